@@ -1,0 +1,3 @@
+from sunwire.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,87 @@
+"""Commands as they arrive, and their results."""
+
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+
+from sunwire.schema.controls import as_number
+from sunwire.schema.errors import Rejected
+from sunwire.schema.fields import Values
+
+MAX_PAYLOAD = 16 * 1024
+_MAX_BRACKETS = 400  # more than any curve has, and too few to overflow the parser's stack
+_MAX_LIFETIME = 366 * 86400
+_MAX_RAMP = 65534
+_KEYS = ("value", "for", "id", "ramp", "window")
+
+
+class Command(NamedTuple):
+    control: str
+    value: Any
+    lifetime: float | None = None
+    ramp: int | None = None
+    window: int | None = None
+    then: Any = None  # the value that follows the lifetime, for a device that reverts by itself
+
+
+class Written(NamedTuple):
+    """A driver's answer to a command that the device took."""
+
+    verified: bool
+    values: Values  # each control that the write affects, as read back
+
+
+class Result(NamedTuple):
+    status: Literal["ok", "unverified", "rejected", "failed", "superseded"]
+    value: Any = None
+    error: str | None = None
+
+
+def unwrap(payload: bytes) -> Values:
+    """A payload in its JSON form, whichever form it came in."""
+    if len(payload) > MAX_PAYLOAD:
+        raise Rejected(f"the payload has {len(payload)} bytes; send at most {MAX_PAYLOAD}")
+    try:
+        bare = payload.decode("utf-8-sig").strip()
+    except UnicodeDecodeError:
+        raise Rejected("the payload is not text; send UTF-8") from None
+    if not bare:
+        raise Rejected("the payload is empty; send a value")
+    if bare[0] not in '{["':
+        return {"value": bare}
+    if bare.count("[") + bare.count("{") > _MAX_BRACKETS:
+        raise Rejected("the payload is nested too deeply to be a command")
+    try:
+        parsed = msgspec.json.decode(bare)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise Rejected(f"the payload is not valid JSON: {error}") from None
+    if isinstance(parsed, dict) and parsed.keys() & {"value", "for", "id"}:
+        return parsed
+    return {"value": parsed}
+
+
+def parse(control: str, message: Values) -> Command:
+    if unknown := [key for key in message if key not in _KEYS]:
+        raise Rejected(f"unknown key {unknown[0]!r:.40}; a command has {', '.join(_KEYS)}")
+    if "value" not in message:
+        raise Rejected('the command has no "value"')
+    lifetime = _seconds(message, "for", _MAX_LIFETIME)
+    if lifetime == 0:
+        raise Rejected('"for" must be more than 0 seconds; leave it out for a lasting command')
+    ramp, window = (_seconds(message, key, _MAX_RAMP) for key in ("ramp", "window"))
+    return Command(
+        control,
+        message["value"],
+        lifetime,
+        None if ramp is None else round(ramp),
+        None if window is None else round(window),
+    )
+
+
+def _seconds(message: Values, key: str, most: int) -> float | None:
+    if message.get(key) is None:
+        return None
+    seconds = as_number(message[key])
+    if seconds is None or not 0 <= seconds <= most:
+        raise Rejected(f'"{key}" must be a number of seconds from 0 to {most}')
+    return seconds

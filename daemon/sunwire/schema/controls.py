@@ -1,0 +1,136 @@
+"""What can be set on a device, and which values each control takes."""
+
+import math
+from enum import StrEnum
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from sunwire.schema.errors import Rejected
+
+Access = Literal["read", "control", "installer"]
+ACCESS_LEVELS = ("read", "control", "installer")
+
+_ON_OFF = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+
+
+class Form(StrEnum):
+    NUMBER = "number"
+    SWITCH = "switch"
+    SELECT = "select"
+    BUTTON = "button"
+    TEXT = "text"
+    WINDOW = "window"
+    CURVE = "curve"
+
+
+class Control(Struct, frozen=True, omit_defaults=True):
+    label: str
+    form: Form = Form.NUMBER
+    access: Access = "control"
+    unit: str | None = None
+    min: float = 0
+    max: float = 100
+    step: float = 1
+    least: float = 0  # the smallest magnitude, for a power factor's two ranges
+    options: tuple[str, ...] = ()
+    other: str | None = None  # what a select reads when none of its options applies
+    release: Any = None  # the value that ends the control's effect
+    group: str | None = None  # controls of one group share registers, and so a lifetime
+    is_setting: bool = False  # published on `settings`, not in `state`
+    has_ramp: bool = False  # takes `ramp` and `window`
+    keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
+    standby_below: float = 0  # a lower value may send the device to standby
+
+    def allows(self, access: Access) -> bool:
+        return ACCESS_LEVELS.index(access) >= ACCESS_LEVELS.index(self.access)
+
+    def check(self, value: Any) -> Any:
+        """The value in its proper type. It is never clamped: a wrong one is rejected."""
+        match self.form:
+            case Form.NUMBER:
+                return self._number(value)
+            case Form.SWITCH if str(value).lower() in _ON_OFF:
+                return _ON_OFF[str(value).lower()]
+            case Form.SELECT if str(value).lower() in self.options:
+                return str(value).lower()
+            case Form.BUTTON:
+                return None
+            case Form.TEXT if isinstance(value, str) and len(value.encode()) <= self.max:
+                return value
+            case Form.WINDOW if isinstance(value, dict) and value.keys() == {"min", "max"}:
+                window = {end: self._number(value[end]) for end in ("min", "max")}
+                if window["min"] <= window["max"]:
+                    return window
+            case Form.CURVE if isinstance(value, dict):
+                return value
+        raise self._rejection(value)
+
+    def expects(self) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        span = f"from {self.min:.10g} to {self.max:.10g}{unit}"
+        if self.least:
+            span = f"from {self.min:g} to {-self.least:g} or from {self.least:g} to {self.max:g}"
+        return {
+            Form.NUMBER: f"a number {span}",
+            Form.SWITCH: "ON or OFF",
+            Form.SELECT: f"one of {', '.join(self.options)}",
+            Form.BUTTON: "any value",
+            Form.TEXT: f"text of up to {self.max:g} bytes",
+            Form.WINDOW: f'{{"min": a, "max": b}} with a <= b, each {span}',
+            Form.CURVE: "a JSON object in the shape shown on the settings topic",
+        }[self.form]
+
+    def _number(self, value: Any) -> float:
+        number = as_number(value)
+        if number is None or not self.min <= number <= self.max or abs(number) < self.least:
+            raise self._rejection(value)
+        return number
+
+    def _rejection(self, value: Any) -> Rejected:
+        return Rejected(f"{value!r:.60} is not allowed; send {self.expects()}")
+
+
+def as_number(value: Any) -> float | None:
+    """A finite number, also from quoted digits, or None."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        return None
+    if isinstance(value, str) and ("_" in value or not value.isascii()):
+        return None  # Python reads "1_0" as 10; a user meant something else
+    try:
+        number = float(value)
+    except (ValueError, OverflowError):
+        return None
+    if not math.isfinite(number):
+        return None
+    return int(number) if number.is_integer() else number
+
+
+# The controls that mean the same for every family. A driver narrows them to its device's ranges.
+CONTROLS = {
+    "power_limit": Control("Power limit", unit="%", release=100),
+    "enabled": Control("Enabled", Form.SWITCH, release=True),
+    "idle": Control("Idle", Form.SWITCH, release=False),
+    "dc_voltage_setpoint": Control("DC voltage setpoint", unit="V", step=0.1, release=0),
+    "battery_mode": Control(
+        "Battery mode",
+        Form.SELECT,
+        options=("auto", "hold", "charge_only", "discharge_only"),
+        other="custom",
+        release="auto",
+        group="battery",
+    ),
+    "battery_power_setpoint": Control("Battery power setpoint", unit="W", group="battery"),
+    "battery_window": Control("Battery window", Form.WINDOW, unit="W", group="battery"),
+    "battery_min_soc": Control("Battery reserve", unit="%"),
+    "grid_charging": Control("Grid charging", Form.SWITCH),
+    "clear_alarms": Control("Clear alarms", Form.BUTTON),
+    "power_factor_setpoint": Control(
+        "Power factor setpoint", access="installer", min=-1, max=1, step=0.01, least=0.8, release=1
+    ),
+    "reactive_power_setpoint": Control(
+        "Reactive power setpoint", access="installer", unit="%", min=-100, release=0
+    ),
+    "export_limit": Control("Export limit", unit="W", max=10_000_000),
+    "export_limit_enabled": Control("Export limit enabled", Form.SWITCH),
+}

@@ -1,0 +1,47 @@
+"""What a driver says about a device."""
+
+from collections.abc import Collection
+from datetime import UTC, datetime
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+from sunwire.schema.controls import Control
+from sunwire.schema.fields import Field, Values
+
+DeviceKind = Literal["inverter", "wind_inverter", "meter", "string_combiner", "sensor", "site"]
+INVERTERS = ("inverter", "wind_inverter")
+
+
+class Identity(Struct, frozen=True, omit_defaults=True):
+    kind: DeviceKind
+    manufacturer: str | None = None
+    model: str | None = None
+    serial_number: str | None = None
+    firmware: str | None = None
+    rated_power: float | None = None
+    own_fields: dict[str, Field] = {}  # keys that only this family has
+    controls: dict[str, Control] = {}
+
+
+class Reading(NamedTuple):
+    """One poll. A key that was delivered before and is in neither part becomes null."""
+
+    values: Values
+    kept: Collection[str] = ()  # not asked for this time, so their last values stand
+
+
+class Event(NamedTuple):
+    type: str
+    message: str
+    details: Values
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def text(raw: bytes) -> str | None:
+    """A device's zero-terminated string, without padding or control characters."""
+    decoded = raw.partition(b"\0")[0].strip(b"\xff").decode(errors="replace")
+    return "".join(char for char in decoded if char.isprintable()).strip() or None

@@ -1,0 +1,45 @@
+"""Expected failures. Each message names the cause and, where there is one, the cure."""
+
+
+class SunwireError(Exception):
+    """A failure that is shown as its message, never as a traceback."""
+
+
+class ConfigError(SunwireError):
+    """Bad usage, or one or more mistakes in a file."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+class Rejected(SunwireError):
+    """A command is wrong, and nothing was written."""
+
+
+class DeviceError(SunwireError):
+    """A device gave no usable answer."""
+
+    def __init__(self, message: str, *, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class NoAnswer(DeviceError):
+    """No valid reply came. A write may or may not have been carried out."""
+
+
+class LineDown(NoAnswer):
+    """The port or connection could not be opened, so nothing was sent."""
+
+
+class Refused(DeviceError):
+    """The device, or its gateway, answered with an error code."""
+
+    def __init__(self, message: str, code: int = 0) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Changed(DeviceError):
+    """The device is no longer what was identified, and must be identified again."""
