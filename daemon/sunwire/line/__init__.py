@@ -1,0 +1,1 @@
+"""One serial port or TCP connection, carrying one exchange at a time."""

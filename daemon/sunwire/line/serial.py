@@ -1,0 +1,89 @@
+"""A serial port. Only this module knows pyserial."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import termios
+from dataclasses import dataclass
+
+import serial
+import serial_asyncio
+
+from sunwire.schema.errors import LineDown
+
+_LEAST_FRAME_GAP = 0.00175  # Modbus fixes the gap at this above 19200 baud
+_BUSY = "is in use by another program; stop it first (a running sunwire, a getty, ModemManager)"
+_EXPLANATIONS = {
+    errno.ENOENT: "does not exist; check that the adapter is plugged in, and look in "
+    "/dev/serial/by-id for its name",
+    errno.EACCES: "may not be opened by this user; add the user to the group dialout "
+    "(sudo usermod -aG dialout $USER) and log in again",
+    errno.EBUSY: _BUSY,
+    errno.EAGAIN: _BUSY,
+}
+
+
+class _Port(serial.Serial):
+    def flush(self) -> None:
+        """Closing calls this, and the real one blocks for as long as a stuck adapter does."""
+        with contextlib.suppress(OSError, termios.error):
+            self.reset_output_buffer()
+
+
+class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
+    def _fatal_error(self, exc: Exception, message: str = "") -> None:
+        """An unplugged adapter is reported by the line, not by a traceback from the loop."""
+        self._abort(exc)
+
+    def abort(self) -> None:
+        if not self.is_closing():  # a second abort would close the port twice
+            self._abort(None)
+
+
+@dataclass(frozen=True)
+class SerialPort:
+    path: str
+    baudrate: int
+    parity: str = "none"
+    stopbits: int = 1
+
+    can_be_half_open = False
+
+    def __str__(self) -> str:
+        return self.path
+
+    @property
+    def key(self) -> str:
+        return os.path.realpath(self.path)
+
+    @property
+    def settings(self) -> str:
+        return f"{self.baudrate} 8{self.parity[0].upper()}{self.stopbits}"
+
+    @property
+    def byte_time(self) -> float:
+        return (9 + (self.parity != "none") + self.stopbits) / self.baudrate
+
+    @property
+    def frame_gap(self) -> float:
+        return max(3.5 * self.byte_time, _LEAST_FRAME_GAP)
+
+    async def open(self, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
+        # The configured path is opened anew each time: a replugged adapter has a new device node.
+        try:
+            port = _Port(
+                self.path,
+                self.baudrate,
+                parity=self.parity[0].upper(),
+                stopbits=self.stopbits,
+                timeout=0,
+                write_timeout=0,
+                exclusive=True,
+            )
+            transport: asyncio.Transport = _Transport(asyncio.get_running_loop(), protocol, port)
+        except (OSError, ValueError, termios.error) as error:
+            unusable = f"cannot be used as a serial port at {self.settings} ({error})"
+            reason = _EXPLANATIONS.get(getattr(error, "errno", 0), unusable)
+            raise LineDown(f"{self.path} {reason}") from None
+        return transport

@@ -1,0 +1,1 @@
+"""Requests to bytes, and bytes to checked replies. No I/O."""

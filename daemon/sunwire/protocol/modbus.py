@@ -1,0 +1,148 @@
+"""Modbus calls, and their TCP and RTU frames.
+
+pymodbus builds the PDUs and frames. Replies are searched for here, because its framers take the
+first frame that parses, which on a real line may be an echo or the answer to an earlier request.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.pdu import mei_message as mei
+from pymodbus.pdu import register_message as registers
+
+from sunwire.schema.errors import NoAnswer, Refused
+
+MAX_READ = 125
+MAX_WRITE = 123
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+NOT_NOW = (5, 6, 10, 11)  # these say nothing about the request itself
+GATEWAY_TIMEOUT = 11
+
+_EXCEPTIONS = {
+    1: "the device does not support this function",
+    2: "the device has no such register, or refuses the value",
+    3: "the device refuses the value",
+    4: "the device could not carry out the request",
+    5: "the device needs more time",
+    6: "the device is busy",
+    10: "the gateway has no path to this unit; check the unit id",
+    11: "the unit does not answer its gateway; it is asleep or off, or the unit id is wrong",
+}
+_ERROR_BIT = 0x80
+_MAX_PDU = 253
+_MBAP = 7
+_RTU = FramerRTU(DecodePDU(is_server=False))
+_TCP = FramerSocket(DecodePDU(is_server=False))
+
+
+@dataclass(frozen=True)
+class Call:
+    """A request's PDU, and the shape of the PDU that answers it."""
+
+    pdu: bytes
+    head: bytes  # how the reply starts
+    size: Callable[[bytes], int]  # its length, given as much of it as has arrived
+    longest: int = _MAX_PDU
+    mirrored: bool = False
+    counted_exceptions: bool = False  # SolarInvert may put a length byte before the code
+
+    def check(self, reply: bytes) -> bytes:
+        if len(reply) in self.exception_sizes and reply[0] == self.pdu[0] | _ERROR_BIT:
+            code = reply[-1]
+            meaning = _EXCEPTIONS.get(code, "the device refuses the request")
+            raise Refused(f"{meaning} (Modbus exception {code})", code)
+        if not reply.startswith(self.head) or len(reply) != self.size(reply):
+            raise NoAnswer("the reply does not fit the request; a gateway may be mixing replies up")
+        return reply
+
+    @property
+    def exception_sizes(self) -> tuple[int, ...]:
+        return (2, 3) if self.counted_exceptions else (2,)
+
+
+def encode(request: ModbusPDU) -> bytes:
+    return bytes([request.function_code]) + request.x_encode()
+
+
+@lru_cache(maxsize=1024)
+def read(address: int, count: int, *, inputs: bool = False) -> Call:
+    kind = registers.ReadInputRegistersRequest if inputs else registers.ReadHoldingRegistersRequest
+    pdu = encode(kind(address=address, count=count))
+    size = 2 + 2 * count
+    return Call(pdu, bytes([pdu[0], 2 * count]), lambda _: size, size)
+
+
+def write(address: int, words: Sequence[int]) -> Call:
+    pdu = encode(registers.WriteMultipleRegistersRequest(address=address, registers=words))
+    return Call(pdu, pdu[:5], lambda _: 5, 5)
+
+
+def write_one(address: int, word: int) -> Call:
+    pdu = encode(registers.WriteSingleRegisterRequest(address=address, registers=[word]))
+    return Call(pdu, pdu, lambda _: 5, 5, mirrored=True)
+
+
+def identification() -> Call:
+    """Function 43: maker, product and version."""
+    pdu = encode(mei.ReadDeviceInformationRequest())
+    frame_size = mei.ReadDeviceInformationResponse.x_calculateRtuFrameSize
+    return Call(pdu, pdu[:3], lambda reply: frame_size(b"\0" + reply) - 3)
+
+
+def identification_objects(reply: bytes) -> dict[int, bytes]:
+    response = mei.ReadDeviceInformationResponse()
+    response.x_decode(reply[1:])
+    return {key: value for key, value in response.information.items() if isinstance(value, bytes)}
+
+
+def to_words(data: bytes) -> list[int]:
+    return list(struct.unpack(f">{len(data) // 2}H", data))
+
+
+class TcpRequest:
+    def __init__(self, call: Call, unit: int, serial_number: int) -> None:
+        self.frame = _TCP.encode(call.pdu, unit, serial_number % 0xFFFF + 1)
+        self.reply_size = _MBAP + call.longest
+        self.mirrored = call.mirrored
+        self._call = call
+
+    def find(self, received: bytes) -> tuple[int, int] | None:
+        start = -1
+        while (start := received.find(self.frame[:5], start + 1)) >= 0:
+            if received[start + 6 : start + _MBAP] == self.frame[6:_MBAP]:
+                end = start + 6 + received[start + 5]
+                return (start, end) if end <= len(received) else None
+        return None
+
+    def decode(self, reply: bytes) -> bytes:
+        return self._call.check(reply[_MBAP:])
+
+
+class RtuRequest:
+    def __init__(self, call: Call, unit: int) -> None:
+        self.frame = _RTU.encode(call.pdu, unit, 0)
+        self.reply_size = call.longest + 3
+        self.mirrored = call.mirrored
+        self._call = call
+
+    def find(self, received: bytes) -> tuple[int, int] | None:
+        """A frame's end is known from its length: adapters make silence meaningless."""
+        call, start = self._call, -1
+        while (start := received.find(self.frame[:1], start + 1)) >= 0:
+            sizes: tuple[int, ...] = ()
+            if received.startswith(call.head, start + 1):
+                sizes = (call.size(received[start + 1 :]),)
+            elif received.startswith(bytes([call.pdu[0] | _ERROR_BIT]), start + 1):
+                sizes = call.exception_sizes
+            for size in sizes:
+                end = start + size + 3
+                if end <= len(received) and FramerRTU.compute_CRC(received[start:end]) == 0:
+                    return start, end
+        return None
+
+    def decode(self, reply: bytes) -> bytes:
+        return self._call.check(reply[1:-2])
