@@ -1,0 +1,138 @@
+"""From a table to a typed structure, with every mistake collected rather than the first raised."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from sunwire.schema.errors import ConfigError
+
+S = TypeVar("S", bound=msgspec.Struct)
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    names = list(known)
+    if close := difflib.get_close_matches(word.lower(), names, n=1):
+        return f"did you mean `{close[0]}`?"
+    return f"choose from {', '.join(names)}"
+
+
+def keys_of(kind: type[msgspec.Struct]) -> tuple[str, ...]:
+    return kind.__struct_fields__
+
+
+class Checker:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.problems: list[str] = []
+
+    def note(self, where: str, problem: str) -> None:
+        self.problems.append(f"{self.path}: {where}: {problem}" if where else f"{self.path}: {problem}")
+
+    def finish(self) -> None:
+        if self.problems:
+            raise ConfigError(*dict.fromkeys(self.problems))
+
+    def lowered(self, where: str, table: Any) -> dict[str, Any]:
+        """A table with its keys in lower case."""
+        if not isinstance(table, dict):
+            self.note(where, f"must be a table; write [{where}] with its keys below")
+            return {}
+        lowered = {}
+        for key, value in table.items():
+            name = key.strip().lower()
+            if isinstance(value, dict) and isinstance(other := lowered.get(name), dict):  # noqa: SIM102
+                if not value.keys() & other.keys():
+                    value = other | value  # [Devices.a] and [devices.b]
+                    del lowered[name]
+            if name in lowered:
+                self.note(_join(where, name), "is given twice, in different letter case")
+            lowered[name] = value
+        return lowered
+
+    def convert(self, where: str, table: Any, kind: type[S], beside: Iterable[str] = ()) -> S | None:
+        """A structure, in which a wrong key has its default; None if a required key is wrong.
+
+        Keys in `beside` belong to another structure in the same table, and are passed over.
+        """
+        given = self.lowered(where, table)
+        known = [*keys_of(kind), *beside]
+        for key in given:
+            if key not in known:
+                self.note(_join(where, key), f"unknown key; {suggestion(key, known)}")
+        values, whole = {}, True
+        for field in msgspec.structs.fields(kind):
+            if field.name in given:
+                shape = _without_none(inspect.type_info(field.type))
+                try:
+                    values[field.name] = _convert(given[field.name], shape, field.type)
+                except ValueError:
+                    self.note(_join(where, field.name), _complaint(given[field.name], shape))
+            elif field.required and isinstance(table, dict):
+                shape = inspect.type_info(field.type)
+                self.note(where, f"`{field.name}` is missing; add it, as {_expectation(shape)}")
+            whole &= field.name in values or not field.required
+        return kind(**values) if whole else None
+
+
+def _join(where: str, key: str) -> str:
+    shown = key if key.isprintable() else repr(key)
+    return f"{where}.{shown}" if where else shown
+
+
+def _without_none(shape: inspect.Type) -> inspect.Type:
+    if isinstance(shape, inspect.UnionType):
+        return next(each for each in shape.types if not isinstance(each, inspect.NoneType))
+    return shape
+
+
+def _convert(value: Any, shape: inspect.Type, kind: Any) -> Any:
+    if isinstance(value, str):
+        value = _from_text(value, shape)
+    elif isinstance(shape, inspect.StrType) and type(value) is int:
+        value = str(value)  # name = 1
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(value)
+    if isinstance(value, float) and value.is_integer() and not isinstance(shape, inspect.FloatType):
+        value = int(value)
+    return msgspec.convert(value, kind)
+
+
+def _from_text(value: str, shape: inspect.Type) -> Any:
+    word = value.strip().lower()
+    if isinstance(shape, inspect.LiteralType):
+        choices = [choice for choice in shape.values if word in (str(choice), str(choice)[0])]
+        return choices[0] if len(choices) == 1 else value
+    if isinstance(shape, inspect.BoolType):
+        return _BOOLEANS.get(word, value)
+    if isinstance(shape, inspect.IntType | inspect.FloatType):
+        return int(word, 16) if word.startswith("0x") else float(word)
+    return value
+
+
+def _complaint(value: Any, shape: inspect.Type) -> str:
+    if isinstance(shape, inspect.LiteralType):
+        return f"{value!r:.40} is not known; {suggestion(str(value), map(str, shape.values))}"
+    return f"must be {_expectation(shape)}"  # the value is not shown: it may be a password
+
+
+def _expectation(shape: inspect.Type) -> str:
+    if isinstance(shape, inspect.LiteralType):
+        return f"one of {', '.join(map(str, shape.values))}"
+    if isinstance(shape, inspect.IntType | inspect.FloatType):
+        noun = "a whole number" if isinstance(shape, inspect.IntType) else "a number"
+        bounds = {"at least": shape.ge, "more than": shape.gt, "at most": shape.le}
+        limits = [f"{words} {bound:.10g}" for words, bound in bounds.items() if bound is not None]
+        return f"{noun}, {' and '.join(limits)}" if limits else noun
+    nouns = {
+        inspect.BoolType: "true or false",
+        inspect.StrType: "text in quotes, not empty",
+        inspect.DictType: "a table",
+    }
+    return nouns.get(type(shape), 'a list such as ["a", "b"]')
