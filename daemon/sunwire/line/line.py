@@ -17,6 +17,7 @@ from sunwire.schema.errors import LineDown, NoAnswer
 Port = TcpPort | SerialPort
 
 _QUIET = 0.1  # USB adapters deliver the pieces of one frame over 30 ms apart
+_CLOCK_NOISE = 1e-5
 _MAX_RECEIVED = 4096
 _SILENCES_BEFORE_REOPENING = 2
 
@@ -90,6 +91,11 @@ class Line:
         async with self._lock:
             return await self._exchange(request, timeout, pause)
 
+    def check_doubts(self, since: int) -> None:
+        """Raises if a reply that was taken since `doubts` had this value may have been false."""
+        if self.doubts != since:
+            raise NoAnswer(f"a request on {self.port} had two replies; a gateway may be replaying")
+
     def close(self) -> None:
         if self._open:
             transport, connection = self._open
@@ -120,7 +126,7 @@ class Line:
         while True:
             needed = max(gap, _QUIET) if self._unsettled else gap
             remaining = min(self._quiet_since + needed, give_up) - self._loop.time()
-            if remaining <= 0:
+            if remaining < _CLOCK_NOISE:
                 self._unsettled = False
                 return
             await asyncio.sleep(remaining)

@@ -42,6 +42,10 @@ class Control(Struct, frozen=True, omit_defaults=True):
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby
 
+    @property
+    def in_state(self) -> bool:
+        return not self.is_setting and self.form is not Form.BUTTON
+
     def allows(self, access: Access) -> bool:
         return ACCESS_LEVELS.index(access) >= ACCESS_LEVELS.index(self.access)
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -33,30 +34,37 @@ class Checker:
         self.problems: list[str] = []
 
     def note(self, where: str, problem: str) -> None:
-        self.problems.append(f"{self.path}: {where}: {problem}" if where else f"{self.path}: {problem}")
+        self.problems.append(
+            f"{self.path}: {where}: {problem}" if where else f"{self.path}: {problem}"
+        )
 
     def finish(self) -> None:
         if self.problems:
             raise ConfigError(*dict.fromkeys(self.problems))
+
+    def resolve(self, name: str) -> Path:
+        """A path that the file names, which is relative to the file."""
+        return self.path.absolute().parent / os.path.expanduser(name)  # noqa: PTH111 - never raises
 
     def lowered(self, where: str, table: Any) -> dict[str, Any]:
         """A table with its keys in lower case."""
         if not isinstance(table, dict):
             self.note(where, f"must be a table; write [{where}] with its keys below")
             return {}
-        lowered = {}
+        lowered: dict[str, Any] = {}
         for key, value in table.items():
             name = key.strip().lower()
-            if isinstance(value, dict) and isinstance(other := lowered.get(name), dict):  # noqa: SIM102
-                if not value.keys() & other.keys():
-                    value = other | value  # [Devices.a] and [devices.b]
-                    del lowered[name]
-            if name in lowered:
+            other = lowered.get(name)
+            if isinstance(value, dict) and isinstance(other, dict) and not value.keys() & other:
+                value = other | value  # [Devices.a] and [devices.b]
+            elif name in lowered:
                 self.note(_join(where, name), "is given twice, in different letter case")
             lowered[name] = value
         return lowered
 
-    def convert(self, where: str, table: Any, kind: type[S], beside: Iterable[str] = ()) -> S | None:
+    def convert(
+        self, where: str, table: Any, kind: type[S], beside: Iterable[str] = ()
+    ) -> S | None:
         """A structure, in which a wrong key has its default; None if a required key is wrong.
 
         Keys in `beside` belong to another structure in the same table, and are passed over.
@@ -105,6 +113,8 @@ def _convert(value: Any, shape: inspect.Type, kind: Any) -> Any:
 
 
 def _from_text(value: str, shape: inspect.Type) -> Any:
+    if "\0" in value:
+        raise ValueError(value)
     word = value.strip().lower()
     if isinstance(shape, inspect.LiteralType):
         choices = [choice for choice in shape.values if word in (str(choice), str(choice)[0])]

@@ -1,0 +1,91 @@
+"""What a family provides, and what it is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from sunwire.line.line import Line
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import Access
+from sunwire.schema.device import Event, Identity, Reading
+from sunwire.schema.errors import ConfigError, Rejected
+from sunwire.schema.fields import Values
+
+Framing = Literal["tcp", "rtu"]
+
+
+class Purpose(Enum):
+    POLL = auto()
+    ONCE = auto()  # one reading of everything; nothing on the device is turned on
+    SCAN = auto()  # probably nobody is there, so an unanswered request is not repeated
+
+
+@dataclass(frozen=True)
+class Link:
+    """A driver's way to its device."""
+
+    line: Line
+    unit: int
+    framing: Framing
+    timeout: float | None = None  # None leaves it to the family
+    pause: float = 0
+    access: Access = "read"
+    purpose: Purpose = Purpose.POLL
+    notify: Callable[[Event], None] = lambda event: None  # for what a device reports unasked
+
+
+class Driver(ABC):
+    """Every method may raise DeviceError. After one, `identify` is called before the next poll.
+
+    `write` may run between two requests of a `read` or an `identify`.
+    """
+
+    @abstractmethod
+    async def identify(self) -> Identity: ...
+
+    @abstractmethod
+    async def read(self) -> Reading: ...
+
+    async def write(self, command: Command) -> Written:
+        """Carries out a command that was checked against the controls of the identity."""
+        raise Rejected("this device has no controls")
+
+    async def read_settings(self) -> Values:
+        """The present value of each control that is a setting."""
+        return {}
+
+    async def read_all(self) -> Values:
+        """Whatever else the device tells, for `sunwire read --all`."""
+        return await self.read_settings()
+
+    async def dump(self) -> Values:
+        """A capture's `blocks`, with serial numbers masked."""
+        raise ConfigError("this family has no register image; use --trace to log its frames")
+
+
+class NoOptions(Struct, frozen=True):
+    pass
+
+
+@dataclass(frozen=True)
+class Family:
+    create: Callable[[Link, Any], Driver]  # takes what `prepare` returned
+    options: type[Struct] = NoOptions  # the family's own keys in a device's table
+    # Checks the options, and loads what they name from the configuration's folder.
+    prepare: Callable[[Any, Path], Any] = lambda options, folder: options
+    # Tells apart devices that share a unit id.
+    subaddress: Callable[[Any], object] = lambda options: None
+    protocol: str = "Modbus"
+    framing: Framing = "tcp"  # the default with `host`
+    baudrates: Sequence[int] = (9600,)  # the default first
+    units: range = range(1, 248)
+    # Whether a power limit may wear the device's permanent memory.
+    stores_limit: bool = False
+    # For `scan`: the usual unit ids on a serial line, and the options to try at each.
+    likely_units: Sequence[int] = ()
+    variants: Sequence[Values] = ({},)

@@ -1,0 +1,86 @@
+"""Modbus calls to one unit, over either framing."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+from sunwire.drivers.base import Link
+from sunwire.protocol import modbus
+from sunwire.protocol.modbus import Call, RtuRequest, TcpRequest
+from sunwire.schema.errors import LineDown, NoAnswer
+
+T = TypeVar("T")
+
+_READ_BACK_DELAYS = (0.1, 0.3)  # a gateway may take a moment to show what was written
+
+
+class ModbusClient:
+    def __init__(self, link: Link, timeout: float) -> None:
+        self.default_timeout = timeout
+        self._link = link
+        self._unanswered: dict[bytes, bytes] = {}  # head of the reply -> request
+        self._first_answered: Call | None = None
+
+    async def read(self, address: int, count: int, *, inputs: bool = False) -> bytes:
+        return (await self.call(modbus.read(address, count, inputs=inputs)))[2:]
+
+    async def write(self, address: int, words: Sequence[int]) -> None:
+        await self.call(modbus.write(address, words))
+
+    async def call(self, call: Call) -> bytes:
+        link = self._link
+        timeout = link.timeout or self.default_timeout
+        if link.framing == "tcp":
+            request = TcpRequest(call, link.unit, next(link.line.serial_numbers))
+            return request.decode(await link.line.exchange(request, timeout, link.pause))
+        if self._unanswered.get(call.head, call.pdu) != call.pdu:
+            await self._flush_late_reply(call, timeout)
+        reply = await self._rtu(call, timeout)
+        self._first_answered = self._first_answered or call
+        return reply
+
+    async def _rtu(self, call: Call, timeout: float) -> bytes:
+        request = RtuRequest(call, self._link.unit)
+        try:
+            frame = await self._link.line.exchange(request, timeout, self._link.pause)
+        except LineDown:
+            raise
+        except NoAnswer:
+            self._unanswered[call.head] = call.pdu
+            raise
+        if self._unanswered:
+            # A device answers in order, so whatever it owed from before will not come now.
+            # If this was itself the late reply, though, the answer to the repeat is still due.
+            self._unanswered = {call.head: call.pdu} if call.head in self._unanswered else {}
+        return request.decode(frame)
+
+    async def _flush_late_reply(self, call: Call, timeout: float) -> None:
+        """An RTU reply names no address, so one that is still due could pass for this call's."""
+        barrier = self._first_answered  # always a read: a driver identifies before it writes
+        if barrier and barrier.head != call.head:
+            await self._rtu(barrier, timeout)
+        else:
+            await asyncio.sleep(timeout)
+            self._unanswered.clear()
+
+
+async def write_and_read_back(
+    write: Awaitable[object], read: Callable[[], Awaitable[T]], took: Callable[[T], bool]
+) -> T:
+    """What the device holds after a write. A lost reply is settled by reading, not by repeating."""
+    lost = None
+    try:
+        await write
+    except LineDown:
+        raise
+    except NoAnswer as error:
+        lost = error
+    held = await read()
+    for delay in _READ_BACK_DELAYS:
+        if took(held):
+            break
+        await asyncio.sleep(delay)
+        held = await read()
+    if lost and not took(held):
+        raise NoAnswer(f"the write did not arrive: {lost}")
+    return held

@@ -1,0 +1,1 @@
+"""SunSpec Modbus: Fronius Datamanager and GEN24, and other makers."""

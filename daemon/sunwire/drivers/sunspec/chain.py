@@ -1,0 +1,158 @@
+"""Finding a device's models, and reading one whole."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec import definitions
+from sunwire.drivers.sunspec.definitions import HEADER, Layout, Point
+from sunwire.drivers.sunspec.points import decoder
+from sunwire.protocol.modbus import MAX_READ, NOT_NOW
+from sunwire.schema.errors import Changed, DeviceError, Refused
+from sunwire.schema.fields import Values
+
+COMMON = 1
+MARKER = b"SunS"
+_BASES = (40000, 50000, 0)
+_END = 0xFFFF
+_ADDRESSES = 0x10000
+_MAX_MODELS = 128
+_MAX_LENGTH = 4000
+_ATTEMPTS = 3
+
+
+class Model(NamedTuple):
+    id: int
+    address: int  # of its ID register
+    length: int
+
+    @property
+    def end(self) -> int:
+        return self.address + HEADER + self.length
+
+    @property
+    def header(self) -> bytes:
+        return struct.pack(">HH", self.id, self.length)
+
+    def moved(self) -> Changed:
+        return Changed(f"model {self.id} is no longer at address {self.address}")
+
+
+@dataclass(frozen=True)
+class Block:
+    """A model as it was read at one time."""
+
+    model: Model
+    layout: Layout
+    data: bytes
+
+    @cached_property
+    def values(self) -> Values:
+        return decoder(self.layout)(self.data)
+
+    def raw(self, name: str) -> bytes:
+        point = self.layout.points[name]
+        return self.data[2 * point.offset : 2 * point.end]
+
+
+async def walk(client: ModbusClient) -> list[list[Model]]:
+    """The models of each device in the chain. Every common model starts a device."""
+    address = await _find_base(client) + len(MARKER) // 2
+    devices: list[list[Model]] = []
+    for _ in range(_MAX_MODELS):
+        model = await _model_at(client, address)
+        if model is None:
+            break
+        if model.id == COMMON:
+            devices.append([])
+        if devices:
+            devices[-1].append(model)
+        address = model.end
+    if not devices:
+        raise DeviceError("the SunSpec map has no common model; the device may be starting")
+    return devices
+
+
+async def _find_base(client: ModbusClient) -> int:
+    for base in _BASES:
+        # Longer than a header, so that on RTU neither reply can pass for the other.
+        if (await read_if_there(client, base, 4) or b"").startswith(MARKER):
+            return base
+    raise DeviceError(
+        "the unit answers, but has no SunSpec map at 40000, 50000 or 0; "
+        "check the unit id, the driver, and that SunSpec is turned on in the device"
+    )
+
+
+async def _model_at(client: ModbusClient, address: int) -> Model | None:
+    if address + HEADER > _ADDRESSES:
+        return None
+    # Some chains end in a zero or an exception. So does a glitch, hence the second look.
+    for _ in range(2):
+        model_id, length = struct.unpack(
+            ">HH", await read_if_there(client, address, HEADER) or bytes(4)
+        )
+        if model_id:
+            model = Model(model_id, address, length)
+            is_real = model_id != _END and length <= _MAX_LENGTH and model.end <= _ADDRESSES
+            return model if is_real else None
+    return None
+
+
+async def read_if_there(client: ModbusClient, address: int, count: int) -> bytes | None:
+    try:
+        return await client.read(address, count)
+    except Refused as error:
+        if error.code in NOT_NOW:
+            raise
+        return None
+
+
+async def read_block(client: ModbusClient, model: Model) -> Block:
+    """A whole model, confirmed to be where it was found."""
+    layout = definitions.layout(model.id, model.length)
+    assert layout, "only models with a definition are read"
+    data = await read_registers(client, model, layout, HEADER + model.length)
+    if layout.count_points:
+        counts = decoder(layout, layout.count_points)(data)
+        layout = definitions.layout(model.id, model.length, tuple(counts.items())) or layout
+    return Block(model, layout, data)
+
+
+async def read_registers(client: ModbusClient, model: Model, layout: Layout, size: int) -> bytes:
+    """The first `size` registers of a model, in as many requests as that takes.
+
+    Parts with scale factors are read before and after the others, to prove that the factors held.
+    """
+
+    async def read(part: range) -> bytes:
+        data = await client.read(model.address + part.start, len(part))
+        if part.start == 0 and not data.startswith(model.header):
+            raise model.moved()
+        return data
+
+    if size <= MAX_READ:
+        return await read(range(size))
+    parts = list(_parts(list(layout.points.values()), size))
+    factors = [2 * point.offset for point in decoder(layout).factors if point.end <= size]
+    guards = [part for part in parts if part.start == 0 or any(at // 2 in part for at in factors)]
+    for _ in range(_ATTEMPTS):
+        first = {part: await read(part) for part in dict.fromkeys(guards + parts)}
+        second = first | {part: await read(part) for part in guards}
+        before, after = (b"".join(reads[part] for part in parts) for reads in (first, second))
+        if all(before[at : at + 2] == after[at : at + 2] for at in factors):
+            return after
+    raise DeviceError(f"the scale factors of model {model.id} kept changing while it was read")
+
+
+def _parts(points: Sequence[Point], size: int) -> Iterator[range]:
+    """Cuts between points: halves of one counter read at two times make a false number."""
+    start = 0
+    while start < size:
+        stop = min(start + MAX_READ, size)
+        stop = next((each.offset for each in points if start < each.offset < stop < each.end), stop)
+        yield range(start, stop)
+        start = stop

@@ -1,0 +1,167 @@
+"""The DC side of an inverter: trackers (160, 714) and battery (124, 713)."""
+
+from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy, repeats
+from sunwire.drivers.sunspec.unit import DER_DC, DER_STORAGE, STORAGE, TRACKERS, Unit
+from sunwire.schema.errors import Changed
+from sunwire.schema.fields import BATTERY_STATUSES, Values
+from sunwire.schema.numbers import tidy, total
+
+_QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
+_PV_PORT, _BATTERY_PORT = 0, 1
+
+
+class _Strings:
+    """Per-tracker keys, and their sum as `pv_power`."""
+
+    def __init__(self, prefixes: list[str], counter: str) -> None:
+        quantities = {**_QUANTITIES, counter: "energy"}
+        self.table = {
+            prefix + point: f"pv{number}_{quantity}"
+            for number, prefix in enumerate(prefixes, 1)
+            for point, quantity in quantities.items()
+        }
+        self._powers = [prefix + "DCW" for prefix in prefixes]
+        self._in_use: set[str] = set()  # an SMA lists six trackers and has two
+
+    def fill(self, points: Values, state: Values) -> None:
+        copy(self.table, points, state)
+        self._in_use.update(points.keys() & self._powers)
+        if self._in_use:
+            state["pv_power"] = total([points.get(name) for name in self._in_use])
+
+
+class Trackers(Section):
+    """Model 160, whose modules are told apart by label: some of them are the battery."""
+
+    def __init__(self, unit: Unit) -> None:
+        self._block = block = unit.blocks[TRACKERS]
+        modules = repeats(block, "module", "DCW")
+        labels = {prefix: block.values.get(prefix + "IDStr", "") for prefix in modules}
+        self._charge, self._discharge = (
+            next((prefix for prefix in modules if labels[prefix].startswith(label)), None)
+            for label in ("StCha", "StDisCha")
+        )
+        self._hybrid_battery = modules[1] if unit.is_symo_hybrid and len(modules) > 1 else None
+        not_pv = (self._charge, self._discharge, self._hybrid_battery)
+        panels = [
+            each for each in modules if each not in not_pv and labels[each] != "not supported"
+        ]
+        self._strings = _Strings(panels, "DCWH")
+        self._battery: dict[str, str] = {}
+        if self._charge and self._discharge:
+            self._battery = {
+                self._charge + "DCWH": "battery_energy_charged",
+                self._discharge + "DCWH": "battery_energy_discharged",
+                self._charge + "DCV": "battery_voltage",
+                self._discharge + "DCV": "battery_voltage",
+            }
+        elif self._hybrid_battery:
+            self._battery = {self._hybrid_battery + "DCV": "battery_voltage"}
+        self._events = {prefix + "DCEvt": f"PV {n}: " for n, prefix in enumerate(panels, 1)}
+        # Labels are polled too: read during a glitch, they would make a battery a panel.
+        self._labels = {prefix + "IDStr": labels[prefix] for prefix in modules if unit.is_fronius}
+        powers = [prefix + "DCW" for prefix in modules]
+        names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
+        self.wanted = {TRACKERS: names}
+
+    def fill(self, points: Points, state: Values) -> None:
+        own = points[TRACKERS]
+        for name, label in self._labels.items():
+            if own.get(name, "") != label:
+                raise Changed("the labels of the DC inputs changed")
+        if self._labels and not any(self._labels.values()):
+            return
+        self._strings.fill(own, state)
+        copy(self._battery, own, state)
+        if self._charge and self._discharge:
+            _difference(state, own.get(self._discharge + "DCW"), own.get(self._charge + "DCW"))
+        elif self._hybrid_battery and self._hybrid_battery + "DCW" in own:
+            # A Symo Hybrid gives its battery's power without a sign.
+            _difference(state, state.get("dc_power"), state.get("pv_power"))
+        add_alarms(state, self._block, own, "Evt", "DC: ")
+        for name, prefix in self._events.items():
+            add_alarms(state, self._block, own, name, prefix)
+
+
+def _difference(state: Values, out: float | None, into: float | None) -> None:
+    if out is not None and into is not None:
+        state["battery_power"] = tidy(out - into)
+
+
+class Ports(Section):
+    """Model 714, whose ports state their type."""
+
+    def __init__(self, unit: Unit) -> None:
+        self._block = block = unit.blocks[DER_DC]
+        ports = repeats(block, "Prt", "DCW")
+        panels, self._batteries = (
+            [prefix for prefix in ports if block.values.get(prefix + "PrtTyp") == kind]
+            for kind in (_PV_PORT, _BATTERY_PORT)
+        )
+        self._strings = _Strings(panels, "DCWhInj")
+        self._table = {"DCW": "dc_power", "DCA": "dc_current"}
+        self._sums = {
+            "battery_power": [prefix + "DCW" for prefix in self._batteries],
+            "battery_energy_discharged": [prefix + "DCWhInj" for prefix in self._batteries],
+            "battery_energy_charged": [prefix + "DCWhAbs" for prefix in self._batteries],
+        }
+        self._events = {prefix + "DCAlrm": f"DC port {n}: " for n, prefix in enumerate(ports, 1)}
+        summed = [name for names in self._sums.values() for name in names]
+        self.wanted = {DER_DC: (*self._table, *self._strings.table, *summed, *self._events)}
+
+    def fill(self, points: Points, state: Values) -> None:
+        own = points[DER_DC]
+        copy(self._table, own, state)
+        self._strings.fill(own, state)
+        for key, names in self._sums.items():
+            if own.keys() & names:
+                state[key] = total([own.get(name) for name in names])
+        for name, prefix in self._events.items():
+            add_alarms(state, self._block, own, name, prefix)
+
+
+class PanelsOnly(Section):
+    """An inverter with no tracker model and no battery: its DC side is its panels."""
+
+    def __init__(self) -> None:
+        self.wanted = {}
+
+    def fill(self, points: Points, state: Values) -> None:
+        if "dc_power" in state:
+            state["pv_power"] = state["dc_power"]
+
+
+class Battery(Section):
+    def __init__(self, unit: Unit) -> None:
+        self._rating = unit.value(STORAGE, "WChaMax")
+        if STORAGE in unit.blocks:
+            self.wanted = {STORAGE: ("WChaMax", "ChaState", "ChaSt", "InBatV")}
+        else:
+            self.wanted = {DER_STORAGE: ("WHRtg", "SoC")}
+
+    def fill(self, points: Points, state: Values) -> None:
+        if STORAGE not in self.wanted:
+            if points[DER_STORAGE].get("WHRtg") != 0:
+                copy({"SoC": "battery_soc"}, points[DER_STORAGE], state)
+            return
+        own = points[STORAGE]
+        if bool(own.get("WChaMax")) != bool(self._rating):
+            raise Changed("a battery came or went")
+        if own.get("WChaMax") != 0:  # without a battery, a Fronius gives 0 here and for the level
+            copy({"ChaState": "battery_soc", "InBatV": "battery_voltage"}, own, state)
+            if 1 <= own.get("ChaSt", 0) <= len(BATTERY_STATUSES):
+                state["battery_status"] = BATTERY_STATUSES[own["ChaSt"] - 1]
+
+
+def sections(unit: Unit) -> list[Section]:
+    found: list[Section] = []
+    if TRACKERS in unit.blocks:
+        found.append(Trackers(unit))
+    elif DER_DC in unit.blocks:
+        found.append(Ports(unit))
+    elif not (unit.may_have_battery or unit.made_by("SolarEdge")):
+        # A SolarEdge's battery sits on its DC bus and shows in no standard model.
+        found.append(PanelsOnly())
+    if unit.first((STORAGE, DER_STORAGE)):
+        found.append(Battery(unit))
+    return found

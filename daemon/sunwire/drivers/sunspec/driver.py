@@ -1,0 +1,152 @@
+"""The `sunspec` driver."""
+
+from typing import Annotated
+
+import structlog
+from msgspec import Meta, Struct
+
+from sunwire.drivers.base import Driver, Family, Link
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec import ac, chain, dc, definitions, sensors
+from sunwire.drivers.sunspec import unit as ids
+from sunwire.drivers.sunspec.chain import COMMON, Block, Model
+from sunwire.drivers.sunspec.extras import Extras
+from sunwire.drivers.sunspec.plan import Plan
+from sunwire.drivers.sunspec.section import Section
+from sunwire.drivers.sunspec.unit import Unit
+from sunwire.protocol.modbus import NOT_NOW
+from sunwire.schema.device import Identity, Reading
+from sunwire.schema.errors import DeviceError, Refused
+from sunwire.schema.fields import Values
+
+_TIMEOUT = 10.0  # what a Datamanager needs, and so any device that is not identified yet
+_GEN24_TIMEOUT = 3.0
+_GEN24_METERS = range(200, 205)
+_MAPPED = {
+    COMMON,
+    *ids.INVERTER_MODELS,
+    *ids.METER_MODELS,
+    *ids.SENSOR_MODELS,
+    ids.COMBINER,
+    *range(ids.NAMEPLATE, ids.STORAGE + 1),
+    ids.TRACKERS,
+    *range(ids.DER_CAPACITY, ids.DER_CONTROLS + 1),
+    ids.DER_STORAGE,
+    ids.DER_DC,
+}
+
+log = structlog.get_logger()
+
+
+class Options(Struct, frozen=True):
+    subdevice: Annotated[int, Meta(ge=1, le=32)] = 1
+
+
+class SunSpec(Driver):
+    _unit: Unit
+    _sections: list[Section]
+    _plan: Plan
+    _extras: Extras
+
+    def __init__(self, link: Link, options: Options) -> None:
+        self._link = link
+        self._options = options
+        self._client = ModbusClient(link, _TIMEOUT)
+
+    async def identify(self) -> Identity:
+        unit = await self._find_unit()
+        sections = _sections(unit)
+        wanted: dict[int, tuple[str, ...]] = {}
+        for section in sections:
+            for model_id, names in section.wanted.items():
+                wanted[model_id] = wanted.get(model_id, ()) + names
+        self._unit, self._sections = unit, sections
+        self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
+        self._extras = Extras(unit, self._client)
+        is_gen24_meter = (
+            unit.is_fronius and unit.kind == "meter" and self._link.unit in _GEN24_METERS
+        )
+        self._client.default_timeout = (
+            _GEN24_TIMEOUT if unit.is_gen24 or is_gen24_meter else _TIMEOUT
+        )
+        own_fields = {key: field for each in sections for key, field in each.own_fields.items()}
+        return Identity(
+            unit.kind,
+            manufacturer=unit.value(COMMON, "Mn"),
+            model=unit.value(COMMON, "Md"),
+            serial_number=unit.value(COMMON, "SN"),
+            firmware=unit.value(COMMON, "Vr"),
+            rated_power=unit.rated_power,
+            own_fields=own_fields | self._extras.own_fields,
+        )
+
+    async def read(self) -> Reading:
+        points = await self._plan.read(self._client)
+        state: Values = {}
+        for section in self._sections:
+            section.fill(points, state)
+        return Reading(state, await self._extras.fill(state))
+
+    async def read_all(self) -> Values:
+        points: Values = {}
+        seen: list[int] = []
+        for model in self._unit.models:
+            if block := await self._read_if_possible(model):
+                seen.append(model.id)
+                name = f"{model.id}#{seen.count(model.id)}".removesuffix("#1")
+                points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
+        return points
+
+    async def _find_unit(self) -> Unit:
+        devices = await chain.walk(self._client)
+        if self._options.subdevice > len(devices):
+            raise DeviceError(
+                f"this unit's map has only {len(devices)} device(s); check `subdevice`"
+            )
+        models = devices[self._options.subdevice - 1]
+        host = await chain.read_block(self._client, devices[0][0])
+        if not any(host.data[4:]):
+            raise DeviceError("the common model is all zeros; the device may be starting")
+        blocks = {COMMON: host} if models is devices[0] else {}
+        for model in models:
+            is_wanted = model.id in _MAPPED and model.id not in blocks
+            if is_wanted and (block := await self._read_if_possible(model)):
+                blocks[model.id] = block
+        if COMMON not in blocks:
+            raise DeviceError("the device refuses its common model")
+        return Unit(models, blocks, host.values.get("Mn", ""))
+
+    async def _read_if_possible(self, model: Model) -> Block | None:
+        if definitions.layout(model.id, model.length) is None:
+            return None
+        try:
+            return await chain.read_block(self._client, model)
+        except Refused as error:
+            if error.code in NOT_NOW:
+                raise
+            log.debug("model refused", model=model.id, reason=str(error))
+            return None
+
+
+def _sections(unit: Unit) -> list[Section]:
+    sections: list[Section] = []
+    if unit.kind == "inverter":
+        sections = [ac.Inverter(unit), *dc.sections(unit)]
+    elif unit.kind == "meter":
+        sections = [ac.Meter(unit)]
+    elif unit.kind == "string_combiner":
+        sections = [sensors.Combiner(unit)]
+    if unit.first(ids.SENSOR_MODELS):
+        sections.append(sensors.Weather(unit))
+    return sections
+
+
+FAMILY = Family(
+    SunSpec,
+    Options,
+    subaddress=lambda options: options.subdevice - 1 or None,
+    baudrates=(9600, 19200),
+    units=range(256),  # over TCP, some devices answer only to 0 or 255
+    likely_units=(1, 2, 3, 100, 101, 126, 200, 240, 245),
+    variants=({}, {"subdevice": 2}, {"subdevice": 3}, {"subdevice": 4}),
+)

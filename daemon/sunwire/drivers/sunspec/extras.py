@@ -1,0 +1,77 @@
+"""Values that would cost a request of their own at each poll, and so are read once a minute."""
+
+import asyncio
+import struct
+
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec.ac import FLOAT_METERS
+from sunwire.drivers.sunspec.chain import read_if_there
+from sunwire.drivers.sunspec.points import flags
+from sunwire.drivers.sunspec.unit import Unit
+from sunwire.schema.fields import Field, Kind, Values
+
+_PERIOD = 60
+_STATE_CODE, _SITE = 213, 499  # a Datamanager's registers 214 and 500, as wire addresses
+_SITE_TOTALS = struct.Struct(">IQQQ")
+_NOT_IMPLEMENTED = (0xFFFF, 0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF)
+_SITE_FIELDS = {
+    "site_power": Field("Site power", "W"),
+    "site_energy_today": Field("Site energy today", "Wh", Kind.PERIOD),
+    "site_energy_year": Field("Site energy this year", "Wh", Kind.PERIOD),
+    "site_energy_total": Field("Site total energy", "Wh", Kind.LIFETIME),
+}
+
+
+class Extras:
+    def __init__(self, unit: Unit, client: ModbusClient) -> None:
+        self._unit = unit
+        self._client = client
+        self._float_meter = unit.first(FLOAT_METERS) if unit.kind == "meter" else None
+        self.own_fields: dict[str, Field] = {}
+        if unit.is_datamanager_inverter:
+            self.own_fields = {"state_code": Field("State code", kind=Kind.RECORD), **_SITE_FIELDS}
+        self._due = 0.0
+        self._condition: object = None
+        self._state_code: int | None = None
+        self._alarms: list[str] | None = None
+
+    async def fill(self, state: Values) -> tuple[str, ...]:
+        """Adds to a state, and returns the keys whose last values stand."""
+        if not (self.own_fields or self._float_meter):
+            return ()
+        now = asyncio.get_running_loop().time()
+        if is_due := now >= self._due:
+            self._due = now + _PERIOD
+        if self._float_meter:
+            if is_due:
+                self._alarms = await self._meter_events(self._float_meter)
+            if self._alarms is not None:
+                state["alarms"] = self._alarms
+            return ()
+        await self._fill_state_code(state, is_due)
+        if not is_due:
+            return tuple(_SITE_FIELDS)
+        if data := await read_if_there(self._client, _SITE, _SITE_TOTALS.size // 2):
+            totals = zip(_SITE_FIELDS, _SITE_TOTALS.unpack(data), strict=True)
+            state.update({key: each for key, each in totals if each not in _NOT_IMPLEMENTED[1:]})
+        return ()
+
+    async def _fill_state_code(self, state: Values, is_due: bool) -> None:
+        # A new state code always comes with a new status or event flag.
+        condition = (state.get("vendor_status"), tuple(state.get("alarms", ())))
+        if is_due or condition != self._condition:
+            self._condition = condition
+            data = await read_if_there(self._client, _STATE_CODE, 1)
+            self._state_code = int.from_bytes(data) if data else None
+        if self._state_code not in (None, *_NOT_IMPLEMENTED):
+            state["state_code"] = self._state_code
+            if self._state_code:
+                state.setdefault("alarms", []).append(f"State {self._state_code}")
+
+    async def _meter_events(self, model_id: int) -> list[str] | None:
+        block = self._unit.blocks[model_id]
+        if point := block.layout.points.get("Evt"):
+            data = await read_if_there(self._client, block.model.address + point.offset, point.size)
+            if data and int.from_bytes(data) not in _NOT_IMPLEMENTED[1:]:
+                return flags(point, int.from_bytes(data))
+        return None

@@ -1,0 +1,98 @@
+"""A steady poll: the fewest requests that fetch the wanted points and prove the map unchanged."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec.chain import COMMON, Block, Model, read_registers
+from sunwire.drivers.sunspec.definitions import HEADER, Layout
+from sunwire.drivers.sunspec.points import Decoder, decoder
+from sunwire.protocol.modbus import MAX_READ, NOT_NOW
+from sunwire.schema.errors import Changed, Refused
+from sunwire.schema.fields import Values
+
+
+class _Part(NamedTuple):
+    """Registers that come from one reply, and how they must start."""
+
+    model: Model
+    start: int
+    end: int
+    expected: bytes
+    decode: Decoder | None
+
+
+@dataclass
+class _Request:
+    start: int
+    end: int
+    parts: list[_Part]
+
+
+class Plan:
+    def __init__(
+        self, blocks: Mapping[int, Block], wanted: Mapping[int, tuple[str, ...]], is_meter: bool
+    ) -> None:
+        # A meter's one request has room for the serial number, but not for the version too.
+        self._parts = [_identity_part(blocks[COMMON], "SN" if is_meter else "Vr")]
+        self._long: list[tuple[Model, Layout, Decoder]] = []
+        for model_id, names in wanted.items():
+            model, layout = blocks[model_id].model, blocks[model_id].layout
+            decode = decoder(layout, names)
+            if decode.end > MAX_READ:
+                self._long.append((model, layout, decode))
+            else:
+                end = model.address + max(decode.end, HEADER)
+                self._parts.append(_Part(model, model.address, end, model.header, decode))
+        self._parts.sort(key=lambda part: part.start)
+        self._requests = _merge(self._parts, MAX_READ)
+        self._proven = False
+
+    async def read(self, client: ModbusClient) -> dict[int, Values]:
+        try:
+            points = await self._read(client)
+        except Refused as error:
+            if error.code in NOT_NOW:
+                raise
+            if self._proven or len(self._requests) == len(self._parts):
+                raise Changed(f"registers that were there are refused: {error}") from None
+            # Some devices refuse a request that spans models, or one model between two others.
+            self._requests = _merge(self._parts, 0)
+            return await self.read(client)
+        self._proven = True
+        return points
+
+    async def _read(self, client: ModbusClient) -> dict[int, Values]:
+        points = {}
+        for request in self._requests:
+            data = await client.read(request.start, request.end - request.start)
+            for model, start, _, expected, decode in request.parts:
+                at = 2 * (start - request.start)
+                if not data.startswith(expected, at):
+                    raise (
+                        model.moved() if decode else Changed("the serial number or version changed")
+                    )
+                if decode:
+                    points[model.id] = decode(data, at)
+        for model, layout, decode in self._long:
+            points[model.id] = decode(await read_registers(client, model, layout, decode.end))
+        return points
+
+
+def _identity_part(common: Block, first: str) -> _Part:
+    model, points = common.model, common.layout.points
+    start, end = (points[first].offset, points["SN"].end) if "SN" in points else (0, HEADER)
+    expected = common.data[2 * start : 2 * end]
+    return _Part(model, model.address + start, model.address + end, expected, None)
+
+
+def _merge(parts: list[_Part], most: int) -> list[_Request]:
+    requests: list[_Request] = []
+    for part in parts:
+        if requests and part.end - requests[-1].start <= most:
+            requests[-1].end = part.end
+            requests[-1].parts.append(part)
+        else:
+            requests.append(_Request(part.start, part.end, [part]))
+    return requests
