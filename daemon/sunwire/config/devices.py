@@ -1,0 +1,151 @@
+"""The `[devices.*]` tables, and whether the devices of each bus can share it."""
+
+import re
+from typing import Any
+
+from msgspec import structs
+
+from sunwire import drivers
+from sunwire.config.model import MODBUS_PORT, DeviceConfig, DeviceTable, by_bus, split_address
+from sunwire.drivers.base import Family
+from sunwire.line.line import Port
+from sunwire.line.serial import SerialPort
+from sunwire.line.tcp import TcpPort
+from sunwire.schema.controls import CONTROLS, Form, as_number
+from sunwire.schema.errors import ConfigError, Rejected
+from sunwire.tomlfile.checking import Checker, keys_of, suggestion
+
+_ID = re.compile(r"[A-Za-z0-9_-]+")
+_RESERVED = ("bridge", "site")
+_SERIAL_KEYS = ("baudrate", "parity", "stopbits")
+
+
+def load_devices(checker: Checker, tables: Any) -> tuple[dict[str, DeviceConfig], list[str]]:
+    """The devices without mistakes, and the ids of all."""
+    if not isinstance(tables, dict) or not any(isinstance(each, dict) for each in tables.values()):
+        checker.note("", "has no device; add a table such as [devices.roof] (see sunwire scan)")
+        return {}, []
+    devices = {}
+    for device_id, table in tables.items():
+        if not _ID.fullmatch(device_id) or device_id.lower() in _RESERVED:
+            checker.note(
+                f"devices.{device_id!r}",
+                'an id has only letters, digits, _ and -, and is not "bridge" or "site"; '
+                "other text can go in `name`",
+            )
+        if device := _device(checker, device_id, table):
+            devices[device_id] = device
+    for bus in by_bus(devices):
+        _check_bus(checker, bus)
+    return devices, list(tables)
+
+
+def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
+    where = f"devices.{device_id}"
+    before = len(checker.problems)
+    given = checker.lowered(where, raw)
+    if not isinstance(raw, dict):
+        return None
+    name = str(given.get("driver", "")).strip().lower()
+    if name not in drivers.NAMES:
+        problem = f"{name!r} is not known" if name else "is missing"
+        checker.note(f"{where}.driver", f"{problem}; {suggestion(name, drivers.NAMES)}")
+        any_family = [
+            key for each in drivers.NAMES for key in keys_of(drivers.family(each).options)
+        ]
+        checker.convert(where, given | {"driver": "?"}, DeviceTable, beside=any_family)
+        return None
+    family = drivers.family(name)
+    table = checker.convert(where, given | {"driver": name}, DeviceTable, keys_of(family.options))
+    assert table, "its one required key was just set"
+    own = {key: value for key, value in given.items() if key in keys_of(family.options)}
+    options = checker.convert(where, own, family.options)
+    try:
+        options = options and family.prepare(options, checker.path.parent)
+    except ConfigError as error:
+        for problem in error.problems:
+            checker.note(where, problem)
+    if table.unit not in family.units:
+        checker.note(f"{where}.unit", f"must be from {family.units[0]} to {family.units[-1]}")
+    table = structs.replace(table, fallback=_fallback(checker, f"{where}.fallback", table))
+    port = _port(checker, where, table, family)
+    if port is None or len(checker.problems) > before:
+        return None
+    framing = "rtu" if table.serial else table.framing or family.framing
+    return DeviceConfig(device_id, table, port, framing, options)
+
+
+def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> Port | None:
+    if table.serial and not table.host:
+        if table.port or table.framing == "tcp":
+            checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
+        if table.unit == 0 and family.protocol == "Modbus":
+            checker.note(f"{where}.unit", "0 is the broadcast address; give the device's own")
+        path = str(checker.resolve(table.serial))
+        baudrate = table.baudrate or family.baudrates[0]
+        return SerialPort(path, baudrate, table.parity or "none", table.stopbits or 1)
+    if table.serial or not table.host:
+        checker.note(where, "needs either `host` or `serial`, and only one of them")
+        return None
+    for key in _SERIAL_KEYS:
+        if getattr(table, key):
+            checker.note(f"{where}.{key}", "goes with `serial`; with `host`, set it in the gateway")
+    try:
+        host, port = split_address(table.host, table.port or MODBUS_PORT)
+    except ValueError:
+        checker.note(f"{where}.host", 'must be a name or address such as "192.168.1.20"')
+        return None
+    if table.port not in (None, port):
+        checker.note(where, "`host` and `port` name different ports; keep one")
+    return TcpPort(host, port)
+
+
+def _fallback(checker: Checker, where: str, table: DeviceTable) -> dict[str, Any]:
+    """Checks what can be checked without the device. Its own ranges are applied to each command."""
+    fallback = {}
+    for key, value in table.fallback.items():
+        name = key.lower() if key.lower() in CONTROLS else key
+        control = CONTROLS.get(name)
+        if control is None and table.access != "installer" and table.driver != "register_map":
+            checker.note(f"{where}.{key}", f"is no control; {suggestion(key, CONTROLS)}")
+        elif (control and control.form in (Form.SWITCH, Form.SELECT)) or name == "power_limit":
+            try:
+                CONTROLS[name].check(value)
+            except Rejected as error:
+                checker.note(f"{where}.{key}", str(error))
+        elif control and control.form is Form.NUMBER and as_number(value) is None:
+            checker.note(f"{where}.{key}", "must be a number")
+        fallback[name] = value
+    return fallback
+
+
+def _check_bus(checker: Checker, bus: list[DeviceConfig]) -> None:
+    first = bus[0]
+    addresses: dict[object, str] = {}
+    for device in bus:
+        where, family = f"devices.{device.id}", drivers.family(device.table.driver)
+        sharing = f"shares {first.port} with `{first.id}`"
+        protocol = drivers.family(first.table.driver).protocol
+        if family.protocol != protocol:
+            checker.note(
+                where,
+                f"{sharing}, but {family.protocol} cannot share a line with {protocol}; "
+                "give it an adapter of its own",
+            )
+            continue
+        if isinstance(device.port, SerialPort) and isinstance(first.port, SerialPort):
+            if device.port.settings != first.port.settings:
+                checker.note(
+                    where,
+                    f"{sharing}, but uses {device.port.settings} instead of {first.port.settings}; "
+                    "give both the same `baudrate`, `parity` and `stopbits`",
+                )
+        elif protocol == "Modbus" and device.framing != first.framing:
+            checker.note(where, f"{sharing}, but not its framing; give both the same `framing`")
+        address = (device.table.unit, family.subaddress(device.options))
+        if (other := addresses.setdefault(address, device.id)) != device.id:
+            checker.note(
+                f"{where}.unit",
+                f"`{other}` already has unit {device.table.unit} on {first.port}; "
+                "give each device its own",
+            )

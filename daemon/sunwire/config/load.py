@@ -1,0 +1,125 @@
+"""Finding and loading the configuration."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from msgspec import Struct, structs
+
+from sunwire.config.devices import load_devices
+from sunwire.config.model import Config, HomeAssistant, Http, Mqtt, Text, split_address
+from sunwire.config.site import load_site
+from sunwire.schema.errors import ConfigError
+from sunwire.tomlfile.checking import Checker
+from sunwire.tomlfile.reading import read_table, read_text
+
+_PLACES = (Path("sunwire.toml"), Path("/etc/sunwire/sunwire.toml"))
+_TABLES = ("mqtt", "homeassistant", "devices", "http", "site")
+_OVERRIDES = ("host", "port", "username", "password")
+_TLS_FILES = ("ca_file", "cert_file", "key_file")
+_CREDENTIAL = "mqtt_password"  # as the systemd unit names it
+_HTTP_PORT = 8480
+
+
+class _Top(Struct):
+    state_dir: Text | None = None
+
+
+def find(given: str | None) -> Path:
+    if named := given or os.environ.get("SUNWIRE_CONFIG"):
+        return Path(named)
+    for place in _PLACES:
+        if os.path.lexists(place):
+            return place
+    raise ConfigError(
+        f"there is no {_PLACES[0]} here and no {_PLACES[1]}; name a file with -c, "
+        "or make one with: sunwire scan HOST_OR_PORT > sunwire.toml"
+    )
+
+
+def load(
+    path: Path, *, with_password: bool = True, environment: Mapping[str, str] = os.environ
+) -> Config:
+    """Raises one ConfigError that lists every mistake."""
+    checker = Checker(path)
+    tables = checker.lowered("", read_table(path))
+    top = checker.convert("", tables, _Top, beside=_TABLES) or _Top()
+    mqtt = _mqtt(checker, tables.get("mqtt", {}), with_password, environment)
+    assistant = checker.convert("homeassistant", tables.get("homeassistant", {}), HomeAssistant)
+    assistant = assistant or HomeAssistant()
+    _check_topic(checker, "homeassistant.prefix", assistant.prefix)
+    devices, ids = load_devices(checker, tables.get("devices", {}))
+    http = _http(checker, tables["http"]) if "http" in tables else None
+    site = load_site(checker, tables["site"], devices, ids) if "site" in tables else None
+    checker.finish()
+    state_dir = checker.resolve(top.state_dir) if top.state_dir else _default_state_dir()
+    return Config(state_dir, mqtt, assistant, devices, http, site)
+
+
+def _default_state_dir() -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(home, "sunwire")
+
+
+def _mqtt(
+    checker: Checker, table: Any, with_password: bool, environment: Mapping[str, str]
+) -> Mqtt:
+    mqtt = checker.convert("mqtt", table, Mqtt) or Mqtt()
+    if mqtt.password is not None and mqtt.password_file:
+        checker.note("mqtt", "has both `password` and `password_file`; keep one")
+    mqtt = _overridden(checker, mqtt, environment)
+    _check_topic(checker, "mqtt.base_topic", mqtt.base_topic)
+    if mqtt.host.count(":") == 1 or "/" in mqtt.host:
+        checker.note("mqtt.host", "must be a bare name or address; the port goes in `port`")
+    files = {key: str(checker.resolve(name)) for key in _TLS_FILES if (name := getattr(mqtt, key))}
+    if files and not mqtt.tls:
+        checker.note("mqtt", "names certificate files, but TLS is off; add `tls = true`")
+    if mqtt.key_file and not mqtt.cert_file:
+        checker.note("mqtt", "has a `key_file` without its `cert_file`; add it")
+    password = _password(checker, mqtt) if with_password else None
+    if password and not mqtt.username:
+        checker.note("mqtt", "has a password but no `username`; add it")
+    return structs.replace(mqtt, password=password, **files)
+
+
+def _overridden(checker: Checker, mqtt: Mqtt, environment: Mapping[str, str]) -> Mqtt:
+    for key in _OVERRIDES:
+        variable = f"SUNWIRE_MQTT_{key.upper()}"
+        if value := environment.get(variable):
+            parsed = checker.convert(f"${variable}", {key: value}, Mqtt)
+            mqtt = structs.replace(mqtt, **{key: getattr(parsed, key)})
+    return mqtt
+
+
+def _password(checker: Checker, mqtt: Mqtt) -> str | None:
+    if mqtt.password is not None:
+        return mqtt.password
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+    if mqtt.password_file:
+        file = checker.resolve(mqtt.password_file)
+    elif credentials and mqtt.username and Path(credentials, _CREDENTIAL).exists():
+        file = Path(credentials, _CREDENTIAL)
+    else:
+        return None
+    try:
+        return read_text(file).rstrip("\n") or None
+    except ConfigError as error:
+        checker.note("mqtt.password_file", str(error))
+        return None
+
+
+def _check_topic(checker: Checker, where: str, topic: str) -> None:
+    if set(topic) & set("+#") or topic[0] == "$" or topic[-1] == "/" or not topic.isprintable():
+        checker.note(where, "must be a topic without + or #, a leading $ or a trailing /")
+
+
+def _http(checker: Checker, table: Any) -> tuple[str, int] | None:
+    listen = (checker.convert("http", table, Http) or Http()).listen
+    try:
+        return split_address(f"127.0.0.1:{listen}" if listen.isdecimal() else listen, _HTTP_PORT)
+    except ValueError:
+        checker.note("http.listen", 'must be an address and port such as "127.0.0.1:8480"')
+        return None

@@ -1,0 +1,139 @@
+"""The tables of the configuration, with their defaults."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from sunwire.drivers.base import Framing
+from sunwire.line.line import Port
+from sunwire.schema.controls import Access
+
+Text = Annotated[str, Meta(min_length=1)]
+PortNumber = Annotated[int, Meta(ge=1, le=65535)]
+DEFAULT_BASE_TOPIC = "sunwire"
+MODBUS_PORT = 502
+
+
+class Mqtt(Struct, frozen=True):
+    host: Text = "localhost"
+    port: PortNumber | None = None
+    username: str | None = None
+    password: str | None = None
+    password_file: Text | None = None
+    client_id: Text | None = None
+    tls: bool = False
+    ca_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
+    base_topic: Text = DEFAULT_BASE_TOPIC
+    value_topics: bool = False
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return self.host, self.port or (8883 if self.tls else 1883)
+
+    def __repr__(self) -> str:
+        return "{}:{}".format(*self.address)  # never the password
+
+
+class HomeAssistant(Struct, frozen=True):
+    enabled: bool = True
+    prefix: Text = "homeassistant"
+
+
+class Http(Struct, frozen=True):
+    listen: Text = "127.0.0.1:8480"
+
+
+class DeviceTable(Struct, frozen=True):
+    """The keys that every driver takes."""
+
+    driver: Text
+    name: Text | None = None
+    host: Text | None = None
+    port: PortNumber | None = None
+    framing: Framing | None = None
+    serial: Text | None = None
+    baudrate: Annotated[int, Meta(ge=300, le=4_000_000)] | None = None
+    parity: Literal["none", "even", "odd"] | None = None
+    stopbits: Literal[1, 2] | None = None
+    unit: Annotated[int, Meta(ge=0, le=255)] = 1
+    interval: Annotated[float, Meta(ge=0.001, le=86400)] = 5
+    access: Access = "read"
+    timeout: Annotated[float, Meta(gt=0, le=300)] | None = None
+    pause: Annotated[float, Meta(ge=0, le=60)] = 0
+    expire_after: Annotated[float, Meta(gt=0, le=31_622_400)] | None = None
+    fallback: dict[str, Any] = {}
+
+
+@dataclass(frozen=True)
+class DeviceConfig:
+    id: str
+    table: DeviceTable
+    port: Port
+    framing: Framing
+    options: Any  # as the family prepared them
+
+    @property
+    def name(self) -> str:
+        return self.table.name or self.id
+
+
+class ExportLimit(Struct, frozen=True):
+    devices: list[str]
+    limit: Annotated[float, Meta(ge=0, le=10_000_000)] = 0
+    enabled: bool = True
+    fallback: Annotated[float, Meta(ge=0, le=100)] = 0
+    settle: Annotated[float, Meta(ge=0, le=120)] = 2
+    allow_standby: bool = False
+    min_write_interval: Annotated[float, Meta(gt=0, le=86400)] | None = None
+
+
+class SiteTable(Struct, frozen=True):
+    name: Text = "Site"
+    devices: list[str] | None = None
+    grid_meter: Text | None = None
+    grid_topic: Text | None = None
+    grid_key: Text | None = None
+    grid_invert: bool = False
+    grid_timeout: Annotated[float, Meta(gt=0, le=3600)] = 12
+
+
+@dataclass(frozen=True)
+class SiteConfig:
+    table: SiteTable
+    export_limit: ExportLimit | None = None
+    sparing: frozenset[str] = frozenset()  # devices whose limit may wear their memory
+
+
+@dataclass(frozen=True)
+class Config:
+    state_dir: Path
+    mqtt: Mqtt
+    homeassistant: HomeAssistant
+    devices: dict[str, DeviceConfig]
+    http: tuple[str, int] | None = None
+    site: SiteConfig | None = None
+
+    @property
+    def buses(self) -> list[list[DeviceConfig]]:
+        return by_bus(self.devices)
+
+
+def by_bus(devices: dict[str, DeviceConfig]) -> list[list[DeviceConfig]]:
+    buses: dict[str, list[DeviceConfig]] = {}
+    for device in devices.values():
+        buses.setdefault(device.port.key, []).append(device)
+    return list(buses.values())
+
+
+def split_address(address: str, default_port: int) -> tuple[str, int]:
+    """`host`, `host:port`, `[::1]:port` or a bare IPv6 address. Raises ValueError."""
+    host, port = address.strip(), str(default_port)
+    if host.count(":") == 1 or "]:" in host:
+        host, _, port = host.rpartition(":")
+    if not (port.isdecimal() and int(port) <= 65535) or not host or set(host) & set("/ \0"):
+        raise ValueError(address)
+    return host.strip("[]"), int(port)

@@ -1,0 +1,72 @@
+"""The `[site]` and `[site.export_limit]` tables."""
+
+from typing import Any
+
+from msgspec import structs
+
+from sunwire import drivers
+from sunwire.config.model import DeviceConfig, ExportLimit, SiteConfig, SiteTable
+from sunwire.tomlfile.checking import Checker, suggestion
+
+_LIMIT = "site.export_limit"
+
+
+def load_site(
+    checker: Checker, raw: Any, devices: dict[str, DeviceConfig], ids: list[str]
+) -> SiteConfig:
+    given = checker.lowered("site", raw)
+    table = checker.convert("site", given, SiteTable, beside=["export_limit"]) or SiteTable()
+    if table.grid_meter and table.grid_topic:
+        checker.note("site", "has both `grid_meter` and `grid_topic`; keep one")
+    if table.grid_topic and (
+        set(table.grid_topic) & set("+#") or not table.grid_topic.isprintable()
+    ):
+        checker.note("site.grid_topic", "must be one topic, without + or #")
+    if table.grid_key and not table.grid_topic:
+        checker.note("site.grid_key", "goes with `grid_topic`; add that, or remove this")
+    _check_ids(checker, "site.grid_meter", [table.grid_meter] if table.grid_meter else [], ids)
+    _check_ids(checker, "site.devices", table.devices or [], ids)
+    limit = (
+        checker.convert(_LIMIT, given["export_limit"], ExportLimit)
+        if "export_limit" in given
+        else None
+    )
+    if limit is None:
+        return SiteConfig(table)
+    _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
+    limit = structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
+    _check_meter(checker, table, devices)
+    if not limit.devices or table.grid_meter in limit.devices:
+        checker.note(f"{_LIMIT}.devices", "must name the inverters to limit, and only those")
+    regulated = [devices[each] for each in limit.devices if each in devices]
+    sparing = frozenset(
+        each.id for each in regulated if drivers.family(each.table.driver).stores_limit
+    )
+    for device in regulated:
+        if device.table.access == "read":
+            checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
+        if device.id in sparing and limit.min_write_interval is None:
+            checker.note(
+                f"{_LIMIT}.devices",
+                f"`{device.id}` may store each limit in permanent memory, which regulating wears "
+                "out; remove it, or accept that with `min_write_interval = 300` (seconds)",
+            )
+    return SiteConfig(table, limit, sparing)
+
+
+def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -> None:
+    for each in named:
+        if each not in ids:
+            checker.note(where, f"there is no device {each!r}; {suggestion(each, ids)}")
+
+
+def _check_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:
+    if not (table.grid_meter or table.grid_topic):
+        checker.note("site", f"needs `grid_meter` or `grid_topic` for [{_LIMIT}]")
+    meter = devices.get(table.grid_meter or "")
+    if meter and meter.table.interval >= table.grid_timeout:
+        checker.note(
+            f"devices.{meter.id}.interval",
+            f"must be under the site's `grid_timeout` of {table.grid_timeout:g} s, "
+            "or the meter counts as silent between its polls",
+        )
