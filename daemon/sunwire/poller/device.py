@@ -1,0 +1,84 @@
+"""A device as its consumers see it: the MQTT bridge, the status page and the site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sunwire.schema import fields
+from sunwire.schema.controls import Access, Control
+from sunwire.schema.device import Event, Identity
+from sunwire.schema.fields import Field, Values
+
+
+class Observer:
+    """Override what is of interest. A call must return at once."""
+
+    def described(self, device: "Device") -> None:
+        """The identity, the fields or the controls changed."""
+
+    def updated(self, device: "Device") -> None:
+        """There is a new state."""
+
+    def settings_changed(self, device: "Device") -> None:
+        """The settings were read or written."""
+
+    def happened(self, device: "Device", event: Event) -> None:
+        """Something happened that is no part of the state."""
+
+
+@dataclass(eq=False)
+class Device:
+    id: str
+    name: str
+    interval: float
+    access: Access
+    observers: Sequence[Observer]
+    identity: Identity | None = None
+    fields: dict[str, Field] = field(default_factory=lambda: {"status": fields.FIELDS["status"]})
+    controls: dict[str, Control] = field(default_factory=dict)  # those that `access` allows
+    keys: tuple[str, ...] = ("time", "status")  # of every state
+    state: Values = field(default_factory=dict)
+    settings: Values = field(default_factory=dict)
+    online: bool | None = None  # None until the first poll has ended
+    read_at: float = float("-inf")  # of the last good poll, on the loop's clock
+    error: str | None = None  # why the last poll failed
+
+    def describe(self, identity: Identity, delivered: Sequence[str]) -> None:
+        known = {
+            key: found
+            for key in sorted({*delivered}, key=lambda key: (fields.position(key), key))
+            if (found := identity.own_fields.get(key) or fields.lookup(key))
+        }
+        controls = {
+            name: each for name, each in identity.controls.items() if each.allows(self.access)
+        }
+        if (identity, known, controls) == (self.identity, self.fields, self.controls):
+            return
+        self.identity, self.fields, self.controls = identity, known, controls
+        self.keys = ("time", *known, *(name for name, each in controls.items() if each.in_state))
+        for observer in self.observers:
+            observer.described(self)
+
+    def publish(self, state: Values) -> None:
+        self.state = state
+        for observer in self.observers:
+            observer.updated(self)
+
+    def publish_settings(self, settings: Values) -> None:
+        self.settings = settings
+        for observer in self.observers:
+            observer.settings_changed(self)
+
+    def report(self, event: Event) -> None:
+        for observer in self.observers:
+            observer.happened(self, event)
+
+    def present(self, control: str) -> object:
+        return self.state.get(control, self.settings.get(control))
+
+    def show_written(self, values: Values) -> None:
+        """Publishes controls as they were read back, beside the measurements of the last poll."""
+        allowed = {name: value for name, value in values.items() if name in self.controls}
+        if settings := {k: v for k, v in allowed.items() if self.controls[k].is_setting}:
+            self.publish_settings(self.settings | settings)
+        if self.online and (shown := {k: v for k, v in allowed.items() if k in self.state}):
+            self.publish(self.state | shown)

@@ -1,0 +1,128 @@
+"""From readings and silences to states that are true: keys, counters, sleep and alarms."""
+
+import structlog
+
+from sunwire.poller.counters import CounterGuard, known_power
+from sunwire.poller.device import Device
+from sunwire.poller.store import Memory
+from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
+from sunwire.schema.fields import Field, Kind, Values
+
+_SLEEP_SHARE = 0.02
+_SLEEP_WATTS = 50
+_OUTPUTS = ("ac_power", "battery_power")
+
+log = structlog.get_logger()
+
+
+class Tracker:
+    def __init__(self, device: Device, memory: Memory, now: float) -> None:
+        self._device = device
+        self._memory = memory
+        self._guard = CounterGuard(memory.counters, now)
+        self._must_save = False
+        self._is_idle = memory.asleep
+        self._alarms: list[str] = []
+        self._seen: set[str] = set()
+        self._counters: dict[str, Field] = {}
+        self._watts: list[str] = []
+        self._hidden: list[str] = []
+        self._describe()
+
+    def must_save(self) -> bool:
+        """Whether the state file has to be written before the next state is published."""
+        needed = self._must_save or self._guard.must_save
+        self._must_save = self._guard.must_save = False
+        return needed
+
+    def identified(self, identity: Identity) -> None:
+        memory = self._memory
+        if identity == memory.identity:
+            return
+        old = memory.identity.serial_number if memory.identity else None
+        new = identity.serial_number
+        if old and new and old != new:
+            self._guard.forget()
+            for table in (memory.keys, memory.leases, memory.asked):
+                table.clear()
+            message = f"the serial number changed from {old} to {new}"
+            self._report(Event("counter_reset", message, {"old": old, "new": new}))
+        memory.identity = identity
+        self._must_save = True
+        self._describe()
+
+    def answered(self, reading: Reading, now: float) -> Values:
+        device, values = self._device, reading.values
+        if not values.keys() <= self._seen:
+            self._memory.keys += [key for key in values if key not in self._seen]
+            self._must_save = True
+            self._describe()
+        state: Values = dict.fromkeys(device.keys)
+        for key in reading.kept:
+            if key in state:
+                state[key] = device.state.get(key)
+        state.update(values, time=timestamp())
+        for key in self._hidden:
+            state.pop(key, None)
+        rating = device.identity.rated_power if device.identity else None
+        power = known_power(rating, [state[key] for key in self._watts])
+        for event in self._guard.check(self._counters, values, power, now):
+            self._report(event)
+        for key in self._counters:
+            state[key] = self._guard.value(key)
+        self._is_idle = self._idles(state, rating)
+        if self._memory.asleep:
+            self._memory.asleep, self._must_save = False, True
+        if state.get("alarms") not in (None, self._alarms):
+            self._report_alarms(state["alarms"])
+        return state
+
+    def silent(self) -> Values:
+        """The one state that is published when a device stops answering."""
+        self._guard.interrupt()
+        state: Values = dict.fromkeys(self._device.keys)
+        for key, field in self._device.fields.items():
+            if field.is_counter:
+                state[key] = self._guard.value(key)
+            elif field.kind is Kind.POWER and self._is_idle:
+                state[key] = 0
+        state.update(time=timestamp(), status="sleeping" if self._is_idle else "offline")
+        return state
+
+    def settle(self) -> None:
+        """Readies the memory for a restart, when no reading is expected soon."""
+        self._guard.settle()
+        self._memory.asleep = self._is_idle
+
+    def _describe(self) -> None:
+        device, identity = self._device, self._memory.identity
+        if identity is None:
+            return
+        device.describe(identity, ["status", *self._memory.keys])
+        self._seen = {*self._memory.keys, *identity.controls}
+        self._counters = {key: each for key, each in device.fields.items() if each.is_counter}
+        self._watts = [key for key in ("ac_power", "site_power") if key in device.fields]
+        self._hidden = [key for key in self._seen if key not in device.keys]
+
+    def _idles(self, state: Values, rating: float | None) -> bool:
+        if self._device.identity is None or self._device.identity.kind not in INVERTERS:
+            return False
+        if state.get("ac_power") is None:
+            return state["status"] in ("sleeping", "off") or self._is_idle
+        # A hybrid that charges its battery has no output either, but is wide awake.
+        threshold = _SLEEP_SHARE * rating if rating else _SLEEP_WATTS
+        return all(abs(state.get(key) or 0) < threshold for key in _OUTPUTS)
+
+    def _report_alarms(self, alarms: list[str]) -> None:
+        for kind, these, those in (
+            ("alarm", alarms, self._alarms),
+            ("alarm_cleared", self._alarms, alarms),
+        ):
+            for alarm in these:
+                if alarm not in those:
+                    self._report(Event(kind, alarm, {}))
+        self._alarms = alarms
+
+    def _report(self, event: Event) -> None:
+        log.info(event.type.replace("_", " "), device=self._device.id, message=event.message)
+        self._device.report(event)
