@@ -1,0 +1,1 @@
+"""Topics, payloads and Home Assistant discovery."""

@@ -1,0 +1,143 @@
+"""Devices to topics, and command topics to commands."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import msgspec
+import structlog
+
+from sunwire.config.model import Config
+from sunwire.mqtt import payloads
+from sunwire.mqtt.connection import Connection, Message
+from sunwire.mqtt.discovery import Discovery, instance_name
+from sunwire.poller.commander import Commander
+from sunwire.poller.device import Device, Observer
+from sunwire.poller.store import Store
+from sunwire.schema import commands
+from sunwire.schema.commands import Result
+from sunwire.schema.device import Event
+from sunwire.schema.errors import Rejected
+
+ONLINE, OFFLINE = b"online", b"offline"
+_RETAINED = ("availability", "info", "state", "settings")
+
+log = structlog.get_logger()
+
+
+class _Info(msgspec.Struct):
+    kind: str
+    fields: dict[str, Any]
+    controls: dict[str, Any]
+
+
+class Bridge(Observer):
+    def __init__(self, config: Config, store: Store, commanders: Mapping[str, Commander]) -> None:
+        self._base = base = config.mqtt.base_topic
+        self._store = store
+        self._commanders = commanders
+        self._has_value_topics = config.mqtt.value_topics
+        self._discovers = config.homeassistant.enabled
+        self._discovery = Discovery(config.homeassistant.prefix, base)
+        self._keys: dict[str, tuple[str, ...]] = {}
+        self._availability = f"{base}/bridge/availability"
+        client_id = config.mqtt.client_id or f"{instance_name(base)}-bridge"
+        self.connection = Connection(config.mqtt, client_id, (self._availability, OFFLINE))
+        self.connection.retain(self._availability, ONLINE)
+        self.connection.subscribe(f"{base}/+/set/+", self._on_command)
+        self.connection.subscribe(f"{base}/+/info", self._on_info)
+        if self._discovers:
+            self.connection.subscribe(f"{config.homeassistant.prefix}/status", self._on_birth)
+
+    async def remove_departed(self) -> None:
+        """Clears the topics and entities of devices that are no longer configured."""
+        departed = self._store.devices.keys() - self._commanders.keys()
+        for device_id in departed:
+            memory = self._store.devices[device_id]
+            if memory.leases:
+                log.warning("a removed device's timed commands cannot be undone", device=device_id)
+            self._remove(device_id, ["time", *memory.keys, *memory.entities])
+        if departed:
+            await self.connection.connected.wait()
+            for device_id in departed:
+                del self._store.devices[device_id]
+
+    async def close(self, leave_no_trace: bool) -> None:
+        for device_id in self._commanders:
+            self.connection.retain(f"{self._base}/{device_id}/availability", OFFLINE)
+        self.connection.retain(self._availability, OFFLINE)
+        if leave_no_trace:
+            self.connection.clear_retained()
+        await self.connection.close()
+
+    def described(self, device: Device) -> None:
+        topic = f"{self._base}/{device.id}"
+        self.connection.retain(f"{topic}/info", payloads.encode(payloads.info(device)))
+        if self._discovers:
+            config = self._discovery.config(device, self._store.devices[device.id].entities)
+            self.connection.retain(self._discovery.topic(device.id), payloads.encode(config))
+        if self._has_value_topics:
+            for key in {*self._keys.get(device.id, ())} - {*device.keys}:
+                self.connection.retain(f"{topic}/state/{key}", b"")
+            self._keys[device.id] = device.keys
+
+    def updated(self, device: Device) -> None:
+        topic, retain = f"{self._base}/{device.id}", self.connection.retain
+        retain(f"{topic}/state", payloads.encode(device.state))
+        if self._has_value_topics:
+            for key, value in device.state.items():
+                retain(f"{topic}/state/{key}", payloads.bare(value), only_changes=True)
+        retain(f"{topic}/availability", ONLINE if device.online else OFFLINE, only_changes=True)
+
+    def settings_changed(self, device: Device) -> None:
+        payload = payloads.encode(device.settings)
+        self.connection.retain(f"{self._base}/{device.id}/settings", payload, only_changes=True)
+
+    def happened(self, device: Device, event: Event) -> None:
+        self.connection.send(
+            f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event))
+        )
+
+    def _on_command(self, message: Message) -> None:
+        device_id, _, control = message.topic.split("/")[-3:]
+        command_id = None
+
+        def reply(result: Result) -> None:
+            if result.status == "rejected":
+                log.info("command rejected", device=device_id, control=control, reason=result.error)
+            payload = payloads.encode({"id": command_id, "control": control, **result._asdict()})
+            self.connection.send(f"{self._base}/{device_id}/result", payload)
+
+        try:
+            unwrapped = commands.unwrap(message.payload)
+            command_id = unwrapped.get("id")
+            if message.retained:
+                raise Rejected("a retained command is never run; clear it, and send without retain")
+            if device_id not in self._commanders:
+                raise Rejected(
+                    f"there is no such device; choose from {', '.join(self._commanders)}"
+                )
+            command = commands.parse(control, unwrapped)
+        except Rejected as error:
+            reply(Result("rejected", error=str(error)))
+        else:
+            self._commanders[device_id].submit(command, reply)
+
+    def _on_info(self, message: Message) -> None:
+        """Finds departed devices that a lost state file cannot name."""
+        device_id = message.topic.split("/")[-2]
+        if message.retained and device_id not in self._commanders:
+            with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+                info = msgspec.json.decode(message.payload, type=_Info)
+                self._remove(device_id, ["time", *info.fields, *info.controls])
+
+    def _on_birth(self, message: Message) -> None:
+        if message.payload == ONLINE and not message.retained:
+            self.connection.restore()
+
+    def _remove(self, device_id: str, keys: Iterable[str]) -> None:
+        if self._discovers:
+            self.connection.retain(self._discovery.topic(device_id), b"", only_changes=True)
+        values = [f"state/{key}" for key in keys if self._has_value_topics and key.isidentifier()]
+        for suffix in (*_RETAINED, *values):
+            self.connection.retain(f"{self._base}/{device_id}/{suffix}", b"", only_changes=True)

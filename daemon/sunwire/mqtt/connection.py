@@ -1,0 +1,273 @@
+"""The connection to the broker. Only this module knows paho.
+
+paho runs on the event loop rather than in its own thread, which saves a wake-up per message.
+"""
+
+import asyncio
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import structlog
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from sunwire.config.model import Mqtt
+from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.threads import in_thread
+
+_KEEPALIVE = 30
+_HOUSEKEEPING = 5
+_CONNACK_TIMEOUT = 10
+_RETRY_DELAYS = (0.5, 1, 1, 2, 2, 5, 5, 10)
+_OUTBOX = 1000  # events and results that wait for the broker; beyond that the oldest are dropped
+_REFUSED_LOGIN = ("Bad user name or password", "Not authorized")
+
+log = structlog.get_logger()
+
+
+class BrokerError(SunwireError):
+    """The broker cannot be reached, refused us, or went away."""
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool  # stored earlier, and handed over because we subscribed
+
+
+def tls_context(config: Mqtt) -> ssl.SSLContext | None:
+    if not config.tls:
+        return None
+    try:
+        context = ssl.create_default_context(cafile=config.ca_file)
+        if config.cert_file:
+            context.load_cert_chain(config.cert_file, config.key_file, password="")
+    except OSError as error:
+        raise ConfigError(
+            f"mqtt: the certificate files cannot be used ({error.strerror}); check that `ca_file`, "
+            "`cert_file` and `key_file` exist, are readable, and are PEM without a passphrase"
+        ) from None
+    return context
+
+
+class Connection:
+    def __init__(self, config: Mqtt, client_id: str, will: tuple[str, bytes] | None = None) -> None:
+        self.connected = asyncio.Event()
+        self._config = config
+        self._client_id = client_id
+        self._will = will
+        self._tls = tls_context(config)
+        self._loop = asyncio.get_running_loop()
+        self._handlers: dict[str, Callable[[Message], None]] = {}
+        self._retained: dict[str, bytes] = {}
+        self._unsent: dict[str, None] = {}  # retained topics, in order; only the latest value goes
+        self._outbox: deque[tuple[str, bytes]] = deque(maxlen=_OUTBOX)
+        self._client: paho.Client | None = None
+        self._inbox: list[paho.MQTTMessage] = []
+        self._lost = asyncio.Event()
+        self._refusal: str | None = None
+        self._descriptor = -1
+        self._is_backed_up = False
+
+    def subscribe(self, pattern: str, handler: Callable[[Message], None]) -> None:
+        """Takes effect with the next connection."""
+        self._handlers[pattern] = handler
+
+    def retain(self, topic: str, payload: bytes, *, only_changes: bool = False) -> None:
+        """Keeps a topic at this payload, also on a broker that comes back empty."""
+        if not (only_changes and self._retained.get(topic) == payload):
+            self._retained[topic] = payload
+            self._unsent[topic] = None
+            self._pump()
+
+    def send(self, topic: str, payload: bytes) -> None:
+        self._outbox.append((topic, payload))
+        self._pump()
+
+    def restore(self) -> None:
+        self._unsent = dict.fromkeys(self._retained)
+        self._pump()
+
+    def clear_retained(self) -> None:
+        self._retained = dict.fromkeys(self._retained, b"")
+        self.restore()
+
+    async def run(self) -> None:
+        """Stays connected. Each kind of trouble is logged once."""
+        failures, logged = 0, None
+        while True:
+            try:
+                await self.open()
+                log.info("connected to the broker", broker=repr(self._config))
+                logged, since = None, self._loop.time()
+                try:
+                    await self.watch()
+                finally:
+                    if self._loop.time() - since > _RETRY_DELAYS[-1]:
+                        failures = 0
+            except BrokerError as error:
+                if str(error) != logged:
+                    log.warning(logged := str(error))
+            await asyncio.sleep(_RETRY_DELAYS[min(failures, len(_RETRY_DELAYS) - 1)])
+            failures += 1
+
+    async def open(self) -> None:
+        client = self._new_client()  # a used one would resend what it had queued
+        try:
+            await in_thread(lambda: client.connect(*self._config.address, keepalive=_KEEPALIVE))
+        except (OSError, ValueError) as error:
+            raise BrokerError(self._explain(error)) from None
+        link: Any = client.socket()
+        self._lost.clear()
+        self._refusal = None
+        if link is not None:
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._client, self._descriptor = client, link.fileno()
+            client.on_socket_close = lambda *_: self._detach()
+            self._loop.add_reader(self._descriptor, self._read)
+            waits = [asyncio.ensure_future(each.wait()) for each in (self.connected, self._lost)]
+            try:
+                await asyncio.wait(waits, timeout=_CONNACK_TIMEOUT, return_when="FIRST_COMPLETED")
+            finally:
+                for wait in waits:
+                    wait.cancel()
+        if not self.connected.is_set():
+            self._detach()
+            raise BrokerError(
+                self._refusal
+                or f"the broker at {self._config!r} did not accept the connection; "
+                "check `port`, `tls`, the login, and whether it wants a client certificate"
+            )
+
+    async def watch(self) -> None:
+        """Keeps the connection alive, and raises when it ends."""
+        while self._client:
+            timer = self._loop.call_later(_HOUSEKEEPING, self._lost.set)
+            await self._lost.wait()
+            timer.cancel()
+            self._lost.clear()
+            if self._client:
+                self._client.loop_misc()
+                self._pump()
+        raise BrokerError(
+            f"lost the broker at {self._config!r}; if this repeats, check that no second "
+            "sunwire has the same `base_topic` or `client_id`"
+        )
+
+    async def close(self, patience: float = 0.5) -> None:
+        """Sends what is waiting, then says goodbye, so that the broker drops the last will."""
+        give_up = self._loop.time() + patience
+        while self._is_backed_up and self._loop.time() < give_up:
+            await asyncio.sleep(0.01)
+        if self._client and not self._is_backed_up:
+            self._client.disconnect()
+        self._detach()
+
+    def _new_client(self) -> paho.Client:
+        client = paho.Client(
+            CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False
+        )
+        if self._config.username:
+            client.username_pw_set(self._config.username, self._config.password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if self._will:
+            client.will_set(*self._will, qos=1, retain=True)
+        client.on_connect = self._on_connack
+        client.on_message = lambda _client, _data, message: self._inbox.append(message)
+        return client
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return (
+                f"the certificate of {self._config!r} is not trusted ({error.verify_message}); "
+                "check `ca_file`, and that `host` is the name in the certificate"
+            )
+        reason = getattr(error, "strerror", None) or error
+        return (
+            f"cannot reach the broker at {self._config!r} ({reason}); "
+            "check that it runs, and `host`, `port` and `tls` in [mqtt]"
+        )
+
+    def _on_connack(
+        self, client: paho.Client, _data: Any, _flags: Any, reason: Any, _: Any
+    ) -> None:
+        if not reason.is_failure:
+            if self._handlers:
+                client.subscribe([(pattern, 1) for pattern in self._handlers])
+            self._unsent = dict.fromkeys(self._retained)
+            self.connected.set()
+        elif str(reason) in _REFUSED_LOGIN:
+            self._refusal = (
+                f"the broker at {self._config!r} refused the login ({reason}); "
+                "check `username` and `password` in [mqtt]"
+            )
+        else:
+            self._refusal = f"the broker at {self._config!r} refused the connection ({reason})"
+
+    def _read(self) -> None:
+        while client := self._client:
+            client.loop_read()
+            link = client.socket()
+            # What TLS has already decrypted does not make the socket readable again.
+            if not (isinstance(link, ssl.SSLSocket) and link.pending()):
+                break
+        inbox, self._inbox = self._inbox, []
+        for each in inbox:
+            message = Message(each.topic, bytes(each.payload), each.retain)
+            for pattern, handler in self._handlers.items():
+                if _matches(pattern, message.topic):
+                    handler(message)
+        self._pump()
+
+    def _pump(self) -> None:
+        """Hands paho one message at a time, and none while the socket is full."""
+        while (client := self._client) and self.connected.is_set():
+            if client.want_write():
+                client.loop_write()
+            if self._client is None:
+                return
+            if client.want_write() != self._is_backed_up:
+                self._set_backed_up(not self._is_backed_up)
+            if self._is_backed_up:
+                return
+            if self._unsent:
+                del self._unsent[topic := next(iter(self._unsent))]
+                client.publish(topic, self._retained[topic], retain=True)
+            elif self._outbox:
+                message = self._outbox.popleft()
+                if client.publish(*message).rc:
+                    self._outbox.appendleft(message)
+            else:
+                return
+
+    def _set_backed_up(self, is_backed_up: bool) -> None:
+        self._is_backed_up = is_backed_up
+        if is_backed_up:
+            self._loop.add_writer(self._descriptor, self._pump)
+        else:
+            self._loop.remove_writer(self._descriptor)
+
+    def _detach(self) -> None:
+        if client := self._client:
+            self._client = None
+            self._loop.remove_reader(self._descriptor)
+            self._set_backed_up(False)
+            client.on_socket_close = None
+            if link := client.socket():
+                link.close()
+        self.connected.clear()
+        self._lost.set()
+
+
+def _matches(pattern: str, topic: str) -> bool:
+    """paho's own function builds a tree for each call."""
+    wanted, levels = pattern.split("/"), topic.split("/")
+    if wanted[-1] == "#":
+        wanted, levels = wanted[:-1], levels[: len(wanted) - 1]
+    return len(wanted) == len(levels) and all(
+        each in ("+", level) for each, level in zip(wanted, levels, strict=True)
+    )

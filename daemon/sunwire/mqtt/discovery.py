@@ -1,0 +1,181 @@
+"""Home Assistant's device discovery, derived from the schema."""
+
+import re
+import zlib
+from dataclasses import dataclass
+
+from sunwire import __version__
+from sunwire.config.model import DEFAULT_BASE_TOPIC
+from sunwire.poller.device import Device
+from sunwire.schema.controls import Control, Form
+from sunwire.schema.fields import Field, Kind, Rank, Values
+
+_DEVICE_CLASSES = {
+    "W": "power",
+    "kW": "power",
+    "VA": "apparent_power",
+    "var": "reactive_power",
+    "V": "voltage",
+    "A": "current",
+    "Hz": "frequency",
+    "Wh": "energy",
+    "kWh": "energy",
+    "MWh": "energy",
+    "°C": "temperature",
+    "W/m²": "irradiance",
+    "m/s": "wind_speed",
+    "hPa": "atmospheric_pressure",
+    "h": "duration",
+}
+_CLASSES_BY_KEY = {"battery_soc": "battery", "power_factor": "power_factor", "humidity": "humidity"}
+_PLATFORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT, Form.BUTTON, Form.TEXT)
+_LONGEST_STATE = 255
+_FINEST_STEP = 0.001
+
+
+def instance_name(base_topic: str) -> str:
+    """A name for one daemon that is safe anywhere, and differs whenever the base topic does."""
+    if base_topic == DEFAULT_BASE_TOPIC:
+        return base_topic
+    return f"{_slug(base_topic)}-{zlib.crc32(base_topic.encode()):08x}"
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "_", text.lower()).strip("_") or "x"
+
+
+@dataclass(frozen=True)
+class Discovery:
+    prefix: str
+    base: str
+
+    def topic(self, device_id: str) -> str:
+        return f"{self.prefix}/device/{self._id(device_id)}/config"
+
+    def config(self, device: Device, announced: dict[str, str]) -> Values:
+        """Adds this device's components to `announced`, and removes those that it lost."""
+        identity = device.identity
+        assert identity
+        components = {key: self._sensor(device, key, field) for key, field in device.fields.items()}
+        for name, control in device.controls.items():
+            if control.form in _PLATFORMS:
+                components[name.replace(".", "-")] = self._control(device, name, control)
+        announced |= {key: component["platform"] for key, component in components.items()}
+        about = {
+            "identifiers": [self._id(device.id)],
+            "name": device.name,
+            "manufacturer": identity.manufacturer,
+            "model": identity.model,
+            "serial_number": identity.serial_number,
+            "sw_version": identity.firmware,
+        }
+        return {
+            "device": {key: value for key, value in about.items() if value},
+            "origin": {"name": "sunwire", "sw_version": __version__},
+            "state_topic": f"{self.base}/{device.id}/state",
+            "availability": self._availability("bridge", device.id),
+            "availability_mode": "all",
+            "components": {key: {"platform": each} for key, each in announced.items()} | components,
+        }
+
+    def _id(self, device_id: str) -> str:
+        return f"{instance_name(self.base)}_{device_id}"
+
+    def _availability(self, *ids: str) -> list[Values]:
+        return [{"topic": f"{self.base}/{each}/availability"} for each in ids]
+
+    def _entity(self, device: Device, platform: str, key: str, label: str) -> Values:
+        return {
+            "platform": platform,
+            "name": label,
+            "unique_id": f"{self._id(device.id)}:{key}",
+            "default_entity_id": f"{platform}.{_slug(f'{device.id} {key}')}",
+        }
+
+    def _sensor(self, device: Device, key: str, field: Field) -> Values:
+        entity = self._entity(device, "sensor", key, field.label) | _sensor_classes(key, field)
+        entity["value_template"] = _template(key)
+        if field.kind is Kind.LIST:
+            joined = f"(v | join(', '))[:{_LONGEST_STATE}] or 'OK'"
+            entity["value_template"] = _template(key, f"None if v is none else {joined}")
+        if key == "status" or field.is_counter or field.kind is Kind.POWER:
+            entity["availability"] = self._availability("bridge")  # also through the night
+        rank = _rank(device, key, field)
+        if rank is Rank.DETAIL:
+            entity["entity_category"] = "diagnostic"
+        elif rank is Rank.HIDDEN:
+            entity["enabled_by_default"] = False
+        return entity
+
+    def _control(self, device: Device, name: str, control: Control) -> Values:
+        entity = self._entity(device, control.form, name, control.label)
+        entity["command_topic"] = f"{self.base}/{device.id}/set/{name}"
+        entity |= _control_form(name, control)
+        if control.is_setting and control.form is not Form.BUTTON:
+            entity["state_topic"] = f"{self.base}/{device.id}/settings"
+        if control.access == "installer":
+            entity |= {"entity_category": "config", "enabled_by_default": False}
+        return entity
+
+
+def _template(key: str, expression: str | None = None) -> str:
+    """Keys hold only letters, digits, _ and dots. `get` spares a warning while keys change."""
+    value = f"value_json.get('{key}')"
+    return f"{{% set v = {value} %}}{{{{ {expression} }}}}" if expression else f"{{{{ {value} }}}}"
+
+
+def _rank(device: Device, key: str, field: Field) -> Rank:
+    """A sensor card or string combiner has nothing but what is a detail on an inverter."""
+    assert device.identity
+    is_sensing = device.identity.kind in ("sensor", "string_combiner")
+    is_standard = key not in device.identity.own_fields
+    return Rank.MAIN if is_sensing and is_standard and field.unit else field.rank
+
+
+def _sensor_classes(key: str, field: Field) -> Values:
+    if field.options:
+        return {"device_class": "enum", "options": field.options}
+    if field.kind in (Kind.TEXT, Kind.LIST):
+        return {}
+    device_class = _CLASSES_BY_KEY.get(key) or _DEVICE_CLASSES.get(field.unit or "")
+    state_class = None
+    if field.is_counter:
+        is_summable = device_class in (None, "energy", "duration")
+        state_class = "total_increasing" if is_summable else None
+    elif field.kind is not Kind.RECORD and device_class != "energy":
+        state_class = "measurement"
+    classes = {
+        "unit_of_measurement": field.unit,
+        "device_class": device_class,
+        "state_class": state_class,
+    }
+    return {name: value for name, value in classes.items() if value}
+
+
+def _control_form(name: str, control: Control) -> Values:
+    match control.form:
+        case Form.NUMBER:
+            # A device may hold a value that it would not accept, and Home Assistant objects to it.
+            in_range = f"v if v is number and {control.min} <= v <= {control.max} else None"
+            number = {
+                "value_template": _template(name, in_range),
+                "min": control.min,
+                "max": control.max,
+                "step": max(control.step, _FINEST_STEP),
+                "mode": "box",
+            }
+            return number | {"unit_of_measurement": control.unit} if control.unit else number
+        case Form.SWITCH:
+            return {
+                "value_template": _template(name, "None if v is none else 'ON' if v else 'OFF'")
+            }
+        case Form.SELECT:
+            options = [*control.options, control.other] if control.other else control.options
+            return {"value_template": _template(name), "options": options}
+        case Form.TEXT:
+            return {
+                "value_template": _template(name, "v or ''"),
+                "command_template": '{"value": {{ value | to_json }} }',
+                "max": min(int(control.max), _LONGEST_STATE),
+            }
+    return {}

@@ -1,0 +1,59 @@
+"""The JSON that is published."""
+
+from typing import Any
+
+import msgspec
+
+from sunwire.poller.device import Device
+from sunwire.schema.controls import Control, Form
+from sunwire.schema.device import Event, timestamp
+from sunwire.schema.fields import Field, Values
+
+encode = msgspec.json.encode  # writes null for NaN and the infinities
+
+
+def bare(value: Any) -> bytes:
+    return value.encode() if isinstance(value, str) and value else encode(value)
+
+
+def info(device: Device) -> Values:
+    identity = device.identity
+    assert identity
+    return {
+        "name": device.name,
+        "manufacturer": identity.manufacturer,
+        "model": identity.model,
+        "serial_number": identity.serial_number,
+        "firmware": identity.firmware,
+        "kind": identity.kind,
+        "rated_power": identity.rated_power,
+        "fields": {key: _field(field) for key, field in device.fields.items()},
+        "controls": {name: _control(control) for name, control in device.controls.items()},
+    }
+
+
+def event(happened: Event) -> Values:
+    return {
+        "time": timestamp(),
+        "type": happened.type,
+        "message": happened.message,
+    } | happened.details
+
+
+def _field(field: Field) -> Values:
+    described: Values = {"name": field.label, "unit": field.unit}
+    return described | {"options": field.options} if field.options else described
+
+
+def _control(control: Control) -> Values:
+    described: Values = {
+        "name": control.label,
+        "type": control.form,
+        "access": control.access,
+        "unit": control.unit,
+    }
+    if control.form in (Form.NUMBER, Form.WINDOW):
+        described |= {"min": control.min, "max": control.max, "step": control.step}
+    if control.least:
+        described["min_magnitude"] = control.least
+    return described | {"options": control.options} if control.options else described

@@ -1,0 +1,1 @@
+"""The daemon: its parts wired together, and its manners towards the system."""

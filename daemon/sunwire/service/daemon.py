@@ -1,0 +1,73 @@
+"""Builds the daemon from a configuration, and runs it until it is told to stop."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from sunwire.config.model import DEFAULT_BASE_TOPIC, Config, DeviceConfig
+from sunwire.line.line import Line
+from sunwire.mqtt.bridge import Bridge
+from sunwire.mqtt.discovery import instance_name
+from sunwire.poller.commander import Commander
+from sunwire.poller.device import Device, Observer
+from sunwire.poller.policy import Policy
+from sunwire.poller.poller import Bus, Poller
+from sunwire.poller.store import Store
+from sunwire.service import systemd
+
+_SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
+
+
+class Daemon:
+    def __init__(self, config: Config, *, trace: bool = False) -> None:
+        base = config.mqtt.base_topic
+        name = "state" if base == DEFAULT_BASE_TOPIC else f"state-{instance_name(base)}"
+        self._store = Store(config.state_dir / f"{name}.json")
+        self._commanders: dict[str, Commander] = {}
+        self.bridge = Bridge(config, self._store, self._commanders)
+        self._observers: list[Observer] = [self.bridge]
+        self.pollers: list[Poller] = []
+        for devices in config.buses:
+            bus = Bus(Line(devices[0].port, trace=trace), is_shared=len(devices) > 1)
+            for device in devices:
+                self._add_device(device, bus)
+        self._jobs: list[Callable[[], Coroutine[Any, Any, None]]] = [
+            self._store.run,
+            self.bridge.connection.run,
+            self.bridge.remove_departed,
+            lambda: systemd.feed_watchdog(self.is_healthy),
+        ]
+
+    def is_healthy(self) -> bool:
+        """Whether the polling goes on. A device that does not answer is no ill health."""
+        return not any(poller.is_stalled() for poller in self.pollers)
+
+    async def run(self, stop: asyncio.Event, *, leave_no_trace: bool = False) -> None:
+        jobs = self._jobs + [poller.run for poller in self.pollers]
+        jobs += [commander.run for commander in self._commanders.values()]
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(self._shut_down, leave_no_trace)
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(job()) for job in jobs]
+                systemd.notify("READY=1")
+                await stop.wait()
+                systemd.notify("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+
+    def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
+        table = config.table
+        device = Device(config.id, config.name, table.interval, table.access, self._observers)
+        poller = Poller(config, device, bus, self._store)
+        policy = Policy(device, poller.memory, table.expire_after, table.fallback)
+        self.pollers.append(poller)
+        self._commanders[config.id] = Commander(policy, self._store, poller.write, bus.line.hold)
+
+    async def _shut_down(self, leave_no_trace: bool) -> None:
+        for poller in self.pollers:
+            poller.settle()
+            poller.bus.line.close()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._store.save(), _SAVE_PATIENCE)
+        await self.bridge.close(leave_no_trace)
