@@ -1,0 +1,242 @@
+"""The inverters behind a Fronius Datamanager and a GEN24, as their manuals describe them."""
+
+import math
+from typing import Any
+
+from sunwire.simulator.modbus import ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal, words
+from sunwire.simulator.plant import Battery, Plant, Source
+from sunwire.simulator.sunspec import SunSpecUnit
+
+_CONTROLS, _STORAGE = 123, 124
+_TIMES = range(28801)
+_ON_OFF = range(2)
+# The raw values that each writable point takes. A write to any other is ignored.
+_WRITABLE: dict[tuple[int, str], Any] = {
+    (121, "WMax"): range(65535),
+    (121, "VRef"): range(401),
+    (121, "VRefOfs"): range(-20, 21),
+    (123, "Conn"): _ON_OFF,
+    (123, "WMaxLimPct"): range(10001),
+    (123, "WMaxLim_Ena"): _ON_OFF,
+    (123, "OutPFSet"): {*range(-1000, -799), *range(800, 1001)},
+    (123, "OutPFSet_Ena"): _ON_OFF,
+    (123, "VArMaxPct"): range(-100, 101),
+    (123, "VArPct_Ena"): _ON_OFF,
+    **{
+        (123, f"{function}_{timer}"): _TIMES
+        for function in ("Conn", "WMaxLimPct", "OutPFSet", "VArPct")
+        for timer in ("WinTms", "RvrtTms", "RmpTms")
+    },
+    (124, "StorCtl_Mod"): range(4),
+    (124, "MinRsvPct"): range(10001),
+    (124, "OutWRte"): range(-10000, 10001),
+    (124, "InWRte"): range(-10000, 10001),
+    (124, "InOutWRte_RvrtTms"): _TIMES,
+    (124, "ChaGriSet"): _ON_OFF,
+}
+# The point that starts a function: its revert timer, and what the point reverts to.
+_REVERTS = {
+    (123, "Conn"): ("Conn_RvrtTms", 1),
+    (123, "WMaxLim_Ena"): ("WMaxLimPct_RvrtTms", 0),
+    (123, "OutPFSet_Ena"): ("OutPFSet_RvrtTms", 0),
+    (123, "VArPct_Ena"): ("VArPct_RvrtTms", 0),
+    (124, "StorCtl_Mod"): ("InOutWRte_RvrtTms", 0),
+}
+_RESTING_CONTROLS = {
+    **{name: 0 for model_id, name in _WRITABLE if model_id == _CONTROLS},
+    "Conn": 1,
+    "WMaxLimPct": 100,
+    "OutPFSet": 1,
+    "VArPct_Mod": 2,
+    "WMaxLimPct_SF": -2,
+    "OutPFSet_SF": -3,
+    "VArPct_SF": 0,
+}
+_RESTING_STORAGE = {
+    "StorCtl_Mod": 0,
+    "MinRsvPct": 5,
+    "OutWRte": 100,
+    "InWRte": 100,
+    "ChaGriSet": 1,
+    "InOutWRte_RvrtTms": 0,
+    "WChaMax_SF": 0,
+}
+_SHARES = (0.6, 0.4)  # of the two trackers
+
+
+class _Inverter(SunSpecUnit):
+    model: str
+    firmware: str
+    labels: tuple[str, ...]
+    standby_below = 0
+
+    def __init__(self, plant: Plant, source: Source, serial: str, *, floats: bool) -> None:
+        super().__init__()
+        self.plant, self.source, self.serial = plant, plant.add(source), serial
+        self.allows_control = True  # "Inverter control via Modbus" in the web interface
+        self.events = 0
+        self._started: dict[tuple[int, str], float] = {}
+        self._limit = 100.0
+        self.build(floats=floats)
+
+    def build(self, *, floats: bool) -> None:
+        self._ac_model = 113 if floats else 103
+        battery, rating = self.source.battery, self.source.rating
+        models = dict.fromkeys((1, self._ac_model, 120, 121, 122, _CONTROLS), 0)
+        self.lay_out(models | {160: len(self.labels)} | ({_STORAGE: 0} if battery else {}))
+        self.set(1, {"Mn": "Fronius", "Md": self.model, "Vr": self.firmware, "SN": self.serial})
+        self.set(120, {"DERTyp": 82 if battery else 4, "WRtg": rating, "VARtg": rating})
+        self.set(120, {"PFRtgQ1": -0.8, "PFRtgQ4": 0.8, "PFRtg_SF": -3})
+        self.set(121, {"WMax": rating, "VRef": 230, "VRefOfs": 0, "VRef_SF": 0, "VRefOfs_SF": 0})
+        self.set(_CONTROLS, _RESTING_CONTROLS)
+        self.set(160, {"N": len(self.labels)})
+        for number, label in enumerate(self.labels, 1):
+            self.set(160, {f"{number}.ID": number, f"{number}.IDStr": label})
+        if battery:
+            self.set(_STORAGE, _RESTING_STORAGE | {"WChaMax": battery.rating})
+
+    def answer(self, pdu: bytes) -> bytes:
+        self._revert()
+        self.refresh()
+        return super().answer(pdu)
+
+    def is_awake(self) -> bool:
+        self.plant.advance()
+        return self.is_present
+
+    def write(self, address: int, values: list[int]) -> None:
+        self.read(address, len(values))
+        names = {
+            slot.address: (m, n) for m, slots in self.slots.items() for n, slot in slots.items()
+        }
+        for at, value in enumerate(values, address):
+            point = names.get(at, (0, ""))
+            if point[0] in (_CONTROLS, _STORAGE) and not self.allows_control:
+                raise Refusal(ILLEGAL_FUNCTION)
+            if point in _WRITABLE:
+                self._store(at, point, value)
+        self._obey()
+
+    def _store(self, address: int, point: tuple[int, str], value: int) -> None:
+        before, self.registers[address] = self.registers[address], value
+        is_empty_window = point[0] == _STORAGE and self._rate("InWRte") + self._rate("OutWRte") < 0
+        if self.raw(*point) not in _WRITABLE[point] or is_empty_window:
+            self.registers[address] = before
+            raise Refusal(ILLEGAL_VALUE)
+        if point in _REVERTS:
+            self._started[point] = self.plant.seconds
+        if point == (_CONTROLS, "WMaxLim_Ena"):  # a new limit applies with a new 1
+            self._limit = self.raw(_CONTROLS, "WMaxLimPct") / 100
+
+    def _rate(self, name: str) -> float:
+        return self.raw(_STORAGE, name) / 10000
+
+    def _revert(self) -> None:
+        for point, started in list(self._started.items()):
+            timer, resting = _REVERTS[point]
+            if 0 < self.raw(point[0], timer) <= self.plant.seconds - started:
+                del self._started[point]
+                self.set(point[0], {point[1]: resting})
+                self._obey()
+
+    def _obey(self) -> None:
+        source = self.source
+        source.limit = self._limit if self.raw(_CONTROLS, "WMaxLim_Ena") else 100
+        source.is_on = bool(self.raw(_CONTROLS, "Conn")) and source.limit >= self.standby_below
+        if battery := source.battery:
+            mode = self.raw(_STORAGE, "StorCtl_Mod")
+            battery.window = (
+                -self._rate("InWRte") * battery.rating if mode & 1 else -math.inf,
+                self._rate("OutWRte") * battery.rating if mode & 2 else math.inf,
+            )
+            battery.reserve = self._rate("MinRsvPct")
+            battery.may_charge_from_ac = bool(self.raw(_STORAGE, "ChaGriSet"))
+
+    def refresh(self) -> None:
+        source, plant = self.source, self.plant
+        power = round(source.ac, 1)
+        factor = 1.0
+        if self.raw(_CONTROLS, "OutPFSet_Ena"):
+            factor = self.raw(_CONTROLS, "OutPFSet") / 1000
+        apparent = abs(power / factor)
+        reactive = -math.copysign(math.sqrt(apparent**2 - power**2), factor)
+        state = 8 if not source.is_on else 5 if source.is_throttled else 4
+        state = 7 if self.events else state
+        ac = {"W": power, "VA": round(apparent, 1), "VAr": round(reactive, 1), "PF": 100 * factor}
+        for phase, letter in enumerate("ABC"):
+            ac[f"PhVph{letter}"] = plant.voltage(phase)
+            ac[f"Aph{letter}"] = round(apparent / 3 / plant.voltage(phase), 2)
+        ac |= {"A": round(sum(ac[f"Aph{letter}"] for letter in "ABC"), 2), "Hz": plant.frequency}
+        ac |= {"WH": int(source.energy), "DCW": power, "TmpCab": round(30 + abs(power) / 400, 1)}
+        self.set(self._ac_model, ac | {"St": state, "StVnd": state, "Evt1": self.events})
+        self.set(122, {"PVConn": 7, "ECPConn": int(source.is_on), "ActWh": int(source.energy)})
+        self.set(160, self._modules())
+
+    def _modules(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for number, share in enumerate(_SHARES, 1):
+            power, energy = self.source.pv * share, self.source.energy * share
+            values |= _module(number, power, 520 - 60 * number, energy)
+        return values
+
+
+def _module(number: int, power: float, voltage: float, energy: float) -> dict[str, float]:
+    values = {"DCW": round(power, 1), "DCV": voltage, "DCA": power / voltage, "DCWH": int(energy)}
+    return {f"{number}.{name}": value for name, value in values.items()}
+
+
+class Gen24(_Inverter):
+    model, firmware = "Symo GEN24 10.0", "1.38.6-1"
+    labels = ("MPPT 1", "MPPT 2", "StCha 3", "StDisCha 4")
+
+    def __init__(self, plant: Plant, *, floats: bool = False, serial: str = "34110001") -> None:
+        source = Source(10000, 9000, Battery(10240, 5000))
+        super().__init__(plant, source, serial, floats=floats)
+
+    def _modules(self) -> dict[str, float]:
+        battery = self.source.battery
+        assert battery
+        status = 3 if battery.power > 5 else 4 if battery.power < -5 else 6
+        level = round(100 * battery.level, 1)
+        self.set(
+            _STORAGE, {"ChaState": level, "ChaSt": 5 if level == 100 and status == 6 else status}
+        )
+        return (
+            super()._modules()
+            | _module(3, max(-battery.power, 0), 420, battery.charged)
+            | _module(4, max(battery.power, 0), 420, battery.discharged)
+        )
+
+
+class Symo(_Inverter):
+    """Behind a Datamanager, which adds registers of its own."""
+
+    model, firmware = "Symo 8.2-3-M", "0.3.30.2"
+    labels = ("String 1", "String 2")
+    standby_below = 10
+    _CODE, _CLEAR, _MODEL_TYPE = 213, 214, 215
+
+    def __init__(self, plant: Plant, *, floats: bool = False, serial: str = "28120002") -> None:
+        self.state_code = 0
+        self._requested_type = 0
+        super().__init__(plant, Source(8200, 7500, energy=10_698_000), serial, floats=floats)
+
+    def is_awake(self) -> bool:
+        return super().is_awake() and self.plant.sun > 0
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._started = dict.fromkeys(self._started, self.plant.seconds)  # any message does this
+        source = self.source
+        self.put(211, [0, 0, self.state_code, 0, 1 if self._ac_model == 113 else 2])
+        energies = (source.energy_today, source.energy - 9_000_000, source.energy)
+        totals = round(source.ac).to_bytes(4) + b"".join(int(each).to_bytes(8) for each in energies)
+        self.put(499, words(totals))
+
+    def write(self, address: int, values: list[int]) -> None:
+        if (address, values) == (self._CLEAR, [0xFFFF]):
+            self.state_code = self.events = 0
+        elif (address, values) == (self._MODEL_TYPE, [6]) and self._requested_type:
+            self.build(floats=self._requested_type == 1)
+        self._requested_type = values[0] if address == self._MODEL_TYPE and values[0] < 3 else 0
+        super().write(address, values)
