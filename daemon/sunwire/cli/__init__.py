@@ -1,0 +1,1 @@
+"""Arguments, wiring and terminal output. Each command is a module with a `run(args)`."""

@@ -1,0 +1,52 @@
+from argparse import Namespace
+
+from sunwire import drivers
+from sunwire.cli.common import columns
+from sunwire.config.load import find, load
+from sunwire.config.model import DeviceConfig
+from sunwire.line.serial import SerialPort
+from sunwire.mqtt.connection import tls_context
+
+
+async def run(args: Namespace) -> int:
+    path = find(args.config)
+    config = load(path)
+    tls_context(config.mqtt)
+    print(f"{path} is valid.\n")
+    secure = ", TLS" if config.mqtt.tls else ""
+    print(f"Broker {config.mqtt!r}{secure}, topics below {config.mqtt.base_topic}/")
+    for bus in config.buses:
+        print(f"Bus {bus[0].port} ({_medium(bus[0])})")
+        print(columns([_row(device) for device in bus]))
+    if site := config.site:
+        print(
+            f"Site, grid reading from {site.table.grid_meter or site.table.grid_topic or 'nowhere'}"
+        )
+        if limit := site.export_limit:
+            print(f"  export limit {limit.limit:g} W on {', '.join(limit.devices)}")
+    if config.http:
+        print("Status page on {}:{}".format(*config.http))
+    return 0
+
+
+def _medium(device: DeviceConfig) -> str:
+    protocol = drivers.family(device.table.driver).protocol
+    if isinstance(device.port, SerialPort):
+        return f"{protocol}, {device.port.settings}"
+    return (
+        "Modbus TCP"
+        if protocol == "Modbus" and device.framing == "tcp"
+        else f"{protocol} through a gateway"
+    )
+
+
+def _row(device: DeviceConfig) -> list[str]:
+    table = device.table
+    return [
+        f"  {device.id}",
+        table.driver,
+        f"unit {table.unit}",
+        f"every {table.interval:g} s",
+        f"access {table.access}",
+        table.name or "",
+    ]

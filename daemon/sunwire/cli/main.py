@@ -1,0 +1,115 @@
+"""The command line."""
+
+import argparse
+import asyncio
+import importlib
+import math
+import os
+import sys
+from collections.abc import Sequence
+
+from sunwire import __version__, drivers
+from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.service import logs
+
+_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    level = args.log_level or ("info" if args.command == "run" or args.trace else "warning")
+    logs.set_up(level, args.log_format)
+    # Imported late: the daemon should not carry the other commands' libraries.
+    command = importlib.import_module(f"sunwire.cli.{args.command}")
+    try:
+        return int(asyncio.run(command.run(args)))
+    except SunwireError as error:
+        print(error, file=sys.stderr)
+        return _BAD_USAGE if isinstance(error, ConfigError) else _FAILED
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:  # | head
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sunwire", description="A bridge from solar inverters to MQTT and Home Assistant."
+    )
+    parser.add_argument("--version", action="version", version=f"sunwire {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, *, config: bool = True) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=f"sunwire {name}: {summary}")
+        if config:
+            command.add_argument(
+                "-c",
+                "--config",
+                metavar="FILE",
+                help="default: $SUNWIRE_CONFIG, ./sunwire.toml, /etc/sunwire/sunwire.toml",
+            )
+        group = command.add_argument_group("logging")
+        group.add_argument("--log-level", choices=logs.LEVELS)
+        group.add_argument("--log-format", choices=logs.FORMATS)
+        group.add_argument("--trace", action="store_true", help="log every frame in hex")
+        return command
+
+    add("run", "poll the devices and publish to MQTT")
+
+    demo = add("demo", "run the daemon against a simulated plant", config=False)
+    demo.add_argument("--broker", metavar="HOST:PORT", help="default: an embedded one")
+    demo.add_argument("--seconds", type=_positive, metavar="N", help="stop after this long")
+
+    add("check", "validate the configuration, without opening a connection")
+
+    scan = add("scan", "find devices, and print their configuration", config=False)
+    scan.add_argument("target", metavar="TARGET", help="host[:port], or a serial port")
+    scan.add_argument("--driver", action="append", choices=drivers.NAMES, help="only this family")
+    scan.add_argument("--units", metavar="LIST", help="unit ids, such as 1-5,240")
+    scan.add_argument("--baudrate", action="append", type=int, metavar="N")
+    scan.add_argument("--parity", choices=("none", "even", "odd"), default="none")
+    scan.add_argument("--framing", choices=("tcp", "rtu"), help="for a host; default: both")
+    scan.add_argument("--timeout", type=_positive, metavar="SECONDS", help="for each unit")
+
+    read = add("read", "poll once and print the result; needs no broker")
+    read.add_argument("devices", nargs="*", metavar="DEVICE", help="default: all")
+    read.add_argument("--json", action="store_true", help="print {device: state}")
+    read.add_argument("--all", action="store_true", help="add every setting and raw point")
+
+    send = add("set", "send a command to the running daemon, and print its result")
+    send.add_argument("device", metavar="DEVICE")
+    send.add_argument("control", metavar="CONTROL")
+    send.add_argument("value", metavar="VALUE")
+    send.add_argument("--for", dest="lifetime", type=_positive, metavar="SECONDS")
+
+    dump = add("dump", "print a device's registers, with serial numbers masked")
+    dump.add_argument("device", metavar="DEVICE")
+
+    simulate = add(
+        "simulate", "serve simulated devices, and print their configuration", config=False
+    )
+    simulate.add_argument(
+        "what",
+        nargs="?",
+        default="gen24",
+        metavar="WHAT",
+        help="gen24 (default), datamanager, fronius_ifp, solarinvert, conext_rl, or a capture file",
+    )
+    where = simulate.add_mutually_exclusive_group()
+    where.add_argument("--port", type=int, metavar="N", help="on loopback; 0 picks a free one")
+    where.add_argument("--pty", nargs="?", const="", metavar="LINK", help="on a pseudo-terminal")
+    simulate.add_argument("--rtu", action="store_true", help="RTU frames on the port, as a gateway")
+    simulate.add_argument("--float", action="store_true", help="SunSpec float models, not int+SF")
+    simulate.add_argument("--hour", type=float, default=12, help="time of day at the start")
+    simulate.add_argument("--speed", type=_positive, default=1, help="of the sun")
+    return parser
