@@ -1,0 +1,41 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from sunwire.poller import store
+from sunwire.simulator.plant import Plant
+from tests.support.rig import Rig
+from tests.support.virtual import Virtual
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# A developer's own settings must not lead a test to a real broker or configuration.
+for name in list(os.environ):
+    if name.startswith(("SUNWIRE_MQTT_", "SUNWIRE_CONFIG")):
+        del os.environ[name]
+
+
+@pytest.fixture
+async def rig(tmp_path):
+    rig = Rig(tmp_path)
+    yield rig
+    await rig.close()
+
+
+@pytest.fixture
+def still():
+    """A plant at one moment of noon."""
+    return Plant(clock=lambda: 0)
+
+
+@pytest.fixture
+async def virtual(tmp_path, monkeypatch):
+    async def at_once(call):  # virtual time would race ahead of a thread
+        return call()
+
+    monkeypatch.setattr(store, "in_thread", at_once)
+    virtual = Virtual(tmp_path)
+    yield virtual
+    await virtual.close()

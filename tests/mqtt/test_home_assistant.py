@@ -1,0 +1,98 @@
+"""Against a real Home Assistant."""
+
+import json
+
+from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
+from sunwire.simulator.fronius import Gen24, Symo
+from sunwire.simulator.plant import Plant
+from tests.support.home_assistant import probe
+from tests.support.wires import capture
+
+ODD_NAME = "Dach Süd {{ 1/0 }} <b>"
+
+
+async def test_devices_and_entities_are_created_without_a_warning(rig, still):
+    for bus, build in CATALOG.items():
+        simulated = build(still, Style(rtu=bus in SERIAL_BY_DEFAULT))
+        wire = await rig.serve(simulated.bus)
+        for name, table in simulated.devices.items():
+            rig.add(name, wire, **table, interval=1, access="installer")
+    for index, name in enumerate(("dersec-emulator-7xx", "sma-sunny-boy-3.6-night", "fimer-pvs")):
+        await rig.attach(f"other{index}", capture(name), interval=1, access="installer")
+    rig.tables["devices.gen24"] |= {"name": ODD_NAME, "access": "read"}
+    await rig.start()
+    names = [table[8:] for table in rig.tables if table.startswith("devices.")]
+    for name in names:
+        await rig.state(name, since=0)
+    seen = await probe(rig)
+    assert {device["name"] for device in seen["devices"]} == {*names, ODD_NAME} - {"gen24"}
+    entities = seen["entities"]
+    for key, expected in {
+        "energy_total": ("12345000", "Wh", "energy", "total_increasing"),
+        "battery_power": ("-5000", "W", "power", "measurement"),
+        "battery_soc": ("60", "%", "battery", "measurement"),
+        "status": ("running", None, "enum", None),
+        "alarms": ("OK", None, None, None),
+    }.items():
+        entity = entities[f"sensor.gen24_{key}"]
+        shown = (entity["unit"], entity["device_class"], entity["state_class"])
+        assert (entity["state"].removesuffix(".0"), *shown) == expected
+    assert entities["sensor.gen24_ac_power"]["unique_id"] == "sunwire_gen24:ac_power"
+    gen24 = [each for name, each in entities.items() if ".gen24_" in name]
+    assert 7 <= len([each for each in gen24 if not each["disabled"] and not each["category"]]) <= 12
+    assert entities["sensor.gen24_ac_current_l2"]["disabled"]
+
+
+async def test_every_entity_works_when_it_is_enabled(rig, still):
+    for bus, build in CATALOG.items():
+        simulated = build(still, Style(rtu=bus in SERIAL_BY_DEFAULT))
+        wire = await rig.serve(simulated.bus)
+        for name, table in simulated.devices.items():
+            rig.add(name, wire, **table, interval=0.2, access="installer")
+    await rig.attach("der", capture("dersec-emulator-7xx"), interval=1, access="installer")
+    rig.tables["homeassistant"] = {"prefix": "draft"}
+    await rig.start()
+    for name in [table[8:] for table in rig.tables if table.startswith("devices.")]:
+        await rig.state(name, since=0)
+    for _ in range(20):  # until the statistics have had their turn
+        await rig.state("gen24")
+    for topic, config in list(rig.mqtt.latest.items()):
+        if topic.startswith("draft/"):
+            for component in config["components"].values():
+                component["enabled_by_default"] = True
+            target = topic.replace("draft", "homeassistant")
+            rig.mqtt.client.publish(target, json.dumps(config), retain=True)
+    entities = (await probe(rig, seconds=6))["entities"]
+    assert len(entities) > 300
+    assert not [name for name, each in entities.items() if each["state"] in (None, "unavailable")]
+
+
+async def test_night_removed_devices_and_removed_entities(rig, still):
+    symo = Symo(Plant(clock=lambda: 0, fixed_sun=0.01))
+    await rig.attach("roof", symo, access="control")
+    await rig.attach("old", Gen24(still))
+    await rig.start()
+    await rig.state("old", since=0)
+    await rig.state("roof", since=0)
+    await rig.stop()
+    before = [(t, p) for t, p in rig.mqtt.latest.items() if t.startswith("homeassistant/")]
+    symo.is_present = False
+    del rig.tables["devices.old"]
+    rig.tables["devices.roof"]["access"] = "read"
+    await rig.start()
+    await rig.state("roof", status="sleeping")
+    await rig.mqtt.wait("homeassistant/device/sunwire_old/config", lambda payload: payload == "")
+    after = [(topic, rig.mqtt.latest[topic]) for topic, _ in before]
+    # Home Assistant is shown both runs' announcements, in the order in which they were made.
+    calls = [
+        ("mqtt.publish", {"topic": topic, "payload": json.dumps(payload) if payload else ""})
+        for topic, payload in before + after
+    ]
+    seen = await probe(rig, *calls)
+    assert "sensor.old_ac_power" in str(seen["calls"])
+    assert [device["name"] for device in seen["devices"]] == ["roof"]
+    states = {name: entity["state"] for name, entity in seen["entities"].items()}
+    assert "number.roof_power_limit" not in states
+    assert (states["sensor.roof_status"], states["sensor.roof_ac_power"]) == ("sleeping", "0")
+    assert states["sensor.roof_energy_total"] == "10698000"
+    assert states["sensor.roof_ac_voltage"] == "unavailable"

@@ -1,0 +1,172 @@
+"""The real daemon between simulated devices and a real broker."""
+
+import asyncio
+import itertools
+import json
+import os
+import sys
+from types import SimpleNamespace
+
+from sunwire.cli.common import toml_table
+from sunwire.cli.simulate import address
+from sunwire.config.load import load
+from sunwire.drivers.base import Purpose
+from sunwire.line.line import Line
+from sunwire.poller.device import Device, Observer
+from sunwire.poller.poller import create_driver
+from sunwire.service.daemon import Daemon
+from sunwire.simulator.modbus import RtuBus, TcpBus
+from tests.support.broker import Broker, Watcher
+from tests.support.wires import FaultyWire
+
+
+class Events(Observer):
+    def __init__(self):
+        self.seen = []
+
+    def happened(self, device, event):
+        self.seen.append(event)
+
+
+class Rig:
+    def __init__(self, folder):
+        self.folder = folder
+        self.path = folder / "sunwire.toml"
+        self.broker = Broker(folder)
+        self.tables = {"mqtt": {"host": "127.0.0.1", "port": self.broker.port}}
+        self.mqtt = self.daemon = self.process = None
+        self._running = None
+        self._closers, self._processes = [], []
+        self._ids = itertools.count()
+
+    async def serve(self, bus, *, serial=False, port=0):
+        wire = FaultyWire(bus)
+        self._closers.append(wire.close)
+        if serial:
+            wire.plug_in(self.folder / f"tty{next(self._ids)}")
+        else:
+            await wire.listen(port)
+        return wire
+
+    def add(self, name, wire, driver="sunspec", **keys):
+        self.tables[f"devices.{name}"] = {
+            "driver": driver,
+            **address(wire),
+            "interval": 0.05,
+        } | keys
+
+    async def attach(self, name, unit, driver="sunspec", *, serial=False, port=0, **keys):
+        """One Modbus device on a bus of its own."""
+        number = getattr(unit, "number", 1)
+        bus = (RtuBus if serial else TcpBus)({number: unit})
+        wire = await self.serve(bus, serial=serial, port=port)
+        self.add(name, wire, driver, unit=number, **keys)
+        return wire
+
+    def write(self):
+        text = "\n".join(toml_table(name, table) for name, table in self.tables.items())
+        self.path.write_text(f'state_dir = "state"\n\n{text}')
+        return self.path
+
+    def driver(self, name, purpose=Purpose.POLL):
+        """A device's driver alone, without a poller."""
+        config = load(self.write()).devices[name]
+        line, events = Line(config.port), Events()
+        self._closers.append(line.close)
+        device = Device(name, name, 1, config.table.access, [events])
+        driver = create_driver(config, line, device, purpose)
+        driver.test = SimpleNamespace(line=line, events=events.seen)
+        return driver
+
+    async def read(self, name):
+        driver = self.driver(name)
+        try:
+            await driver.identify()
+            return (await driver.read()).values
+        finally:
+            driver.test.line.close()
+            await asyncio.sleep(0)
+
+    async def start_broker(self):
+        if self.broker.process is None:
+            await self.broker.start()
+            self.mqtt = await self.watch()
+
+    async def watch(self):
+        watcher = await Watcher().connect(self.broker.port)
+        self._closers.append(watcher.close)
+        return watcher
+
+    async def start(self, *, broker=True):
+        if broker:
+            await self.start_broker()
+        self.daemon, stop = Daemon(load(self.write())), asyncio.Event()
+        self._running = (asyncio.create_task(self.daemon.run(stop)), stop)
+
+    async def stop(self):
+        if self._running:
+            (task, stop), self._running = self._running, None
+            stop.set()
+            await task
+
+    async def launch(self, *arguments, **environment):
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-m", "sunwire", *map(str, arguments)),
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.PIPE,
+            env=os.environ | environment,
+            cwd=self.folder,
+        )
+        self._processes.append(process)
+        return process
+
+    async def spawn(self, **environment):
+        """`sunwire run`, as a process."""
+        await self.start_broker()
+        self.process = await self.launch("run", "-c", self.write(), **environment)
+
+    async def kill(self):
+        self.process.kill()
+        await self.process.wait()
+
+    async def cli(self, *arguments, **environment):
+        process = await self.launch(*arguments, **environment)
+        out, err = await asyncio.wait_for(process.communicate(), 120)
+        assert b"Traceback" not in err, err.decode()
+        return SimpleNamespace(code=process.returncode, out=out.decode(), err=err.decode())
+
+    @property
+    def mark(self):
+        return len(self.mqtt.messages)
+
+    async def state(self, name, condition=lambda state: True, since=None, **equal):
+        """The next state that fits."""
+
+        def fits(state):
+            return state and equal.items() <= state.items() and condition(state)
+
+        since = self.mark if since is None else since
+        return await self.mqtt.wait(f"sunwire/{name}/state", fits, since)
+
+    async def event(self, name, kind, since=0):
+        return await self.mqtt.wait(f"sunwire/{name}/event", lambda e: e["type"] == kind, since)
+
+    async def send(self, name, control, payload):
+        since = self.mark
+        self.mqtt.client.publish(f"sunwire/{name}/set/{control}", payload)
+        return await self.mqtt.wait(f"sunwire/{name}/result", since=since)
+
+    async def command(self, name, control, value, lifetime=None, **more):
+        return await self.send(name, control, json.dumps({"value": value, "for": lifetime} | more))
+
+    async def close(self):
+        try:
+            await self.stop()
+        finally:
+            for process in self._processes:
+                if process.returncode is None:
+                    process.kill()
+                await process.communicate()
+            for close in reversed(self._closers):
+                close()
+            self.broker.stop()
