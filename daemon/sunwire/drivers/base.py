@@ -1,7 +1,7 @@
 """What a family provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -89,3 +89,5 @@ class Family:
     # For `scan`: the usual unit ids on a serial line, and the options to try at each.
     likely_units: Sequence[int] = ()
     variants: Sequence[Values] = ({},)
+    # Or, where the line can be asked who is there: each unit id, with its options.
+    discover: Callable[[Link], Awaitable[list[tuple[int, Values]]]] | None = None

@@ -1,0 +1,1 @@
+"""The Fronius Interface Protocol: inverters and sensor cards on Solar Net."""

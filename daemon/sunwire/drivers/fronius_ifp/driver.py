@@ -1,0 +1,285 @@
+"""The `fronius_ifp` driver."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import structlog
+from msgspec import Meta, Struct, structs
+
+from sunwire.drivers.base import Driver, Family, Link, Purpose
+from sunwire.drivers.fronius_ifp import models, queries
+from sunwire.drivers.fronius_ifp.queries import Measurement
+from sunwire.drivers.fronius_ifp.ring import OBEYED, VERSION, Client, Interface, dotted
+from sunwire.drivers.fronius_ifp.support import Support
+from sunwire.protocol import ifp
+from sunwire.protocol.ifp import Frame
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.device import Identity, Reading
+from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, Refused
+from sunwire.schema.fields import Field, Values
+from sunwire.schema.numbers import mean
+
+_DEVICE_TYPE, _FINE_ENERGY, _STATUS, _ABILITIES, _POWER_LIMIT = 0x02, 0x36, 0x37, 0xBD, 0x9F
+_NOT_ACTIVE = 0xFF
+_STATISTICS_PER_POLL = 2
+_STATUSES = {
+    1: ("starting", "Starting"),
+    2: ("running", "Operating"),
+    3: ("standby", "Manual standby"),
+    4: ("fault", "Failure"),
+}
+_PHASE_VOLTAGES = {0x2E: "ac_voltage_l1", 0x2F: "ac_voltage_l2", 0x30: "ac_voltage_l3"}
+_HIGHEST_PHASE_VOLTAGE = 340
+_ABSENT = "the ring has no such device, or it is asleep; check `unit` against its IG number"
+
+log = structlog.get_logger()
+
+
+class Options(Struct, frozen=True):
+    kind: Literal["inverter", "sensor_card"] = "inverter"
+    error_forwarding: bool = False
+    temperature_unit: Literal["celsius", "fahrenheit"] = "celsius"
+    rated_power: Annotated[float, Meta(gt=0)] | None = None
+
+
+class _Unit(Driver):
+    device: int
+    table: Mapping[int, Measurement]
+    _interface: Interface
+
+    def __init__(self, link: Link, options: Options) -> None:
+        self._link = link
+        self._options = options
+        self._client = Client(link)
+        self._support = Support()
+        self._type: int | None = None
+        self._errors: dict[int, int] = {}  # of this poll, by command
+        self._live = [command for command, each in self.table.items() if each.every_poll]
+        self._statistics = deque(command for command in self.table if command not in self._live)
+        self._kept = {self.table[command].key for command in self._statistics}
+
+    async def read_all(self) -> Values:
+        return await self._client.describe(self._interface)
+
+    @property
+    def _own_fields(self) -> dict[str, Field]:
+        return {each.key: each.field for each in self.table.values() if each.field}
+
+    async def _ask(self, command: int, size: int | None, data: bytes = b"") -> bytes | None:
+        return await self._client.ask(Frame(self.device, self._link.unit, command, data), size)
+
+    async def _identify_type(self) -> int:
+        self._interface = await self._client.interface()
+        data = await self._ask(_DEVICE_TYPE, 1)
+        if data is None or data[0] == _NOT_ACTIVE:
+            raise DeviceError(_ABSENT)
+        if data[0] != self._type:
+            self._type, self._support = data[0], Support()
+        return data[0]
+
+    async def _try(self, command: int, size: int, data: bytes = b"") -> bytes | None:
+        """The answer to a query that the unit may not support."""
+        if command not in self._support:
+            return None
+        try:
+            # The later firmware's layouts are not certain, so a reply of any length is heard.
+            reply = await self._ask(command, size if command in self.table else None, data)
+        except Refused as error:
+            if error.code == ifp.DUPLICATE_NUMBER:
+                raise
+            self._errors[command] = error.code
+            reply = None
+        except NoAnswer:
+            self._support.failed(command)
+            raise
+        if reply is None or len(reply) != size or not reply.startswith(data):
+            self._support.failed(command, self._errors.get(command))
+            return None
+        self._support.proven.add(command)
+        return reply
+
+    async def _measure(self, commands: list[int], values: Values) -> None:
+        for command in commands:
+            measurement = self.table[command]
+            if data := await self._try(command, 3):
+                value = ifp.number(data, signed=measurement.signed)
+                if value is not None and measurement.divisor > 1:
+                    value = round(value / measurement.divisor, 2)
+                if value is not None:
+                    values[measurement.key] = value
+
+    def _due_statistics(self) -> list[int]:
+        wanted = [command for command in self._statistics if command in self._support]
+        if self._link.purpose is Purpose.ONCE or not wanted:
+            return wanted
+        due = wanted[:_STATISTICS_PER_POLL]
+        self._statistics.rotate(-1 - self._statistics.index(due[-1]))
+        return due
+
+    def _reading(self, values: Values, due: list[int], *also_kept: str) -> Reading:
+        kept = self._kept.difference(self.table[command].key for command in due)
+        return Reading(values, kept.union(also_kept))
+
+
+class Inverter(_Unit):
+    device, table = ifp.INVERTER, queries.INVERTER
+
+    def __init__(self, link: Link, options: Options) -> None:
+        super().__init__(link, options)
+        self._live = [each for each in self._live if each > queries.COARSE_ENERGY]
+        self._client.ring.listeners[link.unit] = link.notify
+        self._model = ""
+        self._limits_power = False
+        self._was_awake = self._identified_awake = False
+
+    async def identify(self) -> Identity:
+        model = models.model(await self._identify_type())
+        self._limits_power &= model == self._model
+        self._model, firmware = model, None
+        if self._interface.is_ring and (version := await self._optional(VERSION)):
+            firmware = dotted(version[4:] or version[1:])
+        if self._link.access != "read" and (abilities := await self._optional(_ABILITIES)):
+            self._limits_power = len(abilities) == 1 and bool(abilities[0] & 1)
+        forwards = not self._options.error_forwarding or await self._client.forward_errors(
+            self._interface, self._link.unit
+        )
+        if not forwards and self._was_awake and not self._identified_awake:
+            log.warning("an inverter refuses error forwarding", number=self._link.unit)
+        # A unit that is only half awake refuses what it can do; ask again once it feeds in.
+        is_complete = forwards and (self._limits_power or self._link.access == "read")
+        self._identified_awake = (
+            is_complete or self._was_awake or self._link.purpose is Purpose.ONCE
+        )
+        limit = structs.replace(CONTROLS["power_limit"], standby_below=10)
+        return Identity(
+            "inverter",
+            "Fronius",
+            model,
+            firmware=firmware,
+            rated_power=self._options.rated_power or models.rated_power(model),
+            own_fields=self._own_fields,
+            controls={"power_limit": limit} if self._limits_power else {},
+        )
+
+    async def read(self) -> Reading:
+        power = await self._read_power()
+        if power and not self._identified_awake:
+            raise Changed("the inverter is now fully awake")
+        values: Values = {"ac_power": power}
+        values["status"] = "starting" if power is None else "running" if power else "standby"
+        due = self._due_statistics()
+        try:
+            await self._measure(self._live, values)
+            await self._read_later_commands(values)
+            await self._measure(due, values)
+        except LineDown:
+            raise
+        except NoAnswer as error:  # some units ignore what they do not know
+            log.debug("a query went unanswered", number=self._link.unit, reason=str(error))
+        self._settle_voltage(values)
+        return self._reading(values, due, "power_limit")  # which cannot be read
+
+    async def write(self, command: Command) -> Written:
+        percent = round(command.value)
+        order = bytes([1, 0x7F, percent, 0, 0x7F, 0, 0, 0x7F, 0])
+        frame = Frame(ifp.INTERFACE, 0, _POWER_LIMIT, order + bytes([self._link.unit]))
+        reply = await self._client.ask(frame, len(frame.data))
+        if reply is None:
+            raise Refused("the inverter did not take the limit; it may be asleep")
+        if reply != order + bytes([OBEYED]):
+            raise NoAnswer("the reply belongs to another command; send this one again")
+        return Written(True, {"power_limit": percent})
+
+    async def _optional(self, command: int) -> bytes | None:
+        try:
+            return await self._ask(command, None)
+        except (Refused, NoAnswer):
+            return None
+
+    async def _read_power(self) -> float | None:
+        power = None
+        try:
+            if (data := await self._ask(queries.POWER, 3)) is None:
+                raise DeviceError(_ABSENT)
+            power = ifp.number(data)
+        finally:
+            self._was_awake = bool(power)
+            self._errors.clear()
+            self._support.new_poll(self._was_awake, asyncio.get_running_loop().time())
+        return power
+
+    async def _read_later_commands(self, values: Values) -> None:
+        if energy := await self._try(_FINE_ENERGY, 10, b"\x01"):
+            values["energy_total"] = ifp.number(energy[1:])
+        elif _FINE_ENERGY not in self._support.proven:
+            await self._measure([queries.COARSE_ENERGY], values)
+        if (status := await self._try(_STATUS, 1)) and status[0] in _STATUSES:
+            values["status"], values["vendor_status"] = _STATUSES[status[0]]
+
+    def _settle_voltage(self, values: Values) -> None:
+        """0x15 is between two phases on a three-phase unit, and to neutral on the others."""
+        phases = [
+            key for command, key in _PHASE_VOLTAGES.items() if command in self._support.proven
+        ]
+        is_to_neutral = (
+            not models.is_three_phase(self._model)
+            and len(phases) < 2
+            and 0 <= values.get("ac_line_voltage", -1) < _HIGHEST_PHASE_VOLTAGE
+        )
+        if is_to_neutral:
+            values["ac_voltage"] = values.pop("ac_line_voltage")
+        elif phases and all(key in values for key in phases):
+            values["ac_voltage"] = mean([values[key] for key in phases])
+
+
+class SensorCard(_Unit):
+    device, table = ifp.SENSOR_CARD, queries.SENSOR_CARD
+
+    async def identify(self) -> Identity:
+        await self._identify_type()
+        return Identity("sensor", "Fronius", "Sensor Card", own_fields=self._own_fields)
+
+    async def read(self) -> Reading:
+        values: Values = {}
+        self._errors.clear()
+        await self._measure(self._live, values)
+        is_there = bool(values or {ifp.SENSOR_ERROR, ifp.CHANNEL_OFF} & {*self._errors.values()})
+        self._support.new_poll(is_there, asyncio.get_running_loop().time())
+        if not is_there and await self._ask(_DEVICE_TYPE, 1) in (None, bytes([_NOT_ACTIVE])):
+            raise DeviceError(_ABSENT)
+        broken = [each for each in self._live if self._errors.get(each) == ifp.SENSOR_ERROR]
+        self._support.proven.update(broken)  # it is connected, and may be mended
+        await self._measure(due := self._due_statistics(), values)
+        for key, value in values.items():
+            if key.startswith("temperature") and self._options.temperature_unit == "fahrenheit":
+                values[key] = round((value - 32) / 1.8, 1) + 0
+        values["status"] = "running"
+        values["alarms"] = [f"Sensor error on {self.table[each].key}" for each in broken]
+        return self._reading(values, due)
+
+
+async def _discover(link: Link) -> list[tuple[int, Values]]:
+    client = Client(link)
+    interface = await client.interface()
+    found: list[tuple[int, Values]] = []
+    found += [(number, {}) for number in await client.active(interface, ifp.INVERTER)]
+    with contextlib.suppress(Refused):
+        cards = await client.active(interface, ifp.SENSOR_CARD)
+        found += [(number, {"kind": "sensor_card"}) for number in cards]
+    return found
+
+
+FAMILY = Family(
+    lambda link, options: (Inverter if options.kind == "inverter" else SensorCard)(link, options),
+    Options,
+    subaddress=lambda options: options.kind,
+    protocol="Fronius IFP",
+    framing="rtu",
+    baudrates=(19200, 9600, 4800, 2400, 14400),
+    units=range(100),
+    discover=_discover,
+)
