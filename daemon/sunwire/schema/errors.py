@@ -30,7 +30,7 @@ class NoAnswer(DeviceError):
 
 
 class LineDown(NoAnswer):
-    """The port or connection could not be opened, so nothing was sent."""
+    """Nothing was sent: the port could not be opened, or the device must be left alone."""
 
 
 class Refused(DeviceError):

@@ -1,0 +1,1 @@
+"""SolarInvert SI-Modbus: solar, wind and battery inverters."""

@@ -1,0 +1,55 @@
+"""Calls that respect the bootloader: a booting inverter takes requests for a firmware update."""
+
+import asyncio
+
+from sunwire.drivers.base import Link, Purpose
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.protocol import solarinvert
+from sunwire.protocol.modbus import GATEWAY_TIMEOUT, Call
+from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused
+
+_TIMEOUT = 1.0
+_PROBE_EVERY = 30
+_UNANSWERED_IN_A_ROW = 2  # a request and its one repeat
+
+
+class Client:
+    def __init__(self, link: Link) -> None:
+        self._modbus = ModbusClient(link, _TIMEOUT)
+        self._repeats = link.purpose is not Purpose.SCAN
+        self._unanswered = 0
+        self._probe_at = 0.0
+        self._reason = ""
+
+    async def ask(self, function: int, needed: int) -> bytes:
+        """Firmware differs in how much it sends, so only the bytes in use are required."""
+        data = await self._call(solarinvert.question(function), self._repeats)
+        if len(data) < needed:
+            raise DeviceError(f"the reply to {function:02X}h has {len(data)} bytes, not {needed}")
+        return data
+
+    async def order(self, call: Call, *, repeat: bool = True) -> None:
+        if not solarinvert.is_acknowledgement(await self._call(call, repeat)):
+            raise Refused("the inverter refuses the command; check its type and operating mode")
+
+    async def _call(self, call: Call, repeat: bool) -> bytes:
+        now = asyncio.get_running_loop().time
+        while True:
+            if self._unanswered >= _UNANSWERED_IN_A_ROW and now() < self._probe_at:
+                message = f"{self._reason} (an inverter without DC is off); next try within 30 s"
+                raise LineDown(message, retry_after=self._probe_at - now())
+            try:
+                reply = await self._modbus.call(call)
+            except LineDown:
+                raise
+            except (NoAnswer, Refused) as error:
+                if isinstance(error, Refused) and error.code != GATEWAY_TIMEOUT:
+                    self._unanswered = 0
+                    raise
+                self._unanswered += 1
+                self._probe_at, self._reason = now() + _PROBE_EVERY, str(error)
+                if not repeat or self._unanswered >= _UNANSWERED_IN_A_ROW:
+                    raise NoAnswer(self._reason, retry_after=_PROBE_EVERY) from None
+            else:
+                self._unanswered = 0
+                return solarinvert.data_of(reply)

@@ -1,0 +1,227 @@
+"""The `solarinvert` driver."""
+
+import asyncio
+import contextlib
+import struct
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct, structs
+
+from sunwire.drivers.base import Driver, Family, Link
+from sunwire.drivers.modbus_client import write_and_read_back
+from sunwire.drivers.solarinvert import replies
+from sunwire.drivers.solarinvert.client import Client
+from sunwire.drivers.solarinvert.replies import BATTERY, SOLAR, WIND, Summary
+from sunwire.protocol.modbus import Call
+from sunwire.protocol.solarinvert import order
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import CONTROLS, Control
+from sunwire.schema.device import Identity, Reading
+from sunwire.schema.errors import Changed, ConfigError, Refused, Rejected
+from sunwire.schema.fields import Values
+from sunwire.schema.numbers import scaled, unscaled
+
+_SWITCHES = {
+    ("enabled", False): 0x34,
+    ("enabled", True): 0x35,
+    ("idle", True): 0x36,
+    ("idle", False): 0x37,
+}
+_SET_VOLTAGE, _RELEASE_VOLTAGE, _SET_COS_PHI, _SET_POWER, _SET_LIMIT = 0x38, 0x39, 0x3B, 0x3F, 0x44
+_WRITE_ONLY = ("enabled", "idle", "dc_voltage_setpoint", "battery_power_setpoint")
+_ERRORS_EVERY = 60
+_FIRMWARE_BYTE = 6
+_BATTERY_TIMEOUT = 60  # s; how long a setpoint outlives the daemon
+_TIMEOUT_TICKS = 5  # per second
+_MOST_POWER, _CHARGING = 3200, 0x8000
+_MOST_VOLTS = 6553.5
+
+Volts = Annotated[float, Meta(gt=0, le=_MOST_VOLTS)]
+
+
+class Options(Struct, frozen=True):
+    battery_voltage_min: Volts | None = None
+    battery_voltage_max: Volts | None = None
+    generator_power: Annotated[float, Meta(gt=0)] | None = None
+
+
+def _check(options: Options, folder: Path) -> Options:
+    low, high = options.battery_voltage_min, options.battery_voltage_max
+    if (low is None) != (high is None) or (low and high and low >= high):
+        raise ConfigError("give both `battery_voltage_min` and a higher `battery_voltage_max`")
+    return options
+
+
+class SolarInvert(Driver):
+    _identified: Summary
+
+    def __init__(self, link: Link, options: Options) -> None:
+        self._client = Client(link)
+        self._options = options
+        self._errors_due = 0.0
+        self._is_turned_off = False
+        self._stored: tuple[int, int] | None = None  # the last limit written, and what it read as
+
+    async def identify(self) -> Identity:
+        factory = await self._client.ask(replies.FACTORY, _FIRMWARE_BYTE + 1)
+        summary = await self._summary()
+        model, self._identified = summary.model, summary
+        self._errors_due = 0
+        return Identity(
+            "wind_inverter" if summary.type == WIND else "inverter",
+            "SolarInvert",
+            model,
+            serial_number=str(summary.serial),
+            firmware=str(factory[_FIRMWARE_BYTE]),
+            rated_power=summary.rated_power or None,
+            own_fields=replies.ERROR_FIELDS,
+            controls=_controls(summary),
+        )
+
+    async def read(self) -> Reading:
+        live = await self._client.ask(replies.LIVE, replies.LIVE_LAYOUT.size)
+        summary = await self._same_unit()
+        values, state = replies.measurements(live, summary)
+        values |= self._readable_controls(summary)
+        if state != replies.INIT:
+            values["enabled"], self._is_turned_off = True, False
+        elif self._is_turned_off:
+            values["status"] = "off"
+        if state in replies.TRACKING:
+            values["dc_voltage_setpoint"] = 0
+        if (now := asyncio.get_running_loop().time()) >= self._errors_due:
+            self._errors_due = now + _ERRORS_EVERY
+            with contextlib.suppress(Refused):
+                data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES)
+                values |= replies.error_counters(data)
+        return Reading(values, (*replies.ERROR_FIELDS, *_WRITE_ONLY))
+
+    async def read_all(self) -> Values:
+        factory = await self._client.ask(replies.FACTORY, _FIRMWARE_BYTE + 2)
+        summary = await self._client.ask(replies.SUMMARY, replies.SUMMARY_LAYOUT.size + 2)
+        day, month, year = factory[2:5]
+        return {
+            "production_date": f"{2000 + year}-{month:02}-{day:02}",
+            "hardware_version": factory[5],
+            "bootloader_version": factory[7],
+            "limit_in_watts": scaled(self._identified.limit, -1),
+            "grid_phase": summary[16],
+            "address_jumper": summary[17],
+        }
+
+    async def write(self, command: Command) -> Written:
+        name, value = command.control, command.value
+        if name == "power_limit":
+            return await self._set_limit(round(value))
+        if name == "power_factor_setpoint":
+            byte = replies.cos_phi_byte(value)
+            await self._same_unit()
+            return (await self._set(_SET_COS_PHI, byte, lambda held: held.cos_phi == byte))[0]
+        if name == "battery_power_setpoint":
+            value = round(value)
+            call = self._power_order(value)
+        elif name == "dc_voltage_setpoint":
+            value = round(value, 1)
+            call = self._voltage_order(value)
+        else:
+            call = order(_SWITCHES[name, value])
+        await self._same_unit()  # this read also shows whether the line echoes
+        await self._client.order(call)
+        if name == "enabled":
+            self._is_turned_off = not value
+        return Written(True, {name: value})
+
+    async def _summary(self) -> Summary:
+        data = await self._client.ask(replies.SUMMARY, replies.SUMMARY_LAYOUT.size)
+        return Summary(*replies.SUMMARY_LAYOUT.unpack_from(data))
+
+    async def _same_unit(self) -> Summary:
+        summary = await self._summary()
+        if summary.unit != self._identified.unit:
+            raise Changed("another inverter answers at this address")
+        return summary
+
+    def _percent(self, summary: Summary) -> int | None:
+        reference = self._options.generator_power or summary.rated_power
+        percent = round(summary.limit * 10 / reference) if reference else -1
+        return percent if 0 <= percent <= 100 else None
+
+    def _readable_controls(self, summary: Summary) -> Values:
+        return {
+            "power_limit": self._percent(summary),
+            "power_factor_setpoint": summary.power_factor,
+        }
+
+    async def _set_limit(self, percent: int) -> Written:
+        held = await self._same_unit()
+        if self._percent(held) == percent or self._stored == (percent, held.limit):
+            # 44h goes to permanent memory, so an unchanged value is not written again.
+            return Written(self._percent(held) == percent, self._readable_controls(held))
+        written, held = await self._set(
+            _SET_LIMIT, percent, lambda it: self._percent(it) == percent
+        )
+        self._stored = (percent, held.limit)
+        return written
+
+    async def _set(
+        self, function: int, byte: int, took: Callable[[Summary], bool]
+    ) -> tuple[Written, Summary]:
+        sending = self._client.order(order(function, bytes([byte])), repeat=False)
+        held = await write_and_read_back(sending, self._summary, took)
+        return Written(took(held), self._readable_controls(held)), held
+
+    def _power_order(self, watts: int) -> Call:
+        low, high = self._options.battery_voltage_min, self._options.battery_voltage_max
+        if low is None or high is None:
+            raise Rejected(
+                "each setpoint carries the voltage window that protects the battery; "
+                "configure `battery_voltage_min` and `battery_voltage_max`"
+            )
+        power = abs(watts) | (_CHARGING if watts < 0 else 0)
+        timeout = _BATTERY_TIMEOUT * _TIMEOUT_TICKS
+        data = struct.pack(">HHHH5x", power, unscaled(low, -1), unscaled(high, -1), timeout)
+        return order(_SET_POWER, data)
+
+    def _voltage_order(self, volts: float) -> Call:
+        if self._identified.type != BATTERY:
+            # On these, 38h with 0 V would not release but hold a preset voltage.
+            if not volts:
+                return order(_RELEASE_VOLTAGE)
+        elif volts:
+            low = self._options.battery_voltage_min or 0
+            high = self._options.battery_voltage_max or _MOST_VOLTS
+            if not low <= volts <= high:
+                raise Rejected(
+                    f"{volts} V is outside the battery's window of {low:g} to {high:g} V"
+                )
+        return order(_SET_VOLTAGE, unscaled(volts, -1).to_bytes(2))
+
+
+def _controls(summary: Summary) -> dict[str, Control]:
+    keep_alive = _BATTERY_TIMEOUT if summary.type == BATTERY else 0
+    most = min(summary.rated_power or _MOST_POWER, _MOST_POWER)
+    changes: dict[str, Values] = {
+        "enabled": {},
+        "idle": {},
+        "dc_voltage_setpoint": {"max": _MOST_VOLTS, "keep_alive": keep_alive},
+        "power_factor_setpoint": {"least": 0.9, "step": 0.005},
+    }
+    if summary.type == SOLAR:
+        changes["power_limit"] = {}
+    elif summary.type == BATTERY:
+        span = {"min": -most, "max": most, "release": 0, "group": None}
+        changes["battery_power_setpoint"] = span | {"keep_alive": keep_alive}
+    return {name: structs.replace(CONTROLS[name], **each) for name, each in changes.items()}
+
+
+FAMILY = Family(
+    SolarInvert,
+    Options,
+    prepare=_check,
+    framing="rtu",
+    baudrates=(57600,),
+    stores_limit=True,
+    likely_units=(*range(11, 21), *range(1, 11)),  # the factory's addresses first
+)

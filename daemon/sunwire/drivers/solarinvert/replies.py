@@ -1,0 +1,139 @@
+"""What the replies to 31h, 33h, 3Eh and 40h hold."""
+
+import struct
+from typing import NamedTuple
+
+from sunwire.schema.errors import DeviceError
+from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.numbers import scaled
+
+FACTORY, LIVE, SUMMARY, ERRORS = 0x31, 0x33, 0x3E, 0x40
+SOLAR, WIND, BATTERY = 1, 2, 3
+INIT = 0  # the state after 34h
+TRACKING = (3, 7)  # the states in which no voltage is set
+
+_SERIES = {SOLAR: "SOL", WIND: "WIN", BATTERY: "BAT"}
+# voltage class: mV per count, and the nominal volts of a solar, wind and battery unit
+_CLASSES = {
+    1: (28, 12, 12, 8),
+    2: (54, 17, 18, 12),
+    3: (54, 35, 24, 24),
+    4: (79, 50, 36, 30),
+    5: (108, 70, 48, 36),
+    6: (142, 90, 72, 48),
+    7: (186, 120, 96, 96),
+    8: (244, 160, 120, 120),
+    9: (357, 240, 160, 160),
+    10: (479, 320, 240, 240),
+}
+_STATES = {
+    INIT: ("starting", "Init level 1"),
+    1: ("starting", "Init level 2"),
+    2: ("starting", "Init level 3"),
+    3: ("running", "MPPT"),
+    4: ("starting", "Reset"),
+    5: ("running", "Constant voltage"),
+    6: ("running", "Low power mode"),
+    7: ("running", "Wind"),
+    8: ("standby", "Factory mode"),
+    9: ("running", "Battery"),
+    10: ("standby", "Battery safety"),
+}
+_ERROR_COUNTERS = {
+    0: ("ac_overvoltage", "AC overvoltage"),
+    1: ("ac_undervoltage", "AC undervoltage"),
+    2: ("dc_overvoltage", "DC overvoltage"),
+    3: ("dc_undervoltage", "DC undervoltage"),
+    4: ("overfrequency", "Overfrequency"),
+    5: ("underfrequency", "Underfrequency"),
+    **{
+        5 + step: (f"derating_{step}", f"Derating to {100 - 12.5 * step:g} %")
+        for step in range(1, 6)
+    },
+    12: ("grid_failure", "Grid failure"),
+    15: ("overcurrent", "Overcurrent interrupt"),
+    17: ("overvoltage", "Overvoltage interrupt"),
+    18: ("average_voltage", "High 10-minute voltage"),
+    19: ("overtemperature", "Overtemperature shutdown"),
+}
+ERROR_FIELDS = {
+    f"errors_{key}": Field(f"{label} count", kind=Kind.RECORD)
+    for key, label in _ERROR_COUNTERS.values()
+}
+AGREED_ERROR_BYTES = 26  # the vendor's sources agree on the first 13 counters only
+_MANUAL_ERROR_BYTES = 40
+_TICKS_PER_HOUR = 36000
+_AC_VOLTAGE_OFFSET = 50
+_UNITY, _STEPS_PER_UNIT = 100, 200  # of a power factor
+
+LIVE_LAYOUT = struct.Struct(">HxBxHhxB")
+SUMMARY_LAYOUT = struct.Struct(">HBBBBIhI")
+
+
+class Summary(NamedTuple):
+    serial: int
+    type: int
+    voltage_class: int
+    power_class: int
+    cos_phi: int
+    energy: int
+    limit: int  # in 0.1 W
+    hours: int
+
+    @property
+    def unit(self) -> tuple[int, ...]:
+        return self[:4]
+
+    @property
+    def rated_power(self) -> int:
+        return self.power_class * 100
+
+    @property
+    def model(self) -> str:
+        if self.type not in _SERIES:
+            raise DeviceError(f"inverter type {self.type} is none of solar, wind and battery")
+        volts = _CLASSES[self.voltage_class][self.type] if self.voltage_class in _CLASSES else "?"
+        return f"{_SERIES[self.type]} {self.rated_power}-{volts}"
+
+    @property
+    def power_factor(self) -> float | None:
+        """Below 100 is inductive, which is positive."""
+        steps = abs(self.cos_phi - _UNITY)
+        size = (_STEPS_PER_UNIT - steps) / _STEPS_PER_UNIT
+        return None if size < 0.9 else size if self.cos_phi <= _UNITY else -size
+
+
+def cos_phi_byte(power_factor: float) -> int:
+    steps = round((1 - abs(power_factor)) * _STEPS_PER_UNIT)
+    return _UNITY - steps if power_factor > 0 else _UNITY + steps
+
+
+def measurements(live: bytes, summary: Summary) -> tuple[Values, int]:
+    """The state's values, and the vendor's state number."""
+    if not any(live):
+        raise DeviceError("the inverter answers with zeros only")
+    dc, ac, frequency, power, state = LIVE_LAYOUT.unpack_from(live)
+    status, vendor_status = _STATES.get(state, (None, f"State {state}"))
+    values: Values = {
+        "status": status,
+        "vendor_status": vendor_status,
+        "ac_power": scaled(power, -1),
+        "ac_voltage": ac + _AC_VOLTAGE_OFFSET if ac else None,  # 0 stands for anything up to 50 V
+        "ac_frequency": scaled(frequency, -2),
+        "power_factor": summary.power_factor,
+        "energy_today": round(summary.energy / _TICKS_PER_HOUR, 2),
+        "operating_hours": round(summary.hours / _TICKS_PER_HOUR, 2),
+    }
+    if summary.voltage_class in _CLASSES:
+        values["dc_voltage"] = scaled(dc * _CLASSES[summary.voltage_class][0], -3)
+    if summary.type == BATTERY:
+        values["battery_power"] = values["ac_power"]
+    return values, state
+
+
+def error_counters(data: bytes) -> Values:
+    trusted = data if len(data) == _MANUAL_ERROR_BYTES else data[:AGREED_ERROR_BYTES]
+    counts = struct.unpack(f">{len(trusted) // 2}H", trusted)
+    return {
+        f"errors_{key}": counts[n] for n, (key, _) in _ERROR_COUNTERS.items() if n < len(counts)
+    }
