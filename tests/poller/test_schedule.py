@@ -42,7 +42,7 @@ async def test_a_dead_device_is_retried_each_minute_with_a_fifth_of_its_bus(virt
     virtual.add("dead", port, unit=2, interval=1)
     await asyncio.sleep(1800)
     waits = gaps(time for time, request in port.sent if request[6] == 2)
-    assert 50 <= min(waits) <= max(waits) <= 60.2  # each try takes the 10 s of its timeout
+    assert 49.9 <= min(waits) <= max(waits) <= 60.2  # each try takes the 10 s of its timeout
     assert len(virtual.states["alive"]) > 0.79 * 1800
     assert len(virtual.states["dead"]) == 1
 

@@ -6,6 +6,10 @@ from sunwire.drivers.base import Family
 
 _MODULES = {
     "sunspec": "sunwire.drivers.sunspec.driver",
+    "fronius_ifp": "sunwire.drivers.fronius_ifp.driver",
+    "solarinvert": "sunwire.drivers.solarinvert.driver",
+    "conext_rl": "sunwire.drivers.conext_rl.driver",
+    "register_map": "sunwire.drivers.register_map.driver",
 }
 NAMES = tuple(_MODULES)
 

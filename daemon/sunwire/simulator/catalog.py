@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sunwire.schema.fields import Values
+from sunwire.simulator import ifp
+from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter, SensorCard, StringControl
 from sunwire.simulator.modbus import RtuBus, TcpBus, Unit
 from sunwire.simulator.plant import Plant
+from sunwire.simulator.solarinvert import SolarInvert
 from sunwire.simulator.wire import Bus
 
 
@@ -45,8 +48,32 @@ def _datamanager(plant: Plant, style: Style) -> Simulated:
     return modbus(units, "sunspec", style.rtu)
 
 
+def _solar_net(plant: Plant, style: Style) -> Simulated:
+    bus = ifp.SolarNet("card", {1: ifp.Inverter(plant)}, {0: ifp.SensorCard(plant)})
+    card = {"driver": "fronius_ifp", "unit": 0, "kind": "sensor_card"}
+    return Simulated(bus, {"ifp": {"driver": "fronius_ifp", "unit": 1}, "sensors": card})
+
+
+def _solarinvert(plant: Plant, style: Style) -> Simulated:
+    units: dict[str, tuple[int, Unit]] = {
+        "solar": (11, SolarInvert(plant, "solar")),
+        "wind": (12, SolarInvert(plant, "wind")),
+        "battery": (13, SolarInvert(plant, "battery")),
+    }
+    simulated = modbus(units, "solarinvert", rtu=True)
+    simulated.devices["battery"] |= {"battery_voltage_min": 44, "battery_voltage_max": 56}
+    return simulated
+
+
+def _conext(plant: Plant, style: Style) -> Simulated:
+    return modbus({"conext": (1, Conext(plant))}, "conext_rl", style.rtu)
+
+
 CATALOG: dict[str, Callable[[Plant, Style], Simulated]] = {
     "gen24": _gen24,
     "datamanager": _datamanager,
+    "fronius_ifp": _solar_net,
+    "solarinvert": _solarinvert,
+    "conext_rl": _conext,
 }
-SERIAL_BY_DEFAULT: tuple[str, ...] = ()
+SERIAL_BY_DEFAULT = ("fronius_ifp", "solarinvert", "conext_rl")

@@ -1,0 +1,19 @@
+"""Register images for bug reports."""
+
+from collections.abc import Mapping
+
+
+def masked(serial: bytes | bytearray) -> bytes:
+    """As long as the serial number, and padded alike."""
+    return bytes(ord("X") if byte > ord(" ") else byte for byte in serial)
+
+
+def blocks(reads: Mapping[int, bytes]) -> dict[str, str]:
+    """A capture's `blocks`, in which neighbouring reads are joined."""
+    joined: dict[int, bytes] = {}
+    start = end = -1
+    for address, data in sorted(reads.items()):
+        start = start if address == end else address
+        joined[start] = joined.get(start, b"") + data
+        end = address + len(data) // 2
+    return {str(address): data.hex().upper() for address, data in joined.items()}

@@ -1,0 +1,131 @@
+"""The `conext_rl` driver."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+from msgspec import structs
+
+from sunwire.drivers.base import Family, Link
+from sunwire.drivers.register_map import mapfile
+from sunwire.drivers.register_map.driver import RegisterMap
+from sunwire.protocol import modbus
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import CONTROLS, Control
+from sunwire.schema.device import Identity, Reading, text
+from sunwire.schema.errors import DeviceError
+from sunwire.schema.fields import Values
+from sunwire.schema.numbers import total
+
+_PRODUCT = re.compile(r"PVSNVC(\d{4})")
+_MOST_VAR = {3000: 1700, 4000: 2300, 5000: 2800}
+_OTHER_PROCESSORS = {"firmware_b": 0x0096, "firmware_c": 0x00AA}
+_PART_NUMBER_LENGTH = 10
+# The registers behind the common controls.
+_LIMIT = ("active_power_basis", "active_power_percent")
+_REACTIVE = ("reactive_mode", "fixed_cos_phi", "fixed_var")
+_BEHIND = {"read": (), "control": _LIMIT, "installer": _LIMIT + _REACTIVE}
+_COMMON = ("power_limit", "power_factor_setpoint", "reactive_power_setpoint")
+
+
+@cache
+def _map() -> mapfile.Map:
+    return mapfile.load(Path(__file__).with_name("map.toml"))
+
+
+class ConextRl(RegisterMap):
+    def __init__(self, link: Link, options: object) -> None:
+        super().__init__(link, _map(), _BEHIND[link.access])
+
+    async def identify(self) -> Identity:
+        objects = modbus.identification_objects(await self._client.call(modbus.identification()))
+        maker, product = (text(objects.get(number, b"")) or "" for number in (0, 1))
+        match = _PRODUCT.match(product)
+        if not match:
+            raise DeviceError(f"this is no Conext RL, but {maker!r} {product!r}; check the driver")
+        identity, rating = await super().identify(), int(match[1])
+        return structs.replace(
+            identity,
+            manufacturer=maker,
+            model=identity.model or product,
+            rated_power=rating,
+            controls=_controls(rating),
+        )
+
+    async def read(self) -> Reading:
+        values, kept = await super().read()
+        if values["vendor_status"] == "0":
+            raise DeviceError("the inverter answers with zeros only")
+        values["pv_power"] = total([values["pv1_power"], values["pv2_power"]])
+        return Reading(values | _common(values), (*kept, *_COMMON))
+
+    async def read_all(self) -> Values:
+        parts = {
+            key: text(await self._client.read(address, _PART_NUMBER_LENGTH))
+            for key, address in _OTHER_PROCESSORS.items()
+        }
+        return parts | await super().read_all()
+
+    async def dump(self) -> Values:
+        capture = await super().dump()
+        for address in _OTHER_PROCESSORS.values():
+            capture["blocks"][str(address)] = (
+                await self._client.read(address, _PART_NUMBER_LENGTH)
+            ).hex()
+        return capture | {
+            "identification": (await self._client.call(modbus.identification())).hex()
+        }
+
+    async def write(self, command: Command) -> Written:
+        verified, values = True, dict[str, object]()
+        for step in _steps(command):
+            verified, held = await self._write(step)
+            values |= held
+            if not verified:
+                break
+        for behind in (_LIMIT, _REACTIVE):
+            if values.keys() & behind and not values.keys() >= {*behind}:
+                values |= await self._read_keys(behind)
+        return Written(verified, values | _common(values))
+
+
+def _steps(command: Command) -> list[Values]:
+    """A mode is turned on with its value, or after it."""
+    name, value = command.control, command.value
+    if name == "power_limit":
+        return [{"active_power_basis": "rated", "active_power_percent": value}]
+    if name == "power_factor_setpoint" and abs(value) != 1:
+        return [{"reactive_mode": "fixed_cos_phi", "fixed_cos_phi": value}]
+    if name == "reactive_power_setpoint" and value:
+        return [{"fixed_var": value}, {"reactive_mode": "fixed_var"}]
+    return [{"reactive_mode": "off"} if name in _COMMON else {name: value}]
+
+
+def _common(held: Values) -> Values:
+    values: Values = {}
+    if "active_power_percent" in held:
+        # A share of the present output is no limit in % of the rating.
+        is_limit = held["active_power_basis"] == "rated" or held["active_power_percent"] == 100
+        values["power_limit"] = held["active_power_percent"] if is_limit else None
+    if "reactive_mode" in held:
+        mode, cos_phi = held["reactive_mode"], held["fixed_cos_phi"]
+        fixed = 1 if cos_phi == -1 else cos_phi
+        values["power_factor_setpoint"] = {"off": 1, "fixed_cos_phi": fixed}.get(mode)
+        values["reactive_power_setpoint"] = {"off": 0, "fixed_var": held["fixed_var"]}.get(mode)
+    return values
+
+
+def _controls(rating: int) -> dict[str, Control]:
+    controls = {name: CONTROLS[name] for name in _COMMON} | _map().controls
+    most_var = _MOST_VAR.get(rating, max(_MOST_VAR.values()))
+    changes: dict[str, Values] = {
+        "power_factor_setpoint": {"group": "reactive"},
+        "reactive_power_setpoint": {"group": "reactive", "min": -53, "max": 53},
+        "reactive_mode": {"group": "reactive"},
+        "active_power_reference": {"max": rating},
+        "reactive_power_reference": {"min": -most_var, "max": most_var},
+    }
+    return {name: structs.replace(each, **changes.get(name, {})) for name, each in controls.items()}
+
+
+FAMILY = Family(ConextRl, units=range(1, 255), stores_limit=True, likely_units=range(1, 11))

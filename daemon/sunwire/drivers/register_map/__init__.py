@@ -1,0 +1,1 @@
+"""Any plain Modbus device, described by a TOML file instead of code."""
