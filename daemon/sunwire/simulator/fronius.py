@@ -238,5 +238,6 @@ class Symo(_Inverter):
             self.state_code = self.events = 0
         elif (address, values) == (self._MODEL_TYPE, [6]) and self._requested_type:
             self.build(floats=self._requested_type == 1)
+            self.refresh()
         self._requested_type = values[0] if address == self._MODEL_TYPE and values[0] < 3 else 0
         super().write(address, values)

@@ -1,5 +1,6 @@
 """A Fronius Solar Net, as an RS-485 ring or behind an Interface Card."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Literal
@@ -26,7 +27,7 @@ def frame(device: int, number: int, command: int, data: bytes = b"") -> bytes:
 def _measured(value: float, exponent: int = 0, *, signed: bool = False) -> bytes:
     while abs(value) / 10**exponent > (32767 if signed else 65535):
         exponent += 1
-    return int(value / 10**exponent + 1e-6).to_bytes(2, signed=signed) + exponent.to_bytes(
+    return math.floor(value / 10**exponent + 1e-6).to_bytes(2, signed=signed) + exponent.to_bytes(
         1, signed=True
     )
 

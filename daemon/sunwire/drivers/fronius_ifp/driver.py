@@ -32,7 +32,7 @@ _STATUSES = {
     3: ("standby", "Manual standby"),
     4: ("fault", "Failure"),
 }
-_PHASE_VOLTAGES = {0x2E: "ac_voltage_l1", 0x2F: "ac_voltage_l2", 0x30: "ac_voltage_l3"}
+_PHASE_VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
 _HIGHEST_PHASE_VOLTAGE = 340
 _ABSENT = "the ring has no such device, or it is asleep; check `unit` against its IG number"
 
@@ -133,6 +133,7 @@ class Inverter(_Unit):
         self._live = [each for each in self._live if each > queries.COARSE_ENERGY]
         self._client.ring.listeners[link.unit] = link.notify
         self._model = ""
+        self._phases: set[str] = set()
         self._limits_power = False
         self._was_awake = self._identified_awake = False
 
@@ -222,9 +223,7 @@ class Inverter(_Unit):
 
     def _settle_voltage(self, values: Values) -> None:
         """0x15 is between two phases on a three-phase unit, and to neutral on the others."""
-        phases = [
-            key for command, key in _PHASE_VOLTAGES.items() if command in self._support.proven
-        ]
+        phases = self._phases = self._phases | (values.keys() & _PHASE_VOLTAGES)
         is_to_neutral = (
             not models.is_three_phase(self._model)
             and len(phases) < 2

@@ -1,0 +1,190 @@
+import json
+import shutil
+import struct
+from pathlib import Path
+
+import pytest
+
+from sunwire.drivers.register_map import mapfile
+from sunwire.schema.errors import ConfigError
+from sunwire.simulator.conext import Conext
+from sunwire.simulator.modbus import Unit, words
+
+EXAMPLE = Path(__file__).parents[2] / "config/meter-map.toml"
+
+
+async def test_conext_values_in_the_manuals_units(rig, still):
+    conext = Conext(still)
+    conext.refresh()
+    conext.refresh = lambda: None
+    conext.put(0x0802, [0x00BC, 0x614E, 0, 24])
+    conext.registers |= {0x17F8: 0x08FC, 0x181B: 24, 0x17F4: 0xFFFE, 0x1701: 0xFF9C}
+    conext.registers |= {0x1801: 13, 0x182F: 12, 0x1802: 499}
+    await rig.attach("barn", conext, "conext_rl", serial=True)
+    done = await rig.cli("read", "--all", "--json", "-c", rig.write())
+    expected = {
+        "energy_total": 1_234_567_800,
+        "energy_today": 2400,
+        "energy_6_days_ago": 15900,
+        "ac_voltage": 230,
+        "ac_power": 2400,
+        "ac_reactive_power": -200,
+        "ac_frequency": 49.9,
+        "temperature": -10,
+        "pv_power": 2500,
+        "operating_hours": 31200,
+        "status": "running",
+        "alarms": [],
+        "firmware_c": "COM 1.11",
+        "cos_phi_lock_in_voltage": 241.5,
+        "ramp_recovery_time": 300,
+        "var_lower": -44,
+    }
+    assert expected.items() <= json.loads(done.out)["barn"].items()
+
+
+@pytest.mark.parametrize(
+    ("code", "text"),
+    [
+        (2450, "Error 2450: No Grid"),
+        (701, "Fault 0701: DC Injection"),
+        (6627, "Warning 6627: PV OC Voltage Low"),
+        (9, "Code 9"),
+    ],
+)
+async def test_conext_alarms(rig, still, code, text):
+    conext = Conext(still)
+    conext.alarm = code
+    await rig.attach("barn", conext, "conext_rl", serial=True)
+    assert (await rig.read("barn"))["alarms"] == [text]
+
+
+@pytest.mark.parametrize("access", ["read", "installer"])
+async def test_a_steady_conext_poll_takes_11_requests_and_reaches_everything(rig, still, access):
+    conext = Conext(still)
+    await rig.attach("barn", conext, "conext_rl", serial=True, access=access)
+    driver = rig.driver("barn")
+    identity = await driver.identify()
+    assert (identity.manufacturer, identity.model, identity.rated_power) == (
+        "Schneider Electric",
+        "PVSNVC3000",
+        3000,
+    )
+    everything, seen = (await driver.read()).values.keys(), set()
+    for _ in range(4):
+        conext.requests.clear()
+        seen |= (await driver.read()).values.keys()  # the device refuses any gap
+        assert len(conext.requests) <= 11
+    assert seen == everything
+
+
+async def attach_map(rig, text, unit, **keys):
+    (rig.folder / "map.toml").write_text(text)
+    return await rig.attach("it", unit, "register_map", map="map.toml", **keys)
+
+
+def example_meter():
+    unit = Unit()
+    unit.put(0xFC00, [1, 2])
+    unit.put(20, [2, 60])
+    unit.inputs = dict(enumerate(words(struct.pack(">f8xf8xf", 235.7, 1.5, -353.5))))
+    unit.inputs |= dict(enumerate(words(struct.pack(">ff", 1234.567, 8.1)), 72))
+    return unit
+
+
+async def test_the_example_map(rig):
+    unit = example_meter()
+    await attach_map(rig, EXAMPLE.read_text(), unit, access="installer")
+    await rig.start()
+    await rig.state("it", ac_voltage=235.7, ac_power=-353.5, energy_import=1234567, tariff="Night")
+    assert rig.mqtt.latest["sunwire/it/info"]["serial_number"] == "65538"
+    assert rig.mqtt.latest["sunwire/it/settings"] == {"backlight": 60}
+    assert (await rig.command("it", "backlight", 121))["status"] == "rejected"
+    assert (await rig.command("it", "backlight", 5))["status"] == "ok"
+    assert list(unit.writes) == [(21, [5])]
+
+
+@pytest.mark.parametrize(
+    ("entry", "registers", "value"),
+    [
+        ('type = "int32"', "FF43 9EB2", -12345678),
+        ('type = "uint32", word_order = "little"', "614E 00BC", 12345678),
+        ('type = "uint64"', "0020 0000 0000 0001", 2**53 + 1),
+        ('type = "int64", word_order = "little", scale = 0.001', "FC18 FFFF FFFF FFFF", -1),
+        ('type = "float32", word_order = "little"', "B333 436B", 235.7),
+        ('type = "float32"', "7FC0 0000", None),
+        ('type = "float64"', "406D 7666 6666 6666", 235.7),
+        ('type = "string", length = 3', "4845 4C4C 4F21", "HELLO!"),
+        ("scale = 0.1", "0003", 0.3),
+        ("negate = true", "0003", -3),
+        ('type = "int16", missing = 0x8000', "8000", None),
+        ('enum = { 1 = "On" }', "0007", "7"),
+    ],
+)
+async def test_types(rig, entry, registers, value):
+    unit = Unit()
+    unit.put(5, words(bytes.fromhex(registers)))
+    await attach_map(rig, f"[registers]\nthing = {{ address = 5, {entry} }}", unit)
+    assert (await rig.read("it"))["thing"] == value
+
+
+async def test_common_controls_alarm_bits_and_function_6(rig):
+    unit = Unit()
+    unit.put(0, [1000, 1, 5])
+    text = """kind = "inverter"
+        write_function = 6
+        [registers]
+        power_limit = { address = 0, scale = 0.1, access = "control", min = 0, max = 100 }
+        enabled = { address = 1, access = "control" }
+        alarms = { address = 2, bits = { 0 = "Hot" } }"""
+    await attach_map(rig, text, unit, access="control", serial=True)
+    await rig.start()
+    await rig.state("it", power_limit=100, enabled=True, alarms=["Hot", "Bit 2"])
+    assert (await rig.command("it", "power_limit", 42.5))["value"] == 42.5
+    assert (await rig.command("it", "enabled", "OFF"))["value"] is False
+    assert [each.hex() for each in unit.requests if each[0] != 3] == ["06000001a9", "0600010000"]
+
+
+@pytest.mark.parametrize(
+    ("entry", "complaint"),
+    [
+        ("x = { adress = 1 }", "registers.x.adress: unknown key; did you mean `address`?"),
+        ('x = { address = 1, type = "uint23" }', "did you mean `uint32`?"),
+        ('x = { address = 1, type = "string" }', "needs `length`"),
+        ('x = { address = 65535, type = "uint32" }', "runs past"),
+        ('ac_power = { address = 1, unit = "kW" }', "is always in W"),
+        ('ac_power = { address = 1, type = "string", length = 1 }', "is a number"),
+        ('status = { address = 1, enum = { 1 = "runing" } }', "did you mean `running`?"),
+        ('x = { address = 1, access = "control" }', "needs `min`"),
+        ('x = { address = 1, access = "control", min = -1, max = 1 }', "do not fit uint16"),
+        (
+            'x = { address = 1, table = "input", access = "control", min = 0, max = 1 }',
+            "cannot be written",
+        ),
+        ('x = { address = 1, enum = { a = "b" } }', "registers.x.enum"),
+        ("power_limit = { address = 1 }", "is a control"),
+        ('"x\') }}" = { address = 1 }', "a key has"),
+        ('x = { address = 1, type = "int32" }\ny = { address = 2 }', "registers.y: overlaps `x`"),
+        ("", "describes no value"),
+    ],
+)
+def test_a_wrong_map_is_refused_by_entry(tmp_path, entry, complaint):
+    (tmp_path / "map.toml").write_text(f"[registers]\n{entry}\n")
+    with pytest.raises(ConfigError) as raised:
+        mapfile.load(tmp_path / "map.toml")
+    assert complaint in str(raised.value)
+
+
+async def test_check_refuses_a_wrong_map(rig):
+    await attach_map(rig, "[registers]\nx = { address = -1 }\n", Unit())
+    done = await rig.cli("check", "-c", rig.write())
+    assert (done.code, "map.toml: registers.x.address: must be" in done.err) == (2, True)
+
+
+def test_a_map_as_people_save_it(tmp_path):
+    shutil.copy(EXAMPLE, tmp_path)
+    text = (
+        EXAMPLE.read_text().replace("address = 72", 'Address = "72"').replace("float32", "Float32")
+    )
+    (tmp_path / "odd.toml").write_text(text, encoding="utf-16", newline="\r\n")
+    assert mapfile.load(tmp_path / "odd.toml") == mapfile.load(EXAMPLE)
