@@ -10,11 +10,14 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import ac, chain, dc, definitions, sensors
 from sunwire.drivers.sunspec import unit as ids
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model
+from sunwire.drivers.sunspec.controls.panel import Panel
+from sunwire.drivers.sunspec.dump import dump
 from sunwire.drivers.sunspec.extras import Extras
 from sunwire.drivers.sunspec.plan import Plan
 from sunwire.drivers.sunspec.section import Section
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.protocol.modbus import NOT_NOW
+from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import DeviceError, Refused
 from sunwire.schema.fields import Values
@@ -40,6 +43,7 @@ log = structlog.get_logger()
 
 class Options(Struct, frozen=True):
     subdevice: Annotated[int, Meta(ge=1, le=32)] = 1
+    limit_retrigger: bool = False
 
 
 class SunSpec(Driver):
@@ -47,6 +51,7 @@ class SunSpec(Driver):
     _sections: list[Section]
     _plan: Plan
     _extras: Extras
+    _panel: Panel
 
     def __init__(self, link: Link, options: Options) -> None:
         self._link = link
@@ -55,12 +60,13 @@ class SunSpec(Driver):
 
     async def identify(self) -> Identity:
         unit = await self._find_unit()
-        sections = _sections(unit)
+        panel = Panel(unit, self._client, self._link.access, self._options.limit_retrigger)
+        sections = [*_sections(unit), panel]
         wanted: dict[int, tuple[str, ...]] = {}
         for section in sections:
             for model_id, names in section.wanted.items():
                 wanted[model_id] = wanted.get(model_id, ()) + names
-        self._unit, self._sections = unit, sections
+        self._unit, self._sections, self._panel = unit, sections, panel
         self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
         self._extras = Extras(unit, self._client)
         is_gen24_meter = (
@@ -78,6 +84,7 @@ class SunSpec(Driver):
             firmware=unit.value(COMMON, "Vr"),
             rated_power=unit.rated_power,
             own_fields=own_fields | self._extras.own_fields,
+            controls=panel.controls,
         )
 
     async def read(self) -> Reading:
@@ -87,8 +94,17 @@ class SunSpec(Driver):
             section.fill(points, state)
         return Reading(state, await self._extras.fill(state))
 
+    async def write(self, command: Command) -> Written:
+        return await self._panel.write(command)
+
+    async def read_settings(self) -> Values:
+        return self._panel.settings()
+
+    async def dump(self) -> Values:
+        return await dump(self._client)
+
     async def read_all(self) -> Values:
-        points: Values = {}
+        points = await self.read_settings()
         seen: list[int] = []
         for model in self._unit.models:
             if block := await self._read_if_possible(model):
@@ -109,8 +125,12 @@ class SunSpec(Driver):
             raise DeviceError("the common model is all zeros; the device may be starting")
         blocks = {COMMON: host} if models is devices[0] else {}
         for model in models:
-            is_wanted = model.id in _MAPPED and model.id not in blocks
-            if is_wanted and (block := await self._read_if_possible(model)):
+            is_wanted = model.id in _MAPPED or self._link.access == "installer"
+            if (
+                is_wanted
+                and model.id not in blocks
+                and (block := await self._read_if_possible(model))
+            ):
                 blocks[model.id] = block
         if COMMON not in blocks:
             raise DeviceError("the device refuses its common model")

@@ -1,0 +1,85 @@
+import asyncio
+import contextlib
+import sys
+import uuid
+from argparse import Namespace
+
+import msgspec
+
+from sunwire.cli.common import chosen, shown
+from sunwire.config.load import find, load
+from sunwire.mqtt.bridge import OFFLINE, ONLINE
+from sunwire.mqtt.connection import BrokerError, Connection, Message
+from sunwire.schema import commands
+from sunwire.schema.errors import ConfigError, Rejected, SunwireError
+from sunwire.schema.fields import Values
+
+_AVAILABILITY_PATIENCE = 3
+_RESULT_PATIENCE = 90
+_EXIT_STATUS = {"ok": 0, "rejected": 2}
+
+
+async def run(args: Namespace) -> int:
+    config = load(find(args.config))
+    if not (args.device == "site" and config.site):
+        chosen(config, [args.device])
+    command = _command(args)
+    base = config.mqtt.base_topic
+    connection = Connection(config.mqtt, f"sunwire-set-{command['id']}")
+    is_online, results = asyncio.Event(), asyncio.Queue[Values | None]()
+
+    def on_availability(message: Message) -> None:
+        if message.payload == ONLINE:
+            is_online.set()
+        elif message.payload == OFFLINE and is_online.is_set():
+            results.put_nowait(None)
+
+    def on_result(message: Message) -> None:
+        with contextlib.suppress(msgspec.DecodeError):
+            result = msgspec.json.decode(message.payload, type=Values)
+            if result.get("id") == command["id"]:
+                results.put_nowait(result)
+
+    async def watch() -> None:
+        with contextlib.suppress(BrokerError):
+            await connection.watch()
+        results.put_nowait(None)
+
+    connection.subscribe(f"{base}/{args.device}/result", on_result)
+    connection.subscribe(f"{base}/bridge/availability", on_availability)
+    await connection.open()
+    watching = asyncio.create_task(watch())
+    result = None
+    try:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(is_online.wait(), _AVAILABILITY_PATIENCE)
+            connection.send(
+                f"{base}/{args.device}/set/{args.control}", msgspec.json.encode(command)
+            )
+            result = await asyncio.wait_for(results.get(), _RESULT_PATIENCE)
+    finally:
+        watching.cancel()
+        await connection.close()
+    if not is_online.is_set():
+        raise SunwireError(f"no sunwire is online below {base}/; start it with `sunwire run`")
+    if result is None:
+        raise SunwireError(
+            "no result came; read the device's state to see whether the command was carried out, "
+            "and check that the broker lets this login write to the command topics"
+        )
+    value = f" is {shown(result['value'])}" if result["value"] is not None else ""
+    print(f"{result['status']}: {args.control}{value}")
+    if result["error"]:
+        print(result["error"], file=sys.stderr)
+    return _EXIT_STATUS.get(result["status"], 1)
+
+
+def _command(args: Namespace) -> Values:
+    if not args.control or set(args.control) & set("/+#") or not args.control.isprintable():
+        raise ConfigError(f"{args.control!r} is no control's name; see the device's info topic")
+    try:
+        command = commands.unwrap(args.value.encode(errors="surrogateescape"))
+    except Rejected as error:
+        raise ConfigError(f"VALUE: {error}") from None
+    lifetime = {"for": args.lifetime} if args.lifetime else {}
+    return command | lifetime | {"id": uuid.uuid4().hex[:10]}

@@ -1,0 +1,1 @@
+"""Commands to register writes, model by model."""

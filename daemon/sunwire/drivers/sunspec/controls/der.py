@@ -1,0 +1,109 @@
+"""Models 703 and 704, which serve the controls of 123 on a device that has no 123.
+
+1 enables, whatever the GEN24 manual's descriptions say.
+"""
+
+from collections.abc import Iterator
+
+from msgspec import structs
+
+from sunwire.drivers.sunspec.chain import Block
+from sunwire.drivers.sunspec.controls.function import Function, resolution, revert_time
+from sunwire.drivers.sunspec.unit import DER_CAPACITY, DER_CONTROLS, DER_SERVICE, Unit
+from sunwire.schema.commands import Command
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.fields import Values
+
+_LONGEST_TIMER = 2**32 - 2
+_PERCENT_OF_MOST_VAR = 1
+
+
+def functions(unit: Unit) -> Iterator[Function]:
+    if unit.value(DER_SERVICE, "ES") is not None:
+        yield Function(
+            DER_SERVICE,
+            {"enabled": CONTROLS["enabled"]},
+            lambda command, block: [{"ES": int(command.value)}],
+            lambda points: {"enabled": bool(points["ES"]) if "ES" in points else None},
+            ("ES",),
+        )
+    for point, build in (
+        ("WMaxLimPct", _power_limit),
+        ("PFWInj.PF", _power_factor),
+        ("VarSetPct", _reactive_power),
+    ):
+        if unit.value(DER_CONTROLS, point) is not None:
+            yield build(unit, unit.blocks[DER_CONTROLS])
+
+
+def _reversion(unit: Unit, block: Block, command: Command, prefix: str, then: Values) -> Values:
+    """These timers end in a value of their own: the one that the daemon would return to."""
+    returns_on = command.then not in (None, CONTROLS[command.control].release)
+    points = {
+        **then,
+        f"{prefix}EnaRvrt": int(returns_on),
+        f"{prefix}RvrtTms": revert_time(command, unit, _LONGEST_TIMER),
+    }
+    return {name: value for name, value in points.items() if name in block.values}
+
+
+def _power_limit(unit: Unit, block: Block) -> Function:
+    def steps(command: Command, block: Block) -> list[Values]:
+        then = {"WMaxLimPctRvrt": 100 if command.then is None else command.then}
+        limit = {
+            "WMaxLimPct": command.value,
+            **_reversion(unit, block, command, "WMaxLimPct", then),
+        }
+        switch = {"WMaxLimPctEna": int(command.value < 100)}
+        return [limit, switch]
+
+    def present(points: Values) -> Values:
+        limits = {0: 100, 1: points.get("WMaxLimPct")}
+        return {"power_limit": limits.get(points.get("WMaxLimPctEna", -1))}
+
+    control = structs.replace(CONTROLS["power_limit"], step=resolution(block, "WMaxLimPct"))
+    polled = ("WMaxLimPct", "WMaxLimPctEna")
+    return Function(DER_CONTROLS, {"power_limit": control}, steps, present, polled)
+
+
+def _power_factor(unit: Unit, block: Block) -> Function:
+    def pair(group: str, value: float) -> Values:
+        return {f"{group}.PF": abs(value), f"{group}.Ext": int(value > 0)}  # 1 is under-excited
+
+    def steps(command: Command, block: Block) -> list[Values]:
+        reversion = _reversion(
+            unit, block, command, "PFWInj", pair("PFWInjRvrt", command.then or 1)
+        )
+        return [
+            pair("PFWInj", command.value) | reversion,
+            {"PFWInjEna": int(abs(command.value) != 1)},
+        ]
+
+    def present(points: Values) -> Values:
+        size, sign = points.get("PFWInj.PF"), {0: -1, 1: 1}.get(points.get("PFWInj.Ext", -1))
+        return {name: {0: 1, 1: size and sign and size * sign}.get(points.get("PFWInjEna", -1))}
+
+    name = "power_factor_setpoint"
+    ratings = [each for q in ("Ovr", "Und") if (each := unit.value(DER_CAPACITY, f"PF{q}ExtRtg"))]
+    least = max(ratings, default=CONTROLS[name].least)
+    control = structs.replace(CONTROLS[name], least=least, step=resolution(block, "PFWInj.PF"))
+    polled = ("PFWInj.PF", "PFWInj.Ext", "PFWInjEna")
+    return Function(DER_CONTROLS, {name: control}, steps, present, polled)
+
+
+def _reactive_power(unit: Unit, block: Block) -> Function:
+    def steps(command: Command, block: Block) -> list[Values]:
+        reversion = _reversion(unit, block, command, "VarSet", {"VarSetPctRvrt": command.then or 0})
+        value = {"VarSetPct": command.value, **reversion}
+        if not command.value:
+            return [{"VarSetEna": 0}, value]
+        return [value, {"VarSetEna": 1, "VarSetMod": _PERCENT_OF_MOST_VAR}]
+
+    def present(points: Values) -> Values:
+        share = points.get("VarSetPct") if points.get("VarSetMod") == _PERCENT_OF_MOST_VAR else None
+        return {name: {0: 0, 1: share}.get(points.get("VarSetEna", -1))}
+
+    name = "reactive_power_setpoint"
+    control = structs.replace(CONTROLS[name], step=resolution(block, "VarSetPct"))
+    polled = ("VarSetPct", "VarSetMod", "VarSetEna")
+    return Function(DER_CONTROLS, {name: control}, steps, present, polled)

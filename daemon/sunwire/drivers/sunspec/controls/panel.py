@@ -1,0 +1,69 @@
+"""All the controls of one device."""
+
+from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec.chain import COMMON, read_block
+from sunwire.drivers.sunspec.controls import curves, datamanager, der, immediate, settings, storage
+from sunwire.drivers.sunspec.controls.function import write_steps
+from sunwire.drivers.sunspec.section import Points, Section
+from sunwire.drivers.sunspec.unit import Unit
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import Access
+from sunwire.schema.errors import Changed
+from sunwire.schema.fields import Values
+
+
+class Panel(Section):
+    def __init__(self, unit: Unit, client: ModbusClient, access: Access, retriggers: bool) -> None:
+        self._unit = unit
+        self._client = client
+        found = [*immediate.functions(unit, retriggers), *storage.functions(unit)]
+        served = {name for function in found for name in function.controls}
+        found += [
+            function for function in der.functions(unit) if served.isdisjoint(function.controls)
+        ]
+        self._curves = curves.controls(unit) if access == "installer" else {}
+        if access == "installer":
+            found += settings.functions(unit)
+        self._functions = {name: function for function in found for name in function.controls}
+        self.controls = {name: each.controls[name] for name, each in self._functions.items()}
+        self.controls |= self._curves | datamanager.controls(unit)
+        self._allowed = [
+            each for each in found if next(iter(each.controls.values())).allows(access)
+        ]
+        self._polled = [function for function in self._allowed if function.polled]
+        wanted: dict[int, tuple[str, ...]] = {}
+        for function in self._polled:
+            wanted[function.model_id] = wanted.get(function.model_id, ()) + function.polled
+        self.wanted = wanted
+
+    def fill(self, points: Points, state: Values) -> None:
+        for function in self._polled:
+            state.update(function.present(points[function.model_id]))
+
+    def settings(self) -> Values:
+        """As they were when the device was identified."""
+        blocks = self._unit.blocks
+        values = datamanager.present(self._unit)
+        for function in self._allowed:
+            if not function.polled:
+                values |= function.present(blocks[function.model_id].values)
+        return values | {name: curves.present(blocks[curves.MODELS[name]]) for name in self._curves}
+
+    async def write(self, command: Command) -> Written:
+        """Each write starts by reading its model: for its position, and for its scale factors."""
+        client, blocks = self._client, self._unit.blocks
+        if command.control in self._curves:
+            block = await read_block(client, blocks[curves.MODELS[command.control]].model)
+            return await curves.write(client, block, command)
+        if command.control not in self._functions:
+            if (await read_block(client, blocks[COMMON].model)).data != blocks[COMMON].data:
+                raise Changed("the common model changed")
+            return await datamanager.write(client, command)
+        function = self._functions[command.control]
+        block = await read_block(client, blocks[function.model_id].model)
+        block, verified = await write_steps(client, block, function.steps(command, block))
+        values: Values = {}
+        for other in self._allowed:
+            if other.model_id == function.model_id:
+                values |= other.present(block.values)
+        return Written(verified, values)

@@ -1,0 +1,136 @@
+import asyncio
+import time
+
+import pytest
+
+from sunwire.poller.leases import LeaseClock
+from sunwire.poller.store import Lease
+from sunwire.simulator.fronius import Gen24, Symo
+from sunwire.simulator.modbus import TcpBus
+from sunwire.simulator.plant import Plant
+from tests.support.broker import until
+from tests.support.virtual import MemoryPort, now
+
+
+async def start(virtual, kind=Symo, **keys):
+    """A Datamanager's own timer never runs out while it is polled, so only sunwire can end it."""
+    unit = kind(Plant(clock=lambda: 0))
+    virtual.add("roof", MemoryPort(TcpBus({1: unit})), access="control", **keys)
+    await asyncio.sleep(1)
+    return unit
+
+
+@pytest.mark.looptime
+async def test_a_renewed_command_returns_to_the_value_before_the_first(virtual):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 70)
+    await virtual.command("roof", "power_limit", 30, 100)
+    await asyncio.sleep(90)
+    await virtual.command("roof", "power_limit", 20, 100)
+    await asyncio.sleep(99)
+    assert (symo.source.limit, virtual.events) == (20, [])
+    await asyncio.sleep(2)
+    assert symo.writes[-1] == (40232, [7000, 0, 0, 0, 1])
+    assert [event.type for event in virtual.events] == ["command_expired"]
+    await asyncio.sleep(500)
+    assert len(symo.writes) == 4
+
+
+@pytest.mark.looptime
+async def test_an_untimed_command_ends_the_lifetime(virtual):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 30, 100)
+    await virtual.command("roof", "power_limit", 40)
+    await asyncio.sleep(200)
+    assert (symo.source.limit, virtual.events) == (40, [])
+
+
+@pytest.mark.looptime
+async def test_expire_after_and_fallback(virtual):
+    symo = await start(virtual, expire_after=120, fallback={"power_limit": 30})
+    await virtual.command("roof", "power_limit", 80)
+    assert symo.writes[0] == (40232, [8000, 0, 120, 0, 1])
+    await asyncio.sleep(1000)
+    assert list(symo.writes)[1:] == [(40232, [3000, 0, 0, 0, 1])]
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize(
+    ("control", "value"), [("battery_mode", "auto"), ("battery_window", {"min": -500, "max": 1000})]
+)
+async def test_the_battery_controls_share_a_lifetime(virtual, control, value):
+    await start(virtual, Gen24)
+    await virtual.command("roof", control, value)
+    await virtual.command("roof", "battery_power_setpoint", -2000, 100)
+    await virtual.command("roof", "battery_mode", "hold", 10)
+    await asyncio.sleep(200)
+    assert (virtual.state("roof")[control], len(virtual.events)) == (value, 1)
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("obstacle", ["is_present", "allows_control"])
+async def test_the_return_is_retried_until_it_succeeds(virtual, obstacle):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 30, 100)
+    setattr(symo, obstacle, False)
+    await asyncio.sleep(3600)
+    assert (symo.source.limit, virtual.events) == (30, [])
+    setattr(symo, obstacle, True)
+    await asyncio.sleep(62)
+    assert (symo.source.limit, len(virtual.events)) == (100, 1)
+
+
+@pytest.mark.looptime
+async def test_a_refused_command_leaves_nothing_to_undo(virtual):
+    symo = await start(virtual, fallback={"power_limit": 30})
+    symo.allows_control = False
+    assert (await virtual.command("roof", "power_limit", 80, 10)).status == "failed"
+    symo.allows_control = True
+    await asyncio.sleep(100)
+    assert len(symo.writes) == 1
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("jump", [-1e9, 1e9])
+async def test_a_jump_of_the_wall_clock_changes_nothing(virtual, monkeypatch, jump):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 30, 100)
+    later = time.time() + jump
+    monkeypatch.setattr(time, "time", lambda: later)
+    await asyncio.sleep(99)
+    assert symo.source.limit == 30
+    await asyncio.sleep(2)
+    assert symo.source.limit == 100
+
+
+@pytest.mark.parametrize(("wall_left", "left"), [(40, 40), (-5, -5), (1e9, 0)])
+def test_after_a_reboot_a_lease_ends_early_rather_than_late(wall_left, left):
+    lease = Lease(("a", 1), ("a", 2), 100, 987654, "another boot", time.time() + wall_left)
+    LeaseClock().resume(lease, 10)
+    assert lease.due - 10 == pytest.approx(left, abs=5)
+
+
+@pytest.mark.looptime
+async def test_a_gen24_ends_a_timed_limit_by_itself_when_the_daemon_dies(virtual):
+    gen24 = Gen24(Plant(clock=now))
+    virtual.add("roof", MemoryPort(TcpBus({1: gen24})), access="control")
+    await asyncio.sleep(1)
+    await virtual.command("roof", "power_limit", 30, 100)
+    await virtual.close()
+    await asyncio.sleep(101)
+    gen24.plant.advance()
+    gen24.answer(b"\x03\x9c\x40\x00\x01")
+    assert gen24.source.limit == 100
+
+
+async def test_a_lifetime_survives_kill_9_and_a_broker_outage(rig, still):
+    await rig.attach("roof", symo := Symo(still), access="control")
+    await rig.spawn()
+    await rig.state("roof")
+    await rig.command("roof", "power_limit", 70)
+    await rig.command("roof", "power_limit", 30, 2)
+    await rig.kill()
+    rig.broker.stop()
+    assert symo.source.limit == 30
+    await rig.spawn()
+    await until(lambda: symo.source.limit == 70)

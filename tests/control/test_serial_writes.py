@@ -1,0 +1,181 @@
+"""The raw frames of each control on the serial families."""
+
+import asyncio
+from itertools import pairwise
+
+import pytest
+
+from sunwire.simulator.conext import Conext
+from sunwire.simulator.ifp import Inverter, SolarNet
+from sunwire.simulator.modbus import RtuBus, with_crc
+from sunwire.simulator.plant import Plant
+from sunwire.simulator.solarinvert import SolarInvert
+from tests.support.virtual import MemoryPort, now
+from tests.support.wires import echo
+
+H = bytes.fromhex
+WINDOW = {"battery_voltage_min": 36.2, "battery_voltage_max": 100}
+
+
+async def start(rig, unit, driver, **keys):
+    wire = await rig.attach("it", unit, driver, serial=True, access="installer", **keys)
+    await rig.start()
+    await rig.state("it", since=0)
+    return wire
+
+
+def orders(wire):
+    return [each[1:-2] for each in wire.requests if each[1] not in (0x31, 0x33, 0x3E, 0x40)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "control", "value", "frame"),
+    [
+        ("solar", "enabled", False, "34 01 01"),
+        ("solar", "enabled", True, "35 01 01"),
+        ("wind", "idle", True, "36 01 01"),
+        ("wind", "idle", False, "37 01 01"),
+        ("solar", "dc_voltage_setpoint", 74.4, "38 02 02E8"),
+        ("solar", "dc_voltage_setpoint", 0, "39 01 01"),
+        ("battery", "dc_voltage_setpoint", 0, "38 02 0000"),
+        ("solar", "power_factor_setpoint", 0.9, "3B 01 50"),
+        ("solar", "power_factor_setpoint", -0.9, "3B 01 78"),
+        ("solar", "power_factor_setpoint", 1, "3B 01 64"),
+        ("solar", "power_limit", 70, "44 01 46"),
+        ("solar", "power_limit", 1, "44 01 01"),
+        ("battery", "battery_power_setpoint", 300, "3F 0D 012C 016A 03E8 012C 0000000000"),
+        ("battery", "battery_power_setpoint", -300, "3F 0D 812C 016A 03E8 012C 0000000000"),
+    ],
+)
+async def test_solarinvert_frames(rig, still, kind, control, value, frame):
+    wire = await start(rig, SolarInvert(still, kind), "solarinvert", **WINDOW)
+    result = await rig.command("it", control, value)
+    assert (result["status"], result["value"], orders(wire)) == ("ok", value, [H(frame)])
+    assert (await rig.state("it"))[control] == value
+
+
+@pytest.mark.parametrize(
+    ("kind", "control", "value", "keys"),
+    [
+        ("wind", "power_limit", 50, {}),
+        ("solar", "battery_power_setpoint", 100, WINDOW),
+        ("battery", "battery_power_setpoint", 100, {}),
+        ("battery", "battery_power_setpoint", 1901, WINDOW),
+        ("battery", "dc_voltage_setpoint", 30, WINDOW),
+        ("solar", "power_factor_setpoint", 0.89, {}),
+    ],
+)
+async def test_solarinvert_rejections_send_nothing(rig, still, kind, control, value, keys):
+    wire = await start(rig, SolarInvert(still, kind), "solarinvert", **keys)
+    assert ((await rig.command("it", control, value))["status"], orders(wire)) == ("rejected", [])
+
+
+async def test_a_stored_limit_is_not_written_again(rig, still):
+    wire = await start(rig, SolarInvert(still), "solarinvert")
+    for value in (100, 70, 70):
+        assert (await rig.command("it", "power_limit", value))["status"] == "ok"
+    assert orders(wire) == [H("44 01 46")]
+
+
+@pytest.mark.parametrize(
+    ("answer", "status"),
+    [([], "failed"), ([with_crc(H("01 34 01 00"))], "failed"), ([H("01 34 01 01 80 46")], "ok")],
+    ids=["echo alone", "acknowledgement of 00", "echo and acknowledgement"],
+)
+async def test_an_echo_is_no_acknowledgement(rig, still, answer, status):
+    wire = await rig.attach(
+        "it", SolarInvert(still), "solarinvert", serial=True, access="control", timeout=0.3
+    )
+    wire.fault = lambda request, reply: (
+        [request, *answer] if request[1] == 0x34 else echo(request, reply)
+    )
+    await rig.start()
+    await rig.state("it")
+    assert (await rig.command("it", "enabled", "OFF"))["status"] == status
+
+
+@pytest.mark.looptime
+async def test_a_battery_setpoint_is_kept_alive_whatever_the_interval(virtual):
+    unit = SolarInvert(Plant(clock=now), "battery")
+    port = MemoryPort(RtuBus({1: unit}))
+    virtual.add("it", port, "solarinvert", "rtu", WINDOW, interval=300, access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "battery_power_setpoint", -300, 400)
+    await asyncio.sleep(390)
+    times = [time for time, request in port.sent if request[1] == 0x3F]
+    assert max(later - earlier for earlier, later in pairwise([*times, now()])) < 20
+    assert virtual.state("it")["battery_power"] == -300
+    await asyncio.sleep(200)
+    assert [data[:2] for _, data in unit.writes][-2:] == [[0x81, 0x2C], [0, 0]]
+
+
+@pytest.mark.looptime
+async def test_a_setpoint_that_lapsed_is_not_revived(virtual):
+    unit = SolarInvert(Plant(clock=now), "battery")
+    virtual.add("it", MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu", WINDOW, access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "battery_power_setpoint", 500)
+    unit.is_present = False
+    await asyncio.sleep(100)
+    unit.is_present = True
+    await asyncio.sleep(100)
+    assert (len(unit.writes), [event.type for event in virtual.events]) == (1, ["command_expired"])
+    assert virtual.state("it")["battery_power_setpoint"] is None
+
+
+@pytest.mark.parametrize(
+    ("control", "value", "writes"),
+    [
+        ("power_limit", 60, [(0xFAF0, [0, 60])]),
+        ("power_limit", 100, []),
+        ("power_factor_setpoint", 0.9, [(0xFA60, [1, 65536 - 90])]),
+        ("power_factor_setpoint", -0.8, [(0xFA60, [1, 80])]),
+        ("reactive_power_setpoint", 53, [(0xFA66, [53]), (0xFA60, [3])]),
+        ("reactive_mode", "cos_phi_by_power", [(0xFA60, [2])]),
+        ("cos_phi_lock_out_voltage", 225.4, [(0xF9EF, [2254])]),
+        ("start_frequency", 50.3, [(0xFA71, [5030])]),
+        ("reactive_power_reference", -1700, [(0xFA1B, [65536 - 17])]),
+    ],
+)
+async def test_conext_writes(rig, still, control, value, writes):
+    await start(rig, conext := Conext(still), "conext_rl")
+    result = await rig.command("it", control, value)
+    assert (result["status"], result["value"], list(conext.writes)) == ("ok", value, writes)
+    assert {request[0] for request in conext.requests} <= {3, 16, 0x2B}
+
+
+async def test_every_conext_setting_takes_both_ends_of_its_range_and_no_more(rig, still):
+    await start(rig, conext := Conext(still), "conext_rl", interval=3600, baudrate=115200)
+    for name, control in rig.mqtt.latest["sunwire/it/info"]["controls"].items():
+        for value in control.get("options") or (control["min"], control["max"]):
+            assert (await rig.command("it", name, value))["status"] == "ok", (name, value)
+        before = len(conext.requests)
+        assert (await rig.command("it", name, control.get("max", 9) + 1))["status"] == "rejected"
+        assert len(conext.requests) == before
+    assert len({address for address, _ in conext.writes}) == 52
+
+
+async def test_a_timed_conext_power_factor_returns_to_the_installers_curve(rig, still):
+    conext = Conext(still)
+    conext.registers[0xFA60] = 2
+    await start(rig, conext, "conext_rl")
+    await rig.command("it", "power_factor_setpoint", 0.9, 0.1)
+    await rig.event("it", "command_expired")
+    assert conext.registers[0xFA60] == 2
+
+
+@pytest.mark.parametrize("is_recent", [True, False])
+async def test_the_ifp_limit_is_offered_only_where_it_is_announced(rig, still, is_recent):
+    inverter = Inverter(still, is_recent=is_recent)
+    wire = await rig.serve(SolarNet("ring", {7: inverter, 8: Inverter(still)}), serial=True)
+    rig.add("it", wire, "fronius_ifp", unit=7, access="control", interval=3600)
+    await rig.start()
+    await rig.state("it")
+    result = await rig.command("it", "power_limit", 60)
+    sent = [each for each in wire.requests if each[6] == 0x9F]
+    assert result["status"] == ("ok" if is_recent else "rejected")
+    assert sent == [H("808080 0A 00 00 9F 01 7F 3C 00 7F 00 00 7F 00 07 6A")] * is_recent
+    inverter.is_present = False
+    assert (await rig.command("it", "power_limit", 50))["status"] == (
+        "failed" if is_recent else "rejected"
+    )
