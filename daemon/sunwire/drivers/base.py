@@ -63,6 +63,10 @@ class Driver(ABC):
         """Whatever else the device tells, for `sunwire read --all`."""
         return await self.read_settings()
 
+    def siblings(self) -> list[Values]:
+        """The options that select each further device at this unit id, for `sunwire scan`."""
+        return []
+
     async def dump(self) -> Values:
         """A capture's `blocks`, with serial numbers masked."""
         raise ConfigError("this family has no register image; use --trace to log its frames")
@@ -86,8 +90,8 @@ class Family:
     units: range = range(1, 248)
     # Whether a power limit may wear the device's permanent memory.
     stores_limit: bool = False
-    # For `scan`: the usual unit ids on a serial line, and the options to try at each.
+    # For `scan`: the usual unit ids in order, and how long to wait for each on a serial line.
     likely_units: Sequence[int] = ()
-    variants: Sequence[Values] = ({},)
+    scan_timeout: float = 1
     # Or, where the line can be asked who is there: each unit id, with its options.
     discover: Callable[[Link], Awaitable[list[tuple[int, Values]]]] | None = None

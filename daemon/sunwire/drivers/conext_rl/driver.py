@@ -128,4 +128,6 @@ def _controls(rating: int) -> dict[str, Control]:
     return {name: structs.replace(each, **changes.get(name, {})) for name, each in controls.items()}
 
 
-FAMILY = Family(ConextRl, units=range(1, 255), stores_limit=True, likely_units=range(1, 11))
+FAMILY = Family(
+    ConextRl, units=range(1, 255), stores_limit=True, likely_units=range(1, 11), scan_timeout=0.4
+)

@@ -224,4 +224,5 @@ FAMILY = Family(
     baudrates=(57600,),
     stores_limit=True,
     likely_units=(*range(11, 21), *range(1, 11)),  # the factory's addresses first
+    scan_timeout=0.3,
 )

@@ -52,6 +52,7 @@ class SunSpec(Driver):
     _plan: Plan
     _extras: Extras
     _panel: Panel
+    _chain_size: int
 
     def __init__(self, link: Link, options: Options) -> None:
         self._link = link
@@ -100,6 +101,9 @@ class SunSpec(Driver):
     async def read_settings(self) -> Values:
         return self._panel.settings()
 
+    def siblings(self) -> list[Values]:
+        return [{"subdevice": number} for number in range(2, self._chain_size + 1)]
+
     async def dump(self) -> Values:
         return await dump(self._client)
 
@@ -115,6 +119,7 @@ class SunSpec(Driver):
 
     async def _find_unit(self) -> Unit:
         devices = await chain.walk(self._client)
+        self._chain_size = len(devices)
         if self._options.subdevice > len(devices):
             raise DeviceError(
                 f"this unit's map has only {len(devices)} device(s); check `subdevice`"
@@ -167,6 +172,5 @@ FAMILY = Family(
     subaddress=lambda options: options.subdevice - 1 or None,
     baudrates=(9600, 19200),
     units=range(256),  # over TCP, some devices answer only to 0 or 255
-    likely_units=(1, 2, 3, 100, 101, 126, 200, 240, 245),
-    variants=({}, {"subdevice": 2}, {"subdevice": 3}, {"subdevice": 4}),
+    likely_units=(1, 126, 200, 240, 245, 101, 2, 3, 100),
 )

@@ -1,0 +1,159 @@
+"""Probing one target for devices. Nothing here writes."""
+
+import asyncio
+import sys
+from collections import Counter, deque
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sunwire import drivers
+from sunwire.drivers.base import Family, Framing, Link, Purpose
+from sunwire.line.line import Line, Port
+from sunwire.line.serial import SerialPort
+from sunwire.schema.device import Identity
+from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused
+from sunwire.schema.fields import Values
+
+_FIRST_TCP_TIMEOUT, _TCP_TIMEOUT = 10, 2
+_BUDGET = 22  # s; unlikely unit ids are tried only for so long
+_MOST_SILENCES = 2  # a booting SolarInvert must not be addressed more often
+
+
+class Sweep(NamedTuple):
+    driver: str
+    port: Port
+    framing: Framing
+
+
+class Found(NamedTuple):
+    sweep: Sweep
+    unit: int
+    options: Values
+    identity: Identity
+
+    @property
+    def description(self) -> str:
+        identity = self.identity
+        name = " ".join(filter(None, (identity.manufacturer, identity.model))) or identity.kind
+        return f"{name}, serial number {identity.serial_number}" if identity.serial_number else name
+
+
+class Search:
+    def __init__(
+        self, units: list[int] | None, timeout: float | None, progress: Any, *, trace: bool
+    ) -> None:
+        self.found: list[Found] = []
+        self.notes: dict[str, None] = {}  # what answered without being a device
+        self._units = units
+        self._timeout = timeout
+        self._progress = progress
+        self._trace = trace
+        self._silences: Counter[tuple[Port, Framing, int]] = Counter()
+        self._answering: Sweep | None = None  # the first sweep that got a well-formed reply
+        self._done: set[Sweep] = set()
+        self._ignores_unit_id = False
+        self._now = asyncio.get_running_loop().time
+
+    async def sweep(self, sweep: Sweep) -> None:
+        family = drivers.family(sweep.driver)
+        if known := self._answering:
+            # A line has one speed, one framing and one protocol.
+            is_same = (
+                sweep.framing == known.framing
+                and family.protocol == drivers.family(known.driver).protocol
+            )
+            if not is_same or (self.found and sweep.framing == "tcp"):
+                return
+            sweep = sweep._replace(port=known.port)
+        if sweep in self._done:
+            return
+        self._done.add(sweep)
+        line = Line(sweep.port, trace=self._trace)
+        link = Link(
+            line, 0, sweep.framing, self._timeout or family.scan_timeout, purpose=Purpose.SCAN
+        )
+        medium = (
+            sweep.port.settings if isinstance(sweep.port, SerialPort) else sweep.framing.upper()
+        )
+        self._say(f"Looking for {sweep.driver} on {sweep.port} ({medium})")
+        try:
+            if family.discover:
+                await self._ask_the_line(sweep, family, link)
+            else:
+                await self._try_units(sweep, family, link)
+        finally:
+            line.close()
+
+    def _say(self, text: str) -> None:
+        self._progress.write(text, file=sys.stderr)
+
+    async def _ask_the_line(self, sweep: Sweep, family: Family, link: Link) -> None:
+        assert family.discover
+        try:
+            present = await family.discover(link)
+        except LineDown:
+            raise
+        except DeviceError:
+            return
+        self._answering = sweep
+        self.notes[f"A {family.protocol} interface answers, but names no active device."] = None
+        for unit, options in present:
+            if self._units is None or unit in self._units:
+                await self._probe(sweep, replace(link, unit=unit, timeout=self._timeout), options)
+
+    async def _try_units(self, sweep: Sweep, family: Family, link: Link) -> None:
+        is_tcp, started = sweep.framing == "tcp", self._now()
+        usable = [each for each in family.units if each or is_tcp]  # on RTU, 0 is a broadcast
+        queue = deque(unit for unit in self._units or family.likely_units if unit in usable)
+        # A gateway refuses an absent unit at once, so there all the others are worth a try.
+        unlikely = deque(range(1, 248) if is_tcp and not self._units else ())
+        tried = {each.unit for each in self.found}
+        self._progress.reset(len(queue))
+        while queue or (unlikely and self._answering and not self._ignores_unit_id):
+            if not queue and self._now() - started > _BUDGET:
+                self._say(
+                    f"Unit ids from {unlikely[0]} on were not all tried; name them with --units"
+                )
+                return
+            unit = (queue or unlikely).popleft()
+            if unit in tried or self._silences[sweep.port, sweep.framing, unit] >= _MOST_SILENCES:
+                continue
+            if is_tcp and not self._timeout:
+                link = replace(link, timeout=_TCP_TIMEOUT if tried else _FIRST_TCP_TIMEOUT)
+            tried.add(unit)
+            self._progress.total = len(tried) + len(queue) + len(unlikely)
+            self._progress.set_description_str(f"unit {unit}", refresh=False)
+            self._progress.update()
+            is_there = await self._probe(sweep, replace(link, unit=unit), {})
+            if is_there and not self._units and unit + 1 in usable:
+                queue.appendleft(unit + 1)  # devices of a kind have neighbouring ids
+
+    async def _probe(self, sweep: Sweep, link: Link, options: Values) -> bool:
+        family = drivers.family(sweep.driver)
+        driver = family.create(link, family.prepare(family.options(**options), Path()))
+        try:
+            identity = await driver.identify()
+        except LineDown:
+            raise
+        except NoAnswer:
+            self._silences[sweep.port, sweep.framing, link.unit] += 1
+            return False
+        except DeviceError as error:
+            self._answering = self._answering or sweep
+            if not isinstance(error, Refused) and len(self.notes) < 3:
+                self.notes[f"Unit {link.unit}: {error}."] = None
+            return False
+        self._answering = self._answering or sweep
+        found = Found(sweep, link.unit, options, identity)
+        twins = (
+            each for each in self.found if (each.identity, each.options) == (identity, options)
+        )
+        if sweep.framing == "tcp" and identity.serial_number and next(twins, None):
+            self._ignores_unit_id = True
+            return False
+        self.found.append(found)
+        self._say(f"  unit {link.unit}: {found.description}")
+        for sibling in () if options else driver.siblings():
+            await self._probe(sweep, link, sibling)
+        return True

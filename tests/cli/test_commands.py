@@ -1,0 +1,108 @@
+import asyncio
+import json
+import tomllib
+
+import pytest
+
+from sunwire.simulator.conext import Conext
+from sunwire.simulator.fronius import Gen24, Symo
+from tests.support.broker import free_port
+from tests.support.wires import capture
+
+
+async def simulate(rig, *arguments):
+    """Starts `sunwire simulate`, and saves the configuration that it prints."""
+    process = await rig.launch("simulate", *arguments)
+    assert b"Serving on" in await asyncio.wait_for(process.stderr.readline(), 30)
+    rig.path.write_bytes(await process.stdout.read(10_000))
+    return tomllib.loads(rig.path.read_text())["devices"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["datamanager", "--float", "--port", "0"],
+        ["gen24", "--pty"],
+        ["fronius_ifp"],
+        ["solarinvert"],
+        ["conext_rl", "--port", "0", "--rtu"],
+    ],
+    ids=lambda arguments: arguments[0],
+)
+async def test_read_what_is_simulated(rig, arguments):
+    devices = await simulate(rig, *arguments)
+    done = await rig.cli("read")
+    assert (done.code, done.out.count(" running\n")) == (0, len(devices))
+
+
+@pytest.mark.parametrize("name", ["symo", "conext", "fimer-pvs", "solaredge-se7k-with-meter"])
+async def test_a_dump_replays_as_the_device_without_its_serial_number(rig, still, name):
+    unit = Symo(still) if name == "symo" else Conext(still) if name == "conext" else capture(name)
+    await rig.attach("it", unit, "conext_rl" if name == "conext" else "sunspec")
+    identity = await rig.driver("it").identify()
+    before = json.loads((await rig.cli("read", "--json", "-c", rig.write())).out)["it"]
+    dump = (await rig.cli("dump", "it")).out
+    assert identity.serial_number.encode().hex() not in dump.lower()
+    (rig.folder / "dump.json").write_text(dump)
+    await simulate(rig, "dump.json", "--port", "0")
+    after = json.loads((await rig.cli("read", "--json", "--all")).out)["capture"]
+    assert (before | {"time": after["time"]}).items() <= after.items()
+
+
+async def test_trace_logs_every_frame(rig, still):
+    wire = await rig.attach("barn", Conext(still), "conext_rl", serial=True)
+    done = await rig.cli("read", "--trace", "-c", rig.write())
+    assert "01 2b 0e 01 00 70 77" in done.err
+    assert done.err.count(" sent ") == len(wire.requests)
+
+
+async def test_check_lists_the_buses_and_opens_no_connection(rig, still):
+    wire = await rig.attach("roof", Gen24(still))
+    done = await rig.cli("check", "-c", rig.write())
+    assert (done.code, f"Bus 127.0.0.1:{wire.port} (Modbus TCP)\n  roof" in done.out) == (0, True)
+    assert not wire.requests
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("run -c nowhere.toml", 2, "cannot be read"),
+        ("read rof", 2, "did you mean `roof`?"),
+        ("read", 1, "refused the connection"),
+        ("dump roof", 1, "refused the connection"),
+        ("set roof power_limit 5", 1, "cannot reach the broker"),
+        ("simulate sunwire.toml", 2, "is no capture"),
+        ("scan 127.0.0.1 --units x", 2, "such as 1-5,240"),
+        ("demo --seconds 0", 2, "above 0"),
+    ],
+)
+async def test_an_expected_failure_is_a_message_and_an_exit_status(rig, arguments, code, message):
+    rig.tables["devices.roof"] = {"driver": "sunspec", "host": "127.0.0.1", "port": free_port()}
+    rig.write()
+    done = await rig.cli(*arguments.split())
+    assert (done.code, message in done.err) == (code, True)
+
+
+async def test_the_demo_shows_all_families(rig):
+    done = await rig.cli("demo", "--seconds", "6")
+    assert (done.code, done.err) == (0, "")
+    for shown in (
+        "Symo GEN24",
+        "Symo 5.0",
+        "SOL 1900",
+        "PVSNVC3000",
+        "Status page  http://127.0.0.1:",
+    ):
+        assert shown in done.out
+
+
+async def test_the_demo_keeps_clear_of_a_real_daemon_and_leaves_nothing(rig, still):
+    await rig.attach("roof", Gen24(still))
+    await rig.start()
+    await rig.state("roof")
+    assert (
+        await rig.cli("demo", "--seconds", "3", "--broker", f"127.0.0.1:{rig.broker.port}")
+    ).code == 0
+    await rig.mqtt.wait("sunwire-demo/demo_gen24/info", lambda payload: payload == "")
+    assert rig.mqtt.on("sunwire/bridge/availability") == ["online"]
+    assert rig.mqtt.latest["sunwire/roof/info"]
