@@ -24,6 +24,7 @@ _RETRY_DELAYS = (1, 2, 5, 15, 30, 60)
 _UNVERIFIED_RETURNS = 3  # a device that never shows the value must not be written to for ever
 _REPEATS_PER_KEEP_ALIVE = 4
 _SHORT_LEASE = 300
+_REGULATOR_GRACE = 15
 
 log = structlog.get_logger()
 
@@ -115,9 +116,11 @@ class Commander:
                 "timed commands cannot be undone with read access", controls=[*leases]
             )
             leases.clear()
-        for lease in leases.values():
+        for key, lease in leases.items():
             self._clock.resume(lease, now)
-            if lease.due > now:
+            if key.startswith(REGULATED):  # its renewals were not saved; the site gets its chance
+                lease.due, lease.rebooted = now + _REGULATOR_GRACE, False
+            elif lease.due > now:
                 self._keep_standing(Command(*lease.asked), repeat_at=now)
 
     async def _serve(self) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sunwire.schema import fields
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
-from sunwire.schema.fields import Field, Values
+from sunwire.schema.fields import Field, Rank, Values
 
 
 class Observer:
@@ -71,6 +71,13 @@ class Device:
     def report(self, event: Event) -> None:
         for observer in self.observers:
             observer.happened(self, event)
+
+    def rank(self, key: str) -> Rank:
+        """A sensor card or string combiner has nothing but what is a detail on an inverter."""
+        identity, known = self.identity, self.fields[key]
+        is_sensing = identity and identity.kind in ("sensor", "string_combiner")
+        is_standard = identity and key not in identity.own_fields
+        return Rank.MAIN if is_sensing and is_standard and known.unit else known.rank
 
     def present(self, control: str) -> object:
         return self.state.get(control, self.settings.get(control))

@@ -1,0 +1,1 @@
+"""The whole site. It consumes states and sends ordinary commands, and knows no vendor."""

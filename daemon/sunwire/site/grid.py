@@ -1,0 +1,70 @@
+"""The grid reading, from a meter or from another device's topic."""
+
+import math
+from typing import Any
+
+import msgspec
+import structlog
+
+from sunwire.config.model import SiteTable
+from sunwire.poller.device import Device
+from sunwire.schema.controls import as_number
+from sunwire.site.totals import is_fresh
+
+_MAX_PAYLOAD = 16 * 1024
+
+log = structlog.get_logger()
+
+
+class Grid:
+    def __init__(self, table: SiteTable, meter: Device | None) -> None:
+        self.meter = meter
+        self.read_at = -math.inf
+        self.interval = meter.interval if meter else 0  # unknown for a topic
+        self.timeout = table.grid_timeout
+        self._table = table
+        self._power: float | None = None
+        self._has_warned = False
+
+    def power(self, now: float) -> float | None:
+        """Positive is import."""
+        if self.meter:
+            return (
+                self._power
+                if is_fresh(self.meter, now) and self.read_at == self.meter.read_at
+                else None
+            )
+        return None if self.is_silent(now) else self._power
+
+    def is_silent(self, now: float) -> bool:
+        return now - self.read_at > self.timeout
+
+    def take_state(self, meter: Device) -> None:
+        if meter.online:
+            self._take(meter.state.get("ac_power"), meter.read_at)
+
+    def take_message(self, payload: bytes, now: float) -> None:
+        power = as_number(self._pick(payload))
+        if power is None and not self._has_warned:
+            self._has_warned = True
+            log.warning("a message on `grid_topic` holds no number; check `grid_key`")
+        self._take(power, now)
+
+    def _take(self, power: float | None, now: float) -> None:
+        if power is not None:
+            self._power, self.read_at = 0 - power if self._table.grid_invert else power, now
+
+    def _pick(self, payload: bytes) -> Any:
+        """`grid_key` is a key, or a path of keys and list positions with dots between them."""
+        key = self._table.grid_key
+        if len(payload) > _MAX_PAYLOAD:
+            return None
+        if key is None:
+            return payload.decode(errors="replace")
+        try:
+            found = msgspec.json.decode(payload)
+            for step in [key] if key in found else key.split("."):
+                found = found[int(step) if isinstance(found, list) else step]
+        except (msgspec.DecodeError, LookupError, TypeError, ValueError, RecursionError):
+            return None
+        return found

@@ -1,0 +1,107 @@
+"""The `site` device."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+
+from sunwire.config.model import SiteConfig
+from sunwire.poller.commander import Commander
+from sunwire.poller.device import Device, Observer
+from sunwire.poller.policy import Policy
+from sunwire.poller.store import Store
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.device import Identity, timestamp
+from sunwire.schema.fields import Field, Kind, Rank, Values
+from sunwire.site.grid import Grid
+from sunwire.site.limiter import STATUSES, Limiter
+from sunwire.site.totals import totals
+
+ID = "site"
+_KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power")
+_STATUS = {
+    "export_limit_status": Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, STATUSES)
+}
+_TICK = 1  # staleness comes with no update
+_LONGEST_GATHER = 0.25
+
+
+class Site(Observer):
+    def __init__(
+        self,
+        config: SiteConfig,
+        commanders: Mapping[str, Commander],
+        store: Store,
+        observers: Sequence[Observer],
+    ) -> None:
+        table, limit = config.table, config.export_limit
+        devices = {name: commander.device for name, commander in commanders.items()}
+        self._loop = asyncio.get_running_loop()
+        self._store = store
+        self._memory = store.memory(ID, ID)
+        self._grid = Grid(table, devices.get(table.grid_meter or ""))
+        counted = devices if table.devices is None else dict.fromkeys(table.devices)
+        self._counted = [devices[name] for name in counted if name != table.grid_meter]
+        self._changed = asyncio.Event()
+        self._has_news = False
+        self._limiter = None
+        configured: Values = {}
+        if limit:
+            members = [commanders[name] for name in limit.devices]
+            self._limiter = Limiter(limit, members, config.sparing, self._grid, [*devices.values()])
+            configured = {"export_limit": limit.limit, "export_limit_enabled": limit.enabled}
+        self._adopt(configured)
+        interval = min(device.interval for device in devices.values())
+        self.device = Device(ID, table.name, interval, "control", observers, online=True)
+        controls = {name: CONTROLS[name] for name in configured}
+        identity = Identity("site", own_fields=_STATUS, controls=controls)
+        self.device.describe(identity, [*_KEYS, *(_STATUS if limit else ())])
+        self.commander = Commander(Policy(self.device, self._memory), store, self._write)
+
+    def updated(self, device: Device) -> None:
+        if device is self._grid.meter:
+            self._grid.take_state(device)
+        if device is not self.device:
+            self._has_news = True
+            self._changed.set()
+
+    def take_grid_message(self, payload: bytes, is_retained: bool) -> None:
+        if not is_retained:  # nobody knows how old a retained one is
+            self._grid.take_message(payload, self._loop.time())
+            self._has_news = True
+            self._changed.set()
+
+    async def run(self) -> None:
+        while True:
+            self._step()
+            timer = self._loop.call_later(_TICK, self._changed.set)
+            await self._changed.wait()
+            timer.cancel()
+            # Devices that are polled together then make one state.
+            await asyncio.sleep(min(self.device.interval / 4, _LONGEST_GATHER))
+            self._changed.clear()
+
+    def _adopt(self, configured: Values) -> None:
+        """A value that was set by command stands, until the configuration changes that value."""
+        memory = self._memory
+        is_kept = {
+            k: k in memory.asked and memory.configured.get(k) == v for k, v in configured.items()
+        }
+        memory.asked = {k: memory.asked[k] if is_kept[k] else v for k, v in configured.items()}
+        memory.leases = {key: lease for key, lease in memory.leases.items() if is_kept.get(key)}
+        memory.configured = configured
+
+    def _step(self) -> None:
+        now, asked = self._loop.time(), self._memory.asked
+        values = {"status": "running", **totals(self._counted, self._grid.power(now), now)}
+        if self._limiter:
+            self._limiter.step(asked["export_limit"], asked["export_limit_enabled"])
+            values |= {"export_limit_status": self._limiter.status, **asked}
+        if self._has_news or not values.items() <= self.device.state.items():
+            self._has_news = False
+            self.device.publish({"time": timestamp(), **values})
+
+    async def _write(self, command: Command) -> Written:
+        self._memory.asked[command.control] = command.value
+        await self._store.save()
+        self._changed.set()
+        return Written(True, {command.control: command.value})

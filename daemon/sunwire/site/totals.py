@@ -1,0 +1,51 @@
+"""Sums over devices. One that depends on an offline or stale device is null."""
+
+from collections.abc import Sequence
+
+from sunwire.poller.device import Device
+from sunwire.schema.device import INVERTERS
+from sunwire.schema.fields import Values
+from sunwire.schema.numbers import total
+
+_STALE_AFTER_POLLS = 3
+_LEAST_PATIENCE = 10
+
+
+def is_fresh(device: Device, now: float) -> bool:
+    patience = max(_STALE_AFTER_POLLS * device.interval, _LEAST_PATIENCE)
+    return bool(device.online) and now - device.read_at <= patience
+
+
+def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
+    # A device that has never answered may be an inverter.
+    inverters = [each for each in devices if not each.identity or each.identity.kind in INVERTERS]
+    batteries = [each for each in inverters if not each.identity or _has_battery(each)]
+    return {
+        "pv_power": total([_pv_power(each, now) for each in inverters]),
+        "battery_power": total([_power(each, "battery_power", now) for each in batteries]),
+        "grid_power": grid,
+        "load_power": total([grid, *(_power(each, "ac_power", now) for each in inverters)]),
+    }
+
+
+def _has_battery(device: Device) -> bool:
+    return "battery_power" in device.fields or "battery_soc" in device.fields
+
+
+def _power(device: Device, key: str, now: float) -> float | None:
+    value: float | None = device.state.get(key)
+    is_asleep = device.state.get("status") == "sleeping"
+    if is_fresh(device, now):
+        return 0 if is_asleep and value is None else value
+    return 0 if is_asleep and not device.online else None
+
+
+def _pv_power(device: Device, now: float) -> float | None:
+    if "pv_power" in device.fields or not device.identity:
+        return _power(device, "pv_power", now)
+    if device.identity.kind == "wind_inverter" or "battery_power" in device.fields:
+        return 0
+    if _has_battery(device):
+        return None  # its output mixes panels and battery
+    output = _power(device, "ac_power", now)  # all that a device without a DC meter tells
+    return output and max(output, 0)
