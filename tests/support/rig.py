@@ -48,19 +48,19 @@ class Rig:
             await wire.listen(port)
         return wire
 
-    def add(self, name, wire, driver="sunspec", **keys):
+    def add(self, name, wire, driver="sunspec", /, **keys):
         self.tables[f"devices.{name}"] = {
             "driver": driver,
             **address(wire),
             "interval": 0.05,
         } | keys
 
-    async def attach(self, name, unit, driver="sunspec", *, serial=False, port=0, **keys):
+    async def attach(self, name, unit, driver="sunspec", /, *, serial=False, port=0, **keys):
         """One Modbus device on a bus of its own."""
         number = getattr(unit, "number", 1)
         bus = (RtuBus if serial else TcpBus)({number: unit})
         wire = await self.serve(bus, serial=serial, port=port)
-        self.add(name, wire, driver, unit=number, **keys)
+        self.add(name, wire, driver, **{"unit": number} | keys)
         return wire
 
     def write(self):

@@ -6,12 +6,15 @@ from sunwire.config.load import find, load
 from sunwire.config.model import DeviceConfig
 from sunwire.line.serial import SerialPort
 from sunwire.mqtt.connection import tls_context
+from sunwire.service.daemon import require_web
 
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
     config = load(path)
     tls_context(config.mqtt)
+    if config.http:
+        require_web()
     print(f"{path} is valid.\n")
     secure = ", TLS" if config.mqtt.tls else ""
     print(f"Broker {config.mqtt!r}{secure}, topics below {config.mqtt.base_topic}/")

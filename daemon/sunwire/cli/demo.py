@@ -19,7 +19,7 @@ from sunwire.config.model import DEFAULT_BASE_TOPIC, Mqtt, split_address
 from sunwire.mqtt.connection import Connection, Message
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values, lookup
-from sunwire.service.daemon import Daemon
+from sunwire.service.daemon import Daemon, has_web
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.wire import LOOPBACK, Wire
@@ -49,7 +49,7 @@ async def run(args: Namespace) -> int:
         stack.push_async_callback(view.connection.close)
         tables = await _plant(stack)
         tables["mqtt"] = {"host": host, "port": port, "base_topic": view.base}
-        if find_spec("aiohttp") and find_spec("prometheus_client"):
+        if has_web():
             tables["http"] = {"listen": f"{LOOPBACK}:{_free_port(8480)}"}
         path = folder / "sunwire.toml"
         text = "\n".join(toml_table(name, table) for name, table in tables.items())
@@ -132,6 +132,7 @@ async def _plant(stack: contextlib.AsyncExitStack) -> dict[str, Values]:
             await wire.listen()
         for device, table in simulated.devices.items():
             own = table | address(wire) | {"interval": 1, "access": "control"}
+            own["name"] = f"Demo {device}"
             tables.setdefault(f"devices.demo_{device}", own)  # one grid meter is enough
     return tables | {"site": {"name": "Demo site", "grid_meter": "demo_meter"}}
 

@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import importlib
+import io
 import math
 import os
 import sys
@@ -17,6 +18,8 @@ _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name may not fit the terminal's encoding
     level = args.log_level or ("info" if args.command == "run" or args.trace else "warning")
     logs.set_up(level, args.log_format)
     # Imported late: the daemon should not carry the other commands' libraries.

@@ -97,12 +97,10 @@ def _overridden(checker: Checker, mqtt: Mqtt, environment: Mapping[str, str]) ->
 def _password(checker: Checker, mqtt: Mqtt) -> str | None:
     if mqtt.password is not None:
         return mqtt.password
-    credentials = os.environ.get("CREDENTIALS_DIRECTORY")
-    if mqtt.password_file:
-        file = checker.resolve(mqtt.password_file)
-    elif credentials and mqtt.username and Path(credentials, _CREDENTIAL).exists():
-        file = Path(credentials, _CREDENTIAL)
-    else:
+    # systemd hands the service a copy; `sudo sunwire set` reads the original beside this file.
+    usual = Path(os.environ.get("CREDENTIALS_DIRECTORY") or checker.path.parent, _CREDENTIAL)
+    file = checker.resolve(mqtt.password_file) if mqtt.password_file else usual
+    if not mqtt.password_file and not (mqtt.username and os.access(usual, os.R_OK)):
         return None
     try:
         return read_text(file).rstrip("\n") or None

@@ -4,6 +4,7 @@ paho runs on the event loop rather than in its own thread, which saves a wake-up
 """
 
 import asyncio
+import contextlib
 import socket
 import ssl
 from collections import deque
@@ -159,11 +160,19 @@ class Connection:
 
     async def close(self, patience: float = 0.5) -> None:
         """Sends what is waiting, then says goodbye, so that the broker drops the last will."""
-        give_up = self._loop.time() + patience
-        while self._is_backed_up and self._loop.time() < give_up:
-            await asyncio.sleep(0.01)
-        if self._client and not self._is_backed_up:
-            self._client.disconnect()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while self._is_backed_up:
+                    await asyncio.sleep(0.01)
+                if (client := self._client) and self._handlers:
+                    # Closing with messages unread resets the connection, and the broker may then
+                    # drop our last ones. After this answer, none is left in either direction.
+                    answered = asyncio.Event()
+                    client.on_unsubscribe = lambda *_: answered.set()
+                    client.unsubscribe([*self._handlers])
+                    await answered.wait()
+                if self._client:
+                    self._client.disconnect()
         self._detach()
 
     def _new_client(self) -> paho.Client:

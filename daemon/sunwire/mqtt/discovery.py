@@ -100,7 +100,7 @@ class Discovery:
             entity["value_template"] = _template(key, f"None if v is none else {joined}")
         if key == "status" or field.is_counter or field.kind is Kind.POWER:
             entity["availability"] = self._availability("bridge")  # also through the night
-        rank = _rank(device, key, field)
+        rank = device.rank(key)
         if rank is Rank.DETAIL:
             entity["entity_category"] = "diagnostic"
         elif rank is Rank.HIDDEN:
@@ -122,14 +122,6 @@ def _template(key: str, expression: str | None = None) -> str:
     """Keys hold only letters, digits, _ and dots. `get` spares a warning while keys change."""
     value = f"value_json.get('{key}')"
     return f"{{% set v = {value} %}}{{{{ {expression} }}}}" if expression else f"{{{{ {value} }}}}"
-
-
-def _rank(device: Device, key: str, field: Field) -> Rank:
-    """A sensor card or string combiner has nothing but what is a detail on an inverter."""
-    assert device.identity
-    is_sensing = device.identity.kind in ("sensor", "string_combiner")
-    is_standard = key not in device.identity.own_fields
-    return Rank.MAIN if is_sensing and is_standard and field.unit else field.rank
 
 
 def _sensor_classes(key: str, field: Field) -> Values:

@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 from collections.abc import Callable, Coroutine
+from importlib.util import find_spec
 from typing import Any
 
-from sunwire.config.model import DEFAULT_BASE_TOPIC, Config, DeviceConfig
+from sunwire.config.model import DEFAULT_BASE_TOPIC, Config, DeviceConfig, SiteConfig
 from sunwire.line.line import Line
 from sunwire.mqtt.bridge import Bridge
 from sunwire.mqtt.discovery import instance_name
@@ -14,9 +15,22 @@ from sunwire.poller.device import Device, Observer
 from sunwire.poller.policy import Policy
 from sunwire.poller.poller import Bus, Poller
 from sunwire.poller.store import Store
-from sunwire.service import systemd
+from sunwire.schema.errors import ConfigError
+from sunwire.service import supervisor
+from sunwire.site.site import Site
 
 _SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
+
+
+def has_web() -> bool:
+    return bool(find_spec("aiohttp") and find_spec("prometheus_client"))
+
+
+def require_web() -> None:
+    if not has_web():
+        raise ConfigError(
+            '[http] needs the `web` extra; install it (pip install ".[web]"), or remove the table'
+        )
 
 
 class Daemon:
@@ -36,8 +50,12 @@ class Daemon:
             self._store.run,
             self.bridge.connection.run,
             self.bridge.remove_departed,
-            lambda: systemd.feed_watchdog(self.is_healthy),
+            lambda: supervisor.show_signs_of_life(self.is_healthy),
         ]
+
+        site = self._add_site(config.site) if config.site else None
+        if config.http:
+            self._add_page(config.http, site)
 
     def is_healthy(self) -> bool:
         """Whether the polling goes on. A device that does not answer is no ill health."""
@@ -50,9 +68,9 @@ class Daemon:
             stack.push_async_callback(self._shut_down, leave_no_trace)
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(job()) for job in jobs]
-                systemd.notify("READY=1")
+                supervisor.notify("READY=1")
                 await stop.wait()
-                systemd.notify("STOPPING=1")
+                supervisor.notify("STOPPING=1")
                 for task in tasks:
                     task.cancel()
 
@@ -63,6 +81,26 @@ class Daemon:
         policy = Policy(device, poller.memory, table.expire_after, table.fallback)
         self.pollers.append(poller)
         self._commanders[config.id] = Commander(policy, self._store, poller.write, bus.line.hold)
+
+    def _add_site(self, config: SiteConfig) -> Device:
+        site = Site(config, self._commanders, self._store, self._observers)
+        self._commanders[site.device.id] = site.commander
+        self._observers.append(site)
+        self._jobs.append(site.run)
+        if topic := config.table.grid_topic:
+            self.bridge.connection.subscribe(
+                topic, lambda message: site.take_grid_message(message.payload, message.retained)
+            )
+        return site.device
+
+    def _add_page(self, address: tuple[str, int], site: Device | None) -> None:
+        require_web()
+        from sunwire.web.server import Server  # aiohttp costs 14 MiB
+
+        is_connected = self.bridge.connection.connected.is_set
+        server = Server(address, self.pollers, site, is_connected, self.is_healthy)
+        self._observers.append(server.history)
+        self._jobs.append(server.run)
 
     async def _shut_down(self, leave_no_trace: bool) -> None:
         for poller in self.pollers:

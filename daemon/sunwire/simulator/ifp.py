@@ -27,9 +27,8 @@ def frame(device: int, number: int, command: int, data: bytes = b"") -> bytes:
 def _measured(value: float, exponent: int = 0, *, signed: bool = False) -> bytes:
     while abs(value) / 10**exponent > (32767 if signed else 65535):
         exponent += 1
-    return math.floor(value / 10**exponent + 1e-6).to_bytes(2, signed=signed) + exponent.to_bytes(
-        1, signed=True
-    )
+    mantissa = math.floor(value / 10.0**exponent + 1e-6)
+    return mantissa.to_bytes(2, signed=signed) + exponent.to_bytes(1, signed=True)
 
 
 class Inverter:

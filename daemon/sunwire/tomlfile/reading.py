@@ -5,11 +5,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+import structlog
 import tomli
 
 from sunwire.schema.errors import ConfigError
 
 _MAX_BYTES = 1024 * 1024
+_GUESS = "cp1252"  # for a file that is not UTF-8; no code page marks itself
 _MAX_DEPTH = 12
 _MAX_SYNTAX_MISTAKES = 10
 _BYTE_ORDER_MARKS = (
@@ -30,6 +32,8 @@ _SYNTAX_HINTS = (
     (re.compile(r"^[^=\[]*$"), "write key = value"),
 )
 
+log = structlog.get_logger()
+
 
 def read_text(path: Path) -> str:
     try:
@@ -42,9 +46,14 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"{path}: is larger than 1 MiB; check that this is the right file")
     for encoding in _encodings(raw):
         try:
-            return re.sub(r"\r\n?", "\n", raw.decode(encoding))
+            text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == _GUESS:
+            log.warning(
+                "read as Windows-1252; if names look wrong, save it as UTF-8", file=str(path)
+            )
+        return re.sub(r"\r\n?", "\n", text)
     raise ConfigError(f"{path}: is not text in a known encoding; save it as UTF-8")
 
 
@@ -68,7 +77,7 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
             return (encoding,)
     if b"\0" in raw[:2]:
         return ("utf-16-be" if raw[0] == 0 else "utf-16-le",)
-    return ("utf-8", "cp1252")
+    return ("utf-8", _GUESS)
 
 
 def _parse(path: Path, lines: list[str]) -> dict[str, Any]:

@@ -1,0 +1,127 @@
+// Text from devices and users only ever goes into textContent, never into markup.
+"use strict";
+
+const REFRESH_MS = 2000;
+const cards = new Map();
+
+function element(tag, text, ...children) {
+  const made = document.createElement(tag);
+  made.textContent = text ?? "";
+  made.prepend(...children);
+  return made;
+}
+
+function exact(value, unit) {
+  if (value === null || value === undefined) return "–";
+  if (Array.isArray(value)) return value.join(", ") || "none";
+  if (typeof value === "boolean") return value ? "on" : "off";
+  const text = typeof value === "object" ? `${value.min} to ${value.max}` : String(value);
+  return unit ? `${text} ${unit}` : text;
+}
+
+function rounded(value, unit) {
+  if (typeof value !== "number" || !["W", "Wh"].includes(unit)) return exact(value, unit);
+  for (const [size, prefix] of [[1e6, "M"], [1e3, "k"]]) {
+    if (Math.abs(value) >= size) return `${(value / size).toPrecision(3)} ${prefix}${unit}`;
+  }
+  return `${Math.round(value) + 0} ${unit}`;
+}
+
+function path(d) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", "path");
+  made.setAttribute("d", d);
+  return made;
+}
+
+function drawChart(figure, { ages, series }) {
+  const all = Object.values(series).flat().filter((value) => value !== null);
+  figure.hidden = all.length === 0;
+  if (figure.hidden) return;
+  const span = Math.max(ages[0], 60); // the chart widens to an hour as its history grows
+  const [low, high] = [Math.min(0, ...all), Math.max(0, ...all)];
+  const y = (value) => (86 - (72 * (value - low)) / (high - low || 1)).toFixed(1);
+  const zero = path(`M0 ${y(0)}H600`);
+  zero.classList.add("zero");
+  const lines = Object.entries(series).flatMap(([key, values]) => {
+    const runs = [[]]; // a gap stays a gap
+    values.forEach((value, index) => {
+      if (value === null) runs.push([]);
+      else runs.at(-1).push([(600 * (1 - ages[index] / span)).toFixed(1), y(value)]);
+    });
+    return runs.filter((run) => run.length).flatMap((run) => {
+      const line = path(`M${run.join("L")}`);
+      const area = path(`M${run.join("L")}V${y(0)}H${run[0][0]}Z`);
+      line.style.stroke = area.style.fill = `var(--${key})`;
+      area.classList.add("area");
+      return [area, line];
+    });
+  });
+  figure.querySelector("svg").replaceChildren(zero, ...lines);
+  figure.querySelector(".top").textContent = rounded(high, "W");
+  figure.querySelector(".bottom").textContent = low < 0 ? rounded(low, "W") : "";
+  figure.querySelector(".from").textContent = `${Math.round(span / 60)} min ago`;
+}
+
+function figureOf(device, { key, label, unit }) {
+  const dot = element("i");
+  dot.style.background = `var(--${key})`;
+  const caption = element("span", label, ...(key in device.history.series ? [dot] : []));
+  return element("div", "", caption, element("b", rounded(device.state[key], unit)));
+}
+
+function busText(bus) {
+  const response = bus.response_time === null ? "no reply yet" : `${(bus.response_time * 1000).toFixed(1)} ms`;
+  const health = `${bus.name} · ${response} · ${bus.errors} errors in ${bus.requests} requests`;
+  return bus.last_error ? `${health}\nLast error: ${bus.last_error}` : health;
+}
+
+function cardFor(id) {
+  if (!cards.has(id)) {
+    const card = document.querySelector("#card").content.firstElementChild.cloneNode(true);
+    card.classList.toggle("site", id === "site");
+    document.querySelector("main").append(card);
+    cards.set(id, card);
+  }
+  return cards.get(id);
+}
+
+function show(device) {
+  const card = cardFor(device.id);
+  const part = (selector) => card.querySelector(selector);
+  const status = device.state.export_limit_status ?? device.state.status ?? "waiting";
+  const serial = device.serial_number && `no.\u00a0${device.serial_number}`;
+  const problem = status === "sleeping" ? "" : device.error ?? device.state.alarms?.join(", ");
+  const main = device.values.filter((value) => value.main && !/^(status|battery_energy)/.test(value.key));
+  part("h2").textContent = device.name;
+  part(".about").textContent = [device.model, serial].filter(Boolean).join(" · ");
+  part(".badge").textContent = device.state.export_limit_status ? `export limit: ${status}` : status;
+  part(".badge").className = `badge ${status}`;
+  part(".problem").textContent = problem ?? "";
+  part(".problem").hidden = !problem;
+  part(".figures").replaceChildren(...main.slice(0, 6).map((value) => figureOf(device, value)));
+  part("dl").replaceChildren(
+    ...device.values.flatMap(({ key, label, unit }) => [
+      element("dt", label),
+      element("dd", exact(device.state[key], unit)),
+    ]),
+  );
+  part("footer").textContent = device.bus ? busText(device.bus) : "";
+  drawChart(part("figure"), device.history);
+}
+
+async function refresh() {
+  const status = await fetch("status.json", { signal: AbortSignal.timeout(10000) })
+    .then((response) => response.json())
+    .catch(() => null);
+  const link = document.querySelector("#link");
+  link.className = `badge ${status?.broker_connected ? "good" : "bad"}`;
+  link.textContent = !status ? "sunwire is not answering" : `MQTT ${status.broker_connected ? "" : "not "}connected`;
+  document.querySelector("main").classList.toggle("stale", !status);
+  setTimeout(refresh, REFRESH_MS);
+  if (status) {
+    document.querySelector("#version").textContent = status.version;
+    [status.site, ...status.devices].filter(Boolean).forEach(show);
+  }
+}
+
+refresh();

@@ -1,0 +1,100 @@
+import asyncio
+import shutil
+import socket
+
+import aiohttp
+import pytest
+from playwright.async_api import async_playwright, expect
+from prometheus_client.parser import text_string_to_metric_families
+
+from sunwire.poller.device import Device
+from sunwire.schema.fields import FIELDS
+from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius_accessories import Meter
+from sunwire.web.status import History
+from tests.support.broker import free_port, is_listening, until
+
+HTML_NAME = '<img src=x onerror="document.title=1">"\\'
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@pytest.fixture
+async def url(rig, still):
+    port = free_port()
+    await rig.attach("roof", Gen24(still), name=HTML_NAME, access="control")
+    await rig.attach("meter", Meter(still))
+    rig.tables["devices.gone"] = {"driver": "conext_rl", "serial": "no-such-port"}
+    rig.tables["site"] = {"grid_meter": "meter", "devices": ["roof"]}
+    rig.tables["http"] = {"listen": f"127.0.0.1:{port}"}
+    await rig.start()
+    await rig.state("site", battery_power=-5000)
+    await until(lambda: is_listening(port))
+    return f"http://127.0.0.1:{port}/"
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+async def test_the_page_in_chromium(rig, url):
+    requests, errors = [], []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=CHROMIUM)
+        page = await browser.new_page(viewport={"width": 360, "height": 740})
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        await page.goto(url)
+        await expect(page.locator("h2")).to_have_text(
+            ["Site", HTML_NAME, "meter", "gone"], timeout=30000
+        )
+        roof, gone = page.locator("article").nth(1), page.locator("article").nth(3)
+        await expect(roof).to_contain_text("Battery power-5.00 kW")
+        await expect(roof.locator("footer")).to_contain_text("ms · 0 errors")
+        await expect(roof.locator("svg .area")).to_have_count(3)
+        await expect(gone).to_contain_text("check that the adapter is plugged in")
+        assert (await page.title(), await page.locator("img").count()) == ("sunwire", 0)
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+        backgrounds = set()
+        for scheme in ("light", "dark"):
+            await page.emulate_media(color_scheme=scheme)
+            backgrounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
+        await rig.stop()
+        await expect(page.locator("#link")).to_have_text("sunwire is not answering", timeout=30000)
+        await browser.close()
+    assert (len(backgrounds), errors) == (2, [])
+    assert all(each.startswith((url, "data:")) for each in requests)
+
+
+async def test_metrics_health_and_nothing_to_write_to(rig, url):
+    async with aiohttp.ClientSession() as session:
+        text = await (await session.get(url + "metrics")).text()
+        assert (await session.get(url + "healthz")).status == 200
+        assert (await session.post(url)).status == 405
+        rig.daemon.pollers[0].is_stalled = lambda: True
+        assert (await session.get(url + "healthz")).status == 503
+    samples = {
+        (each.name, each.labels.get("device")): each
+        for family in text_string_to_metric_families(text)
+        for each in family.samples
+    }
+    assert samples["sunwire_battery_power_watts", "roof"].value == -5000
+    assert samples["sunwire_energy_total_watthours_total", "roof"].value == 12_345_000
+    assert samples["sunwire_device_info", "roof"].labels["name"] == HTML_NAME
+    assert samples["sunwire_device_up", "gone"].value == 0
+    assert ("sunwire_ac_power_watts", "gone") not in samples
+
+
+async def test_a_taken_port_does_not_stop_the_polling(rig, still):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        rig.tables["http"] = {"listen": f"127.0.0.1:{taken.getsockname()[1]}"}
+        await rig.attach("meter", Meter(still))
+        await rig.start()
+        assert (await rig.state("meter"))["status"] == "running"
+
+
+@pytest.mark.looptime
+async def test_the_history_holds_the_last_hour():
+    history, device = History(), Device("a", "a", 1, "read", (), fields=FIELDS)
+    for second in range(7200):
+        device.state = {"ac_power": second}
+        history.updated(device)
+        await asyncio.sleep(1)
+    shown = history.of(device)
+    assert (3590 <= shown["ages"][0] <= 3600, shown["series"]["ac_power"][-1]) == (True, 7199)
