@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench soak fuzz plot
 
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
@@ -15,6 +15,24 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Each side runs in an environment of its own, as its users would install it.
+bench: $(VENV)/.dev
+	$(PYTHON) -m venv $(VENV)-sunwire && $(VENV)-sunwire/bin/pip install --quiet .
+	$(PYTHON) -m venv $(VENV)-peer && $(VENV)-peer/bin/pip install --quiet modbus4mqtt==0.7.1
+	$(BIN)/python -m benchmarks.speed.run $(VENV)-sunwire/bin/sunwire $(VENV)-peer/bin/modbus4mqtt $(ARGS)
+
+soak: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.soak.run $(ARGS)
+
+fuzz: $(VENV)/.dev
+	$(BIN)/pip install --quiet atheris
+	set -e; for target in frames sunspec command map; do \
+		$(BIN)/python -m benchmarks.fuzz $$target -max_total_time=180 $(ARGS); done
+
+plot: $(VENV)/.dev
+	$(BIN)/pip install --quiet matplotlib
+	$(BIN)/python -m benchmarks.export_limit docs/export-limit.png
 
 $(VENV)/.demo: EXTRAS = demo,web
 $(VENV)/.dev: EXTRAS = dev

@@ -41,8 +41,11 @@ class ModbusClient:
 
     async def _rtu(self, call: Call, timeout: float) -> bytes:
         request = RtuRequest(call, self._link.unit)
+        line = self._link.line
         try:
-            frame = await self._link.line.exchange(request, timeout, self._link.pause)
+            frame = await line.exchange(
+                request, timeout, max(self._link.pause, line.port.frame_gap)
+            )
         except LineDown:
             raise
         except NoAnswer:

@@ -110,7 +110,7 @@ class Line:
     async def _exchange(self, request: Request, timeout: float, pause: float) -> bytes:
         self.health.requests += 1
         try:
-            await self._fall_quiet(max(pause, self.port.frame_gap), timeout)
+            await self._fall_quiet(pause, timeout)
             transport = self._open[0] if self._open else await self._reopen()
             return await self._ask(transport, request, timeout)
         except NoAnswer as error:

@@ -14,7 +14,7 @@ from sunwire.poller.device import Device
 from sunwire.poller.store import Store
 from sunwire.poller.tracker import Tracker
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.device import Reading
+from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
 
@@ -50,6 +50,10 @@ def create_driver(config: DeviceConfig, line: Line, device: Device, purpose: Pur
         device.report,
     )
     return drivers.family(table.driver).create(link, config.options)
+
+
+def _nameplate(identity: Identity) -> tuple[object, ...]:
+    return identity.serial_number, identity.model, identity.firmware, identity.rated_power
 
 
 class Poller:
@@ -130,6 +134,10 @@ class Poller:
 
     async def _identify(self) -> None:
         identity = await self._driver.identify()
+        # A new serial number resets the counters, so one replayed reply must not make one.
+        is_other = self.device.identity and _nameplate(identity) != _nameplate(self.device.identity)
+        if is_other and _nameplate(await self._driver.identify()) != _nameplate(identity):
+            raise DeviceError("the device gave two different identities")
         self._tracker.identified(identity)
         if self.device.access == "installer":
             settings = await self._driver.read_settings()

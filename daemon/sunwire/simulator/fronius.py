@@ -229,7 +229,7 @@ class Symo(_Inverter):
         self._started = dict.fromkeys(self._started, self.plant.seconds)  # any message does this
         source = self.source
         self.put(211, [0, 0, self.state_code, 0, 1 if self._ac_model == 113 else 2])
-        energies = (source.energy_today, source.energy - 9_000_000, source.energy)
+        energies = (source.energy_today, source.energy_year, source.energy)
         totals = round(source.ac).to_bytes(4) + b"".join(int(each).to_bytes(8) for each in energies)
         self.put(499, words(totals))
 

@@ -68,7 +68,7 @@ class Inverter:
             0x10: (source.ac, 0),
             0x11: (source.energy, 3),
             0x12: (source.energy_today, 0),
-            0x13: (source.energy - 27_000_000, 3),
+            0x13: (source.energy_year, 3),
             0x14: (3 * current, -2),
             0x15: (plant.voltage() * 3**0.5, 0),
             0x16: (plant.frequency, -2),

@@ -43,6 +43,7 @@ class Source:
     ac: float = 0
     is_throttled: bool = False
     energy: float = 12_345_000
+    energy_year: float = 1_698_000
     energy_today: float = 4_200
 
     @property
@@ -64,8 +65,10 @@ class Source:
             battery.charged += max(-moved, 0)
         self.is_throttled = available + flow > cap + 1 and self.limit < 100
         self.ac += (min(available + flow, cap) - self.ac) * pull
-        self.energy += max(self.ac, 0) * seconds / 3600
-        self.energy_today += max(self.ac, 0) * seconds / 3600
+        made = max(self.ac, 0) * seconds / 3600
+        self.energy += made
+        self.energy_year += made
+        self.energy_today += made
 
 
 @dataclass

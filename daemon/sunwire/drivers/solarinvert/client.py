@@ -21,11 +21,13 @@ class Client:
         self._probe_at = 0.0
         self._reason = ""
 
-    async def ask(self, function: int, needed: int) -> bytes:
+    async def ask(self, function: int, needed: int, *, may_be_zero: bool = False) -> bytes:
         """Firmware differs in how much it sends, so only the bytes in use are required."""
         data = await self._call(solarinvert.question(function), self._repeats)
         if len(data) < needed:
             raise DeviceError(f"the reply to {function:02X}h has {len(data)} bytes, not {needed}")
+        if not any(data) and not may_be_zero:
+            raise DeviceError("the inverter answers with zeros only")
         return data
 
     async def order(self, call: Call, *, repeat: bool = True) -> None:

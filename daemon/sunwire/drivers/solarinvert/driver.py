@@ -61,6 +61,7 @@ class SolarInvert(Driver):
         self._client = Client(link)
         self._options = options
         self._errors_due = 0.0
+        self._had_errors: object = None  # the unit whose counters were seen above 0
         self._is_turned_off = False
         self._stored: tuple[int, int] | None = None  # the last limit written, and what it read as
 
@@ -94,8 +95,7 @@ class SolarInvert(Driver):
         if (now := asyncio.get_running_loop().time()) >= self._errors_due:
             self._errors_due = now + _ERRORS_EVERY
             with contextlib.suppress(Refused):
-                data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES)
-                values |= replies.error_counters(data)
+                values |= await self._error_counters()
         return Reading(values, (*replies.ERROR_FIELDS, *_WRITE_ONLY))
 
     async def read_all(self) -> Values:
@@ -132,6 +132,13 @@ class SolarInvert(Driver):
         if name == "enabled":
             self._is_turned_off = not value
         return Written(True, {name: value})
+
+    async def _error_counters(self) -> Values:
+        data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES, may_be_zero=True)
+        if self._had_errors == self._identified.unit and not any(data):
+            return {}  # they cannot be cleared
+        self._had_errors = self._identified.unit if any(data) else None
+        return replies.error_counters(data)
 
     async def _summary(self) -> Summary:
         data = await self._client.ask(replies.SUMMARY, replies.SUMMARY_LAYOUT.size)

@@ -110,8 +110,6 @@ def cos_phi_byte(power_factor: float) -> int:
 
 def measurements(live: bytes, summary: Summary) -> tuple[Values, int]:
     """The state's values, and the vendor's state number."""
-    if not any(live):
-        raise DeviceError("the inverter answers with zeros only")
     dc, ac, frequency, power, state = LIVE_LAYOUT.unpack_from(live)
     status, vendor_status = _STATES.get(state, (None, f"State {state}"))
     values: Values = {

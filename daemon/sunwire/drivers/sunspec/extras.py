@@ -51,7 +51,8 @@ class Extras:
         await self._fill_state_code(state, is_due)
         if not is_due:
             return tuple(_SITE_FIELDS)
-        if data := await read_if_there(self._client, _SITE, _SITE_TOTALS.size // 2):
+        data = await read_if_there(self._client, _SITE, _SITE_TOTALS.size // 2)
+        if data and any(data):
             totals = zip(_SITE_FIELDS, _SITE_TOTALS.unpack(data), strict=True)
             state.update({key: each for key, each in totals if each not in _NOT_IMPLEMENTED[1:]})
         return ()

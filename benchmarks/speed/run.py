@@ -1,0 +1,256 @@
+"""sunwire beside modbus4mqtt, against one Mosquitto: `make bench`."""
+
+import asyncio
+import contextlib
+import json
+import multiprocessing
+import os
+import platform
+import random
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+from statistics import median
+
+from benchmarks.soak.run import resident_kib
+from benchmarks.speed.devices import PacedLine, TimedGen24, serve_buses
+from sunwire.cli.common import toml_table
+from sunwire.simulator.catalog import CATALOG, Style
+from sunwire.simulator.plant import Plant
+from tests.support.broker import MOSQUITTO, Broker, Watcher, until
+
+SECONDS = 30
+LIMIT_ADDRESS = 40232
+
+
+def cpu_seconds(pid):
+    tasks = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(each.read_text().split()[0]) for each in tasks) / 1e9
+
+
+def row(measure, figure, target):
+    print(f"| {measure} | {figure} | {target} |", flush=True)
+
+
+class Bench:
+    def __init__(self, folder, broker, mqtt, sunwire, peer):
+        self.folder, self.broker, self.mqtt = folder, broker, mqtt
+        self._programs = (sunwire, peer)
+
+    @contextlib.contextmanager
+    def _running(self, *command):
+        with subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
+            try:
+                yield process.pid
+            finally:
+                process.terminate()
+
+    def sunwire(self, devices):
+        folder = Path(tempfile.mkdtemp(dir=self.folder))
+        tables = {"mqtt": {"host": "127.0.0.1", "port": self.broker.port}}
+        tables |= {
+            f"devices.{name}": {"driver": "sunspec"} | keys for name, keys in devices.items()
+        }
+        text = "\n".join(toml_table(name, table) for name, table in tables.items())
+        (folder / "sunwire.toml").write_text(f'state_dir = "."\n{text}')
+        return self._running(self._programs[0], "run", "-c", folder / "sunwire.toml")
+
+    def peer(self, name, port, rate, registers):
+        config = {"ip": "127.0.0.1", "port": port, "update_rate": rate, "registers": registers}
+        (self.folder / name).write_text(json.dumps(config))  # JSON is YAML
+        flags = {"hostname": "127.0.0.1", "port": self.broker.port, "mqtt_topic_prefix": name}
+        flags["config"] = self.folder / name
+        return self._running(
+            self._programs[1], *(f"--{key}={value}" for key, value in flags.items())
+        )
+
+    @contextlib.contextmanager
+    def buses(self, count):
+        context = multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        process = context.Process(target=serve_buses, args=(count, theirs))
+        process.start()
+        try:
+            yield ours.recv()
+        finally:
+            process.kill()
+
+    async def cpu_and_memory(self):
+        """All three at once, each at four polls a second."""
+        with contextlib.ExitStack() as stack:
+            ports = stack.enter_context(self.buses(3))
+            device = {"host": "127.0.0.1", "port": ports[0], "interval": 0.25}
+            pids = {"sunwire/gen24/state": stack.enter_context(self.sunwire({"gen24": device}))}
+            count = len(await self.mqtt.wait("sunwire/gen24/state")) - 1
+            # As many values, from the same stretch of registers that sunwire's come from.
+            spread = [40071 + index * 280 // count for index in range(count)]
+            each = [
+                {"address": at, "scale": 0.1, "retain": True, "pub_only_on_change": False}
+                for at in spread
+            ]
+            as_json = [{**it, "pub_topic": "v0", "json_key": f"v{n}"} for n, it in enumerate(each)]
+            as_topics = [{**it, "pub_topic": f"v{n}"} for n, it in enumerate(each)]
+            for name, port, registers in (
+                ("json", ports[1], as_json),
+                ("topics", ports[2], as_topics),
+            ):
+                pids[f"{name}/v0"] = stack.enter_context(self.peer(name, port, 0.05, registers))
+            await asyncio.sleep(5)
+            since, before = (
+                len(self.mqtt.messages),
+                {pid: cpu_seconds(pid) for pid in pids.values()},
+            )
+            await asyncio.sleep(SECONDS)
+            ours, in_json, in_topics = (
+                1000 * (cpu_seconds(pid) - before[pid]) / len(self.mqtt.on(topic, since))
+                for topic, pid in pids.items()
+            )
+            memory = [resident_kib(pid) / 1024 for pid in pids.values()]
+        for form, theirs in (("one JSON message", in_json), ("a topic per value", in_topics)):
+            figure = f"{ours:.2f} ms against {theirs:.2f} ms: {ours / theirs:.2f} x"
+            row(f"CPU per poll, {count} values, peer sending {form}", figure, "0.5 x")
+        figure = f"{memory[0]:.1f} MiB against {memory[1]:.1f} MiB: {memory[0] / memory[1]:.2f} x"
+        row("Resident memory", figure, "1.25 x")
+
+    async def serial_polls(self):
+        for name, baudrate in {
+            "gen24": 9600,
+            "fronius_ifp": 19200,
+            "solarinvert": 57600,
+            "conext_rl": 9600,
+        }.items():
+            simulated = CATALOG[name](Plant(clock=lambda: 0), Style(rtu=True))
+            line = PacedLine(simulated.bus, baudrate, has_gaps=name != "fronius_ifp")
+            with self.sunwire(
+                {
+                    name: next(iter(simulated.devices.values()))
+                    | {"serial": line.path, "interval": 1}
+                }
+            ):
+                await asyncio.sleep(14)
+            polls = [[]]
+            for before, exchange in pairwise(line.exchanges):
+                polls += [[]] * (exchange[0] - before[1] > 0.1)
+                polls[-1] = [*polls[-1], exchange]
+            took = median(poll[-1][1] - poll[0][0] for poll in polls[3:-1])
+            wire = median(
+                sum(each[2] + line.gap for each in poll) - line.gap for poll in polls[3:-1]
+            )
+            figure = f"{1000 * took:.0f} ms against {1000 * wire:.0f} ms: {took / wire:.2f} x"
+            row(f"Serial poll, {name} at {baudrate} baud", figure, "1.15 x")
+
+    async def _latencies(self, device, topic, is_first, pause):
+        """The median ms until a command's first request, and the most requests sent meanwhile."""
+        seen = []
+        for index in range(100):
+            await asyncio.sleep(pause * random.uniform(1, 1.5))
+            since, sent = len(device.arrivals), time.perf_counter()
+            self.mqtt.client.publish(topic, str(index % 50))
+            await asyncio.sleep(pause)
+            later = [each for each in device.arrivals[since:] if each[0] >= sent]
+            first = next(place for place, (_, pdu) in enumerate(later) if is_first(pdu))
+            seen.append((later[first][0] - sent, first))
+        return 1000 * median(each[0] for each in seen), max(each[1] for each in seen)
+
+    async def command_latency(self):
+        def reads_model_123(pdu):
+            return pdu == bytes.fromhex("03 9D23 001A")
+
+        async def ours(latency, interval):
+            device, since = TimedGen24(latency), len(self.mqtt.messages)
+            keys = {
+                "host": "127.0.0.1",
+                "port": device.port,
+                "interval": interval,
+                "access": "control",
+            }
+            with self.sunwire({"roof": keys}):
+                await self.mqtt.wait("sunwire/roof/state", since=since)
+                return await self._latencies(
+                    device, "sunwire/roof/set/power_limit", reads_model_123, 0.06 + 2 * latency
+                )
+
+        idle, _ = await ours(0, 3600)
+        busy, overtaken = await ours(0.02, 0.001)
+        device = TimedGen24()
+        with self.peer(
+            "set", device.port, 3600, [{"address": LIMIT_ADDRESS, "set_topic": "limit"}]
+        ):
+            await self.mqtt.wait("set/modbus4mqtt")
+            await asyncio.sleep(1)
+            theirs, _ = await self._latencies(device, "set/limit", lambda pdu: pdu[0] == 6, 0.06)
+        row(
+            "Command to first request, idle bus",
+            f"{idle:.2f} ms against {theirs:.2f} ms: {idle / theirs:.2f} x",
+            "2 x",
+        )
+        figure = f"{busy:.1f} ms; at most {overtaken} other request sent after publishing"
+        row("The same on a bus that is always busy with 20 ms requests", figure, "one request")
+
+    async def scale(self):
+        costs = {}
+        for count in (5, 50):
+            with self.buses(count) as ports:
+                devices = {
+                    f"d{port}_{unit}": {
+                        "host": "127.0.0.1",
+                        "port": port,
+                        "unit": unit,
+                        "interval": 1,
+                    }
+                    for port in ports
+                    for unit in range(1, 11)
+                }
+                with self.sunwire(devices) as pid:
+                    topics = [f"sunwire/{name}/state" for name in devices]
+                    await until(
+                        lambda topics=topics: all(each in self.mqtt.latest for each in topics)
+                    )
+                    await asyncio.sleep(5.5)
+                    self.mqtt.messages.clear()
+                    before = cpu_seconds(pid)
+                    await asyncio.sleep(SECONDS)
+                    load, memory = (cpu_seconds(pid) - before) / SECONDS, resident_kib(pid) / 1024
+                    times = {topic: [] for topic in topics}
+                    for topic, state, _ in list(self.mqtt.messages):
+                        times[topic].append(datetime.fromisoformat(state["time"]).timestamp())
+            missed = sum(round(each[-1] - each[0]) + 1 - len(each) for each in times.values())
+            costs[count] = load / len(devices)
+            figure = f"{missed} missed polls, {load:.3f} of a core, {memory:.0f} MiB"
+            row(
+                f"{len(devices)} GEN24s on {count} buses, each second",
+                figure,
+                "0 missed, 0.5 of a core",
+            )
+        row("CPU per device, 500 against 50", f"{costs[50] / costs[5]:.2f} x", "1.2 x")
+
+
+async def main(sunwire, peer, *only):
+    if not MOSQUITTO:
+        raise SystemExit("the benchmark needs Mosquitto: apt-get install mosquitto")
+    processor = re.search(r"(?:model name|Model)\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(processor and processor[1], f"{os.cpu_count()} cores", sep=", ")
+    print(f"Python {platform.python_version()}\n")
+    print("| Measure | Result | Target: at most |\n|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        broker = Broker(Path(folder))
+        await broker.start()
+        mqtt = await Watcher().connect(broker.port)
+        bench = Bench(Path(folder), broker, mqtt, sunwire, peer)
+        try:
+            for name in only or ("cpu_and_memory", "serial_polls", "command_latency", "scale"):
+                await getattr(bench, name)()
+        finally:
+            mqtt.close()
+            broker.stop()
+
+
+if __name__ == "__main__":
+    asyncio.run(main(*sys.argv[1:]))

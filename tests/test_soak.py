@@ -1,0 +1,8 @@
+from benchmarks.soak.run import soak
+
+
+async def test_a_short_soak(rig):
+    report = await soak(rig, seed=1, polls=1500, fault_count=100)
+    assert report["problems"] == []
+    assert len(report["by kind"]) == 20
+    assert report["writes"] > 0
