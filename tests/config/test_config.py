@@ -115,6 +115,7 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
         (ROOF + "baudrate = 9600", "set it in the gateway"),
         (ROOF + "kind = 'inverter'", "unknown key"),
         (ROOF + "fallback = { power_limit = 130 }", "from 0 to 100"),
+        (ROOF + "fallback = { battery_window = 5 }", '"min": a'),
         (ROOF + "fallback = { power_limt = 30 }", "did you mean `power_limit`?"),
         (ROOF + "[mqtt]\nbase_topic = 'a/#'", "without + or #"),
         (ROOF + "[mqtt]\nca_file = 'ca.pem'", "add `tls = true`"),
@@ -144,6 +145,12 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
 )
 def test_a_mistake_is_explained(tmp_path, text, complaint):
     assert complaint in "\n".join(problems(tmp_path, text))
+
+
+def test_the_meter_of_an_export_limit_gets_a_short_timeout(tmp_path):
+    site = "[site]\ngrid_meter = 'm'\n[site.export_limit]\ndevices = ['roof']"
+    text = ROOF + "access = 'control'\n" + ROOF.replace("roof", "m") + "unit = 240\n" + site
+    assert loaded(tmp_path, text).devices["m"].table.timeout == 3
 
 
 def test_one_port_under_two_names_is_one_bus(tmp_path):

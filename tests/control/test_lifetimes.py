@@ -6,7 +6,7 @@ import pytest
 from sunwire.poller.leases import LeaseClock
 from sunwire.poller.store import Lease
 from sunwire.simulator.fronius import Gen24, Symo
-from sunwire.simulator.modbus import TcpBus
+from sunwire.simulator.modbus import Refusal, TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
 from tests.support.virtual import MemoryPort, now
@@ -134,3 +134,54 @@ async def test_a_lifetime_survives_kill_9_and_a_broker_outage(rig, still):
     assert symo.source.limit == 30
     await rig.spawn()
     await until(lambda: symo.source.limit == 70)
+
+
+def after_each_write(unit, trouble):
+    """The write lands, and then the read-back meets `trouble`, once."""
+    write = unit.write
+
+    def read(address, count):
+        del unit.read
+        raise trouble
+
+    def troubled(address, values):
+        write(address, values)
+        unit.read = read
+        del unit.write
+
+    unit.write = troubled
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("earlier_lifetime", [None, 3600])
+@pytest.mark.parametrize("code", [2, 6, 11])
+async def test_a_write_whose_read_back_fails_still_ends_in_time(virtual, code, earlier_lifetime):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 100, earlier_lifetime)
+    after_each_write(symo, Refusal(code))
+    assert (await virtual.command("roof", "power_limit", 20, 60)).status == "failed"
+    assert symo.source.limit == 20
+    await asyncio.sleep(62)
+    assert symo.source.limit == 100
+
+
+@pytest.mark.looptime
+async def test_a_command_that_was_never_sent_has_no_fallback(virtual):
+    symo = await start(virtual, fallback={"power_limit": 30})
+    port = virtual.pollers["roof"].bus.line.port
+    port.is_mute = lambda request: True
+    assert (await virtual.command("roof", "power_limit", 80, 60)).status == "failed"
+    port.is_mute = lambda request: False
+    await asyncio.sleep(200)
+    assert not symo.writes
+
+
+@pytest.mark.looptime
+async def test_an_ignored_untimed_command_does_not_cancel_the_return(virtual):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 20, 60)
+    symo.write = lambda address, values: None
+    assert (await virtual.command("roof", "power_limit", 100)).status == "unverified"
+    del symo.write
+    await asyncio.sleep(62)
+    assert symo.source.limit == 100

@@ -179,3 +179,39 @@ async def test_the_ifp_limit_is_offered_only_where_it_is_announced(rig, still, i
     assert (await rig.command("it", "power_limit", 50))["status"] == (
         "failed" if is_recent else "rejected"
     )
+
+
+@pytest.mark.parametrize(("generator", "second_byte"), [(1500, 63), (2375, 40)])
+async def test_a_solarinvert_limit_is_in_percent_of_the_rating_whatever_the_panels(
+    rig, still, generator, second_byte
+):
+    unit = SolarInvert(still)
+    unit.generator_power = generator
+    await start(rig, unit, "solarinvert")
+    assert (await rig.command("it", "power_limit", 50, 0.1))["status"] == "unverified"
+    await rig.event("it", "command_expired")
+    assert unit.stored_limit == 100
+    result = await rig.command("it", "power_limit", 50)
+    assert (result["status"], result["value"], unit.stored_limit) == ("ok", 50, second_byte)
+
+
+async def test_a_solarinvert_that_takes_a_moment_to_turn_off(rig, still):
+    await start(rig, unit := SolarInvert(still), "solarinvert")
+    await rig.command("it", "enabled", False)
+    unit.is_on = True
+    await rig.state("it", status="running", enabled=False)
+    unit.is_on = False
+    await rig.state("it", status="off", enabled=False)
+
+
+async def test_conext_commands_leave_the_installers_modes_alone(rig, still):
+    conext = Conext(still)
+    conext.registers |= {0xFA60: 4, 0xFAF0: 1, 0xFAF1: 70}
+    await start(rig, conext, "conext_rl")
+    for command in (
+        ("power_factor_setpoint", 1),
+        ("reactive_power_setpoint", 0),
+        ("power_limit", 50, 60),
+    ):
+        assert (await rig.command("it", *command))["status"] == "rejected"
+    assert not conext.writes

@@ -271,3 +271,11 @@ async def test_a_curve_that_is_wrong_or_not_adopted(rig):
     assert not unit.writes
     unit.outcome = 2
     assert (await rig.command("roof", "volt_var", {"Pt": [[90, 40]]}))["status"] == "failed"
+
+
+async def test_an_sma_gets_the_whole_command_although_it_shows_none_of_it(rig):
+    sma = capture("sma-sunny-boy-3.6")
+    sma.write = lambda address, values: None
+    await start(rig, sma, "control")
+    result = await rig.command("roof", "power_limit", 60)
+    assert (result["status"], list(sma.writes)) == ("unverified", [(40348, [6000]), (40352, [1])])

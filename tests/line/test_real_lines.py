@@ -79,6 +79,18 @@ async def test_a_replayed_reply_in_front_of_the_true_one_spoils_only_its_poll(ri
         assert state | {"time": 0} == clean | {"time": 0}
 
 
+async def test_a_replay_in_front_of_any_request_of_a_poll_is_noticed_in_that_poll(rig, still):
+    wire = await rig.attach("barn", Conext(still), "conext_rl", serial=True, access="control")
+    driver = rig.driver("barn")
+    await driver.identify()
+    await driver.read()
+    hours = wire.bus.answer(next(r for r in wire.requests if r[2:4] == b"\x08\x1e"))
+    wire.once(lambda request, reply: [hours, 0.002, reply], lambda r: r[2:4] == b"\xfa\xf0")
+    while wire.fault:
+        await driver.read()
+    assert driver.test.line.doubts
+
+
 async def test_a_replayed_tcp_reply_is_passed_over(rig, still):
     wire = await rig.attach("roof", Gen24(still))
     clean, replies = await rig.read("roof"), [b""]

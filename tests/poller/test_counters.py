@@ -70,3 +70,13 @@ def test_after_a_crash_an_outdated_value_is_a_bound_and_is_not_shown():
 def test_no_samples_make_a_counter_drop_within_15_minutes(samples):
     shown, _ = follow([1_000_000, *samples])
     assert shown == sorted(shown)
+
+
+def test_a_year_counter_is_not_reset_while_the_lifetime_counter_reads_zero_too():
+    guard, counters = (
+        CounterGuard({}, 0),
+        {key: FIELDS[key] for key in ("energy_total", "energy_year")},
+    )
+    for second, (total, year) in enumerate([(9_000_000, 500_000), *[(0, 0)] * 10]):
+        guard.check(counters, {"energy_total": total, "energy_year": year}, RATING, second)
+    assert guard.value("energy_year") == 500_000

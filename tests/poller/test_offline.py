@@ -140,3 +140,13 @@ async def test_a_state_file_of_version_1_opens_whole(rig, still):
     await rig.start()
     await rig.state("roof", since=0, status="sleeping", ac_power=0, energy_total=1234567)
     assert identity.items() <= rig.mqtt.latest["sunwire/roof/info"].items()
+
+
+async def test_the_last_runs_values_are_withdrawn_while_the_first_poll_waits(rig, still):
+    wire = await rig.attach("roof", Symo(still), timeout=300)
+    await rig.start()
+    await rig.state("roof")
+    await rig.stop()
+    wire.fault = lambda request, reply: []
+    await rig.start()
+    await rig.state("roof", status="offline", ac_power=None, energy_total=10_698_000)

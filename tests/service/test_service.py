@@ -5,6 +5,7 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -123,3 +124,16 @@ async def test_the_node_red_flow_shows_values_and_sends_a_timed_limit(rig, still
         process.wait()
     assert list(symo.writes) == [(40232, [6000, 0, 900, 0, 1])]
     assert "[error]" not in output.read_text()
+
+
+async def test_a_log_that_cannot_be_written_does_not_end_the_daemon(rig, still):
+    await rig.attach("roof", Symo(still))
+    await rig.start_broker()
+    with Path("/dev/full").open("w") as full:
+        process = subprocess.Popen(
+            [sys.executable, "-m", "sunwire", "run", "-c", rig.write()], stderr=full
+        )
+    for _ in range(3):
+        await rig.state("roof")
+    process.terminate()
+    assert await asyncio.to_thread(process.wait) == 0

@@ -25,7 +25,7 @@ async def start(virtual, kind=Symo, interval=1, load=4000, lag=1.0, **keys):
     fronius = MemoryPort(TcpBus({1: it.roof, 240: it.meter}), latency=0.08)
     common = {"interval": interval, "access": "control"}
     virtual.add("roof", fronius, **common)
-    virtual.add("meter", fronius, unit=240, interval=interval)
+    virtual.add("meter", fronius, unit=240, interval=interval, timeout=3)
     virtual.add(
         "barn", MemoryPort(RtuBus({1: it.barn}), latency=0.03), "conext_rl", "rtu", **common
     )
@@ -138,11 +138,11 @@ async def test_a_lost_inverter_is_made_up_for(virtual):
 async def test_the_users_limit_stands_and_comes_back_when_it_is_turned_off(virtual):
     it = await start(virtual, load=9000)
     await virtual.command("roof", "power_limit", 50)
+    it.roof.writes.clear()
     for load in (2000, 9000, 2000):
         it.plant.fixed_load = load
         await asyncio.sleep(100)
-    since = [words for _, words in it.roof.writes]
-    assert max(words[0] for words in since[since.index([5000, 0, 0, 0, 1]) :]) == 5000
+    assert max(words[0] for _, words in it.roof.writes) == 5000
     await virtual.command("site", "export_limit_enabled", "OFF")
     await asyncio.sleep(3)
     assert (it.roof.writes[-1], it.barn.source.limit) == ((40232, [5000, 0, 0, 0, 1]), 100)
@@ -174,3 +174,28 @@ async def test_commands_are_timed_and_spare_the_state_file_and_the_conext(virtua
     assert len(it.roof.writes) > 50
     assert {words[2] for _, words in it.roof.writes} == {60}
     assert (len(saves) <= 1, len(it.barn.writes) - before <= 3) == (True, True)
+
+
+async def test_a_users_higher_limit_does_not_break_the_export_limit(virtual):
+    it = await start(virtual, min_write_interval=300)
+    await virtual.command("barn", "power_limit", 10, 20)
+    assert (await virtual.command("roof", "power_limit", 90)).status == "ok"
+    assert max(await exports(it, 100)) <= it.tolerance
+
+
+async def test_the_users_lasting_limit_gets_no_revert_timer_from_an_idle_regulator(virtual):
+    it = await start(virtual)
+    await virtual.command("roof", "power_limit", 50)
+    it.plant.fixed_load = 12000
+    await asyncio.sleep(20)
+    assert it.roof.writes[-1] == (40232, [5000, 0, 0, 0, 1])
+
+
+async def test_the_fallback_is_in_time_behind_a_meter_that_times_out_and_is_written_once(virtual):
+    it = await start(virtual, fallback=33.333)
+    virtual.pollers["meter"].bus.line.port.is_mute = lambda request: request[6] == 240
+    await asyncio.sleep(14.5)
+    assert it.roof.source.limit == 33.33
+    before = len(it.roof.writes)
+    await asyncio.sleep(60)
+    assert len(it.roof.writes) - before <= 3  # renewals

@@ -322,3 +322,20 @@ async def test_an_endless_chain_and_absurd_counts_end(rig):
     await driver.identify()
     assert (await driver.read_all())["101.W"] == 7
     assert len(unit.requests) < 400
+
+
+async def test_a_gen24_never_falls_back_to_its_wrapping_counter(rig, still):
+    frozen(gen24 := Gen24(still)).set(122, {"ActWh": 0})
+    await rig.attach("it", gen24)
+    assert (await rig.read("it"))["energy_total"] is None
+
+
+async def test_a_refused_storage_model_does_not_make_a_string_a_battery(rig):
+    rows = modules(("String 1", 2000), ("String 2", 1000))
+    symo = handmade(
+        "Fronius", {103: {"W": 2900, "DCW": 3000, "St": 4}, 160: rows, 124: {}}, "Symo 8.2"
+    )
+    del symo.registers[symo.slots[124]["ChaState"].address]
+    await rig.attach("it", symo)
+    state = await rig.read("it")
+    assert (state["pv_power"], "battery_power" in state) == (3000, False)

@@ -11,12 +11,13 @@ from sunwire.drivers.base import Family
 from sunwire.line.line import Port
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
-from sunwire.schema.controls import CONTROLS, Form, as_number
+from sunwire.schema.controls import CONTROLS
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.tomlfile.checking import Checker, keys_of, suggestion
 
 _ID = re.compile(r"[A-Za-z0-9_-]+")
 _RESERVED = ("bridge", "site")
+_ANY_SIZE = {"min": -1e7, "max": 1e7, "least": 0}
 _SERIAL_KEYS = ("baudrate", "parity", "stopbits")
 
 
@@ -108,13 +109,13 @@ def _fallback(checker: Checker, where: str, table: DeviceTable) -> dict[str, Any
         control = CONTROLS.get(name)
         if control is None and table.access != "installer" and table.driver != "register_map":
             checker.note(f"{where}.{key}", f"is no control; {suggestion(key, CONTROLS)}")
-        elif (control and control.form in (Form.SWITCH, Form.SELECT)) or name == "power_limit":
-            try:
-                CONTROLS[name].check(value)
+        elif control:
+            try:  # a range in W or V is the device's own
+                (structs.replace(control, **_ANY_SIZE) if control.unit != "%" else control).check(
+                    value
+                )
             except Rejected as error:
                 checker.note(f"{where}.{key}", str(error))
-        elif control and control.form is Form.NUMBER and as_number(value) is None:
-            checker.note(f"{where}.{key}", "must be a number")
         fallback[name] = value
     return fallback
 

@@ -88,7 +88,11 @@ def _mqtt(
 def _overridden(checker: Checker, mqtt: Mqtt, environment: Mapping[str, str]) -> Mqtt:
     for key in _OVERRIDES:
         variable = f"SUNWIRE_MQTT_{key.upper()}"
-        if value := environment.get(variable):
+        if not (value := environment.get(variable)):
+            continue
+        if value != value.encode(errors="replace").decode():
+            checker.note(f"${variable}", "is not valid UTF-8; set it again")
+        else:
             parsed = checker.convert(f"${variable}", {key: value}, Mqtt)
             mqtt = structs.replace(mqtt, **{key: getattr(parsed, key)})
     return mqtt

@@ -98,7 +98,7 @@ class SiteTable(Struct, frozen=True):
     grid_topic: Text | None = None
     grid_key: Text | None = None
     grid_invert: bool = False
-    grid_timeout: Annotated[float, Meta(gt=0, le=3600)] = 12
+    grid_timeout: Annotated[float, Meta(gt=0, le=3600)] = 11
 
 
 @dataclass(frozen=True)

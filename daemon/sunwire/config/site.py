@@ -1,5 +1,6 @@
 """The `[site]` and `[site.export_limit]` tables."""
 
+from dataclasses import replace
 from typing import Any
 
 from msgspec import structs
@@ -9,6 +10,7 @@ from sunwire.config.model import DeviceConfig, ExportLimit, SiteConfig, SiteTabl
 from sunwire.tomlfile.checking import Checker, suggestion
 
 _LIMIT = "site.export_limit"
+_METER_TIMEOUT = 3  # on a shared bus, the fallback has to wait for a request to the silent meter
 
 
 def load_site(
@@ -35,7 +37,7 @@ def load_site(
         return SiteConfig(table)
     _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
     limit = structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
-    _check_meter(checker, table, devices)
+    _prepare_meter(checker, table, devices)
     if not limit.devices or table.grid_meter in limit.devices:
         checker.note(f"{_LIMIT}.devices", "must name the inverters to limit, and only those")
     regulated = [devices[each] for each in limit.devices if each in devices]
@@ -60,10 +62,14 @@ def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -
             checker.note(where, f"there is no device {each!r}; {suggestion(each, ids)}")
 
 
-def _check_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:
+def _prepare_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:
     if not (table.grid_meter or table.grid_topic):
         checker.note("site", f"needs `grid_meter` or `grid_topic` for [{_LIMIT}]")
     meter = devices.get(table.grid_meter or "")
+    if meter and meter.table.timeout is None:
+        devices[meter.id] = replace(
+            meter, table=structs.replace(meter.table, timeout=_METER_TIMEOUT)
+        )
     if meter and meter.table.interval >= table.grid_timeout:
         checker.note(
             f"devices.{meter.id}.interval",

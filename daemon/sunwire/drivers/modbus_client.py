@@ -1,17 +1,12 @@
 """Modbus calls to one unit, over either framing."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 from sunwire.drivers.base import Link
 from sunwire.protocol import modbus
 from sunwire.protocol.modbus import Call, RtuRequest, TcpRequest
 from sunwire.schema.errors import LineDown, NoAnswer
-
-T = TypeVar("T")
-
-_READ_BACK_DELAYS = (0.1, 0.3)  # a gateway may take a moment to show what was written
 
 
 class ModbusClient:
@@ -65,25 +60,3 @@ class ModbusClient:
         else:
             await asyncio.sleep(timeout)
             self._unanswered.clear()
-
-
-async def write_and_read_back(
-    write: Awaitable[object], read: Callable[[], Awaitable[T]], took: Callable[[T], bool]
-) -> T:
-    """What the device holds after a write. A lost reply is settled by reading, not by repeating."""
-    lost = None
-    try:
-        await write
-    except LineDown:
-        raise
-    except NoAnswer as error:
-        lost = error
-    held = await read()
-    for delay in _READ_BACK_DELAYS:
-        if took(held):
-            break
-        await asyncio.sleep(delay)
-        held = await read()
-    if lost and not took(held):
-        raise NoAnswer(f"the write did not arrive: {lost}")
-    return held

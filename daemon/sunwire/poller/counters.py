@@ -47,11 +47,17 @@ class CounterGuard:
     ) -> list[Event]:
         """Takes a poll's samples. `power` is the most that the device is known to handle."""
         events = []
+        # While the lifetime counters read 0, a day or year counter's 0 means just as little.
+        is_blank = any(
+            values.get(key) == 0 and key in self._good
+            for key, each in counters.items()
+            if each.kind is Kind.LIFETIME
+        )
         for key, field in counters.items():
             sample, good = values.get(key), self._good.get(key)
             if sample is None:
                 continue
-            if sample < 0 or (sample == 0 and field.kind is Kind.LIFETIME):
+            if sample < 0 or (sample == 0 and (is_blank or field.kind is Kind.LIFETIME)):
                 self._rivals.pop(key, None)  # devices give 0 for hours, and then the true value
             elif good is None or _can_follow(good, sample, field, power, now):
                 self._accept(key, sample, now)
@@ -96,7 +102,7 @@ class CounterGuard:
             self._rivals[key] = _Level(sample, now, since=now)
             return False
         rival.value, rival.seen, rival.samples = sample, now, rival.samples + 1
-        if field.kind is Kind.PERIOD and sample < self._good[key].value:
+        if field.kind is Kind.PERIOD and sample < self._good[key].value / 2:
             return rival.samples >= _PERIOD_RESET_SAMPLES
         return now - rival.since >= _RESET_AFTER
 

@@ -51,10 +51,15 @@ class Policy:
             return present
         return self.memory.asked.get(name, control.release)  # the device does not tell
 
-    def note_user_value(self, command: Command) -> None:
-        self.memory.asked[command.control] = command.value
-        if lease := self.memory.leases.get(REGULATED + command.control):
-            lease.back = (command.control, command.value)
+    def note_user_value(self, command: Command) -> bool:
+        """Returns whether only the state file could tell this value after a restart."""
+        name = command.control
+        is_new = self.memory.asked.get(name) != command.value
+        self.memory.asked[name] = command.value
+        if lease := self.memory.leases.get(REGULATED + name):
+            is_new, lease.back = lease.back[1] != command.value, (name, command.value)
+        control = self.device.controls.get(name)
+        return is_new and bool(lease or (control and control.is_write_only))
 
     def way_back(self, name: str, regulated: bool) -> tuple[str, Any]:
         """The control and value that end a timed command."""

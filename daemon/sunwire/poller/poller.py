@@ -23,6 +23,7 @@ _LONGEST_RETRY = 60
 _DEAD_SHARE = 5  # dead devices get one part in five of a shared bus's time
 _IDENTIFY_EVERY = 15 * 60  # what a device offers can grow, and settings change behind our back
 _SETTLE_EVERY = 5 * 60  # bounds the writes to the state file when a device comes and goes
+_FIRST_POLL_PATIENCE = 2
 _STALL = 90
 
 log = structlog.get_logger()
@@ -82,6 +83,8 @@ class Poller:
         self._tracker.settle()
 
     async def run(self) -> None:
+        if self.device.identity:
+            self._loop.call_later(_FIRST_POLL_PATIENCE, self._withdraw_old_state)
         while True:
             await self._poll()
             await asyncio.sleep(self._due - self._loop.time())
@@ -100,6 +103,11 @@ class Poller:
             written = await self._driver.write(command)
         self._written |= written.values
         return written
+
+    def _withdraw_old_state(self) -> None:
+        """The broker still holds the last run's values, which must not pass for live ones."""
+        if self.device.online is None:
+            self.device.publish(self._tracker.silent())
 
     async def _poll(self) -> None:
         self.polls += 1

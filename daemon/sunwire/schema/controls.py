@@ -38,6 +38,7 @@ class Control(Struct, frozen=True, omit_defaults=True):
     release: Any = None  # the value that ends the control's effect
     group: str | None = None  # controls of one group share registers, and so a lifetime
     is_setting: bool = False  # published on `settings`, not in `state`
+    is_write_only: bool = False  # the device does not tell its value
     has_ramp: bool = False  # takes `ramp` and `window`
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby

@@ -26,7 +26,7 @@ class DeviceError(SunwireError):
 
 
 class NoAnswer(DeviceError):
-    """No valid reply came. A write may or may not have been carried out."""
+    """No valid reply came."""
 
 
 class LineDown(NoAnswer):
@@ -39,6 +39,10 @@ class Refused(DeviceError):
     def __init__(self, message: str, code: int = 0) -> None:
         super().__init__(message)
         self.code = code
+
+
+class Unsettled(DeviceError):
+    """A write went out, and whether it took effect is unknown. No other error leaves that open."""
 
 
 class Changed(DeviceError):

@@ -1,11 +1,11 @@
 """Logs for a terminal, for the journal, or as JSON."""
 
+import contextlib
 import logging
 import os
 import re
-import sys
 from collections.abc import MutableMapping
-from typing import Any, TextIO
+from typing import Any
 
 import structlog
 
@@ -16,7 +16,15 @@ _ERROR_PRIORITY = 3
 _PLAIN = re.compile(r"[\w./:-]+")
 
 
-def set_up(level: str = "info", style: str | None = None, file: TextIO | None = None) -> None:
+class _Stderr:
+    def _write(self, line: str) -> None:
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe must not end the daemon
+            os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+    debug = info = warning = error = exception = _write
+
+
+def set_up(level: str = "info", style: str | None = None) -> None:
     style = style or ("journal" if _stderr_is_journal() else "console")
     processors: list[Any] = [
         structlog.processors.add_log_level,
@@ -31,7 +39,7 @@ def set_up(level: str = "info", style: str | None = None, file: TextIO | None = 
     structlog.configure(
         processors,
         wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
-        logger_factory=structlog.PrintLoggerFactory(file or sys.stderr),
+        logger_factory=lambda *_: _Stderr(),
     )
 
 

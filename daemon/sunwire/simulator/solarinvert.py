@@ -23,7 +23,8 @@ class SolarInvert(Unit):
         self.plant, self.kind = plant, kind
         self.serial = 12344 + _TYPES[kind][0]
         self.is_on, self.idles = True, False
-        self.cos_phi = 100
+        self.cos_phi = self.stored_limit = 100
+        self.generator_power = _RATING  # what 44h is a percentage of
         self.set_voltage: float | None = None
         self._timeout = self._commanded_at = 0.0
         battery = Battery(5000, _RATING, window=(0, 0)) if kind == "battery" else None
@@ -60,7 +61,10 @@ class SolarInvert(Unit):
             return struct.pack(">HxBxHhxB10x", dc, ac, hertz, round(source.ac * 10), state)
         if function == 0x3E:
             about = (self.serial, number, _VOLTAGE_CLASS, _RATING // 100, self.cos_phi)
-            energy, limit = int(source.energy_today * 36000), round(source.limit * _RATING / 10)
+            energy, limit = (
+                int(source.energy_today * 36000),
+                round(self.stored_limit * self.generator_power / 10),
+            )
             hours = 230 * 36000 + int(self.plant.seconds * 10)
             return struct.pack(">HBBBBIhIBB6x", *about, energy, limit, hours, 2, 4)
         return struct.pack(">20H", 3, 1, *[0] * 10, 15, *[0] * 7) if function == 0x40 else None
@@ -77,7 +81,8 @@ class SolarInvert(Unit):
         elif function == 0x3B and 80 <= value <= 120:
             self.cos_phi = value
         elif function == 0x44 and self.kind == "solar" and value <= 100:
-            self.source.limit = value
+            self.stored_limit = value
+            self.source.limit = min(value * self.generator_power / _RATING, 100)
         elif function == 0x3F and self.source.battery and len(data) == 13:
             power = -(value & 0x7FFF) if value & 0x8000 else value
             self.source.battery.window = (power, power)

@@ -48,8 +48,13 @@ class _Member:
 
     @property
     def limit(self) -> float:
-        known = (self.device.state.get(_CONTROL), self.sent, self.ceiling)
+        sent = None if self.sent is None else min(self.sent, self.ceiling)
+        known = (self.device.state.get(_CONTROL), sent, self.ceiling)
         return float(next(each for each in known if each is not None))
+
+    def differ(self, one: float, other: float) -> bool:
+        """By more than the device's rounding."""
+        return abs(one - other) > 0.501 * self.device.controls[_CONTROL].step
 
     def complain(self, complaint: str | None) -> None:
         if complaint and complaint != self.complaint:
@@ -98,8 +103,10 @@ class Limiter:
                 [each for each in members if _tells_output(each.device, now)], -grid, limit, now
             )
         for member in members:
-            self._send(member, member.limit, now)
-        self.status = "limiting" if any(each.limit < each.ceiling for each in members) else "idle"
+            self._send(member, min(member.limit, member.ceiling), now)
+        self.status = (
+            "limiting" if any(each.differ(each.limit, each.ceiling) for each in members) else "idle"
+        )
 
     def _is_usable(self, member: _Member) -> bool:
         device = member.device
@@ -161,20 +168,24 @@ class Limiter:
 
     def _send(self, member: _Member, percent: float, now: float) -> None:
         """Sends a new limit, or renews a standing one when that is due."""
-        is_change, is_limiting = percent != member.limit, percent < member.ceiling
+        is_change, is_limiting = (
+            member.differ(percent, member.limit),
+            member.differ(percent, member.ceiling),
+        )
         period = max(_RENEW_EVERY, member.least_gap)
         if member.is_pending or not (is_change or (is_limiting and now >= member.sent_at + period)):
             return
 
         def on_result(result: Result) -> None:
             member.is_pending = False
-            member.complain(result.error)
+            is_write_only = result.status == "unverified" and result.value is None
+            member.complain(None if is_write_only else result.error)
             if result.status in ("ok", "unverified"):
                 member.sent = percent
             if is_change:
                 self._written_at = self._now()
                 member.locked_until = now + max(
-                    member.least_gap, _REST_AFTER_FAILURE if result.error else 0
+                    member.least_gap, _REST_AFTER_FAILURE if member.complaint else 0
                 )
 
         member.is_pending, member.sent_at = True, now

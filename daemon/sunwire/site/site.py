@@ -21,7 +21,7 @@ _KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power")
 _STATUS = {
     "export_limit_status": Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, STATUSES)
 }
-_TICK = 1  # staleness comes with no update
+_TICK = 0.5  # staleness comes with no update
 _LONGEST_GATHER = 0.25
 
 

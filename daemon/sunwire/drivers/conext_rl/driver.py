@@ -9,11 +9,12 @@ from msgspec import structs
 from sunwire.drivers.base import Family, Link
 from sunwire.drivers.register_map import mapfile
 from sunwire.drivers.register_map.driver import RegisterMap
+from sunwire.drivers.writing import after_a_write
 from sunwire.protocol import modbus
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.device import Identity, Reading, text
-from sunwire.schema.errors import DeviceError
+from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import total
 
@@ -25,6 +26,8 @@ _PART_NUMBER_LENGTH = 10
 _LIMIT = ("active_power_basis", "active_power_percent")
 _REACTIVE = ("reactive_mode", "fixed_cos_phi", "fixed_var")
 _BEHIND = {"read": (), "control": _LIMIT, "installer": _LIMIT + _REACTIVE}
+_RELEASE: Values = {"reactive_mode": "off"}
+_GRID_FUNCTIONS = ("cos_phi_by_power", "var_by_voltage")
 _COMMON = ("power_limit", "power_factor_setpoint", "reactive_power_setpoint")
 
 
@@ -77,16 +80,34 @@ class ConextRl(RegisterMap):
         }
 
     async def write(self, command: Command) -> Written:
+        await self._protect_installers_modes(command)
         verified, values = True, dict[str, object]()
         for step in _steps(command):
-            verified, held = await self._write(step)
+            with after_a_write(bool(values)):
+                verified, held = await self._write(step)
             values |= held
             if not verified:
                 break
         for behind in (_LIMIT, _REACTIVE):
             if values.keys() & behind and not values.keys() >= {*behind}:
-                values |= await self._read_keys(behind)
+                with after_a_write():
+                    values |= await self._read_keys(behind)
         return Written(verified, values | _common(values))
+
+    async def _protect_installers_modes(self, command: Command) -> None:
+        name = command.control
+        if name == "power_limit" and command.lifetime:
+            if _common(await self._read_keys(_LIMIT))[name] is None:
+                raise Rejected(
+                    "the inverter is limited to a share of its present output, which a timed limit "
+                    "could not return to; send an untimed power_limit first"
+                )
+        elif name in _COMMON and _steps(command) == [_RELEASE]:
+            mode = (await self._read_keys(["reactive_mode"]))["reactive_mode"]
+            if mode in _GRID_FUNCTIONS:
+                raise Rejected(
+                    f"no setpoint is in force, but {mode}; set reactive_mode to end that"
+                )
 
 
 def _steps(command: Command) -> list[Values]:
@@ -98,7 +119,7 @@ def _steps(command: Command) -> list[Values]:
         return [{"reactive_mode": "fixed_cos_phi", "fixed_cos_phi": value}]
     if name == "reactive_power_setpoint" and value:
         return [{"fixed_var": value}, {"reactive_mode": "fixed_var"}]
-    return [{"reactive_mode": "off"} if name in _COMMON else {name: value}]
+    return [_RELEASE if name in _COMMON else {name: value}]
 
 
 def _common(held: Values) -> Values:

@@ -19,7 +19,7 @@ from sunwire.protocol.ifp import Frame
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, Refused
+from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, Refused, Unsettled
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.numbers import mean
 
@@ -155,7 +155,7 @@ class Inverter(_Unit):
         self._identified_awake = (
             is_complete or self._was_awake or self._link.purpose is Purpose.ONCE
         )
-        limit = structs.replace(CONTROLS["power_limit"], standby_below=10)
+        limit = structs.replace(CONTROLS["power_limit"], standby_below=10, is_write_only=True)
         return Identity(
             "inverter",
             "Fronius",
@@ -188,11 +188,14 @@ class Inverter(_Unit):
         percent = round(command.value)
         order = bytes([1, 0x7F, percent, 0, 0x7F, 0, 0, 0x7F, 0])
         frame = Frame(ifp.INTERFACE, 0, _POWER_LIMIT, order + bytes([self._link.unit]))
-        reply = await self._client.ask(frame, len(frame.data))
+        try:
+            reply = await self._client.ask(frame, len(frame.data))
+        except NoAnswer as error:  # also LineDown, which may have come after the first try
+            raise Unsettled(f"the limit may or may not have arrived: {error}") from None
         if reply is None:
             raise Refused("the inverter did not take the limit; it may be asleep")
         if reply != order + bytes([OBEYED]):
-            raise NoAnswer("the reply belongs to another command; send this one again")
+            raise Unsettled("the reply belongs to another command; send this one again")
         return Written(True, {"power_limit": percent})
 
     async def _optional(self, command: int) -> bytes | None:
@@ -223,7 +226,7 @@ class Inverter(_Unit):
 
     def _settle_voltage(self, values: Values) -> None:
         """0x15 is between two phases on a three-phase unit, and to neutral on the others."""
-        phases = self._phases = self._phases | (values.keys() & _PHASE_VOLTAGES)
+        phases = self._phases = self._phases | ({*filter(values.get, _PHASE_VOLTAGES)})
         is_to_neutral = (
             not models.is_three_phase(self._model)
             and len(phases) < 2

@@ -10,10 +10,11 @@ from msgspec import Struct
 
 from sunwire.drivers import captures
 from sunwire.drivers.base import Driver, Family, Link
-from sunwire.drivers.modbus_client import ModbusClient, write_and_read_back
+from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.register_map import mapfile
 from sunwire.drivers.register_map.mapfile import IDENTITY_KEYS, Map
 from sunwire.drivers.register_map.register import Register
+from sunwire.drivers.writing import write_and_read_back
 from sunwire.protocol import modbus
 from sunwire.schema import fields
 from sunwire.schema.commands import Command, Written
@@ -79,10 +80,10 @@ class RegisterMap(Driver):
         )
 
     async def read(self) -> Reading:
-        """The live blocks, and one slow block in turn."""
+        """One slow block in turn, and the live blocks."""
         self._slow.rotate(-1)
         slow = list(self._slow)[: 1 if self._has_read_slow else None]
-        values = await self._read_blocks(self._live + slow)
+        values = await self._read_blocks(slow + self._live)
         self._has_read_slow = True
         return Reading({"status": "running"} | values, self._slow_keys)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import struct
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +11,11 @@ from typing import Annotated
 from msgspec import Meta, Struct, structs
 
 from sunwire.drivers.base import Driver, Family, Link
-from sunwire.drivers.modbus_client import write_and_read_back
 from sunwire.drivers.solarinvert import replies
 from sunwire.drivers.solarinvert.client import Client
+from sunwire.drivers.solarinvert.limit import Limit
 from sunwire.drivers.solarinvert.replies import BATTERY, SOLAR, WIND, Summary
+from sunwire.drivers.writing import acknowledged, write_and_read_back
 from sunwire.protocol.modbus import Call
 from sunwire.protocol.solarinvert import order
 from sunwire.schema.commands import Command, Written
@@ -32,6 +34,7 @@ _SWITCHES = {
 _SET_VOLTAGE, _RELEASE_VOLTAGE, _SET_COS_PHI, _SET_POWER, _SET_LIMIT = 0x38, 0x39, 0x3B, 0x3F, 0x44
 _WRITE_ONLY = ("enabled", "idle", "dc_voltage_setpoint", "battery_power_setpoint")
 _ERRORS_EVERY = 60
+_TURNING_OFF = 10  # s; a working state may still be read for so long after 34h
 _FIRMWARE_BYTE = 6
 _BATTERY_TIMEOUT = 60  # s; how long a setpoint outlives the daemon
 _TIMEOUT_TICKS = 5  # per second
@@ -62,8 +65,8 @@ class SolarInvert(Driver):
         self._options = options
         self._errors_due = 0.0
         self._had_errors: object = None  # the unit whose counters were seen above 0
-        self._is_turned_off = False
-        self._stored: tuple[int, int] | None = None  # the last limit written, and what it read as
+        self._turned_off_at: float | None = None
+        self._limit = Limit(options.generator_power)
 
     async def identify(self) -> Identity:
         factory = await self._client.ask(replies.FACTORY, _FIRMWARE_BYTE + 1)
@@ -86,13 +89,14 @@ class SolarInvert(Driver):
         summary = await self._same_unit()
         values, state = replies.measurements(live, summary)
         values |= self._readable_controls(summary)
-        if state != replies.INIT:
-            values["enabled"], self._is_turned_off = True, False
-        elif self._is_turned_off:
-            values["status"] = "off"
+        now = asyncio.get_running_loop().time()
+        if self._turned_off_at is not None and state == replies.INIT:
+            values |= {"status": "off", "enabled": False}
+        elif state != replies.INIT and now >= (self._turned_off_at or -math.inf) + _TURNING_OFF:
+            values["enabled"], self._turned_off_at = True, None
         if state in replies.TRACKING:
             values["dc_voltage_setpoint"] = 0
-        if (now := asyncio.get_running_loop().time()) >= self._errors_due:
+        if now >= self._errors_due:
             self._errors_due = now + _ERRORS_EVERY
             with contextlib.suppress(Refused):
                 values |= await self._error_counters()
@@ -116,9 +120,7 @@ class SolarInvert(Driver):
         if name == "power_limit":
             return await self._set_limit(round(value))
         if name == "power_factor_setpoint":
-            byte = replies.cos_phi_byte(value)
-            await self._same_unit()
-            return (await self._set(_SET_COS_PHI, byte, lambda held: held.cos_phi == byte))[0]
+            return await self._set_power_factor(replies.cos_phi_byte(value))
         if name == "battery_power_setpoint":
             value = round(value)
             call = self._power_order(value)
@@ -128,9 +130,9 @@ class SolarInvert(Driver):
         else:
             call = order(_SWITCHES[name, value])
         await self._same_unit()  # this read also shows whether the line echoes
-        await self._client.order(call)
+        await acknowledged(self._client.order(call))
         if name == "enabled":
-            self._is_turned_off = not value
+            self._turned_off_at = None if value else asyncio.get_running_loop().time()
         return Written(True, {name: value})
 
     async def _error_counters(self) -> Values:
@@ -150,34 +152,28 @@ class SolarInvert(Driver):
             raise Changed("another inverter answers at this address")
         return summary
 
-    def _percent(self, summary: Summary) -> int | None:
-        reference = self._options.generator_power or summary.rated_power
-        percent = round(summary.limit * 10 / reference) if reference else -1
-        return percent if 0 <= percent <= 100 else None
-
-    def _readable_controls(self, summary: Summary) -> Values:
+    def _readable_controls(self, held: Summary) -> Values:
         return {
-            "power_limit": self._percent(summary),
-            "power_factor_setpoint": summary.power_factor,
+            "power_limit": self._limit.percent(held),
+            "power_factor_setpoint": held.power_factor,
         }
 
     async def _set_limit(self, percent: int) -> Written:
-        held = await self._same_unit()
-        if self._percent(held) == percent or self._stored == (percent, held.limit):
-            # 44h goes to permanent memory, so an unchanged value is not written again.
-            return Written(self._percent(held) == percent, self._readable_controls(held))
-        written, held = await self._set(
-            _SET_LIMIT, percent, lambda it: self._percent(it) == percent
-        )
-        self._stored = (percent, held.limit)
-        return written
+        held = before = await self._same_unit()
+        if not self._limit.is_stored(percent, before):
+            byte = self._limit.byte(percent, before)
+            held = await self._set(_SET_LIMIT, byte, lambda now: now.limit != before.limit)
+            self._limit.learn(byte, before, held)
+        return Written(self._limit.holds(percent, held), self._readable_controls(held))
 
-    async def _set(
-        self, function: int, byte: int, took: Callable[[Summary], bool]
-    ) -> tuple[Written, Summary]:
+    async def _set_power_factor(self, byte: int) -> Written:
+        await self._same_unit()
+        held = await self._set(_SET_COS_PHI, byte, lambda now: now.cos_phi == byte)
+        return Written(held.cos_phi == byte, self._readable_controls(held))
+
+    async def _set(self, function: int, byte: int, took: Callable[[Summary], bool]) -> Summary:
         sending = self._client.order(order(function, bytes([byte])), repeat=False)
-        held = await write_and_read_back(sending, self._summary, took)
-        return Written(took(held), self._readable_controls(held)), held
+        return await write_and_read_back(sending, self._summary, took)
 
     def _power_order(self, watts: int) -> Call:
         low, high = self._options.battery_voltage_min, self._options.battery_voltage_max

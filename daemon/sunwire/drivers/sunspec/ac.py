@@ -127,7 +127,8 @@ class Inverter(Section):
         elif STATUS in unit.blocks and unit.made_by("SMA"):
             wanted[STATUS] = ("PVConn",)
         self.wanted = wanted
-        self._has_long_counter = bool(unit.value(STATUS, "ActWh"))
+        has_counted = bool(unit.value(STATUS, "ActWh"))
+        self._has_long_counter = has_counted or (unit.is_gen24 and STATUS in unit.blocks)
 
     def fill(self, points: Points, state: Values) -> None:
         own, extra = points[self.model_id], points.get(STATUS, {})

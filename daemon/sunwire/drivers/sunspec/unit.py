@@ -65,17 +65,20 @@ class Unit:
     @cached_property
     def is_symo_hybrid(self) -> bool:
         named = "hybrid" in (self.value(COMMON, "Md") or "").lower()
-        return self.is_datamanager_inverter and (named or self.may_have_battery)
+        return self.is_datamanager_inverter and (named or self.has_battery)
 
     @cached_property
     def may_have_battery(self) -> bool:
         unread = {model.id for model in self.models} - self.blocks.keys()
+        return self.has_battery or bool(unread & {STORAGE, DER_STORAGE})
+
+    @cached_property
+    def has_battery(self) -> bool:
         return bool(
             self.value(STORAGE, "WChaMax")
             or self.value(STORAGE, "ChaState")
             or self.value(DER_STORAGE, "WHRtg")
             or self.value(NAMEPLATE, "DERTyp") == _PV_WITH_STORAGE
-            or unread & {STORAGE, DER_STORAGE}
         )
 
     @property

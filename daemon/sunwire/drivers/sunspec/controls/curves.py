@@ -13,6 +13,7 @@ from sunwire.drivers.sunspec.controls.function import write_steps
 from sunwire.drivers.sunspec.controls.settings import check_symbol
 from sunwire.drivers.sunspec.section import repeats
 from sunwire.drivers.sunspec.unit import Unit
+from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Control, Form, as_number
 from sunwire.schema.errors import NoAnswer, Refused, Rejected
@@ -127,7 +128,8 @@ async def write(client: ModbusClient, block: Block, command: Command) -> Written
         await client.write(block.model.address + request.offset, [int(spare.split(".")[1])])
     for delay in _ADOPTION_DELAYS:
         await asyncio.sleep(delay)
-        block = await read_block(client, block.model)
+        with after_a_write():
+            block = await read_block(client, block.model)
         # The result may be left over from an earlier request, so the curve itself is compared.
         if block.values.get(f"Adpt{group}Rslt") == _COMPLETED and present(block) == wanted:
             return Written(True, {command.control: wanted})

@@ -1,7 +1,8 @@
 """A Datamanager's own registers 212-216, whose wire addresses are one less."""
 
-from sunwire.drivers.modbus_client import ModbusClient, write_and_read_back
+from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.unit import Unit
+from sunwire.drivers.writing import acknowledged, write_and_read_back
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS, Control, Form
 from sunwire.schema.fields import Values
@@ -37,7 +38,7 @@ def present(unit: Unit) -> Values:
 
 async def write(client: ModbusClient, command: Command) -> Written:
     if command.control in _ACTIONS:
-        await client.write(_ACTIONS[command.control], [_DO_IT])  # there is nothing to read back
+        await acknowledged(client.write(_ACTIONS[command.control], [_DO_IT]))
         return Written(True, {})
     wanted = _MODEL_TYPES[command.value]
 

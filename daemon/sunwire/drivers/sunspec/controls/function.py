@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from sunwire.drivers.modbus_client import ModbusClient, write_and_read_back
+from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import points
 from sunwire.drivers.sunspec.chain import Block, read_block
 from sunwire.drivers.sunspec.unit import Unit
-from sunwire.protocol.modbus import MAX_WRITE, to_words
+from sunwire.drivers.writing import after_a_write, write_and_read_back
+from sunwire.protocol.modbus import MAX_WRITE, NOT_NOW, to_words
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control
-from sunwire.schema.errors import DeviceError, Refused, Rejected
+from sunwire.schema.errors import Refused, Rejected
 from sunwire.schema.fields import Values
 
 _FRONIUS_LONGEST_TIMER = 28800
@@ -42,25 +43,22 @@ def resolution(block: Block, name: str) -> float:
 
 
 async def write_steps(
-    client: ModbusClient, block: Block, steps: list[Values]
+    client: ModbusClient, block: Block, steps: list[Values], *, is_write_only: bool = False
 ) -> tuple[Block, bool]:
-    """The model as read back, and whether it holds what was written."""
+    """The model as read back, and whether it holds what was written.
+
+    A switch is not thrown after its value was ignored, unless the model shows no value anyway.
+    """
     requests = [request for step in steps for request in _requests(block, step)]  # may reject
+    read, verified = partial(read_block, client, block.model), True
     for index, request in enumerate(requests):
-        sending = _send(client, block, request)
-        try:
-            held = await write_and_read_back(
-                sending,
-                lambda: read_block(client, block.model),
-                partial(_holds, request=request),
-            )
-        except Refused as error:
-            if index:  # not a plain refusal any more: something has been written
-                raise DeviceError(f"only a part of the command was taken: {error}") from None
-            raise
-        if not _holds(held, request):
-            return held, False
-    return (held, True) if requests else (block, True)
+        with after_a_write(index > 0):
+            sending = _send(client, block, request)
+            block = await write_and_read_back(sending, read, partial(_holds, request=request))
+        verified &= _holds(block, request)
+        if not verified and not is_write_only:
+            break
+    return block, verified
 
 
 async def _send(client: ModbusClient, block: Block, request: dict[str, bytes]) -> None:
@@ -68,6 +66,8 @@ async def _send(client: ModbusClient, block: Block, request: dict[str, bytes]) -
     try:
         await client.write(address, to_words(b"".join(request.values())))
     except Refused as error:
+        if error.code in NOT_NOW:
+            raise
         hint = 'check that "Inverter control via Modbus" is on in the device\'s web interface'
         raise Refused(f"{error}; {hint}, and allows this address", error.code) from None
 

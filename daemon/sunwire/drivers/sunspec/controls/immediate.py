@@ -31,6 +31,11 @@ def functions(unit: Unit, retriggers: bool) -> Iterator[Function]:
         yield _reactive_power(unit, block, point)
 
 
+def _traits(unit: Unit) -> Values:
+    # An SMA's model 123 reads 0 % and "disconnected" at full output.
+    return {"has_ramp": True, "is_write_only": unit.made_by("SMA")}
+
+
 def _timers(unit: Unit, block: Block, prefix: str, command: Command, is_on: bool) -> Values:
     timers = {
         f"{prefix}_WinTms": command.window or 0,
@@ -49,8 +54,7 @@ def _timers(unit: Unit, block: Block, prefix: str, command: Command, is_on: bool
 
 
 def _switched(unit: Unit, points: Values, switch: str, name: str, released: float) -> float | None:
-    # An SMA's model 123 is write-only: it reads 0 % and "disconnected" at full output.
-    if unit.made_by("SMA") or switch not in points:
+    if _traits(unit)["is_write_only"] or switch not in points:
         return None
     return points.get(name) if points[switch] else released
 
@@ -67,7 +71,7 @@ def _power_limit(unit: Unit, block: Block, retriggers: bool) -> Function:
     control = structs.replace(
         CONTROLS["power_limit"],
         step=resolution(block, "WMaxLimPct"),
-        has_ramp=True,
+        **_traits(unit),
         standby_below=_DATAMANAGER_STANDBY if unit.is_datamanager_inverter else 0,
     )
     return Function(
@@ -88,7 +92,7 @@ def _enabled(unit: Unit) -> Function:
         value = _switched(unit, points, "Conn", "Conn", 0)
         return {"enabled": None if value is None else bool(value)}
 
-    control = structs.replace(CONTROLS["enabled"], has_ramp=True)
+    control = structs.replace(CONTROLS["enabled"], **_traits(unit))
     return Function(MODEL, {"enabled": control}, steps, present, ("Conn",))
 
 
@@ -104,7 +108,7 @@ def _power_factor(unit: Unit, block: Block) -> Function:
         CONTROLS[name],
         least=max(ratings, default=CONTROLS[name].least),
         step=resolution(block, "OutPFSet"),
-        has_ramp=True,
+        **_traits(unit),
     )
     return Function(
         MODEL,
@@ -127,5 +131,5 @@ def _reactive_power(unit: Unit, block: Block, point: str) -> Function:
         return {name: None if is_other_mode else _switched(unit, points, "VArPct_Ena", point, 0)}
 
     name = "reactive_power_setpoint"
-    control = structs.replace(CONTROLS[name], step=resolution(block, point), has_ramp=True)
+    control = structs.replace(CONTROLS[name], step=resolution(block, point), **_traits(unit))
     return Function(MODEL, {name: control}, steps, present, (point, "VArPct_Mod", "VArPct_Ena"))

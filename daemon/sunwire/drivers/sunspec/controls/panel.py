@@ -61,7 +61,11 @@ class Panel(Section):
             return await datamanager.write(client, command)
         function = self._functions[command.control]
         block = await read_block(client, blocks[function.model_id].model)
-        block, verified = await write_steps(client, block, function.steps(command, block))
+        steps, is_write_only = (
+            function.steps(command, block),
+            self.controls[command.control].is_write_only,
+        )
+        block, verified = await write_steps(client, block, steps, is_write_only=is_write_only)
         values: Values = {}
         for other in self._allowed:
             if other.model_id == function.model_id:

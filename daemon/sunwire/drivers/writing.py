@@ -1,0 +1,61 @@
+"""Knowing whether a write took effect."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator
+from typing import TypeVar
+
+from sunwire.protocol import modbus
+from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused, Rejected, Unsettled
+
+T = TypeVar("T")
+
+_READ_BACK_DELAYS = (0.1, 0.3)  # a gateway may take a moment to show what was written
+
+
+@contextlib.contextmanager
+def after_a_write(has_written: bool = True) -> Iterator[None]:
+    """Once something was written, no failure may claim that nothing has changed."""
+    try:
+        yield
+    except (DeviceError, Rejected) as error:
+        if not has_written or isinstance(error, Unsettled):
+            raise
+        raise Unsettled(
+            f"the command may have been carried out, or a part of it: {error}"
+        ) from None
+
+
+async def acknowledged(write: Awaitable[object]) -> None:
+    """A write that stands or falls with its reply."""
+    try:
+        await write
+    except (NoAnswer, Refused) as error:
+        is_lost = (
+            error.code in modbus.NOT_NOW
+            if isinstance(error, Refused)
+            else not isinstance(error, LineDown)
+        )
+        with after_a_write(is_lost):
+            raise
+
+
+async def write_and_read_back(
+    write: Awaitable[object], read: Callable[[], Awaitable[T]], took: Callable[[T], bool]
+) -> T:
+    """What the device holds after a write. A lost reply is settled by reading, not by repeating."""
+    is_lost = False
+    try:
+        await acknowledged(write)
+    except Unsettled:
+        is_lost = True
+    with after_a_write():
+        held = await read()
+        for delay in _READ_BACK_DELAYS:
+            if took(held):
+                break
+            await asyncio.sleep(delay)
+            held = await read()
+    if is_lost and not took(held):
+        raise Unsettled("the write went unanswered, and the device does not show it; send it again")
+    return held
