@@ -99,7 +99,8 @@ class Watcher:
         self._subscribed = []
         self.client.on_subscribe = lambda *_: self._subscribed.append(True)
 
-    async def connect(self, port):
+    async def connect(self, port, user=None):
+        self.client.username_pw_set(user)
         self.client.connect("127.0.0.1", port)
         self.client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.client.on_connect = lambda *_: self.client.subscribe("#")

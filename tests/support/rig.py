@@ -92,8 +92,8 @@ class Rig:
             await self.broker.start()
             self.mqtt = await self.watch()
 
-    async def watch(self):
-        watcher = await Watcher().connect(self.broker.port)
+    async def watch(self, user=None):
+        watcher = await Watcher().connect(self.broker.port, user)
         self._closers.append(watcher.close)
         return watcher
 

@@ -44,4 +44,5 @@ def timestamp() -> str:
 def text(raw: bytes) -> str | None:
     """A device's zero-terminated string, without padding or control characters."""
     decoded = raw.partition(b"\0")[0].strip(b"\xff").decode(errors="replace")
-    return "".join(char for char in decoded if char.isprintable()).strip() or None
+    printable = decoded if decoded.isprintable() else "".join(filter(str.isprintable, decoded))
+    return printable.strip() or None

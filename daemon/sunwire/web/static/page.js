@@ -39,7 +39,7 @@ function drawChart(figure, { ages, series }) {
   if (figure.hidden) return;
   const span = Math.max(ages[0], 60); // the chart widens to an hour as its history grows
   const [low, high] = [Math.min(0, ...all), Math.max(0, ...all)];
-  const y = (value) => (86 - (72 * (value - low)) / (high - low || 1)).toFixed(1);
+  const y = (value) => (100 - (100 * (value - low)) / (high - low || 1)).toFixed(1);
   const zero = path(`M0 ${y(0)}H600`);
   zero.classList.add("zero");
   const lines = Object.entries(series).flatMap(([key, values]) => {

@@ -1,0 +1,109 @@
+"""The manual's tables and examples, against the code."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from sunwire import drivers
+from sunwire.config import model
+from sunwire.config.load import load
+from sunwire.drivers.register_map.mapfile import Header
+from sunwire.drivers.register_map.register import Register
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.fields import FIELDS
+from sunwire.simulator.fronius import Gen24
+from tests.support.broker import needs_mosquitto, until
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def rows(text, heading=None):
+    """By each name in a table's first column, the other cells of its row."""
+    if heading:
+        text = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    table = [line.split("|")[1:-1] for line in text.splitlines() if line.startswith("| `")]
+    return {
+        name: [cell.strip() for cell in row[1:]]
+        for row in table
+        for name in re.findall("`(.+?)`", row[0])
+    }
+
+
+def test_the_table_of_keys_is_the_schema():
+    table = rows(page("topics"), "Keys")
+    assert {key: unit or None for key, (unit, _) in table.items()} == {
+        key: each.unit for key, each in FIELDS.items()
+    }
+    assert all(", ".join(each.options) in table[key][1] for key, each in FIELDS.items())
+
+
+def test_the_table_of_controls_is_the_schema():
+    table = rows(page("control"), "Controls")
+    assert {name: row[0] for name, row in table.items()} == {
+        name: each.access for name, each in CONTROLS.items()
+    }
+    for name, control in CONTROLS.items():
+        assert (control.unit or ", ".join(control.options)) in table[name][1]
+
+
+@pytest.mark.parametrize(
+    ("name", "tables"),
+    [
+        ("configuration", [model.DeviceTable, model.Mqtt, model.HomeAssistant, model.Http]),
+        ("site", [model.SiteTable, model.ExportLimit]),
+        ("register-maps", [Header, Register]),
+        *(
+            (f"devices/{name.replace('_', '-')}", [drivers.family(name).options])
+            for name in drivers.NAMES
+            if name != "register_map"
+        ),
+    ],
+)
+def test_every_key_of_a_file_is_documented(name, tables):
+    assert {key for table in tables for key in table.__struct_fields__} <= rows(page(name)).keys()
+
+
+def test_every_example_configuration_loads(tmp_path):
+    shutil.copy(ROOT / "config/meter-map.toml", tmp_path)
+    examples = [
+        each for path in PAGES for each in re.findall(r"```toml\n(.*?)```", path.read_text(), re.S)
+    ]
+    for example in examples:
+        (tmp_path / "example.toml").write_text(
+            example + '[devices.x]\ndriver = "sunspec"\nhost = "x"'
+        )
+        assert "x" in load(tmp_path / "example.toml").devices
+    assert examples
+
+
+def test_every_link_leads_somewhere():
+    for path in PAGES:
+        for file, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", path.read_text()):
+            target = path.parent / file
+            assert target.exists(), (path, file)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+@needs_mosquitto
+async def test_the_acl_lets_only_home_assistant_send_commands(rig, still):
+    (rig.folder / "acl").write_text(
+        re.search(r"```\n(user sunwire.*?)```", page("control"), re.S)[1]
+    )
+    await rig.broker.start("allow_anonymous true", f"acl_file {rig.folder / 'acl'}")
+    rig.tables["mqtt"]["username"] = "sunwire"
+    await rig.attach("roof", gen24 := Gen24(still), access="control")
+    await rig.start()
+    for user, limit in (("dashboard", 10), ("homeassistant", 20)):
+        client = await rig.watch(user)
+        await client.wait("sunwire/roof/state")
+        client.client.publish("sunwire/roof/set/power_limit", limit, qos=1).wait_for_publish()
+    await until(lambda: gen24.source.limit == 20)
+    await client.wait("sunwire/roof/result")
+    assert (len(gen24.writes), len(client.on("sunwire/roof/result"))) == (1, 1)
