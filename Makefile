@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 4 $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
@@ -37,6 +37,7 @@ plot: $(VENV)/.dev
 $(VENV)/.demo: EXTRAS = demo,web
 $(VENV)/.dev: EXTRAS = dev
 $(VENV)/.demo $(VENV)/.dev: pyproject.toml
+	@echo "Setting up $(VENV); the first time, this takes about a minute."
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$(EXTRAS)]"
 	touch $@

@@ -144,5 +144,8 @@ if __name__ == "__main__":
     corpus.mkdir()
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
-    atheris.Setup([sys.argv[0], str(corpus), "-timeout=20", "-max_len=2000", *sys.argv[2:]], target)
+    atheris.Setup(
+        [sys.argv[0], str(corpus), "-timeout=20", "-max_len=2000", "-len_control=5", *sys.argv[2:]],
+        target,
+    )
     atheris.Fuzz()

@@ -44,6 +44,8 @@ async def test_the_output_is_a_working_configuration(rig, still, name, medium, f
     done = await scan(rig, wire, *flags)
     assert {key: table["unit"] for key, table in done.devices.items()} == FOUND[name]
     assert "Looking for" in done.err
+    usual = {"fronius_ifp": 19200, "solarinvert": 57600, "conext_rl": 9600}
+    assert done.devices["inverter"].get("baudrate") == (usual[name] if medium == "serial" else None)
     assert not any(unit.writes for unit in getattr(bus, "units", {}).values())
     rig.path.write_text(done.out)
     assert (await rig.cli("check")).code == 0

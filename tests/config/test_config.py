@@ -85,7 +85,7 @@ def test_all_mistakes_are_listed_at_once(tmp_path):
         "mqt: unknown key; did you mean `mqtt`?",
         "devices.a.driver: 'sunspek' is not known; did you mean `sunspec`?",
         "devices.a.intervall: unknown key; did you mean `interval`?",
-        "devices.roof.unit: must be a whole number, at least 0 and at most 255",
+        "devices.roof.unit: must be a whole number without a unit, at least 0 and at most 255",
         "devices.roof.access: 'controll' is not known; did you mean `control`?",
     ]
 
@@ -109,6 +109,7 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
         (ROOF + ROOF, "given twice"),
         (ROOF + "Host = 'x'", "given twice"),
         (ROOF + "interval = nan", "interval: must be a number"),
+        (ROOF + "state_dir = 'x'", "at the top of the file"),
         (ROOF + "unit = 1.5", "whole number"),
         (ROOF + "unit = true", "whole number"),
         (ROOF + "serial = 'x'", "either `host` or `serial`"),

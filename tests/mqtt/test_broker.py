@@ -84,6 +84,16 @@ async def test_a_removed_device_is_cleared(rig, roof, still, state_file):
     assert rig.mqtt.latest["homeassistant/device/sunwire_meter/config"]
 
 
+async def test_settings_are_cleared_when_installer_access_ends(rig, roof):
+    rig.tables["devices.roof"]["access"] = "installer"
+    await rig.start()
+    assert (await rig.mqtt.wait("sunwire/roof/settings"))["121.WMax"] == 10000
+    await rig.stop()
+    rig.tables["devices.roof"]["access"] = "control"
+    await rig.start()
+    await rig.mqtt.wait("sunwire/roof/settings", lambda payload: payload == "")
+
+
 async def test_discovery_is_repeated_when_home_assistant_starts(rig, roof):
     await rig.start()
     await rig.state("roof", since=0)

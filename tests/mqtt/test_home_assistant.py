@@ -11,14 +11,18 @@ from tests.support.wires import capture
 ODD_NAME = "Dach Süd {{ 1/0 }} <b>"
 
 
-async def test_devices_and_entities_are_created_without_a_warning(rig, still):
+async def add_the_catalog(rig, plant, interval):
     for bus, build in CATALOG.items():
-        simulated = build(still, Style(rtu=bus in SERIAL_BY_DEFAULT))
+        simulated = build(plant, Style(rtu=bus in SERIAL_BY_DEFAULT))
         wire = await rig.serve(simulated.bus)
         for name, table in simulated.devices.items():
-            rig.add(name, wire, **table, interval=1, access="installer")
+            rig.add(name, wire, **table, interval=interval, access="installer")
+
+
+async def test_devices_and_entities_are_created_without_a_warning(rig, still):
+    await add_the_catalog(rig, still, interval=1)
     for index, name in enumerate(("dersec-emulator-7xx", "sma-sunny-boy-3.6-night", "fimer-pvs")):
-        await rig.attach(f"other{index}", capture(name), interval=1, access="installer")
+        await rig.attach(f"other{index}", capture(name), interval=1, access="control")
     rig.tables["devices.gen24"] |= {"name": ODD_NAME, "access": "read"}
     await rig.start()
     names = [table[8:] for table in rig.tables if table.startswith("devices.")]
@@ -44,18 +48,17 @@ async def test_devices_and_entities_are_created_without_a_warning(rig, still):
 
 
 async def test_every_entity_works_when_it_is_enabled(rig, still):
-    for bus, build in CATALOG.items():
-        simulated = build(still, Style(rtu=bus in SERIAL_BY_DEFAULT))
-        wire = await rig.serve(simulated.bus)
-        for name, table in simulated.devices.items():
-            rig.add(name, wire, **table, interval=0.2, access="installer")
+    await add_the_catalog(rig, still, interval=0.1)
     await rig.attach("der", capture("dersec-emulator-7xx"), interval=1, access="installer")
     rig.tables["homeassistant"] = {"prefix": "draft"}
     await rig.start()
     for name in [table[8:] for table in rig.tables if table.startswith("devices.")]:
         await rig.state(name, since=0)
-    for _ in range(20):  # until the statistics have had their turn
-        await rig.state("gen24")
+    await rig.state("ifp", lambda state: "operating_hours" in state)  # the last of its statistics
+    await rig.stop()
+    for table in rig.tables.values():
+        table |= {"interval": 3600} if "interval" in table else {}  # spares Home Assistant
+    await rig.start()
     for topic, config in list(rig.mqtt.latest.items()):
         if topic.startswith("draft/"):
             for component in config["components"].values():

@@ -47,6 +47,18 @@ async def test_a_dead_device_is_retried_each_minute_with_a_fifth_of_its_bus(virt
     assert len(virtual.states["dead"]) == 1
 
 
+async def test_the_routine_walk_of_one_device_does_not_hold_up_the_others(virtual, still):
+    port = MemoryPort(TcpBus({1: Gen24(still), 2: Meter(still)}), latency=0.6)
+    virtual.add("meter", port, unit=2)
+    await asyncio.sleep(100)
+    virtual.add("roof", port)
+    await asyncio.sleep(830)
+    virtual.states.clear()
+    await asyncio.sleep(200)
+    assert max(gaps(time for time, _ in virtual.states["roof"])) > 10
+    assert max(gaps(time for time, _ in virtual.states["meter"])) < 7
+
+
 async def test_buses_do_not_wait_for_each_other(virtual, still):
     virtual.add("dead", MemoryPort(TcpBus({}), is_mute=lambda request: True))
     virtual.add("alive", MemoryPort(TcpBus({1: Meter(still)})), interval=1)

@@ -150,6 +150,7 @@ async def test_common_controls_alarm_bits_and_function_6(rig):
     [
         ("x = { adress = 1 }", "registers.x.adress: unknown key; did you mean `address`?"),
         ('x = { address = 1, type = "uint23" }', "did you mean `uint32`?"),
+        ('x = { address = 1, type = "float" }', "choose from float32, float64"),
         ('x = { address = 1, type = "string" }', "needs `length`"),
         ('x = { address = 65535, type = "uint32" }', "runs past"),
         ('ac_power = { address = 1, unit = "kW" }', "is always in W"),
@@ -173,6 +174,12 @@ def test_a_wrong_map_is_refused_by_entry(tmp_path, entry, complaint):
     with pytest.raises(ConfigError) as raised:
         mapfile.load(tmp_path / "map.toml")
     assert complaint in str(raised.value)
+
+
+async def test_a_wrong_address_is_named(rig):
+    await attach_map(rig, "[registers]\ndc_power = { address = 3000 }\n", Unit())
+    done = await rig.cli("read", "-c", rig.write())
+    assert (done.code, "dc_power from holding registers 3000" in done.err) == (1, True)
 
 
 async def test_check_refuses_a_wrong_map(rig):

@@ -2,6 +2,8 @@ import asyncio
 import contextlib
 import json
 import logging
+import shlex
+import shutil
 import socket
 import sys
 import tempfile
@@ -59,7 +61,9 @@ async def run(args: Namespace) -> int:
         notes = [f"Broker       {host}:{port}, topics below {view.base}/"]
         if "http" in tables:
             notes.append(f"Status page  http://{tables['http']['listen']}/")
-        notes.append(f"Try          sunwire set -c {path} demo_symo power_limit 30 --for 20")
+        program = shlex.join([sys.executable, "-m", "sunwire"])
+        notes.append("Ctrl-C stops. In a second terminal, try:")
+        notes.append(f"  {program} set -c {path} demo_symo power_limit 30 --for 20")
         if args.seconds:
             asyncio.get_running_loop().call_later(args.seconds, stop.set)
         showing = asyncio.create_task(view.show("\n".join(notes)))
@@ -173,6 +177,11 @@ class _View:
             other = next((f"{key} {_cell(state, key)}" for key in _OTHER if key in state), "")
             cells = [_cell(state, key) for key in _COLUMNS]
             rows.append([name, self._models.get(name, ""), *cells, other])
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+        for dispensable in (-1, 1):
+            if max(map(len, columns(rows).splitlines())) > width:
+                for row in rows:
+                    del row[dispensable]
         return columns(rows)
 
     def _make_way(self, message: Message) -> None:

@@ -1,4 +1,3 @@
-import asyncio
 import os
 import sys
 from argparse import Namespace
@@ -14,7 +13,8 @@ from sunwire.config.model import MODBUS_PORT, split_address
 from sunwire.drivers.base import Framing
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
-from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.schema.device import INVERTERS
+from sunwire.schema.errors import ConfigError, LineDown, SunwireError
 from sunwire.schema.fields import Values
 
 # SolarInvert goes before the other Modbus families, which must not probe a booting one again.
@@ -41,9 +41,12 @@ async def run(args: Namespace) -> int:
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
         search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
-        for sweep in sweeps * 2:  # once a speed is known, every family gets its turn at that one
-            await search.sweep(sweep)
-            await asyncio.sleep(0)  # lets a serial port close before it is opened at another speed
+        try:
+            await search.run(sweeps)
+        except LineDown as error:
+            if not search.found:
+                raise
+            progress.write(f"The search ended early: {error}", file=sys.stderr)
     if not search.found:
         heard = "".join(f"{note}\n" for note in search.notes)
         checks = _CHECK_SERIAL if is_serial else _CHECK_HOST
@@ -52,7 +55,8 @@ async def run(args: Namespace) -> int:
     for found in search.found:
         names[kind := found.identity.kind] += 1
         device_id = kind if names[kind] == 1 else f"{kind}_{names[kind]}"
-        print(toml_table(f"devices.{device_id}", _table(found), found.description))
+        hint = '# access = "control"  # lets commands through\n' if kind in INVERTERS else ""
+        print(toml_table(f"devices.{device_id}", _table(found), found.description) + hint)
     return 0
 
 

@@ -55,17 +55,25 @@ class Search:
         self._ignores_unit_id = False
         self._now = asyncio.get_running_loop().time
 
-    async def sweep(self, sweep: Sweep) -> None:
+    async def run(self, sweeps: list[Sweep]) -> None:
+        """Each sweep as planned; then each family at the speed at which something answered."""
+        for sweep in sweeps:
+            if not self.found and self._may_be_there(sweep):
+                await self._sweep(sweep)
+        for sweep in sweeps:
+            known = self.found[0].sweep if self.found else self._answering
+            if known and known.framing == "rtu" and self._may_be_there(sweep):
+                await self._sweep(sweep._replace(port=known.port))
+
+    def _may_be_there(self, sweep: Sweep) -> bool:
+        """A line has one framing and one protocol."""
+        if (known := self._answering) is None:
+            return sweep.framing == "rtu" or not self._done  # one silent TCP sweep is enough
+        protocols = {drivers.family(each.driver).protocol for each in (sweep, known)}
+        return sweep.framing == known.framing and len(protocols) == 1
+
+    async def _sweep(self, sweep: Sweep) -> None:
         family = drivers.family(sweep.driver)
-        if known := self._answering:
-            # A line has one speed, one framing and one protocol.
-            is_same = (
-                sweep.framing == known.framing
-                and family.protocol == drivers.family(known.driver).protocol
-            )
-            if not is_same or (self.found and sweep.framing == "tcp"):
-                return
-            sweep = sweep._replace(port=known.port)
         if sweep in self._done:
             return
         self._done.add(sweep)
@@ -84,6 +92,7 @@ class Search:
                 await self._try_units(sweep, family, link)
         finally:
             line.close()
+            await asyncio.sleep(0)  # lets a serial port close before it is opened at another speed
 
     def _say(self, text: str) -> None:
         self._progress.write(text, file=sys.stderr)

@@ -47,6 +47,8 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
     given = checker.lowered(where, raw)
     if not isinstance(raw, dict):
         return None
+    if given.pop("state_dir", None) is not None:
+        checker.note(f"{where}.state_dir", "belongs at the top of the file, before any table")
     name = str(given.get("driver", "")).strip().lower()
     if name not in drivers.NAMES:
         problem = f"{name!r} is not known" if name else "is missing"

@@ -38,8 +38,11 @@ def load_site(
     _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
     limit = structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
     _prepare_meter(checker, table, devices)
-    if not limit.devices or table.grid_meter in limit.devices:
-        checker.note(f"{_LIMIT}.devices", "must name the inverters to limit, and only those")
+    if not limit.devices:
+        checker.note(f"{_LIMIT}.devices", "must name the inverters to limit")
+    if table.grid_meter in limit.devices:
+        problem = f"`{table.grid_meter}` cannot be both the meter and an inverter to limit"
+        checker.note("site.grid_meter", f"{problem}; name the meter at the grid connection")
     regulated = [devices[each] for each in limit.devices if each in devices]
     sparing = frozenset(
         each.id for each in regulated if drivers.family(each.table.driver).stores_limit

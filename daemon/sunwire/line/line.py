@@ -63,6 +63,7 @@ class Line:
         self.active_at = self._loop.time()
         self._trace = trace
         self._lock = asyncio.Lock()
+        self._queue = asyncio.Lock()  # polls wait here, so that `hold` gets ahead of them
         self._holder: asyncio.Task[Any] | None = None
         self._open: tuple[asyncio.Transport, _Connection] | None = None
         self._open_failure = ("", 0.0)
@@ -88,7 +89,7 @@ class Line:
         """Sends a request and returns the frame that answers it."""
         if self._holder is not None and self._holder is asyncio.current_task():
             return await self._exchange(request, timeout, pause)
-        async with self._lock:
+        async with self._queue, self._lock:
             return await self._exchange(request, timeout, pause)
 
     def check_doubts(self, since: int) -> None:

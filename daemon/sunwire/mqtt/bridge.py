@@ -46,6 +46,7 @@ class Bridge(Observer):
         self.connection.retain(self._availability, ONLINE)
         self.connection.subscribe(f"{base}/+/set/+", self._on_command)
         self.connection.subscribe(f"{base}/+/info", self._on_info)
+        self.connection.subscribe(f"{base}/+/settings", self._on_settings)
         if self._discovers:
             self.connection.subscribe(f"{config.homeassistant.prefix}/status", self._on_birth)
 
@@ -112,7 +113,9 @@ class Bridge(Observer):
             unwrapped = commands.unwrap(message.payload)
             command_id = unwrapped.get("id")
             if message.retained:
-                raise Rejected("a retained command is never run; clear it, and send without retain")
+                raise Rejected(
+                    "a retained command may be old, so it is not run; send it without retain"
+                )
             if device_id not in self._commanders:
                 raise Rejected(
                     f"there is no such device; choose from {', '.join(self._commanders)}"
@@ -130,6 +133,12 @@ class Bridge(Observer):
             with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
                 info = msgspec.json.decode(message.payload, type=_Info)
                 self._remove(device_id, ["time", *info.fields, *info.controls])
+
+    def _on_settings(self, message: Message) -> None:
+        """Clears what is left from a time of installer access."""
+        commander = self._commanders.get(message.topic.split("/")[-2])
+        if message.retained and commander and commander.device.access != "installer":
+            self.connection.retain(message.topic, b"")
 
     def _on_birth(self, message: Message) -> None:
         if message.payload == ONLINE and not message.retained:

@@ -33,7 +33,7 @@ log = structlog.get_logger()
 class Bus:
     line: Line
     is_shared: bool
-    # Polls take turns whole, so a command only ever queues behind one request.
+    # Polls take turns whole, so that the values of one state are of one moment.
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     dead: set[str] = field(default_factory=set)
 
@@ -70,7 +70,8 @@ class Poller:
         self._patience = _STALL + 2 * (config.table.timeout or 0)
         self._log = log.bind(device=config.id)
         self._due = self._loop.time()
-        self._identify_at = self._settled_at = self._silent_since = -math.inf
+        self._identify_at: float | None = None  # None: before the next read
+        self._settled_at = self._silent_since = -math.inf
         self._failures = 0
         self._is_settled = False
         self._written: Values = {}
@@ -111,7 +112,10 @@ class Poller:
 
     async def _poll(self) -> None:
         self.polls += 1
+        started = self._loop.time()
         try:
+            if self._identify_at is not None and started >= self._identify_at:
+                await self._identify()  # routine and long, so the others' polls go on meanwhile
             async with self.bus.turn:
                 started = self._loop.time()
                 reading = await self._read()
@@ -130,7 +134,7 @@ class Poller:
         doubts = self.bus.line.doubts
         self._written = {}
         try:
-            if self._loop.time() >= self._identify_at:
+            if self._identify_at is None:
                 await self._identify()
             reading = await self._driver.read()
         except Changed as change:
@@ -175,7 +179,7 @@ class Poller:
         device, now = self.device, self._loop.time()
         self.failed_polls += 1
         self._failures += 1
-        self._identify_at = -math.inf
+        self._identify_at = None
         device.error = str(error)
         self._log.debug("poll failed", reason=device.error)
         if device.online and self._failures < _FAILURES_UNTIL_OFFLINE:

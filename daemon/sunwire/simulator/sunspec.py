@@ -4,7 +4,7 @@ import json
 import math
 import struct
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, lru_cache
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -44,6 +44,7 @@ def _points(model_id: int, repeats: int) -> Iterator[tuple[str, Any]]:
         yield from ((f"{number}.{each['name']}", each) for each in group["groups"][0]["points"])
 
 
+@lru_cache(maxsize=4096)
 def _encode(slot: Slot, raw: Any) -> list[int]:
     """None gives the type's "not implemented"."""
     size = 2 * slot.size

@@ -19,6 +19,8 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     names = list(known)
+    if len(longer := [each for each in names if word and each.startswith(word.lower())]) > 1:
+        return f"choose from {', '.join(longer)}"  # "float" may be either size
     if close := difflib.get_close_matches(word.lower(), names, n=1):
         return f"did you mean `{close[0]}`?"
     return f"choose from {', '.join(names)}"
@@ -139,7 +141,7 @@ def _expectation(shape: inspect.Type) -> str:
         noun = "a whole number" if isinstance(shape, inspect.IntType) else "a number"
         bounds = {"at least": shape.ge, "more than": shape.gt, "at most": shape.le}
         limits = [f"{words} {bound:.10g}" for words, bound in bounds.items() if bound is not None]
-        return f"{noun}, {' and '.join(limits)}" if limits else noun
+        return f"{noun} without a unit, {' and '.join(limits)}" if limits else noun
     nouns = {
         inspect.BoolType: "true or false",
         inspect.StrType: "text in quotes, not empty",

@@ -20,7 +20,7 @@ from sunwire.schema import fields
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Form
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Rejected
+from sunwire.schema.errors import Refused, Rejected
 from sunwire.schema.fields import Values
 
 _TIMEOUT = 2.0
@@ -126,7 +126,14 @@ class RegisterMap(Driver):
 
     async def _fetch(self, block: Block) -> bytes:
         count = block.end - block.start
-        return await self._client.read(block.start, count, inputs=block.table == "input")
+        try:
+            return await self._client.read(block.start, count, inputs=block.table == "input")
+        except Refused as error:
+            if error.code in modbus.NOT_NOW:
+                raise
+            place = f"{block.table} registers {block.start} to {block.end - 1}"
+            message = f"{error}, reading {', '.join(block.registers)} from {place}; check the map"
+            raise Refused(message, error.code) from None
 
     async def _read_keys(self, keys: Iterable[str]) -> Values:
         return await self._read_blocks(self._blocks(keys))

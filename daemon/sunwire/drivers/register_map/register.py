@@ -1,5 +1,6 @@
 """One entry of a register map, and its conversion between registers and a value."""
 
+import math
 import struct
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -77,7 +78,8 @@ class Register(Struct, frozen=True):
         raw = 0 - raw if self.negate else raw
         if self.scale >= 1 and self.scale % 1 == 0 and not self.is_float:
             return raw * int(self.scale)
-        return float(Decimal(str(raw)) * Decimal(str(self.scale))) + 0  # exact, so without noise
+        value = float(Decimal(str(raw)) * Decimal(str(self.scale))) + 0  # exact, so without noise
+        return value if math.isfinite(value) else None
 
     def encode(self, value: float) -> bytes | None:
         """None if the value does not fit."""

@@ -12,7 +12,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import from_float32, scaled, unscaled
 
 _MAX_EXPONENT = 10
-# type: its struct code, and the value that means "not implemented"
+# For each type, its struct code and the value that means "not implemented"
 _INTEGERS = {
     "int16": ("h", -0x8000),
     "sunssf": ("h", -0x8000),
