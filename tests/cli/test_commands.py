@@ -6,7 +6,7 @@ import pytest
 
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
-from tests.support.broker import free_port
+from tests.support.broker import free_port, needs_mosquitto
 from tests.support.wires import capture
 
 
@@ -96,6 +96,7 @@ async def test_the_demo_shows_all_families(rig):
         assert shown in done.out
 
 
+@needs_mosquitto  # the embedded broker drops what a leaving client sent last
 async def test_the_demo_keeps_clear_of_a_real_daemon_and_leaves_nothing(rig, still):
     await rig.attach("roof", Gen24(still))
     await rig.start()

@@ -35,6 +35,7 @@ _COLUMNS = {
     "power_limit": "LIMIT",
 }
 _OTHER = ("load_power", "energy_total", "energy_import", "irradiance", "energy_today", "dc_current")
+_AVAILABILITY = f"{DEFAULT_BASE_TOPIC}/bridge/availability"
 _PLAIN_OUTPUT_EVERY = 5
 _CLEAR = "\x1b[H\x1b[J"
 
@@ -149,14 +150,18 @@ class _View:
         self.states: dict[str, Values] = {}
         self._models: dict[str, str] = {}
         self.connection = Connection(broker, f"sunwire-demo-{uuid.uuid4().hex[:8]}")
-        self.connection.subscribe(f"{self.base}/bridge/availability", self._make_way)
+        self.connection.subscribe(_AVAILABILITY, self._make_way)
         for base in (self.base, f"{self.base}-demo"):
             self.connection.subscribe(f"{base}/+/state", self._on_message)
             self.connection.subscribe(f"{base}/+/info", self._on_message)
 
     async def open(self) -> None:
         await self.connection.open()
-        await asyncio.sleep(0.5)  # for a real daemon's retained availability
+        await asyncio.sleep(0.3)  # for a real daemon's retained availability
+        try:
+            await asyncio.wait_for(self.connection.unsubscribe(_AVAILABILITY), 10)
+        except TimeoutError:
+            raise SunwireError("the broker stopped answering; check its log") from None
 
     async def show(self, notes: str) -> None:
         if not sys.stdout.isatty():

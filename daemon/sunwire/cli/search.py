@@ -16,7 +16,7 @@ from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused
 from sunwire.schema.fields import Values
 
 _FIRST_TCP_TIMEOUT, _TCP_TIMEOUT = 10, 2
-_BUDGET = 22  # s; unlikely unit ids are tried only for so long
+_BUDGET = 15  # s; unlikely unit ids are tried only for so long
 _MOST_SILENCES = 2  # a booting SolarInvert must not be addressed more often
 
 

@@ -69,7 +69,7 @@ class Bridge(Observer):
         self.connection.retain(self._availability, OFFLINE)
         if leave_no_trace:
             self.connection.clear_retained()
-        await self.connection.close()
+        await self.connection.close(patience=5 if leave_no_trace else 0.5)
 
     def described(self, device: Device) -> None:
         topic = f"{self._base}/{device.id}"

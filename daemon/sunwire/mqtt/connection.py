@@ -158,19 +158,23 @@ class Connection:
             "sunwire has the same `base_topic` or `client_id`"
         )
 
+    async def unsubscribe(self, *patterns: str) -> None:
+        """Returns when the broker has answered, and so has dealt with all that came before."""
+        if (client := self._client) and patterns:
+            answered = asyncio.Event()
+            client.on_unsubscribe = lambda *_: answered.set()
+            client.unsubscribe([*patterns])
+            await answered.wait()
+
     async def close(self, patience: float = 0.5) -> None:
         """Sends what is waiting, then says goodbye, so that the broker drops the last will."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(patience):
                 while self._is_backed_up:
                     await asyncio.sleep(0.01)
-                if (client := self._client) and self._handlers:
-                    # Closing with messages unread resets the connection, and the broker may then
-                    # drop our last ones. After this answer, none is left in either direction.
-                    answered = asyncio.Event()
-                    client.on_unsubscribe = lambda *_: answered.set()
-                    client.unsubscribe([*self._handlers])
-                    await answered.wait()
+                # Closing with messages unread resets the connection, and the broker may then
+                # drop our last ones. After this, none is left in either direction.
+                await self.unsubscribe(*self._handlers)
                 if self._client:
                     self._client.disconnect()
         self._detach()
