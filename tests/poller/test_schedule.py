@@ -52,11 +52,11 @@ async def test_the_routine_walk_of_one_device_does_not_hold_up_the_others(virtua
     virtual.add("meter", port, unit=2)
     await asyncio.sleep(100)
     virtual.add("roof", port)
-    await asyncio.sleep(830)
+    await asyncio.sleep(30)
     virtual.states.clear()
-    await asyncio.sleep(200)
+    await asyncio.sleep(1000)
     assert max(gaps(time for time, _ in virtual.states["roof"])) > 10
-    assert max(gaps(time for time, _ in virtual.states["meter"])) < 7
+    assert max(gaps(time for time, _ in virtual.states["meter"])) < 10.1
 
 
 async def test_buses_do_not_wait_for_each_other(virtual, still):

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import zlib
 from dataclasses import dataclass, field
 
 import structlog
@@ -22,6 +23,7 @@ _FAILURES_UNTIL_OFFLINE = 3
 _LONGEST_RETRY = 60
 _DEAD_SHARE = 5  # dead devices get one part in five of a shared bus's time
 _IDENTIFY_EVERY = 15 * 60  # what a device offers can grow, and settings change behind our back
+_IDENTIFY_SPREAD = 3 * 60
 _SETTLE_EVERY = 5 * 60  # bounds the writes to the state file when a device comes and goes
 _FIRST_POLL_PATIENCE = 2
 _STALL = 90
@@ -72,6 +74,8 @@ class Poller:
         self._due = self._loop.time()
         self._identify_at: float | None = None  # None: before the next read
         self._settled_at = self._silent_since = -math.inf
+        # Spread over three minutes, or a large plant would identify all at once and miss polls.
+        self._identify_every = _IDENTIFY_EVERY - zlib.crc32(config.id.encode()) % _IDENTIFY_SPREAD
         self._failures = 0
         self._is_settled = False
         self._written: Values = {}
@@ -154,7 +158,7 @@ class Poller:
         if self.device.access == "installer":
             settings = await self._driver.read_settings()
             self.device.publish_settings(settings | self._written_among(settings))
-        self._identify_at = self._loop.time() + _IDENTIFY_EVERY
+        self._identify_at = self._loop.time() + self._identify_every
 
     def _written_among(self, values: Values) -> Values:
         """A command that ran during this poll knows better than the poll's earlier requests."""
