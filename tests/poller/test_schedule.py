@@ -55,8 +55,10 @@ async def test_the_routine_walk_of_one_device_does_not_hold_up_the_others(virtua
     await asyncio.sleep(30)
     virtual.states.clear()
     await asyncio.sleep(1000)
-    assert max(gaps(time for time, _ in virtual.states["roof"])) > 10
-    assert max(gaps(time for time, _ in virtual.states["meter"])) < 10.1
+    polls = pairwise(time for time, _ in virtual.states["roof"])
+    start, end = max(polls, key=lambda pair: pair[1] - pair[0])
+    assert end - start > 15  # the walk
+    assert len([time for time, _ in virtual.states["meter"] if start + 5 < time < end - 2]) >= 2
 
 
 async def test_buses_do_not_wait_for_each_other(virtual, still):
