@@ -12,7 +12,7 @@ from sunwire.drivers.base import Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
 from sunwire.schema.device import Identity
-from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer
 from sunwire.schema.fields import Values
 
 _FIRST_TCP_TIMEOUT, _TCP_TIMEOUT = 10, 2
@@ -150,7 +150,7 @@ class Search:
             return False
         except DeviceError as error:
             self._answering = self._answering or sweep
-            if not isinstance(error, Refused) and len(self.notes) < 3:
+            if not isinstance(error, ErrorReply) and len(self.notes) < 3:
                 self.notes[f"Unit {link.unit}: {error}."] = None
             return False
         self._answering = self._answering or sweep

@@ -5,8 +5,7 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
-from sunwire.protocol import modbus
-from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused, Rejected, Unsettled
+from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, NotNow, Rejected, Unsettled
 
 T = TypeVar("T")
 
@@ -30,13 +29,8 @@ async def acknowledged(write: Awaitable[object]) -> None:
     """A write that stands or falls with its reply."""
     try:
         await write
-    except (NoAnswer, Refused) as error:
-        is_lost = (
-            error.code in modbus.NOT_NOW
-            if isinstance(error, Refused)
-            else not isinstance(error, LineDown)
-        )
-        with after_a_write(is_lost):
+    except (NoAnswer, NotNow) as error:
+        with after_a_write(not isinstance(error, LineDown)):
             raise
 
 

@@ -14,12 +14,11 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu import mei_message as mei
 from pymodbus.pdu import register_message as registers
 
-from sunwire.schema.errors import NoAnswer, Refused
+from sunwire.schema.errors import NoAnswer, NotNow, Refused
 
 MAX_READ = 125
 MAX_WRITE = 123
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
-NOT_NOW = (5, 6, 10, 11)  # these say nothing about the request itself
 GATEWAY_TIMEOUT = 11
 
 _EXCEPTIONS = {
@@ -32,6 +31,7 @@ _EXCEPTIONS = {
     10: "the gateway has no path to this unit; check the unit id",
     11: "the unit does not answer its gateway; it is asleep or off, or the unit id is wrong",
 }
+_NOT_NOW = (5, 6, 10, GATEWAY_TIMEOUT)
 _ERROR_BIT = 0x80
 _MAX_PDU = 253
 _MBAP = 7
@@ -54,7 +54,8 @@ class Call:
         if len(reply) in self.exception_sizes and reply[0] == self.pdu[0] | _ERROR_BIT:
             code = reply[-1]
             meaning = _EXCEPTIONS.get(code, "the device refuses the request")
-            raise Refused(f"{meaning} (Modbus exception {code})", code)
+            kind = NotNow if code in _NOT_NOW else Refused
+            raise kind(f"{meaning} (Modbus exception {code})", code)
         if not reply.startswith(self.head) or len(reply) != self.size(reply):
             raise NoAnswer("the reply does not fit the request; a gateway may be mixing replies up")
         return reply

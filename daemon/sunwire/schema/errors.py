@@ -33,12 +33,20 @@ class LineDown(NoAnswer):
     """Nothing was sent: the port could not be opened, or the device must be left alone."""
 
 
-class Refused(DeviceError):
+class ErrorReply(DeviceError):
     """The device, or its gateway, answered with an error code."""
 
     def __init__(self, message: str, code: int = 0) -> None:
         super().__init__(message)
         self.code = code
+
+
+class Refused(ErrorReply):
+    """The request itself is turned down, and was not carried out."""
+
+
+class NotNow(ErrorReply):
+    """The device is busy or its gateway cannot reach it, which says nothing about the request."""
 
 
 class Unsettled(DeviceError):

@@ -129,8 +129,6 @@ class RegisterMap(Driver):
         try:
             return await self._client.read(block.start, count, inputs=block.table == "input")
         except Refused as error:
-            if error.code in modbus.NOT_NOW:
-                raise
             place = f"{block.table} registers {block.start} to {block.end - 1}"
             message = f"{error}, reading {', '.join(block.registers)} from {place}; check the map"
             raise Refused(message, error.code) from None

@@ -6,7 +6,7 @@ from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.protocol import solarinvert
 from sunwire.protocol.modbus import GATEWAY_TIMEOUT, Call
-from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, Refused
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, Refused
 
 _TIMEOUT = 1.0
 _PROBE_EVERY = 30
@@ -44,8 +44,8 @@ class Client:
                 reply = await self._modbus.call(call)
             except LineDown:
                 raise
-            except (NoAnswer, Refused) as error:
-                if isinstance(error, Refused) and error.code != GATEWAY_TIMEOUT:
+            except (NoAnswer, ErrorReply) as error:
+                if isinstance(error, ErrorReply) and error.code != GATEWAY_TIMEOUT:
                     self._unanswered = 0
                     raise
                 self._unanswered += 1

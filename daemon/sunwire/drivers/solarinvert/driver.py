@@ -21,7 +21,7 @@ from sunwire.protocol.solarinvert import order
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, ConfigError, Refused, Rejected
+from sunwire.schema.errors import Changed, ConfigError, ErrorReply, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled, unscaled
 
@@ -98,7 +98,7 @@ class SolarInvert(Driver):
             values["dc_voltage_setpoint"] = 0
         if now >= self._errors_due:
             self._errors_due = now + _ERRORS_EVERY
-            with contextlib.suppress(Refused):
+            with contextlib.suppress(ErrorReply):
                 values |= await self._error_counters()
         return Reading(values, (*replies.ERROR_FIELDS, *_WRITE_ONLY))
 

@@ -10,7 +10,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import definitions
 from sunwire.drivers.sunspec.definitions import HEADER, Layout, Point
 from sunwire.drivers.sunspec.points import decoder
-from sunwire.protocol.modbus import MAX_READ, NOT_NOW
+from sunwire.protocol.modbus import MAX_READ
 from sunwire.schema.errors import Changed, DeviceError, Refused
 from sunwire.schema.fields import Values
 
@@ -105,9 +105,7 @@ async def _model_at(client: ModbusClient, address: int) -> Model | None:
 async def read_if_there(client: ModbusClient, address: int, count: int) -> bytes | None:
     try:
         return await client.read(address, count)
-    except Refused as error:
-        if error.code in NOT_NOW:
-            raise
+    except Refused:
         return None
 
 

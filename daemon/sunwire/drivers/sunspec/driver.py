@@ -16,7 +16,6 @@ from sunwire.drivers.sunspec.extras import Extras
 from sunwire.drivers.sunspec.plan import Plan
 from sunwire.drivers.sunspec.section import Section
 from sunwire.drivers.sunspec.unit import Unit
-from sunwire.protocol.modbus import NOT_NOW
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import DeviceError, Refused
@@ -147,8 +146,6 @@ class SunSpec(Driver):
         try:
             return await chain.read_block(self._client, model)
         except Refused as error:
-            if error.code in NOT_NOW:
-                raise
             log.debug("model refused", model=model.id, reason=str(error))
             return None
 

@@ -5,7 +5,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import chain, definitions
 from sunwire.drivers.sunspec.chain import COMMON, MARKER, Model, read_if_there
 from sunwire.drivers.sunspec.definitions import HEADER
-from sunwire.protocol.modbus import MAX_READ, NOT_NOW
+from sunwire.protocol.modbus import MAX_READ
 from sunwire.schema.errors import Refused
 from sunwire.schema.fields import Values
 
@@ -47,7 +47,5 @@ async def _read(client: ModbusClient, model: Model) -> bytes:
             return (await chain.read_block(client, model)).data
         starts = range(model.address, model.end, MAX_READ)
         return b"".join([await client.read(at, min(MAX_READ, model.end - at)) for at in starts])
-    except Refused as error:
-        if error.code in NOT_NOW:
-            raise
+    except Refused:
         return model.header

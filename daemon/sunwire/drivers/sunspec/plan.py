@@ -8,7 +8,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model, read_registers
 from sunwire.drivers.sunspec.definitions import HEADER, Layout
 from sunwire.drivers.sunspec.points import Decoder, decoder
-from sunwire.protocol.modbus import MAX_READ, NOT_NOW
+from sunwire.protocol.modbus import MAX_READ
 from sunwire.schema.errors import Changed, Refused
 from sunwire.schema.fields import Values
 
@@ -53,8 +53,6 @@ class Plan:
         try:
             points = await self._read(client)
         except Refused as error:
-            if error.code in NOT_NOW:
-                raise
             if self._proven or len(self._requests) == len(self._parts):
                 raise Changed(f"registers that were there are refused: {error}") from None
             # Some devices refuse a request that spans models, or one model between two others.

@@ -10,7 +10,7 @@ from sunwire.drivers.sunspec import points
 from sunwire.drivers.sunspec.chain import Block, read_block
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.drivers.writing import after_a_write, write_and_read_back
-from sunwire.protocol.modbus import MAX_WRITE, NOT_NOW, to_words
+from sunwire.protocol.modbus import MAX_WRITE, to_words
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control
 from sunwire.schema.errors import Refused, Rejected
@@ -66,8 +66,6 @@ async def _send(client: ModbusClient, block: Block, request: dict[str, bytes]) -
     try:
         await client.write(address, to_words(b"".join(request.values())))
     except Refused as error:
-        if error.code in NOT_NOW:
-            raise
         hint = 'check that "Inverter control via Modbus" is on in the device\'s web interface'
         raise Refused(f"{error}; {hint}, and allows this address", error.code) from None
 
