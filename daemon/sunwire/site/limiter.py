@@ -168,10 +168,8 @@ class Limiter:
 
     def _send(self, member: _Member, percent: float, now: float) -> None:
         """Sends a new limit, or renews a standing one when that is due."""
-        is_change, is_limiting = (
-            member.differ(percent, member.limit),
-            member.differ(percent, member.ceiling),
-        )
+        is_change = member.differ(percent, member.limit)
+        is_limiting = member.differ(percent, member.ceiling)
         period = max(_RENEW_EVERY, member.least_gap)
         if member.is_pending or not (is_change or (is_limiting and now >= member.sent_at + period)):
             return

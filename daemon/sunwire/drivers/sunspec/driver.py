@@ -14,7 +14,7 @@ from sunwire.drivers.sunspec.controls.panel import Panel
 from sunwire.drivers.sunspec.dump import dump
 from sunwire.drivers.sunspec.extras import Extras
 from sunwire.drivers.sunspec.plan import Plan
-from sunwire.drivers.sunspec.section import Section
+from sunwire.drivers.sunspec.section import Section, by_model
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
@@ -62,10 +62,7 @@ class SunSpec(Driver):
         unit = await self._find_unit()
         panel = Panel(unit, self._client, self._link.access, self._options.limit_retrigger)
         sections = [*_sections(unit), panel]
-        wanted: dict[int, tuple[str, ...]] = {}
-        for section in sections:
-            for model_id, names in section.wanted.items():
-                wanted[model_id] = wanted.get(model_id, ()) + names
+        wanted = by_model(wish for section in sections for wish in section.wanted.items())
         self._unit, self._sections, self._panel = unit, sections, panel
         self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
         self._extras = Extras(unit, self._client)

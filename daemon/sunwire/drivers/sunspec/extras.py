@@ -13,7 +13,8 @@ from sunwire.schema.fields import Field, Kind, Values
 _PERIOD = 60
 _STATE_CODE, _SITE = 213, 499  # a Datamanager's registers 214 and 500, as wire addresses
 _SITE_TOTALS = struct.Struct(">IQQQ")
-_NOT_IMPLEMENTED = (0xFFFF, 0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF)
+_NO_WORD = 0xFFFF  # "not implemented" in one register, but a real value in more
+_NO_LONG = (0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF)
 _SITE_FIELDS = {
     "site_power": Field("Site power", "W"),
     "site_energy_today": Field("Site energy today", "Wh", Kind.PERIOD),
@@ -54,7 +55,7 @@ class Extras:
         data = await read_if_there(self._client, _SITE, _SITE_TOTALS.size // 2)
         if data and any(data):
             totals = zip(_SITE_FIELDS, _SITE_TOTALS.unpack(data), strict=True)
-            state.update({key: each for key, each in totals if each not in _NOT_IMPLEMENTED[1:]})
+            state.update({key: each for key, each in totals if each not in _NO_LONG})
         return ()
 
     async def _fill_state_code(self, state: Values, is_due: bool) -> None:
@@ -64,7 +65,7 @@ class Extras:
             self._condition = condition
             data = await read_if_there(self._client, _STATE_CODE, 1)
             self._state_code = int.from_bytes(data) if data else None
-        if self._state_code not in (None, *_NOT_IMPLEMENTED):
+        if self._state_code not in (None, _NO_WORD):
             state["state_code"] = self._state_code
             if self._state_code:
                 state.setdefault("alarms", []).append(f"State {self._state_code}")
@@ -73,6 +74,6 @@ class Extras:
         block = self._unit.blocks[model_id]
         if point := block.layout.points.get("Evt"):
             data = await read_if_there(self._client, block.model.address + point.offset, point.size)
-            if data and int.from_bytes(data) not in _NOT_IMPLEMENTED[1:]:
+            if data and int.from_bytes(data) not in _NO_LONG:
                 return flags(point, int.from_bytes(data))
         return None

@@ -1,7 +1,7 @@
 """The shape that every mapping from models to the schema has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from sunwire.drivers.sunspec.chain import Block
 from sunwire.drivers.sunspec.points import flags
@@ -18,6 +18,14 @@ class Section(ABC):
 
     @abstractmethod
     def fill(self, points: Points, state: Values) -> None: ...
+
+
+def by_model(wishes: Iterable[tuple[int, tuple[str, ...]]]) -> dict[int, tuple[str, ...]]:
+    """Joins the points that are wanted of each model."""
+    wanted: dict[int, tuple[str, ...]] = {}
+    for model_id, names in wishes:
+        wanted[model_id] = wanted.get(model_id, ()) + names
+    return wanted
 
 
 def copy(table: Mapping[str, str], points: Values, state: Values) -> None:

@@ -32,8 +32,10 @@ def controls(unit: Unit) -> dict[str, Control]:
 
 
 def present(unit: Unit) -> Values:
+    if not unit.is_datamanager_inverter:
+        return {}
     has_floats = unit.first(range(_FIRST_FLOAT_MODEL, _FIRST_FLOAT_MODEL + 3))
-    return {"model_type": "float" if has_floats else "int_sf"} if controls(unit) else {}
+    return {"model_type": "float" if has_floats else "int_sf"}
 
 
 async def write(client: ModbusClient, command: Command) -> Written:

@@ -4,7 +4,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, read_block
 from sunwire.drivers.sunspec.controls import curves, datamanager, der, immediate, settings, storage
 from sunwire.drivers.sunspec.controls.function import write_steps
-from sunwire.drivers.sunspec.section import Points, Section
+from sunwire.drivers.sunspec.section import Points, Section, by_model
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Access
@@ -31,10 +31,7 @@ class Panel(Section):
             each for each in found if next(iter(each.controls.values())).allows(access)
         ]
         self._polled = [function for function in self._allowed if function.polled]
-        wanted: dict[int, tuple[str, ...]] = {}
-        for function in self._polled:
-            wanted[function.model_id] = wanted.get(function.model_id, ()) + function.polled
-        self.wanted = wanted
+        self.wanted = by_model((function.model_id, function.polled) for function in self._polled)
 
     def fill(self, points: Points, state: Values) -> None:
         for function in self._polled:
@@ -61,10 +58,8 @@ class Panel(Section):
             return await datamanager.write(client, command)
         function = self._functions[command.control]
         block = await read_block(client, blocks[function.model_id].model)
-        steps, is_write_only = (
-            function.steps(command, block),
-            self.controls[command.control].is_write_only,
-        )
+        steps = function.steps(command, block)
+        is_write_only = self.controls[command.control].is_write_only
         block, verified = await write_steps(client, block, steps, is_write_only=is_write_only)
         values: Values = {}
         for other in self._allowed:
