@@ -215,3 +215,17 @@ async def test_conext_commands_leave_the_installers_modes_alone(rig, still):
     ):
         assert (await rig.command("it", *command))["status"] == "rejected"
     assert not conext.writes
+
+
+async def test_a_swapped_solarinvert_inherits_nothing(rig, still):
+    unit = SolarInvert(still)
+    unit.generator_power = 950  # half of its rating
+    await start(rig, unit, "solarinvert")
+    await rig.command("it", "power_limit", 30)
+    await rig.command("it", "idle", True)
+    unit.serial, unit.generator_power, unit.stored_limit, unit.idles = 777, 1900, 70, False
+    await rig.event("it", "counter_reset")
+    state = await rig.state("it")
+    assert (state["power_limit"], state["idle"]) == (70, None)
+    result = await rig.command("it", "power_limit", 40)
+    assert (result["status"], unit.stored_limit) == ("ok", 40)

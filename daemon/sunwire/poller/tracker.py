@@ -21,6 +21,7 @@ class Tracker:
         self._memory = memory
         self._guard = CounterGuard(memory.counters, now)
         self._must_save = False
+        self._is_swapped = False  # the last state is that of another unit
         self._is_idle = memory.asleep
         self._alarms: list[str] = []
         self._seen: set[str] = set()
@@ -43,6 +44,7 @@ class Tracker:
         new = identity.serial_number
         if old and new and old != new:
             self._guard.forget()
+            self._is_swapped = True
             for table in (memory.keys, memory.leases, memory.asked):
                 table.clear()
             message = f"the serial number changed from {old} to {new}"
@@ -59,8 +61,9 @@ class Tracker:
             self._describe()
         state: Values = dict.fromkeys(device.keys)
         for key in reading.kept:
-            if key in state:
+            if key in state and not self._is_swapped:
                 state[key] = device.state.get(key)
+        self._is_swapped = False
         state.update(values, time=timestamp())
         for key in self._hidden:
             state.pop(key, None)

@@ -64,7 +64,8 @@ class SolarInvert(Driver):
         self._client = Client(link)
         self._options = options
         self._errors_due = 0.0
-        self._had_errors: object = None  # the unit whose counters were seen above 0
+        self._unit: object = None  # what the next three were learned of
+        self._had_errors = False
         self._turned_off_at: float | None = None
         self._limit = Limit(options.generator_power)
 
@@ -73,6 +74,9 @@ class SolarInvert(Driver):
         summary = await self._summary()
         model, self._identified = summary.model, summary
         self._errors_due = 0
+        if summary.unit != self._unit:
+            self._unit, self._had_errors, self._turned_off_at = summary.unit, False, None
+            self._limit = Limit(self._options.generator_power)
         return Identity(
             "wind_inverter" if summary.type == WIND else "inverter",
             "SolarInvert",
@@ -137,9 +141,9 @@ class SolarInvert(Driver):
 
     async def _error_counters(self) -> Values:
         data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES, may_be_zero=True)
-        if self._had_errors == self._identified.unit and not any(data):
+        if self._had_errors and not any(data):
             return {}  # they cannot be cleared
-        self._had_errors = self._identified.unit if any(data) else None
+        self._had_errors = any(data)
         return replies.error_counters(data)
 
     async def _summary(self) -> Summary:
@@ -148,7 +152,7 @@ class SolarInvert(Driver):
 
     async def _same_unit(self) -> Summary:
         summary = await self._summary()
-        if summary.unit != self._identified.unit:
+        if summary.unit != self._unit:
             raise Changed("another inverter answers at this address")
         return summary
 
