@@ -4,6 +4,7 @@ import pytest
 
 from sunwire.simulator.capture import Replay
 from sunwire.simulator.fronius import Gen24, Symo
+from sunwire.simulator.modbus import Refusal
 from sunwire.simulator.plant import Plant
 from tests.support.wires import capture, silence
 
@@ -253,6 +254,20 @@ async def test_a_curve_is_written_to_a_spare_one_and_adopted(rig, name, curve, s
     assert (result["status"], result["value"]) == ("ok", before | shown)
     assert unit.writes[-1][1] == [2]
     assert rig.mqtt.latest["sunwire/roof/settings"][name] == before | shown
+
+
+class AdoptingUnheard(Adopting):
+    def write(self, address, values):
+        super().write(address, values)
+        if address == 40366:  # AdptCrvReq of model 705
+            raise Refusal(11)  # the gateway gave up waiting
+
+
+async def test_an_adoption_behind_a_gateway_timeout_is_settled_by_reading_back(rig):
+    await start(rig, unit := capture("dersec-emulator-7xx", AdoptingUnheard))
+    result = await rig.command("roof", "volt_var", {"Pt": [[90, 40]]})
+    assert (result["status"], result["value"]["Pt"]) == ("ok", [{"V": 90, "Var": 40}])
+    assert unit.writes[-1] == (40366, [2])
 
 
 async def test_a_curve_that_is_wrong_or_not_adopted(rig):

@@ -16,7 +16,7 @@ from sunwire.drivers.sunspec.unit import Unit
 from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Control, Form, as_number
-from sunwire.schema.errors import NoAnswer, Refused, Rejected
+from sunwire.schema.errors import NoAnswer, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values
 
 MODELS = {
@@ -124,7 +124,7 @@ async def write(client: ModbusClient, block: Block, command: Command) -> Written
         return Written(False, {command.control: present(block)})
     wanted = _tree(block, spare)
     request = block.layout.points[f"Adpt{group}Req"]
-    with contextlib.suppress(NoAnswer):  # the active curve will tell
+    with contextlib.suppress(NoAnswer, NotNow):  # the active curve will tell
         await client.write(block.model.address + request.offset, [int(spare.split(".")[1])])
     for delay in _ADOPTION_DELAYS:
         await asyncio.sleep(delay)
