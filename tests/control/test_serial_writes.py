@@ -123,6 +123,57 @@ async def test_a_setpoint_that_lapsed_is_not_revived(virtual):
     assert virtual.state("it")["battery_power_setpoint"] is None
 
 
+@pytest.mark.looptime
+@pytest.mark.parametrize(
+    ("control", "old", "timed"),
+    [("battery_power_setpoint", 500, 200), ("dc_voltage_setpoint", 50, 52)],
+)
+async def test_a_timed_setpoint_does_not_return_to_one_that_lapsed(virtual, control, old, timed):
+    unit = SolarInvert(Plant(clock=now), "battery")
+    virtual.add("it", MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu", WINDOW, access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", control, old)
+    unit.is_present = False
+    await asyncio.sleep(100)
+    unit.is_present = True
+    await asyncio.sleep(100)
+    assert (await virtual.command("it", control, timed, 10)).status == "ok"
+    await asyncio.sleep(100)
+    assert [bytes(data[:2]) for _, data in unit.writes][2:] == [H("0000")]
+
+
+async def test_steering_a_battery_spares_the_sd_card(rig, still):
+    await start(rig, SolarInvert(still, "battery"), "solarinvert", interval=3600, **WINDOW)
+    path = rig.folder / "state" / "state.json"
+    saved = path.read_bytes()
+    for watts in (100, 200, -300):
+        assert (await rig.command("it", "battery_power_setpoint", watts))["status"] == "ok"
+    assert path.read_bytes() == saved
+
+
+@pytest.mark.parametrize(
+    ("control", "own", "timed", "frame"),
+    [
+        ("enabled", False, True, "34 01 01"),
+        ("idle", True, False, "36 01 01"),
+        ("dc_voltage_setpoint", 74.4, 80, "38 02 02E8"),
+    ],
+)
+async def test_a_value_that_a_solarinvert_does_not_tell_survives_kill_9(
+    rig, still, control, own, timed, frame
+):
+    wire = await rig.attach("it", SolarInvert(still), "solarinvert", serial=True, access="control")
+    await rig.spawn()
+    await rig.state("it")
+    await rig.command("it", control, own)
+    await rig.kill()
+    await rig.spawn()
+    await rig.state("it", **{control: None})
+    await rig.command("it", control, timed, 0.1)
+    await rig.event("it", "command_expired")
+    assert orders(wire)[2:] == [H(frame)]
+
+
 @pytest.mark.parametrize(
     ("control", "value", "writes"),
     [

@@ -49,6 +49,8 @@ class Policy:
         present, control = self.device.present(name), self.device.controls[name]
         if present is not None or control.group:
             return present
+        if control.keep_alive:  # it was not repeated, so the device has dropped it
+            return control.release
         return self.memory.asked.get(name, control.release)  # the device does not tell
 
     def note_user_value(self, command: Command) -> bool:
@@ -59,7 +61,8 @@ class Policy:
         if lease := self.memory.leases.get(REGULATED + name):
             is_new, lease.back = lease.back[1] != command.value, (name, command.value)
         control = self.device.controls.get(name)
-        return is_new and bool(lease or (control and control.is_write_only))
+        lasts_unseen = control and control.is_write_only and not control.keep_alive
+        return is_new and bool(lease or lasts_unseen)
 
     def way_back(self, name: str, regulated: bool) -> tuple[str, Any]:
         """The control and value that end a timed command."""

@@ -220,7 +220,10 @@ def _controls(summary: Summary) -> dict[str, Control]:
     elif summary.type == BATTERY:
         span = {"min": -most, "max": most, "release": 0, "group": None}
         changes["battery_power_setpoint"] = span | {"keep_alive": keep_alive}
-    return {name: structs.replace(CONTROLS[name], **each) for name, each in changes.items()}
+    return {
+        name: structs.replace(CONTROLS[name], is_write_only=name in _WRITE_ONLY, **each)
+        for name, each in changes.items()
+    }
 
 
 FAMILY = Family(
