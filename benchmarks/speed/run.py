@@ -19,7 +19,7 @@ from statistics import median
 
 from benchmarks.soak.run import resident_kib
 from benchmarks.speed.devices import PacedLine, TimedGen24, serve_buses
-from sunwire.cli.common import toml_table
+from sunwire.cli.common import toml_tables
 from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.plant import Plant
 from tests.support.broker import MOSQUITTO, Broker, Watcher, until
@@ -58,7 +58,7 @@ class Bench:
         tables |= {
             f"devices.{name}": {"driver": "sunspec"} | keys for name, keys in devices.items()
         }
-        text = "\n".join(toml_table(name, table) for name, table in tables.items())
+        text = toml_tables(tables)
         (folder / "sunwire.toml").write_text(f'state_dir = "."\n{text}')
         return self._running(self._programs[0], "run", "-c", folder / "sunwire.toml")
 

@@ -7,7 +7,7 @@ import os
 import sys
 from types import SimpleNamespace
 
-from sunwire.cli.common import toml_table
+from sunwire.cli.common import toml_tables
 from sunwire.cli.simulate import address
 from sunwire.config.load import load
 from sunwire.drivers.base import Purpose
@@ -64,7 +64,7 @@ class Rig:
         return wire
 
     def write(self):
-        text = "\n".join(toml_table(name, table) for name, table in self.tables.items())
+        text = toml_tables(self.tables)
         self.path.write_text(f'state_dir = "state"\n\n{text}')
         return self.path
 

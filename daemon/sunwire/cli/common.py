@@ -33,6 +33,10 @@ def toml_table(name: str, table: Mapping[str, Any], comment: str = "") -> str:
     return "\n".join(lines) + "\n"
 
 
+def toml_tables(tables: Mapping[str, Mapping[str, Any]]) -> str:
+    return "\n".join(toml_table(name, table) for name, table in tables.items())
+
+
 def shown(value: Any, unit: str | None = None) -> str:
     if value is None:
         return "-"

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 from importlib.util import find_spec
 from pathlib import Path
 
-from sunwire.cli.common import stop_signal, toml_table
+from sunwire.cli.common import stop_signal, toml_tables
 from sunwire.cli.demo_view import View
 from sunwire.cli.simulate import address
 from sunwire.config.load import load
@@ -39,7 +39,7 @@ async def run(args: Namespace) -> int:
         if has_web():
             tables["http"] = {"listen": f"{LOOPBACK}:{_free_port(8480)}"}
         path = folder / "sunwire.toml"
-        text = "\n".join(toml_table(name, table) for name, table in tables.items())
+        text = toml_tables(tables)
         path.write_text(f'state_dir = "."\n\n{text}')
         # The broker that was named wins over SUNWIRE_MQTT_HOST, which is meant for the real one.
         daemon = Daemon(load(path, environment={}), trace=args.trace)
