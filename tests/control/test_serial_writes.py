@@ -280,3 +280,35 @@ async def test_a_swapped_solarinvert_inherits_nothing(rig, still):
     assert (state["power_limit"], state["idle"]) == (70, None)
     result = await rig.command("it", "power_limit", 40)
     assert (result["status"], unit.stored_limit) == ("ok", 40)
+
+
+@pytest.mark.looptime
+async def test_the_poll_that_finds_a_swap_shows_no_write_to_the_old_unit(virtual):
+    unit = SolarInvert(Plant(clock=now))
+    port = MemoryPort(RtuBus({1: unit}), latency=0.5)
+    virtual.add("it", port, "solarinvert", "rtu", interval=60, access="control")
+    await asyncio.sleep(60.25)  # the poll's first request is in flight
+    commanding = asyncio.create_task(virtual.command("it", "idle", True))
+    await asyncio.sleep(1)  # the order has arrived, and the poll has not gone on yet
+    assert unit.idles
+    unit.serial, unit.idles = 777, False
+    assert (await commanding).status == "ok"
+    await asyncio.sleep(10)
+    assert [event.type for event in virtual.events] == ["counter_reset"]
+    assert virtual.state("it")["idle"] is None
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("interval", [5, 300])
+@pytest.mark.parametrize("lifetime", [None, 100])
+async def test_a_setpoint_is_not_kept_alive_on_a_swapped_battery(virtual, interval, lifetime):
+    unit = SolarInvert(Plant(clock=now), "battery")
+    port = MemoryPort(RtuBus({1: unit}))
+    virtual.add("it", port, "solarinvert", "rtu", WINDOW, interval=interval, access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "battery_power_setpoint", 500, lifetime)
+    unit.serial = 777
+    await asyncio.sleep(400)
+    assert len(unit.writes) == 1
+    assert [event.type for event in virtual.events] == ["counter_reset"]
+    assert virtual.state("it")["battery_power_setpoint"] is None

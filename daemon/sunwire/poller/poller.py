@@ -152,8 +152,10 @@ class Poller:
         identity = await self._driver.identify()
         # A new serial number resets the counters, so one replayed reply must not make one.
         is_other = self.device.identity and _nameplate(identity) != _nameplate(self.device.identity)
-        if is_other and _nameplate(await self._driver.identify()) != _nameplate(identity):
-            raise DeviceError("the device gave two different identities")
+        if is_other:
+            if _nameplate(await self._driver.identify()) != _nameplate(identity):
+                raise DeviceError("the device gave two different identities")
+            self._written = {}
         self._tracker.identified(identity)
         if self.device.access == "installer":
             settings = await self._driver.read_settings()

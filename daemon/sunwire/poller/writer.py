@@ -27,6 +27,7 @@ log = structlog.get_logger()
 @dataclass
 class _Standing:
     command: Command
+    serial_number: str | None  # of the unit that it was meant for
     repeat_at: float
     lapses_at: float
 
@@ -69,7 +70,7 @@ class Writer:
         if control and control.keep_alive and command.value != control.release:
             wait = 0 if at_once else control.keep_alive / _REPEATS_PER_KEEP_ALIVE
             self.standing[command.control] = _Standing(
-                command, now + wait, now + control.keep_alive
+                command, self._serial_number(), now + wait, now + control.keep_alive
             )
 
     async def repeat_standing(self) -> None:
@@ -85,4 +86,10 @@ class Writer:
                 standing.repeat_at = now + _RETRY
                 with contextlib.suppress(Rejected, DeviceError):
                     async with self.hold():
-                        await self.write(standing.command, quietly=True)
+                        if standing.serial_number == self._serial_number():
+                            await self.write(standing.command, quietly=True)
+                        else:
+                            del self.standing[name]
+
+    def _serial_number(self) -> str | None:
+        return self._device.identity.serial_number if self._device.identity else None
