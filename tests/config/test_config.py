@@ -133,6 +133,7 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
             "cannot share a line",
         ),
         (serial("a", "sunspec", "unit = 0"), "broadcast"),
+        (ROOF + "unit = 0\nframing = 'rtu'", "broadcast"),
         (serial("a", "fronius_ifp", "unit = 100"), "from 0 to 99"),
         (serial("a", "solarinvert", "battery_voltage_min = 44"), "give both"),
         (serial("a", "register_map"), "`map` is missing"),

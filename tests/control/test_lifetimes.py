@@ -137,16 +137,16 @@ async def test_a_lifetime_survives_kill_9_and_a_broker_outage(rig, still):
 
 
 def after_each_write(unit, trouble):
-    """The write lands, and then the read-back meets `trouble`, once."""
+    """The write lands, and then the read-back meets `trouble` for 3 s."""
     write = unit.write
 
     def read(address, count):
-        del unit.read
         raise trouble
 
     def troubled(address, values):
         write(address, values)
         unit.read = read
+        asyncio.get_running_loop().call_later(3, delattr, unit, "read")
         del unit.write
 
     unit.write = troubled

@@ -62,6 +62,7 @@ async def test_solarinvert_frames(rig, still, kind, control, value, frame):
         ("battery", "battery_power_setpoint", 100, {}),
         ("battery", "battery_power_setpoint", 1901, WINDOW),
         ("battery", "dc_voltage_setpoint", 30, WINDOW),
+        ("solar", "dc_voltage_setpoint", 1200, {}),
         ("solar", "power_factor_setpoint", 0.89, {}),
     ],
 )
@@ -168,7 +169,7 @@ async def test_a_value_that_a_solarinvert_does_not_tell_survives_kill_9(
     await rig.command("it", control, own)
     await rig.kill()
     await rig.spawn()
-    await rig.state("it", **{control: None})
+    await rig.state("it", **{control: None}, status="off" if control == "enabled" else "running")
     await rig.command("it", control, timed, 0.1)
     await rig.event("it", "command_expired")
     assert orders(wire)[2:] == [H(frame)]

@@ -183,3 +183,15 @@ async def test_a_line_that_never_falls_quiet_does_not_hang(rig, still):
     for _ in range(2):
         with pytest.raises(DeviceError, match="check the baud rate"):
             await driver.identify()
+
+
+async def test_another_reader_of_the_port_is_named(rig, still):
+    wire = await rig.attach("barn", Conext(still), "conext_rl", serial=True, timeout=0.2)
+    wire.fault = lambda request, reply: []  # or the other reader would win only now and then
+    with os.fdopen(os.open(wire.path, os.O_RDONLY | os.O_NOCTTY)) as port:
+        getty = await asyncio.create_subprocess_exec("sleep", "60", stdin=port)
+    done = await rig.cli("read", "-c", rig.write())
+    getty.kill()
+    await getty.wait()
+    assert (f"'sleep' (process {getty.pid})" in done.err, "getty" in done.err) == (True, True)
+    assert "no answer" in (await rig.cli("read")).err

@@ -5,6 +5,7 @@ import json
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.plant import Plant
+from tests.support.broker import until
 from tests.support.home_assistant import probe
 from tests.support.wires import capture
 
@@ -100,3 +101,35 @@ async def test_night_removed_devices_and_removed_entities(rig, still):
         assert removed in str(seen["calls"])
         assert removed not in seen["entities"]
     assert [device["name"] for device in seen["devices"]] == ["roof"]
+
+
+async def test_one_large_message_of_an_earlier_release_is_split_without_loss(rig):
+    await rig.attach("der", capture("dersec-emulator-7xx"), interval=3600, access="installer")
+    rig.tables["homeassistant"] = {"prefix": "draft"}
+    await rig.start()
+    await rig.state("der", since=0)
+    await rig.stop()
+    file = rig.folder / "state/state.json"
+    saved = json.loads(file.read_text())
+    del saved["devices"]["der"]["pages"]
+    file.write_text(json.dumps(saved))
+    pages = [payload for topic, payload in rig.mqtt.latest.items() if topic.startswith("draft/")]
+    components = {key: each for page in pages for key, each in page["components"].items()}
+    since = rig.mark
+    await rig.start()
+    await until(
+        lambda: len([m for m in rig.mqtt.messages[since:] if "draft/" in m[0]]) > len(pages)
+    )
+    sent = [(t, p) for t, p, _ in rig.mqtt.messages[since:] if t.startswith("draft/")]
+    last = list(components)[-1]
+    for page in [components, *(payload.get("components", {}) for _, payload in sent)]:
+        page.get(last, {})["enabled_by_default"] = True
+    topic = "homeassistant/device/sunwire_der/config"
+    rig.mqtt.client.publish(topic, json.dumps(pages[0] | {"components": components}), retain=True)
+    calls = [
+        ("mqtt.publish", {"topic": t.replace("draft", "homeassistant"), "payload": json.dumps(p)})
+        for t, p in sent
+    ]
+    seen = await probe(rig, *calls, tolerated="migration")
+    assert len(seen["entities"]) == len(components)
+    assert seen["states"][components[last]["default_entity_id"]] != "unavailable"

@@ -10,7 +10,7 @@ from sunwire.line.reception import Echo
 from sunwire.protocol import ifp, modbus, solarinvert
 from sunwire.protocol.ifp import Frame, Query
 from sunwire.protocol.modbus import RtuRequest, TcpRequest
-from sunwire.schema.errors import DeviceError, NoAnswer, Refused
+from sunwire.schema.errors import DeviceError, ErrorReply, NoAnswer
 from sunwire.simulator.modbus import with_crc
 
 H = bytes.fromhex
@@ -167,7 +167,7 @@ def test_request(call, frame):
     ],
 )
 def test_every_error_has_a_meaning(request_, reply, code, step):
-    with pytest.raises(Refused) as raised:
+    with pytest.raises(ErrorReply) as raised:
         receive(request_, reply, step)
     assert raised.value.code == code
     assert "lacks" not in str(raised.value)
@@ -184,6 +184,11 @@ def test_every_error_has_a_meaning(request_, reply, code, step):
 )
 def test_a_foreign_tcp_reply_is_passed_over(reply):
     assert receive(TcpRequest(modbus.read(0, 1), 1, 6), H(reply), 1) == "nothing"
+
+
+def test_a_gateway_may_put_255_for_the_unit():
+    reply = H("0007 0000 0005 FF 03 02 1234")
+    assert receive(TcpRequest(modbus.read(0, 1), 1, 6), reply, 1) == H("03 02 1234")
 
 
 @pytest.mark.parametrize(
@@ -215,7 +220,7 @@ def test_state_frames_are_heard_once(step):
     heard = [
         each for at in range(0, len(stream), step) for each in listener.feed(stream[at : at + step])
     ]
-    assert heard == [(7, 301, 3, True)] * 2
+    assert heard == [(1, 7, 301, 3, True)] * 2
 
 
 @given(

@@ -2,6 +2,7 @@ import asyncio
 import json
 
 import pytest
+from structlog.testing import capture_logs
 
 from sunwire.drivers.base import Purpose
 from sunwire.drivers.fronius_ifp import models
@@ -166,7 +167,11 @@ async def test_error_forwarding_and_state_frames(rig, still, system, sent):
     assert any(request[3:].startswith(H(sent)) for request in wire.requests)
     wire.once(lambda _, reply: [frame(1, 1, 0x0F, H("012D02")), reply], lambda r: r[6] == 0x10)
     event = await rig.event("ig", "alarm")
-    assert (event["message"], event["code"], event["module"]) == ("State 301", 301, 1)
+    assert (event["message"], event["code"], event["module"]) == (
+        "State 301: AC overcurrent",
+        301,
+        1,
+    )
     await rig.state("ig")
     assert {state["ac_power"] for state in rig.mqtt.on("sunwire/ig/state")} == {
         int(inverter.source.ac)
@@ -243,3 +248,56 @@ def test_names():
         "Eco 27.0-3-S",
         "Type 0x01",
     ]
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("ignored", [{0x14}, {0x36}, {*range(0x2B, 0x38)}], ids=len)
+async def test_an_unanswered_query_does_not_end_the_poll(virtual, still, ignored):
+    port = MemoryPort(SolarNet("ring", {1: Inverter(still)}))
+    port.is_mute = lambda request: request[6] in ignored
+    virtual.add("ig", port, "fronius_ifp")
+    await asyncio.sleep(25)
+    first = virtual.states["ig"][0][1]
+    assert (first["energy_total"] // 1000, first["dc_voltage"]) == (31_456, 410)
+
+
+@pytest.mark.parametrize(
+    ("code", "status", "alarms"),
+    [
+        (0, "standby", []),
+        (306, "standby", []),
+        (307, "standby", []),
+        (457, "fault", ["State 457: grid relay sticks"]),
+    ],
+)
+async def test_a_failure_is_asked_for_its_cause(rig, still, code, status, alarms):
+    inverter = Inverter(still)
+    inverter.state_code, inverter.source.ac, inverter.source.is_on = code, 0, False
+    wire = await attach(rig, inverter)
+    state = await rig.read("ig")
+    assert (state["status"], state["alarms"], state["state_code"]) == (status, alarms, code)
+    assert any(request[6] == 0x38 for request in wire.requests) == bool(code)
+
+
+async def test_state_frames_of_other_devices_and_of_dusk(rig, still):
+    wire = await attach(rig, Inverter(still))
+    driver = rig.driver("ig")
+    await driver.identify()
+    next(iter(wire.peers)).send(frame(1, 1, 0x0F, H("013200")) + frame(5, 2, 0x0F, H("038700")))
+    [event] = await until(lambda: driver.test.events)
+    assert event.details == {"code": 903, "device_type": 5, "number": 2}
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize(
+    "reply", [None, frame(0, 0, 0x0D, H("0002")), frame(0, 0, 0x0E, H("0D09"))]
+)
+async def test_error_forwarding_that_is_not_confirmed_is_reported(virtual, still, reply):
+    net = SolarNet("card", {1: Inverter(still)})
+    answer = net.answer
+    net.answer = lambda request: reply if request[6] == 0x0D else answer(request)
+    with capture_logs() as logs:
+        virtual.add("ig", MemoryPort(net), "fronius_ifp", options={"error_forwarding": True})
+        await asyncio.sleep(60)
+    [warning] = [each["event"] for each in logs if each["log_level"] == "warning"]
+    assert ("error forwarding" in warning, virtual.state("ig")["status"]) == (True, "running")

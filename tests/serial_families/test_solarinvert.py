@@ -66,7 +66,66 @@ async def test_reply_lengths_differ_by_firmware(rig, factory, summary, errors):
         unit.replies[function] = unit.replies[function].ljust(length, b"\0")[:length]
     _, state = await read(rig, unit)
     assert (state["energy_today"], state["errors_grid_failure"]) == (6200, 240)
-    assert ("errors_overcurrent" in state) == (errors == 40)
+    assert state["errors_overcurrent"] == (7 if errors == 40 else 0)
+
+
+async def test_all_counters_of_the_long_error_reply(rig):
+    _, state = await read(rig, Printed({0x40: "".join(f"{100 + n:04X}" for n in range(23))}))
+    names = "grid_failure overcurrent overvoltage average_voltage overtemperature voltage_mismatch"
+    counts = [state[f"errors_{name}"] for name in (*names.split(), "grid_relay", "current_sensor")]
+    assert counts == [*range(112, 120)]
+
+
+def test_the_simulator_has_the_lengths_that_the_vendors_client_accepts(still):
+    replies = [SolarInvert(still).answer(bytes([each, 1, 1])) for each in (0x31, 0x3E, 0x40)]
+    assert [reply[1] for reply in replies] == [12, 19, 46]
+
+
+class WithRegisters(Printed):
+    def answer(self, pdu):
+        return Unit.answer(self, pdu) if pdu[0] == 3 else super().answer(pdu)
+
+
+@pytest.mark.parametrize(
+    ("firmware", "registers", "expected"),
+    [
+        (60, {40072: 39, 40076: 0xFFFE, 40103: 171}, {"ac_current": 0.39, "temperature": 38.5}),
+        (60, {40072: 0xFFFF, 40076: 0xFFFE, 40103: 0xFFFF}, {}),
+        (60, {40103: 258}, {"temperature": -5}),
+        (59, {40072: 39, 40076: 0xFFFE, 40103: 171}, {}),
+    ],
+)
+async def test_registers_from_firmware_60(rig, firmware, registers, expected):
+    unit = WithRegisters({0x31: f"0001 1E040D 22 {firmware:02X} 28 00000000"})
+    unit.registers = registers
+    _, state = await read(rig, unit)
+    assert {key: state[key] for key in state.keys() & {"ac_current", "temperature"}} == expected
+    assert {request[3:] for request in unit.requests if request[0] == 3} <= {H("0001")}
+
+
+@pytest.mark.looptime
+async def test_firmware_that_ignores_its_registers_stays_online(virtual, still):
+    unit = SolarInvert(still)
+    unit.firmware = 60
+    port = MemoryPort(RtuBus({1: unit}), is_mute=lambda request: request[1] == 3)
+    virtual.add("si", port, "solarinvert", "rtu")
+    await asyncio.sleep(99)
+    assert [state["status"] for _, state in virtual.states["si"]] == ["running"] * 20
+
+
+@pytest.mark.looptime
+async def test_a_unit_that_was_found_switched_off_does_not_start_for_ever(virtual, still):
+    unit = SolarInvert(still)
+    unit.is_on = False
+    virtual.add("si", MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu")
+    for seconds, status in ((10, "starting"), (60, "off"), (1000, "off")):
+        await asyncio.sleep(seconds)
+        assert virtual.state("si")["status"] == status
+
+
+async def test_the_dc_voltage_is_bounded_by_the_voltage_class(rig):
+    identity, _ = await read(rig, Printed())  # class 07, a 120 V unit
+    assert identity.controls["dc_voltage_setpoint"].max == 190.2
 
 
 @pytest.mark.parametrize(

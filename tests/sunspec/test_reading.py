@@ -9,26 +9,10 @@ from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter, SensorCard, StringControl
 from sunwire.simulator.modbus import Refusal
-from sunwire.simulator.sunspec import SunSpecUnit
+from tests.support.sunspec import frozen, handmade
 from tests.support.wires import capture
 
 both_model_types = pytest.mark.parametrize("floats", [False, True], ids=["int+SF", "float"])
-
-
-def handmade(maker, models, model="Test"):
-    """`models` has each model's points; a repeating one has `N`."""
-    unit = SunSpecUnit()
-    unit.lay_out({1: 0} | {key: points.get("N", 0) for key, points in models.items()})
-    unit.set(1, {"Mn": maker, "Md": model, "SN": "1"})
-    for key, points in models.items():
-        unit.set(key, points)
-    return unit
-
-
-def frozen(inverter):
-    inverter.refresh()
-    inverter.refresh = lambda: None
-    return inverter
 
 
 def scan_with_pysunspec2(port, number):

@@ -10,7 +10,7 @@ def all_available(states):
     return states and "unavailable" not in states.values()
 
 
-async def probe(rig, *calls, ready=all_available):
+async def probe(rig, *calls, ready=all_available, tolerated=None):
     """What a real Home Assistant makes of the rig's broker. It must not complain.
 
     The probe waits for fixed times, so a busy machine gets further, more patient tries.
@@ -30,6 +30,9 @@ async def probe(rig, *calls, ready=all_available):
         if seen["connected"] and ready(seen["states"]):
             break
     assert ready(seen["states"]), seen["states"]
-    assert (seen["log"], seen["repairs"]) == ([], [])
+    log = [
+        each for each in seen["log"] if not tolerated or tolerated not in each["message"].lower()
+    ]
+    assert (log, seen["repairs"]) == ([], [])
     assert not any(call["error"] for call in seen["calls"])
     return seen

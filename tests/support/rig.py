@@ -39,13 +39,13 @@ class Rig:
         self._closers, self._processes = [], []
         self._ids = itertools.count()
 
-    async def serve(self, bus, *, serial=False, port=0):
+    async def serve(self, bus, *, serial=False, port=0, host="127.0.0.1"):
         wire = FaultyWire(bus)
         self._closers.append(wire.close)
         if serial:
             wire.plug_in(self.folder / f"tty{next(self._ids)}")
         else:
-            await wire.listen(port)
+            await wire.listen(port, host)
         return wire
 
     def add(self, name, wire, driver="sunspec", /, **keys):
@@ -87,9 +87,12 @@ class Rig:
             driver.test.line.close()
             await asyncio.sleep(0)
 
-    async def start_broker(self):
+    def defer(self, close):
+        self._closers.append(close)
+
+    async def start_broker(self, *settings):
         if self.broker.process is None:
-            await self.broker.start()
+            await self.broker.start("allow_anonymous true", *settings)
             self.mqtt = await self.watch()
 
     async def watch(self, user=None):

@@ -81,3 +81,4 @@ class Virtual(Observer):
             task.cancel()
         for outcome in await asyncio.gather(*self._tasks, return_exceptions=True):
             assert isinstance(outcome, asyncio.CancelledError), outcome
+        self.store.close()

@@ -11,12 +11,27 @@ from sunwire.simulator.capture import Replay
 from sunwire.simulator.wire import Wire
 
 CAPTURES = os.environ.get("SUNWIRE_CAPTURES")
+CASES = os.environ.get("SUNWIRE_CASES")
 
 
 def capture_path(name):
     if not CAPTURES:
         pytest.skip("SUNWIRE_CAPTURES does not name a folder of captures")
     return Path(CAPTURES, f"{name}.json")
+
+
+def case(name, kind=Replay):
+    """An image from the folder of cases, with what its file says of it as `facts`."""
+    if not CASES:
+        pytest.skip("SUNWIRE_CASES does not name a folder of cases")
+    [path] = Path(CASES).glob(f"*/{name}.json")
+    unit = kind(path)
+    unit.facts = json.loads(path.read_text())
+    return unit
+
+
+def case_names(folder):
+    return [path.stem for path in sorted(Path(CASES).glob(f"{folder}/*.json"))] if CASES else ["?"]
 
 
 def capture(name, kind=Replay):

@@ -46,7 +46,7 @@ async def _read(config: DeviceConfig, line: Line, everything: bool) -> Device:
     access = "installer" if everything else config.table.access
     device = Device(config.id, config.name, config.table.interval, access, ())
     driver = create_driver(config, line, device, Purpose.ONCE)
-    tracker = Tracker(device, Memory(), 0)
+    tracker = Tracker(device, Memory(), 0, config.table.invert)
     try:
         tracker.identified(await driver.identify())
         reading = await driver.read()

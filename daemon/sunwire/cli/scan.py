@@ -19,6 +19,7 @@ from sunwire.schema.fields import Values
 
 # SolarInvert goes before the other Modbus families, which must not probe a booting one again.
 _ORDER = ("fronius_ifp", "solarinvert", "conext_rl", "sunspec")
+_USUAL_PORTS = (MODBUS_PORT, 1502)  # Kostal and SolarEdge use the second
 _STABLE_NAMES = Path("/dev/serial/by-id")
 _CHECK_SERIAL = """\
   - the wiring: swap A and B, and terminate both ends of the line
@@ -35,22 +36,30 @@ _CHECK_HOST = """\
 
 async def run(args: Namespace) -> int:
     is_serial = args.target.startswith(("/", "./", "../"))
-    sweeps = _serial_sweeps(args) if is_serial else _host_sweeps(args)
-    if not sweeps:
+    plans = (
+        [_serial_sweeps(args)] if is_serial else [_host_sweeps(args, each) for each in _ports(args)]
+    )
+    if not plans[0]:
         raise ConfigError("nothing to scan for; a register map cannot be found, only described")
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
-        search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
-        try:
-            await search.run(sweeps)
-        except LineDown as error:
-            if not search.found:
-                raise
-            progress.write(f"The search ended early: {error}", file=sys.stderr)
-    if not search.found:
-        heard = "".join(f"{note}\n" for note in search.notes)
-        checks = _CHECK_SERIAL if is_serial else _CHECK_HOST
-        raise SunwireError(f"Found no device at {args.target}.\n{heard}Check:\n{checks}")
+        failures = []
+        for sweeps in plans:
+            search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
+            try:
+                await search.run(sweeps)
+            except LineDown as error:
+                failures.append(str(error))
+                if search.found:
+                    progress.write(f"The search ended early: {error}", file=sys.stderr)
+            else:
+                heard = "".join(f"{note}\n" for note in search.notes)
+                checks = _CHECK_SERIAL if is_serial else _CHECK_HOST
+                failures.insert(0, f"Found no device at {args.target}.\n{heard}Check:\n{checks}")
+            if search.found:
+                break
+        else:
+            raise SunwireError(failures[0])
     names: Counter[str] = Counter()
     for found in search.found:
         names[kind := found.identity.kind] += 1
@@ -83,12 +92,16 @@ def _serial_sweeps(args: Namespace) -> list[Sweep]:
     return [sweep for _, sweep in sorted(ranked, key=lambda each: each[0])]
 
 
-def _host_sweeps(args: Namespace) -> list[Sweep]:
-    """Modbus TCP, SunSpec first; then each family as if through a transparent gateway."""
+def _ports(args: Namespace) -> list[TcpPort]:
+    """The one that is named, or the usual ones."""
     try:
-        port = TcpPort(*split_address(args.target, MODBUS_PORT))
+        return list({TcpPort(*split_address(args.target, each)): 0 for each in _USUAL_PORTS})
     except ValueError:
         raise ConfigError(f"{args.target!r} is neither host[:port] nor a serial port") from None
+
+
+def _host_sweeps(args: Namespace, port: TcpPort) -> list[Sweep]:
+    """Modbus TCP, SunSpec first; then each family as if through a transparent gateway."""
     names = _families(args)
     over_tcp = [
         name

@@ -54,7 +54,9 @@ async def run(args: Namespace) -> int:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(is_online.wait(), _AVAILABILITY_PATIENCE)
             connection.send(
-                f"{base}/{args.device}/set/{args.control}", msgspec.json.encode(command)
+                f"{base}/{args.device}/set/{args.control}",
+                msgspec.json.encode(command),
+                surely=False,
             )
             result = await asyncio.wait_for(results.get(), _RESULT_PATIENCE)
     finally:

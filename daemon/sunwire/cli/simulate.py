@@ -51,6 +51,5 @@ def _build(args: Namespace, style: Style) -> Simulated:
         raise ConfigError(f"{args.what!r} is no capture file, and none of {', '.join(CATALOG)}")
     replay = Replay(Path(args.what))
     simulated = modbus({"capture": (replay.number, replay)}, replay.driver, style.rtu)
-    if replay.driver == "register_map":
-        simulated.devices["capture"]["map"] = replay.map
+    simulated.devices["capture"] |= replay.options
     return simulated

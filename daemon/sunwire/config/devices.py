@@ -72,9 +72,11 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
         checker.note(f"{where}.unit", f"must be from {family.units[0]} to {family.units[-1]}")
     table = structs.replace(table, fallback=_fallback(checker, f"{where}.fallback", table))
     port = _port(checker, where, table, family)
+    framing = "rtu" if table.serial else table.framing or family.framing
+    if table.unit == 0 and family.protocol == "Modbus" and framing == "rtu":
+        checker.note(f"{where}.unit", "0 is the broadcast address on RTU; give the device's own")
     if port is None or len(checker.problems) > before:
         return None
-    framing = "rtu" if table.serial else table.framing or family.framing
     return DeviceConfig(device_id, table, port, framing, options)
 
 
@@ -82,8 +84,6 @@ def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> P
     if table.serial and not table.host:
         if table.port or table.framing == "tcp":
             checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
-        if table.unit == 0 and family.protocol == "Modbus":
-            checker.note(f"{where}.unit", "0 is the broadcast address; give the device's own")
         path = str(checker.resolve(table.serial))
         baudrate = table.baudrate or family.baudrates[0]
         return SerialPort(path, baudrate, table.parity or "none", table.stopbits or 1)

@@ -61,6 +61,7 @@ class DeviceTable(Struct, frozen=True):
     stopbits: Literal[1, 2] | None = None
     unit: Annotated[int, Meta(ge=0, le=255)] = 1
     interval: Annotated[float, Meta(ge=0.001, le=86400)] = 5
+    invert: bool = False
     access: Access = "read"
     timeout: Annotated[float, Meta(gt=0, le=300)] | None = None
     pause: Annotated[float, Meta(ge=0, le=60)] = 0

@@ -37,16 +37,21 @@ class Link:
     access: Access = "read"
     purpose: Purpose = Purpose.POLL
     notify: Callable[[Event], None] = lambda event: None  # for what a device reports unasked
+    last_sent: Callable[[str], Any] = lambda control: None  # by the user, also in an earlier run
 
 
 class Driver(ABC):
-    """Every method may raise DeviceError. After one, `identify` is called before the next poll.
+    """Every method may raise DeviceError. After one, `confirm` or `identify` comes before a poll.
 
     `write` may run between two requests of a `read` or an `identify`.
     """
 
     @abstractmethod
     async def identify(self) -> Identity: ...
+
+    async def confirm(self) -> bool:
+        """After a short gap: whether this is still the same device, if that is cheap to tell."""
+        return False
 
     @abstractmethod
     async def read(self) -> Reading: ...

@@ -5,13 +5,18 @@ from collections.abc import Sequence
 
 from sunwire.drivers.base import Link
 from sunwire.protocol import modbus
-from sunwire.protocol.modbus import Call, RtuRequest, TcpRequest
-from sunwire.schema.errors import LineDown, NoAnswer
+from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, NO_PATH, Call, RtuRequest, TcpRequest
+from sunwire.schema.errors import LineDown, NoAnswer, NotNow
+
+_REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
 
 
 class ModbusClient:
-    def __init__(self, link: Link, timeout: float) -> None:
+    def __init__(self, link: Link, timeout: float, *, may_insist: bool = True) -> None:
+        """`may_insist`: whether a unit that its gateway did not hear may be asked again at once."""
         self.default_timeout = timeout
+        self._may_insist = may_insist
+        self._was_there = False
         self._link = link
         self._unanswered: dict[bytes, bytes] = {}  # head of the reply -> request
         self._first_answered: Call | None = None
@@ -23,6 +28,29 @@ class ModbusClient:
         await self.call(modbus.write(address, words))
 
     async def call(self, call: Call) -> bytes:
+        """Passing trouble is waited out briefly."""
+        delays = iter(_REPEAT_DELAYS)
+        while True:
+            try:
+                reply = await self._call(call)
+            except NotNow as error:
+                if not self._is_worth_repeating(call, error.code) or not (delay := next(delays, 0)):
+                    self._was_there = False
+                    raise
+                await asyncio.sleep(delay)
+            else:
+                self._was_there = True
+                return reply
+
+    def _is_worth_repeating(self, call: Call, code: int) -> bool:
+        if not call.only_reads:
+            return code == BUSY  # the only one that says that nothing was done
+        # An absent or sleeping unit gets these for hours, and each may take the gateway seconds.
+        if code == GATEWAY_TIMEOUT:
+            return self._was_there and self._may_insist
+        return code != NO_PATH or self._was_there
+
+    async def _call(self, call: Call) -> bytes:
         link = self._link
         timeout = link.timeout or self.default_timeout
         if link.framing == "tcp":

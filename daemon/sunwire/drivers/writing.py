@@ -5,7 +5,16 @@ import contextlib
 from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
-from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, NotNow, Rejected, Unsettled
+from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE
+from sunwire.schema.errors import (
+    DeviceError,
+    LineDown,
+    NoAnswer,
+    NotNow,
+    Refused,
+    Rejected,
+    Unsettled,
+)
 
 T = TypeVar("T")
 
@@ -38,11 +47,13 @@ async def write_and_read_back(
     write: Awaitable[object], read: Callable[[], Awaitable[T]], took: Callable[[T], bool]
 ) -> T:
     """What the device holds after a write. A lost reply is settled by reading, not by repeating."""
-    is_lost = False
+    doubt = None
     try:
-        await acknowledged(write)
-    except Unsettled:
-        is_lost = True
+        await write
+    except LineDown:
+        raise
+    except (NoAnswer, NotNow, Unsettled) as error:
+        doubt = error
     with after_a_write():
         held = await read()
         for delay in _READ_BACK_DELAYS:
@@ -50,6 +61,8 @@ async def write_and_read_back(
                 break
             await asyncio.sleep(delay)
             held = await read()
-    if is_lost and not took(held):
+    if doubt and not took(held):
+        if isinstance(doubt, NotNow) and doubt.code in (DEVICE_FAILURE, BUSY):
+            raise Refused(str(doubt), doubt.code)  # by the device itself, so nothing is under way
         raise Unsettled("the write went unanswered, and the device does not show it; send it again")
     return held

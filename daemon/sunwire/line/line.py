@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import math
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import structlog
 
 from sunwire.line.reception import Echo, Request
+from sunwire.line.rivals import rival
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
 from sunwire.schema.errors import LineDown, NoAnswer
@@ -20,6 +22,7 @@ _QUIET = 0.1  # USB adapters deliver the pieces of one frame over 30 ms apart
 _CLOCK_NOISE = 1e-5
 _MAX_RECEIVED = 4096
 _SILENCES_BEFORE_REOPENING = 2
+_LOOK_FOR_RIVALS_EVERY = 60
 
 log = structlog.get_logger()
 
@@ -74,6 +77,7 @@ class Line:
         self._quiet_since = 0.0
         self._unsettled = False
         self._silences = 0
+        self._rival: tuple[str | None, float] = (None, -math.inf)  # and when it was looked for
 
     @contextlib.asynccontextmanager
     async def hold(self) -> AsyncIterator[None]:
@@ -192,21 +196,30 @@ class Line:
     def _silence(self, request: Request, received: bytes, timeout: float) -> NoAnswer:
         self._answered = None
         if self._open is None:
-            return NoAnswer(f"{self.port} was closed or unplugged")
+            return NoAnswer(self._find_rival() or f"{self.port} was closed or unplugged")
         self._unsettled = True
         self._quiet_since = self._loop.time()
         self._silences = 0 if received else self._silences + 1
         if self.port.can_be_half_open and self._silences >= _SILENCES_BEFORE_REOPENING:
             self.close()
+        if cause := self._find_rival():
+            return NoAnswer(cause)
         if received not in request.frame:
             return NoAnswer(
                 f"only damaged or foreign frames on {self.port} within {timeout:g} s; "
                 "check the baud rate, framing, wiring and termination"
             )
+        getty = ", that no getty uses the port" if isinstance(self.port, SerialPort) else ""
         return NoAnswer(
             f"no answer on {self.port} within {timeout:g} s; "
-            "check the unit id, the wiring, and that the device is awake"
+            f"check the unit id, the wiring{getty}, and that the device is awake"
         )
+
+    def _find_rival(self) -> str | None:
+        now = self._loop.time()
+        if isinstance(self.port, SerialPort) and now > self._rival[1] + _LOOK_FOR_RIVALS_EVERY:
+            self._rival = (rival(self.port.key), now)
+        return self._rival[0]
 
     def _on_bytes(self, data: bytes) -> None:
         if self._trace:

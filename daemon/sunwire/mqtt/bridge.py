@@ -1,5 +1,6 @@
 """Devices to topics, and command topics to commands."""
 
+import asyncio
 import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ import structlog
 from sunwire.config.model import Config
 from sunwire.mqtt import payloads
 from sunwire.mqtt.connection import Connection, Message
-from sunwire.mqtt.discovery import Discovery, instance_name
+from sunwire.mqtt.discovery import MOVING, Discovery, instance_name
 from sunwire.poller.commander import Commander
 from sunwire.poller.device import Device, Observer
 from sunwire.poller.store import Store
@@ -21,6 +22,8 @@ from sunwire.schema.errors import Rejected
 
 ONLINE, OFFLINE = b"online", b"offline"
 _RETAINED = ("availability", "info", "state", "settings")
+_FEWEST_ON_A_PAGE = 80
+_UNLOADING = 3  # s that Home Assistant gets to unload entities before they are announced elsewhere
 
 log = structlog.get_logger()
 
@@ -29,6 +32,7 @@ class _Info(msgspec.Struct):
     kind: str
     fields: dict[str, Any]
     controls: dict[str, Any]
+    publisher: str | None = None
 
 
 class Bridge(Observer):
@@ -40,6 +44,9 @@ class Bridge(Observer):
         self._discovers = config.homeassistant.enabled
         self._discovery = Discovery(config.homeassistant.prefix, base)
         self._keys: dict[str, tuple[str, ...]] = {}
+        self._removed: set[str] = set()
+        self._moving: dict[str, asyncio.Task[None]] = {}
+        self._has_met_another = False
         self._availability = f"{base}/bridge/availability"
         client_id = config.mqtt.client_id or f"{instance_name(base)}-bridge"
         self.connection = Connection(config.mqtt, client_id, (self._availability, OFFLINE))
@@ -57,26 +64,28 @@ class Bridge(Observer):
             memory = self._store.devices[device_id]
             if memory.leases:
                 log.warning("a removed device's timed commands cannot be undone", device=device_id)
-            self._remove(device_id, ["time", *memory.keys, *memory.entities])
+            self._remove(device_id, ["time", *memory.keys, *memory.entities], memory.pages.values())
         if departed:
             await self.connection.connected.wait()
             for device_id in departed:
                 del self._store.devices[device_id]
 
     async def close(self, leave_no_trace: bool) -> None:
+        for task in self._moving.values():
+            task.cancel()
         for device_id in self._commanders:
             self.connection.retain(f"{self._base}/{device_id}/availability", OFFLINE)
         self.connection.retain(self._availability, OFFLINE)
         if leave_no_trace:
-            self.connection.clear_retained()
+            self.connection.restore(emptied=True)
         await self.connection.close(patience=5 if leave_no_trace else 0.5)
 
     def described(self, device: Device) -> None:
         topic = f"{self._base}/{device.id}"
-        self.connection.retain(f"{topic}/info", payloads.encode(payloads.info(device)))
-        if self._discovers:
-            config = self._discovery.config(device, self._store.devices[device.id].entities)
-            self.connection.retain(self._discovery.topic(device.id), payloads.encode(config))
+        info = payloads.info(device) | {"publisher": self._store.owner}
+        self.connection.retain(f"{topic}/info", payloads.encode(info))
+        if self._discovers and device.id not in self._moving:
+            self._announce(device)
         if self._has_value_topics:
             for key in {*self._keys.get(device.id, ())} - {*device.keys}:
                 self.connection.retain(f"{topic}/state/{key}", b"")
@@ -98,6 +107,25 @@ class Bridge(Observer):
         self.connection.send(
             f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event))
         )
+
+    def _announce(self, device: Device) -> None:
+        memory = self._store.devices[device.id]
+        before = {key: memory.pages.get(key, 0) for key in memory.entities}
+        messages = self._discovery.messages(device, memory.entities, memory.pages)
+        if left := {page for key, page in before.items() if page != memory.pages.get(key, 0)}:
+            self._moving[device.id] = asyncio.create_task(self._move(device, left))
+            return
+        for page, payload in messages.items():
+            self.connection.retain(self._discovery.topic(device.id, page), payload)
+
+    async def _move(self, device: Device, pages: Iterable[int]) -> None:
+        """Home Assistant ignores an entity that it already has from another message."""
+        for page in pages:
+            self.connection.send(self._discovery.topic(device.id, page), MOVING)
+        await self.connection.connected.wait()
+        await asyncio.sleep(_UNLOADING)
+        del self._moving[device.id]
+        self._announce(device)
 
     def _on_command(self, message: Message) -> None:
         device_id, _, control = message.topic.split("/")[-3:]
@@ -127,12 +155,26 @@ class Bridge(Observer):
             self._commanders[device_id].submit(command, reply)
 
     def _on_info(self, message: Message) -> None:
-        """Finds departed devices that a lost state file cannot name."""
+        """Finds departed devices that a lost state file cannot name, and other daemons."""
         device_id = message.topic.split("/")[-2]
-        if message.retained and device_id not in self._commanders:
-            with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
-                info = msgspec.json.decode(message.payload, type=_Info)
-                self._remove(device_id, ["time", *info.fields, *info.controls])
+        if device_id in self._removed or (message.retained and device_id in self._commanders):
+            return
+        with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+            info = msgspec.json.decode(message.payload, type=_Info)
+            if info.publisher != self._store.owner:
+                self._warn_of_another(device_id)
+            elif device_id not in self._commanders:
+                keys = ["time", *info.fields, *info.controls]
+                self._remove(device_id, keys, range(len(keys) // _FEWEST_ON_A_PAGE + 1))
+
+    def _warn_of_another(self, device_id: str) -> None:
+        if not self._has_met_another:
+            self._has_met_another = True
+            log.warning(
+                f"another sunwire has published below {self._base}/, and its devices are left "
+                "alone; if it still runs, give each daemon a `base_topic` of its own",
+                other_device=device_id,
+            )
 
     def _on_settings(self, message: Message) -> None:
         """Clears what is left from a time of installer access."""
@@ -144,9 +186,10 @@ class Bridge(Observer):
         if message.payload == ONLINE and not message.retained:
             self.connection.restore()
 
-    def _remove(self, device_id: str, keys: Iterable[str]) -> None:
-        if self._discovers:
-            self.connection.retain(self._discovery.topic(device_id), b"", only_changes=True)
+    def _remove(self, device_id: str, keys: Iterable[str], pages: Iterable[int]) -> None:
+        self._removed.add(device_id)
+        for page in {0, *pages} if self._discovers else ():
+            self.connection.retain(self._discovery.topic(device_id, page), b"", only_changes=True)
         values = [f"state/{key}" for key in keys if self._has_value_topics and key.isidentifier()]
         for suffix in (*_RETAINED, *values):
             self.connection.retain(f"{self._base}/{device_id}/{suffix}", b"", only_changes=True)

@@ -7,15 +7,16 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import structlog
 from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
 from sunwire.config.model import Mqtt
+from sunwire.mqtt import limits
+from sunwire.mqtt.outbox import Outbox
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.threads import in_thread
 
@@ -23,7 +24,8 @@ _KEEPALIVE = 30
 _HOUSEKEEPING = 5
 _CONNACK_TIMEOUT = 10
 _RETRY_DELAYS = (0.5, 1, 1, 2, 2, 5, 5, 10)
-_OUTBOX = 1000  # events and results that wait for the broker; beyond that the oldest are dropped
+_RECEIPT_TIMEOUT = 10  # then the connection is half open
+_SHORT_LIFE = 10
 _REFUSED_LOGIN = ("Bad user name or password", "Not authorized")
 
 log = structlog.get_logger()
@@ -31,6 +33,10 @@ log = structlog.get_logger()
 
 class BrokerError(SunwireError):
     """The broker cannot be reached, refused us, or went away."""
+
+
+class _Unexplained(BrokerError):
+    """It turned the connection down, and did not say what it dislikes."""
 
 
 class Message(NamedTuple):
@@ -44,6 +50,8 @@ def tls_context(config: Mqtt) -> ssl.SSLContext | None:
         return None
     try:
         context = ssl.create_default_context(cafile=config.ca_file)
+        # Python 3.13 sets this, and then refuses certificates made as Mosquitto's manual shows.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if config.cert_file:
             context.load_cert_chain(config.cert_file, config.key_file, password="")
     except OSError as error:
@@ -63,13 +71,13 @@ class Connection:
         self._tls = tls_context(config)
         self._loop = asyncio.get_running_loop()
         self._handlers: dict[str, Callable[[Message], None]] = {}
-        self._retained: dict[str, bytes] = {}
-        self._unsent: dict[str, None] = {}  # retained topics, in order; only the latest value goes
-        self._outbox: deque[tuple[str, bytes]] = deque(maxlen=_OUTBOX)
+        self._outbox = Outbox()
+        self._was_cut_short = False  # the last connection, or attempt at one
+        self._complaints: set[str] = set()
         self._client: paho.Client | None = None
         self._inbox: list[paho.MQTTMessage] = []
         self._lost = asyncio.Event()
-        self._refusal: str | None = None
+        self._refusal: BrokerError | None = None
         self._descriptor = -1
         self._is_backed_up = False
 
@@ -79,35 +87,31 @@ class Connection:
 
     def retain(self, topic: str, payload: bytes, *, only_changes: bool = False) -> None:
         """Keeps a topic at this payload, also on a broker that comes back empty."""
-        if not (only_changes and self._retained.get(topic) == payload):
-            self._retained[topic] = payload
-            self._unsent[topic] = None
-            self._pump()
-
-    def send(self, topic: str, payload: bytes) -> None:
-        self._outbox.append((topic, payload))
+        self._outbox.retain(topic, payload, only_changes)
         self._pump()
 
-    def restore(self) -> None:
-        self._unsent = dict.fromkeys(self._retained)
+    def send(self, topic: str, payload: bytes, *, surely: bool = True) -> None:
+        """`surely`: at least once, also across a lost connection."""
+        self._outbox.send(topic, payload, surely)
         self._pump()
 
-    def clear_retained(self) -> None:
-        self._retained = dict.fromkeys(self._retained, b"")
-        self.restore()
+    def restore(self, *, emptied: bool = False) -> None:
+        self._outbox.restore(emptied=emptied)
+        self._pump()
 
     async def run(self) -> None:
         """Stays connected. Each kind of trouble is logged once."""
         failures, logged = 0, None
         while True:
             try:
-                await self.open()
+                await self._open_within_limits()
                 log.info("connected to the broker", broker=repr(self._config))
                 logged, since = None, self._loop.time()
                 try:
                     await self.watch()
                 finally:
-                    if self._loop.time() - since > _RETRY_DELAYS[-1]:
+                    self._was_cut_short = self._loop.time() - since < _SHORT_LIFE
+                    if self._outbox.stop() or not self._was_cut_short:
                         failures = 0
             except BrokerError as error:
                 if str(error) != logged:
@@ -115,11 +119,43 @@ class Connection:
             await asyncio.sleep(_RETRY_DELAYS[min(failures, len(_RETRY_DELAYS) - 1)])
             failures += 1
 
+    async def _open_within_limits(self) -> None:
+        if self._was_cut_short or self._outbox.limits != limits.Limits():
+            await self._learn_limits()
+        try:
+            await self.open()
+        except _Unexplained:
+            known = self._outbox.limits
+            await self._learn_limits()
+            if self._outbox.limits == known:
+                raise
+            await self.open()
+
+    async def _learn_limits(self) -> None:
+        client = self._new_client(paho.MQTTv5)
+        self._outbox.limits = await in_thread(lambda: limits.ask(client, self._config.address))
+        for complaint in self._outbox.limits.complaints():
+            self._complain(complaint)
+
+    def _complain(self, complaint: str) -> None:
+        if complaint not in self._complaints:
+            self._complaints.add(complaint)
+            log.warning(f"the broker at {self._config!r} {complaint}")
+
     async def open(self) -> None:
         client = self._new_client()  # a used one would resend what it had queued
+        if self._will:
+            known = self._outbox.limits
+            client.will_set(*self._will, qos=int(known.confirms), retain=known.retains)
+        client.on_connect = self._on_connack
+        client.on_subscribe = self._on_suback
+        client.on_publish = lambda _client, _data, number, *_: self._outbox.confirmed(number)
+        client.on_message = lambda _client, _data, message: self._inbox.append(message)
         try:
             await in_thread(lambda: client.connect(*self._config.address, keepalive=_KEEPALIVE))
         except (OSError, ValueError) as error:
+            self._outbox.pardon()
+            self._was_cut_short = False
             raise BrokerError(self._explain(error)) from None
         link: Any = client.socket()
         self._lost.clear()
@@ -137,9 +173,8 @@ class Connection:
                     wait.cancel()
         if not self.connected.is_set():
             self._detach()
-            raise BrokerError(
-                self._refusal
-                or f"the broker at {self._config!r} did not accept the connection; "
+            raise self._refusal or _Unexplained(
+                f"the broker at {self._config!r} did not accept the connection; "
                 "check `port`, `tls`, the login, and whether it wants a client certificate"
             )
 
@@ -150,6 +185,8 @@ class Connection:
             await self._lost.wait()
             timer.cancel()
             self._lost.clear()
+            if self._outbox.longest_wait() > _RECEIPT_TIMEOUT:
+                self._detach()
             if self._client:
                 self._client.loop_misc()
                 self._pump()
@@ -170,7 +207,7 @@ class Connection:
         """Sends what is waiting, then says goodbye, so that the broker drops the last will."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(patience):
-                while self._is_backed_up:
+                while self._is_backed_up or (self._client and self._outbox):
                     await asyncio.sleep(0.01)
                 # Closing with messages unread resets the connection, and the broker may then
                 # drop our last ones. After this, none is left in either direction.
@@ -179,18 +216,17 @@ class Connection:
                     self._client.disconnect()
         self._detach()
 
-    def _new_client(self) -> paho.Client:
+    def _new_client(self, protocol: MQTTProtocolVersion = paho.MQTTv311) -> paho.Client:
         client = paho.Client(
-            CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False
+            CallbackAPIVersion.VERSION2,
+            self._client_id,
+            protocol=protocol,
+            reconnect_on_failure=False,
         )
         if self._config.username:
             client.username_pw_set(self._config.username, self._config.password)
         if self._tls:
             client.tls_set_context(self._tls)
-        if self._will:
-            client.will_set(*self._will, qos=1, retain=True)
-        client.on_connect = self._on_connack
-        client.on_message = lambda _client, _data, message: self._inbox.append(message)
         return client
 
     def _explain(self, error: Exception) -> str:
@@ -211,15 +247,25 @@ class Connection:
         if not reason.is_failure:
             if self._handlers:
                 client.subscribe([(pattern, 1) for pattern in self._handlers])
-            self._unsent = dict.fromkeys(self._retained)
+            self._outbox.start(carefully=self._was_cut_short)
             self.connected.set()
         elif str(reason) in _REFUSED_LOGIN:
-            self._refusal = (
+            self._refusal = BrokerError(
                 f"the broker at {self._config!r} refused the login ({reason}); "
                 "check `username` and `password` in [mqtt]"
             )
         else:
-            self._refusal = f"the broker at {self._config!r} refused the connection ({reason})"
+            self._refusal = _Unexplained(
+                f"the broker at {self._config!r} refused the connection ({reason})"
+            )
+
+    def _on_suback(self, _client: Any, _data: Any, _id: int, reasons: list[Any], _: Any) -> None:
+        for pattern, reason in zip(self._handlers, reasons, strict=False):
+            if reason.is_failure:
+                self._complain(
+                    f"refused the subscription to {pattern}, so nothing on it will arrive; "
+                    "let this login read it in the broker's ACL"
+                )
 
     def _read(self) -> None:
         while client := self._client:
@@ -247,15 +293,15 @@ class Connection:
                 self._set_backed_up(not self._is_backed_up)
             if self._is_backed_up:
                 return
-            if self._unsent:
-                del self._unsent[topic := next(iter(self._unsent))]
-                client.publish(topic, self._retained[topic], retain=True)
-            elif self._outbox:
-                message = self._outbox.popleft()
-                if client.publish(*message).rc:
-                    self._outbox.appendleft(message)
-            else:
+            if (letter := self._outbox.take()) is None:
                 return
+            known = self._outbox.limits
+            qos = int(letter.wants_receipt and known.confirms)
+            sent = client.publish(
+                letter.topic, letter.payload, qos, letter.is_retained and known.retains
+            )
+            if qos:
+                self._outbox.sent(letter, sent.mid)
 
     def _set_backed_up(self, is_backed_up: bool) -> None:
         self._is_backed_up = is_backed_up

@@ -2,7 +2,10 @@
 
 import re
 import zlib
+from collections import defaultdict
 from dataclasses import dataclass
+
+import msgspec
 
 from sunwire import __version__
 from sunwire.config.model import DEFAULT_BASE_TOPIC
@@ -29,8 +32,11 @@ _DEVICE_CLASSES = {
 }
 _CLASSES_BY_KEY = {"battery_soc": "battery", "power_factor": "power_factor", "humidity": "humidity"}
 _PLATFORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT, Form.BUTTON, Form.TEXT)
+_ON_OFF = "None if v is none else 'ON' if v else 'OFF'"
 _LONGEST_STATE = 255
 _FINEST_STEP = 0.001
+_PAGE = 60_000  # bytes; 64 KB is a common limit of brokers
+MOVING = b'{"migrate_discovery": true}'  # unloads a message's entities, and keeps their settings
 
 
 def instance_name(base_topic: str) -> str:
@@ -49,11 +55,31 @@ class Discovery:
     prefix: str
     base: str
 
-    def topic(self, device_id: str) -> str:
-        return f"{self.prefix}/device/{self._id(device_id)}/config"
+    def topic(self, device_id: str, page: int = 0) -> str:
+        node = f"part{page + 1}/" if page else ""
+        return f"{self.prefix}/device/{node}{self._id(device_id)}/config"
 
-    def config(self, device: Device, announced: dict[str, str]) -> Values:
-        """Adds this device's components to `announced`, and removes those that it lost."""
+    def messages(
+        self, device: Device, announced: dict[str, str], pages: dict[str, int]
+    ) -> dict[int, bytes]:
+        """By page. Notes each component in `announced`, and those past the first in `pages`."""
+        config = self._config(device, announced)
+        components = config.pop("components")
+        rooms = defaultdict[int, int](lambda: _PAGE - len(msgspec.json.encode(config)))
+        sorted_in: dict[int, Values] = {page: {} for page in (0, *pages.values())}
+        for key, component in components.items():  # the oldest first, so that they keep their page
+            page, size = pages.get(key, 0), len(msgspec.json.encode({key: component}))
+            while rooms[page] < size and sorted_in.get(page):
+                page = pages[key] = page + 1
+            rooms[page] -= size
+            sorted_in.setdefault(page, {})[key] = component
+        return {
+            page: msgspec.json.encode(config | {"components": part}) if part else b""
+            for page, part in sorted_in.items()
+        }
+
+    def _config(self, device: Device, announced: dict[str, str]) -> Values:
+        """A component that the device has lost is reduced to its platform, which removes it."""
         identity = device.identity
         assert identity
         components = {key: self._sensor(device, key, field) for key, field in device.fields.items()}
@@ -93,8 +119,9 @@ class Discovery:
         }
 
     def _sensor(self, device: Device, key: str, field: Field) -> Values:
-        entity = self._entity(device, "sensor", key, field.label) | _sensor_classes(key, field)
-        entity["value_template"] = _template(key)
+        platform = "binary_sensor" if field.kind is Kind.FLAG else "sensor"
+        entity = self._entity(device, platform, key, field.label) | _sensor_classes(key, field)
+        entity["value_template"] = _template(key, _ON_OFF if field.kind is Kind.FLAG else None)
         if field.kind is Kind.LIST:
             joined = f"(v | join(', '))[:{_LONGEST_STATE}] or 'OK'"
             entity["value_template"] = _template(key, f"None if v is none else {joined}")
@@ -127,7 +154,7 @@ def _template(key: str, expression: str | None = None) -> str:
 def _sensor_classes(key: str, field: Field) -> Values:
     if field.options:
         return {"device_class": "enum", "options": field.options}
-    if field.kind in (Kind.TEXT, Kind.LIST):
+    if field.kind in (Kind.FLAG, Kind.TEXT, Kind.LIST):
         return {}
     device_class = _CLASSES_BY_KEY.get(key) or _DEVICE_CLASSES.get(field.unit or "")
     state_class = None
@@ -158,9 +185,7 @@ def _control_form(name: str, control: Control) -> Values:
             }
             return number | {"unit_of_measurement": control.unit} if control.unit else number
         case Form.SWITCH:
-            return {
-                "value_template": _template(name, "None if v is none else 'ON' if v else 'OFF'")
-            }
+            return {"value_template": _template(name, _ON_OFF)}
         case Form.SELECT:
             options = [*control.options, control.other] if control.other else control.options
             return {"value_template": _template(name), "options": options}

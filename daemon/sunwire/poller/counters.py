@@ -79,9 +79,11 @@ class CounterGuard:
         for key, each in self._saved.items():
             each.exact = key not in self._outdated
 
-    def forget(self) -> None:
-        for table in (self._saved, self._good, self._outdated, self._rivals):
-            table.clear()
+    def forget(self, *keys: str) -> None:
+        for key in keys:
+            self._outdated.discard(key)
+            for table in (self._saved, self._good, self._rivals):
+                table.pop(key, None)
 
     def _accept(self, key: str, sample: float, now: float) -> None:
         self._good[key] = _Level(sample, now)

@@ -3,7 +3,9 @@
 import asyncio
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import structlog
 
@@ -16,11 +18,13 @@ from sunwire.poller.store import Store
 from sunwire.poller.tracker import Tracker
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, DeviceError
+from sunwire.schema.errors import Changed, DeviceError, ErrorReply
 from sunwire.schema.fields import Values
 
 _FAILURES_UNTIL_OFFLINE = 3
 _LONGEST_RETRY = 60
+_LONGEST_BACKOFF = 15
+_WALK_AGAIN_AFTER = 60
 _DEAD_SHARE = 5  # dead devices get one part in five of a shared bus's time
 _IDENTIFY_EVERY = 15 * 60  # what a device offers can grow, and settings change behind our back
 _IDENTIFY_SPREAD = 3 * 60
@@ -40,7 +44,13 @@ class Bus:
     dead: set[str] = field(default_factory=set)
 
 
-def create_driver(config: DeviceConfig, line: Line, device: Device, purpose: Purpose) -> Driver:
+def create_driver(
+    config: DeviceConfig,
+    line: Line,
+    device: Device,
+    purpose: Purpose,
+    last_sent: Callable[[str], Any] = lambda control: None,
+) -> Driver:
     table = config.table
     link = Link(
         line,
@@ -51,6 +61,7 @@ def create_driver(config: DeviceConfig, line: Line, device: Device, purpose: Pur
         device.access,
         purpose,
         device.report,
+        last_sent,
     )
     return drivers.family(table.driver).create(link, config.options)
 
@@ -67,8 +78,8 @@ class Poller:
         self.polls = self.failed_polls = self.missed_polls = 0
         self._loop = asyncio.get_running_loop()
         self._store = store
-        self._driver = create_driver(config, bus.line, device, Purpose.POLL)
-        self._tracker = Tracker(device, self.memory, self._loop.time())
+        self._driver = create_driver(config, bus.line, device, Purpose.POLL, self.memory.asked.get)
+        self._tracker = Tracker(device, self.memory, self._loop.time(), config.table.invert)
         self._patience = _STALL + 2 * (config.table.timeout or 0)
         self._log = log.bind(device=config.id)
         self._due = self._loop.time()
@@ -98,7 +109,7 @@ class Poller:
         try:
             written = await self._driver.write(command)
         except Changed:
-            meant = self.device.identity
+            meant, self._identify_at = self.device.identity, None
             await self._identify()
             found = self.device.identity
             is_same_unit = meant and found and meant.serial_number == found.serial_number
@@ -119,7 +130,7 @@ class Poller:
         started = self._loop.time()
         try:
             if self._identify_at is not None and started >= self._identify_at:
-                await self._identify()  # routine and long, so the others' polls go on meanwhile
+                await self._identify_routinely()
             async with self.bus.turn:
                 started = self._loop.time()
                 reading = await self._read()
@@ -134,15 +145,24 @@ class Poller:
                 DeviceError(f"internal error: {error!r}"), self._loop.time() - started
             )
 
+    async def _identify_routinely(self) -> None:
+        """This is long, so the others' polls go on meanwhile. If it fails, what is known stands."""
+        try:
+            await self._identify()
+        except ErrorReply:
+            if self._identify_at is not None:
+                self._identify_at = self._loop.time() + _WALK_AGAIN_AFTER
+
     async def _read(self) -> Reading:
         doubts = self.bus.line.doubts
         self._written = {}
         try:
-            if self._identify_at is None:
+            if self._identify_at is None or (self._failures and not await self._driver.confirm()):
                 await self._identify()
             reading = await self._driver.read()
         except Changed as change:
             self._log.info("identifying again", reason=str(change))
+            self._identify_at = None
             await self._identify()
             reading = await self._driver.read()
         self.bus.line.check_doubts(doubts)
@@ -153,6 +173,7 @@ class Poller:
         # A new serial number resets the counters, so one replayed reply must not make one.
         is_other = self.device.identity and _nameplate(identity) != _nameplate(self.device.identity)
         if is_other:
+            self._identify_at = None
             if _nameplate(await self._driver.identify()) != _nameplate(identity):
                 raise DeviceError("the device gave two different identities")
             self._written = {}
@@ -185,12 +206,12 @@ class Poller:
         device, now = self.device, self._loop.time()
         self.failed_polls += 1
         self._failures += 1
-        self._identify_at = None
         device.error = str(error)
         self._log.debug("poll failed", reason=device.error)
         if device.online and self._failures < _FAILURES_UNTIL_OFFLINE:
             self._schedule(now)
             return
+        self._identify_at = None
         if device.online is not False:
             self._go_offline(now)
         if not self._is_settled and now >= self._settled_at + _SETTLE_EVERY:
@@ -217,7 +238,7 @@ class Poller:
         self._due += ticks * self.device.interval
 
     def _retry_delay(self, now: float, cost: float) -> float:
-        delay = max(self.device.interval, (now - self._silent_since) / 4)
+        delay = max(self.device.interval, min((now - self._silent_since) / 4, _LONGEST_BACKOFF))
         if self.bus.is_shared:
             delay = max(delay, cost * (_DEAD_SHARE * len(self.bus.dead) - 1))
         return max(min(delay, _LONGEST_RETRY - cost), 1e-3)

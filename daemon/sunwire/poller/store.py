@@ -1,7 +1,10 @@
 """The state file: what must outlive the process. Written seldom, for the sake of an SD card."""
 
 import asyncio
+import contextlib
+import fcntl
 import os
+import zlib
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -46,10 +49,12 @@ class Memory(Struct, omit_defaults=True):
     keys: list[str] = []
     counters: dict[str, SavedCounter] = {}
     asleep: bool = False
+    inverted: bool = False  # import and export are exchanged in `counters`
     leases: dict[str, Lease] = {}
     asked: Values = {}  # the user's last value for each control
     configured: Values = {}  # the site's controls as the configuration last had them
     entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
+    pages: dict[str, int] = {}  # those that are not in the first discovery message
 
 
 class _Version(Struct):
@@ -69,12 +74,26 @@ class Store:
         self._written = b""
         self._requests = self._served = 0
         self._lock = asyncio.Lock()
-        self._load()
+        self._guard: int | None = None
+        # Tells this installation's topics from another's, also after the file was lost.
+        self.owner = _installation(path)
+        if self._take():
+            self._load()
+        else:
+            self.owner, self._may_write = os.urandom(4).hex(), False
+            self._warn("is in use by another sunwire", "give each its own `base_topic`")
+
+    def close(self) -> None:
+        if self._guard is not None:
+            os.close(self._guard)
+            self._guard = None
 
     def memory(self, device_id: str, driver: str) -> Memory:
         memory = self.devices.setdefault(device_id, Memory(driver))
         if memory.driver != driver:  # the id now names something else
-            memory = self.devices[device_id] = Memory(driver, entities=memory.entities)
+            memory = self.devices[device_id] = Memory(
+                driver, entities=memory.entities, pages=memory.pages
+            )
         return memory
 
     async def run(self) -> None:
@@ -105,6 +124,15 @@ class Store:
                 )
             else:
                 self._written, self._has_warned = data, False
+
+    def _take(self) -> bool:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._guard = os.open(self._path.with_suffix(".lock"), os.O_CREAT | os.O_RDONLY, 0o600)
+            fcntl.flock(self._guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # other trouble shows when the file is read or written
+            return not isinstance(error, BlockingIOError)
+        return True
 
     def _load(self) -> None:
         try:
@@ -142,6 +170,13 @@ class Store:
                 f"a restart; {cure}",
                 path=str(self._path),
             )
+
+
+def _installation(path: Path) -> str:
+    machine = b""
+    with contextlib.suppress(OSError):
+        machine = Path("/etc/machine-id").read_bytes()
+    return f"{zlib.crc32(machine + os.fsencode(f'{os.uname().nodename}:{path.absolute()}')):08x}"
 
 
 def _replace(path: Path, data: bytes) -> None:

@@ -4,6 +4,7 @@ import structlog
 
 from sunwire.poller.counters import CounterGuard, known_power
 from sunwire.poller.device import Device
+from sunwire.poller.screening import OPPOSITES, Bounds, inverted
 from sunwire.poller.store import Memory
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
 from sunwire.schema.fields import Field, Kind, Values
@@ -16,9 +17,17 @@ log = structlog.get_logger()
 
 
 class Tracker:
-    def __init__(self, device: Device, memory: Memory, now: float) -> None:
+    _bounds: Bounds
+
+    def __init__(self, device: Device, memory: Memory, now: float, invert: bool = False) -> None:
         self._device = device
         self._memory = memory
+        self._invert = invert
+        if memory.inverted != invert:
+            memory.counters = {
+                OPPOSITES.get(key, key): each for key, each in memory.counters.items()
+            }
+            memory.inverted = invert
         self._guard = CounterGuard(memory.counters, now)
         self._must_save = False
         self._is_swapped = False  # the last state is that of another unit
@@ -38,15 +47,20 @@ class Tracker:
 
     def identified(self, identity: Identity) -> None:
         memory = self._memory
+        if self._invert and identity.kind in INVERTERS:
+            self._invert = False
+            log.warning("`invert` is for meters, and is ignored here", device=self._device.id)
         if identity == memory.identity:
             return
         old = memory.identity.serial_number if memory.identity else None
         new = identity.serial_number
-        if old and new and old != new:
-            self._guard.forget()
+        is_other_unit = old and new and old != new
+        if is_other_unit or (memory.identity and memory.identity.kind != identity.kind):
+            self._guard.forget(*memory.counters)
             self._is_swapped = True
             for table in (memory.keys, memory.leases, memory.asked):
                 table.clear()
+        if is_other_unit:
             message = f"the serial number changed from {old} to {new}"
             self._report(Event("counter_reset", message, {"old": old, "new": new}))
         memory.identity = identity
@@ -54,11 +68,13 @@ class Tracker:
         self._describe()
 
     def answered(self, reading: Reading, now: float) -> Values:
-        device, values = self._device, reading.values
+        device = self._device
+        values = inverted(reading.values) if self._invert else reading.values
         if not values.keys() <= self._seen:
             self._memory.keys += [key for key in values if key not in self._seen]
             self._must_save = True
             self._describe()
+        self._bounds.screen(values)
         state: Values = dict.fromkeys(device.keys)
         for key in reading.kept:
             if key in state and not self._is_swapped:
@@ -102,6 +118,9 @@ class Tracker:
         if identity is None:
             return
         device.describe(identity, ["status", *self._memory.keys])
+        self._bounds = Bounds(device)
+        saved = self._memory.counters
+        self._guard.forget(*(key for key in saved if not self._bounds.allow(key, saved[key].value)))
         self._seen = {*self._memory.keys, *identity.controls}
         self._counters = {key: each for key, each in device.fields.items() if each.is_counter}
         self._watts = [key for key in ("ac_power", "site_power") if key in device.fields]

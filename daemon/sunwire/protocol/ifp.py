@@ -8,6 +8,7 @@ from sunwire.schema.numbers import scaled
 
 INTERFACE, INVERTER, SENSOR_CARD = 0, 1, 2
 PROTOCOL_ERROR, STATE = 0x0E, 0x0F
+RING_TIMEOUT, MALFORMED, QUEUE_FULL = 2, 3, 4
 UNKNOWN_COMMAND, SENSOR_ERROR, CHANNEL_OFF, WRONG_COMMAND, DUPLICATE_NUMBER = 1, 7, 8, 9, 10
 
 _START = b"\x80\x80\x80"
@@ -16,9 +17,9 @@ _MAX_DATA = 127
 _EXPONENTS = range(-3, 11)  # -4 marks an underflow, 11 an overflow or no value
 _ERRORS = {
     UNKNOWN_COMMAND: "the device does not know this command",
-    2: "the Solar Net ring did not answer in time; the inverter is asleep, or the ring is open",
-    3: "the device found the frame malformed",
-    4: "the interface's command queue is full; raise `pause`",
+    RING_TIMEOUT: "Solar Net did not answer in time; the inverter is asleep, or the ring is open",
+    MALFORMED: "the device found the frame malformed",
+    QUEUE_FULL: "the interface's command queue is full; raise `pause`",
     5: "the device is not in the Solar Net ring; it is asleep, or its number is another",
     6: "the device does not answer the interface; it is probably asleep",
     SENSOR_ERROR: "the device reports a sensor error",
@@ -94,6 +95,7 @@ def number(data: bytes, *, signed: bool = False) -> float | None:
 
 
 class State(NamedTuple):
+    device: int
     number: int
     code: int
     part: int  # a fan, or a power module plus one; 0 for neither
@@ -101,7 +103,7 @@ class State(NamedTuple):
 
 
 class StateListener:
-    """Finds the state frames that inverters send unasked, each exactly once."""
+    """Finds the state frames that devices send unasked, each exactly once."""
 
     def __init__(self) -> None:
         self._received = b""
@@ -109,9 +111,11 @@ class StateListener:
     def feed(self, data: bytes) -> list[State]:
         received, states, used = self._received + data, [], 0
         for _, end, frame in frames(received):
-            if (frame.device, frame.command, len(frame.data)) == (INVERTER, STATE, 3):
+            if (frame.command, len(frame.data)) == (STATE, 3):
                 code, extra = int.from_bytes(frame.data[:2]), frame.data[2]
-                states.append(State(frame.number, code, extra & 0x0F, bool(extra & 0x80)))
+                states.append(
+                    State(frame.device, frame.number, code, extra & 0x0F, bool(extra & 0x80))
+                )
                 used = end
         self._received = received[used:][-(_OVERHEAD + 2) :]
         return states

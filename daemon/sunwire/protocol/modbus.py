@@ -19,7 +19,7 @@ from sunwire.schema.errors import NoAnswer, NotNow, Refused
 MAX_READ = 125
 MAX_WRITE = 123
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
-GATEWAY_TIMEOUT = 11
+DEVICE_FAILURE, BUSY, NO_PATH, GATEWAY_TIMEOUT = 4, 6, 10, 11
 
 _EXCEPTIONS = {
     1: "the device does not support this function",
@@ -31,7 +31,8 @@ _EXCEPTIONS = {
     10: "the gateway has no path to this unit; check the unit id",
     11: "the unit does not answer its gateway; it is asleep or off, or the unit id is wrong",
 }
-_NOT_NOW = (5, 6, 10, GATEWAY_TIMEOUT)
+_NOT_NOW = (DEVICE_FAILURE, 5, BUSY, NO_PATH, GATEWAY_TIMEOUT)
+_ANY_UNIT = b"\xff"  # what some gateways put into every reply
 _ERROR_BIT = 0x80
 _MAX_PDU = 253
 _MBAP = 7
@@ -49,6 +50,7 @@ class Call:
     longest: int = _MAX_PDU
     mirrored: bool = False
     counted_exceptions: bool = False  # SolarInvert may put a length byte before the code
+    only_reads: bool = False
 
     def check(self, reply: bytes) -> bytes:
         if len(reply) in self.exception_sizes and reply[0] == self.pdu[0] | _ERROR_BIT:
@@ -74,7 +76,7 @@ def read(address: int, count: int, *, inputs: bool = False) -> Call:
     kind = registers.ReadInputRegistersRequest if inputs else registers.ReadHoldingRegistersRequest
     pdu = encode(kind(address=address, count=count))
     size = 2 + 2 * count
-    return Call(pdu, bytes([pdu[0], 2 * count]), lambda _: size, size)
+    return Call(pdu, bytes([pdu[0], 2 * count]), lambda _: size, size, only_reads=True)
 
 
 def write(address: int, words: Sequence[int]) -> Call:
@@ -91,7 +93,7 @@ def identification() -> Call:
     """Function 43: maker, product and version."""
     pdu = encode(mei.ReadDeviceInformationRequest())
     frame_size = mei.ReadDeviceInformationResponse.x_calculateRtuFrameSize
-    return Call(pdu, pdu[:3], lambda reply: frame_size(b"\0" + reply) - 3)
+    return Call(pdu, pdu[:3], lambda reply: frame_size(b"\0" + reply) - 3, only_reads=True)
 
 
 def identification_objects(reply: bytes) -> dict[int, bytes]:
@@ -114,7 +116,7 @@ class TcpRequest:
     def find(self, received: bytes) -> tuple[int, int] | None:
         start = -1
         while (start := received.find(self.frame[:5], start + 1)) >= 0:
-            if received[start + 6 : start + _MBAP] == self.frame[6:_MBAP]:
+            if received[start + 6 : start + _MBAP] in (self.frame[6:_MBAP], _ANY_UNIT):
                 end = start + 6 + received[start + 5]
                 return (start, end) if end <= len(received) else None
         return None

@@ -26,23 +26,24 @@ class CountedPdu(ModbusPDU):
         return 5 + int.from_bytes(data[2:3])
 
 
-def _call(function: int, data: bytes, *, mirrored: bool) -> Call:
+def _call(function: int, data: bytes, *, only_reads: bool) -> Call:
     return Call(
         encode(CountedPdu(function, data)),
         bytes([function]),
         lambda reply: CountedPdu.x_calculateRtuFrameSize(b"\0" + reply) - 3,
         _LONGEST,
-        mirrored=mirrored,
+        mirrored=data == _NO_DATA and not only_reads,
+        only_reads=only_reads,
         counted_exceptions=True,
     )
 
 
 def question(function: int) -> Call:
-    return _call(function, _NO_DATA, mirrored=False)
+    return _call(function, _NO_DATA, only_reads=True)
 
 
 def order(function: int, data: bytes = _NO_DATA) -> Call:
-    return _call(function, data, mirrored=data == _NO_DATA)
+    return _call(function, data, only_reads=False)
 
 
 def data_of(reply: bytes) -> bytes:

@@ -28,6 +28,7 @@ class Kind(StrEnum):
     LIFETIME = "lifetime"  # a counter that never drops
     PERIOD = "period"  # a counter that restarts each day or year
     RECORD = "record"  # a number about the past, such as a maximum
+    FLAG = "flag"  # true or false
     TEXT = "text"
     LIST = "list"
 
@@ -65,6 +66,8 @@ FIELDS = {
     "ac_current": Field("AC current", "A"),
     "ac_current_l<n>": Field("AC current L<n>", "A"),
     "ac_frequency": Field("Frequency", "Hz", rank=Rank.DETAIL),
+    "grid_connected": Field("Grid connection", None, Kind.FLAG),
+    "isolation_resistance": Field("Isolation resistance", "Ω"),
     "dc_power": Field("DC power", "W", Kind.POWER),
     "dc_voltage": Field("DC voltage", "V"),
     "dc_current": Field("DC current", "A"),

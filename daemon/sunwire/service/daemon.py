@@ -108,4 +108,5 @@ class Daemon:
             poller.bus.line.close()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._store.save(), _SAVE_PATIENCE)
+        self._store.close()
         await self.bridge.close(leave_no_trace)

@@ -8,6 +8,8 @@ from sunwire.schema.errors import ConfigError
 from sunwire.simulator.modbus import Unit, words
 from sunwire.tomlfile.reading import read_text
 
+_MARKER = words(b"SunS")
+
 
 class _Capture(msgspec.Struct):
     blocks: dict[int, str]
@@ -39,6 +41,16 @@ class Replay(Unit):
                 "addresses to hex, as `sunwire dump` prints them"
             ) from None
         self.number, self.driver, self.map = capture.unit, capture.driver, capture.map
+
+    @property
+    def options(self) -> dict[str, object]:
+        """What its driver has to be told."""
+        if self.driver == "register_map":
+            return {"map": self.map}
+        marked = [at for at, word in self.registers.items() if word == _MARKER[0]]
+        bases = [at for at in marked if self.registers.get(at + 1) == _MARKER[1]]
+        is_unusual = self.driver == "sunspec" and bases and not {*bases} & {0, 40000, 50000}
+        return {"base_address": bases[0]} if is_unusual else {}
 
     def answer(self, pdu: bytes) -> bytes:
         if pdu[0] == 0x2B and self._identification:

@@ -39,6 +39,7 @@ class Inverter:
         self.is_recent = is_recent
         self.is_present = True
         self.forwards_errors = False
+        self.state_code = 0
         rating = 5000 if is_recent else 12000
         self.source = plant.add(Source(rating, 0.8 * rating, energy=31_456_789))
 
@@ -53,7 +54,8 @@ class Inverter:
         }
         if self.is_recent:
             fixed[0x36] = data + int(self.source.energy).to_bytes(8) + b"\0"
-            fixed[0x37] = b"\x02" if self.source.is_on else b"\x03"
+            fixed[0x37] = bytes([4 if self.state_code else 2 if self.source.is_on else 3])
+            fixed[0x38] = fixed[0x37] + self.state_code.to_bytes(2)
             fixed[0xBD] = b"\x01"
         if command in fixed:
             return fixed[command]

@@ -22,6 +22,7 @@ class SolarInvert(Unit):
         super().__init__()
         self.plant, self.kind = plant, kind
         self.serial = 12344 + _TYPES[kind][0]
+        self.firmware = 50
         self.is_on, self.idles = True, False
         self.cos_phi = self.stored_limit = 100
         self.generator_power = _RATING  # what 44h is a percentage of
@@ -38,6 +39,10 @@ class SolarInvert(Unit):
     def answer(self, pdu: bytes) -> bytes:
         if self.source.battery and self._has_timed_out:
             self.source.battery.window = (0, 0)
+        if pdu[0] == 3 and self.firmware >= 60:
+            amperes = abs(self.source.ac) / self.plant.voltage()
+            self.registers = {40072: round(100 * amperes), 40076: 65536 - 2, 40103: 2 * (124 - 41)}
+            return super().answer(pdu)
         reply = self._reading(pdu[0])
         if reply is None:
             self.writes.append((pdu[0], list(pdu[2:])))
@@ -52,7 +57,7 @@ class SolarInvert(Unit):
     def _reading(self, function: int) -> bytes | None:
         source, (number, state) = self.source, _TYPES[self.kind]
         if function == 0x31:
-            return struct.pack(">H6B5x", self.serial, 30, 4, 13, 34, 50, 40)
+            return struct.pack(">H6B4x", self.serial, 30, 4, 13, 34, self.firmware, 40)
         if function == 0x33:
             state = 5 if self.set_voltage is not None and self.kind != "battery" else state
             state = 0 if not self.is_on else 10 if self._has_timed_out else state
@@ -66,8 +71,8 @@ class SolarInvert(Unit):
                 round(self.stored_limit * self.generator_power / 10),
             )
             hours = 230 * 36000 + int(self.plant.seconds * 10)
-            return struct.pack(">HBBBBIhIBB6x", *about, energy, limit, hours, 2, 4)
-        return struct.pack(">20H", 3, 1, *[0] * 10, 15, *[0] * 7) if function == 0x40 else None
+            return struct.pack(">HBBBBIhIBBx", *about, energy, limit, hours, 2, 4)
+        return struct.pack(">23H", 3, 1, *[0] * 10, 15, *[0] * 10) if function == 0x40 else None
 
     def _obey(self, function: int, data: bytes) -> bool:
         value = int.from_bytes(data[:2])

@@ -81,9 +81,9 @@ class Wire:
         if reply := self.bus.answer(request):
             send(reply)
 
-    async def listen(self, port: int = 0) -> None:
+    async def listen(self, port: int = 0, host: str = LOOPBACK) -> None:
         loop = asyncio.get_running_loop()
-        self._server = await loop.create_server(lambda: _Peer(self), LOOPBACK, port)
+        self._server = await loop.create_server(lambda: _Peer(self), host, port)
         self.port = self._server.sockets[0].getsockname()[1]
 
     def plug_in(self, link: Path | None = None) -> None:

@@ -21,6 +21,7 @@ _SUFFIXES = {
     "%": "percent",
     "°C": "celsius",
     "W/m²": "watts_per_square_meter",
+    "Ω": "ohms",
     "m/s": "meters_per_second",
 }
 

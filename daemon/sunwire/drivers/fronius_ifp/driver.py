@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 import structlog
 from msgspec import Meta, Struct, structs
 
+from sunwire.drivers import fronius_states
 from sunwire.drivers.base import Driver, Family, Link, Purpose
 from sunwire.drivers.fronius_ifp import models, queries
 from sunwire.drivers.fronius_ifp.queries import Measurement
@@ -23,14 +24,15 @@ from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, Refu
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.numbers import mean
 
-_DEVICE_TYPE, _FINE_ENERGY, _STATUS, _ABILITIES, _POWER_LIMIT = 0x02, 0x36, 0x37, 0xBD, 0x9F
+_DEVICE_TYPE, _FINE_ENERGY, _ABILITIES, _POWER_LIMIT = 0x02, 0x36, 0xBD, 0x9F
+_STATUS, _STATE_CODE, _FAILURE = 0x37, 0x38, 4
 _NOT_ACTIVE = 0xFF
 _STATISTICS_PER_POLL = 2
 _STATUSES = {
     1: ("starting", "Starting"),
     2: ("running", "Operating"),
     3: ("standby", "Manual standby"),
-    4: ("fault", "Failure"),
+    _FAILURE: ("fault", "Failure"),
 }
 _PHASE_VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
 _HIGHEST_PHASE_VOLTAGE = 340
@@ -55,8 +57,10 @@ class _Unit(Driver):
         self._link = link
         self._options = options
         self._client = Client(link)
+        self._client.ring.listeners[self.device, link.unit] = link.notify
         self._support = Support()
         self._type: int | None = None
+        self._was_slow = False
         self._errors: dict[int, int] = {}  # of this poll, by command
         self._live = [command for command, each in self.table.items() if each.every_poll]
         self._statistics = deque(command for command in self.table if command not in self._live)
@@ -69,8 +73,15 @@ class _Unit(Driver):
     def _own_fields(self) -> dict[str, Field]:
         return {each.key: each.field for each in self.table.values() if each.field}
 
-    async def _ask(self, command: int, size: int | None, data: bytes = b"") -> bytes | None:
-        return await self._client.ask(Frame(self.device, self._link.unit, command, data), size)
+    async def _ask(
+        self, command: int, size: int | None, data: bytes = b"", *, once: bool = False
+    ) -> bytes | None:
+        frame = Frame(self.device, self._link.unit, command, data)
+        return await self._client.ask(frame, size, once=once)
+
+    async def _check_presence(self) -> None:
+        if await self._ask(_DEVICE_TYPE, 1) in (None, bytes([_NOT_ACTIVE])):
+            raise DeviceError(_ABSENT)
 
     async def _identify_type(self) -> int:
         self._interface = await self._client.interface()
@@ -87,15 +98,20 @@ class _Unit(Driver):
             return None
         try:
             # The later firmware's layouts are not certain, so a reply of any length is heard.
-            reply = await self._ask(command, size if command in self.table else None, data)
+            expected = size if command in self.table else None
+            reply = await self._ask(
+                command, expected, data, once=command not in self._support.proven
+            )
         except Refused as error:
             if error.code == ifp.DUPLICATE_NUMBER:
                 raise
             self._errors[command] = error.code
             reply = None
-        except NoAnswer:
-            self._support.failed(command)
+        except LineDown:
             raise
+        except NoAnswer:  # some units ignore what they do not know; or this one has just gone
+            await self._check_presence()
+            self._was_slow, reply = True, None
         if reply is None or len(reply) != size or not reply.startswith(data):
             self._support.failed(command, self._errors.get(command))
             return None
@@ -131,7 +147,6 @@ class Inverter(_Unit):
     def __init__(self, link: Link, options: Options) -> None:
         super().__init__(link, options)
         self._live = [each for each in self._live if each > queries.COARSE_ENERGY]
-        self._client.ring.listeners[link.unit] = link.notify
         self._model = ""
         self._phases: set[str] = set()
         self._limits_power = False
@@ -149,7 +164,7 @@ class Inverter(_Unit):
             self._interface, self._link.unit
         )
         if not forwards and self._was_awake and not self._identified_awake:
-            log.warning("an inverter refuses error forwarding", number=self._link.unit)
+            log.warning("error forwarding was refused, or not confirmed", number=self._link.unit)
         # A unit that is only half awake refuses what it can do; ask again once it feeds in.
         is_complete = forwards and (self._limits_power or self._link.access == "read")
         self._identified_awake = (
@@ -162,7 +177,7 @@ class Inverter(_Unit):
             model,
             firmware=firmware,
             rated_power=self._options.rated_power or models.rated_power(model),
-            own_fields=self._own_fields,
+            own_fields=self._own_fields | fronius_states.FIELDS,
             controls={"power_limit": limit} if self._limits_power else {},
         )
 
@@ -173,14 +188,13 @@ class Inverter(_Unit):
         values: Values = {"ac_power": power}
         values["status"] = "starting" if power is None else "running" if power else "standby"
         due = self._due_statistics()
-        try:
-            await self._measure(self._live, values)
-            await self._read_later_commands(values)
-            await self._measure(due, values)
-        except LineDown:
-            raise
-        except NoAnswer as error:  # some units ignore what they do not know
-            log.debug("a query went unanswered", number=self._link.unit, reason=str(error))
+        self._was_slow = False
+        await self._measure(self._live, values)
+        await self._read_energy(values)
+        await self._measure(due, values)
+        if self._was_slow:  # the power is seconds old by now
+            await self._measure([queries.POWER], values)
+        await self._read_status(values)
         self._settle_voltage(values)
         return self._reading(values, due, "power_limit")  # which cannot be read
 
@@ -216,13 +230,22 @@ class Inverter(_Unit):
             self._support.new_poll(self._was_awake, asyncio.get_running_loop().time())
         return power
 
-    async def _read_later_commands(self, values: Values) -> None:
+    async def _read_energy(self, values: Values) -> None:
         if energy := await self._try(_FINE_ENERGY, 10, b"\x01"):
             values["energy_total"] = ifp.number(energy[1:])
         elif _FINE_ENERGY not in self._support.proven:
             await self._measure([queries.COARSE_ENERGY], values)
-        if (status := await self._try(_STATUS, 1)) and status[0] in _STATUSES:
+
+    async def _read_status(self, values: Values) -> None:
+        status = await self._try(_STATUS, 1)
+        if status == bytes([_FAILURE]):
+            status = await self._try(_STATE_CODE, 3) or status
+        if status and status[0] in _STATUSES:
             values["status"], values["vendor_status"] = _STATUSES[status[0]]
+            code = int.from_bytes(status[1:]) if status[0] == _FAILURE else 0
+            if code or status[0] != _FAILURE:  # else there are alarms, but it does not say which
+                values["alarms"] = []
+                fronius_states.explain(values, code)
 
     def _settle_voltage(self, values: Values) -> None:
         """0x15 is between two phases on a three-phase unit, and to neutral on the others."""
@@ -251,8 +274,8 @@ class SensorCard(_Unit):
         await self._measure(self._live, values)
         is_there = bool(values or {ifp.SENSOR_ERROR, ifp.CHANNEL_OFF} & {*self._errors.values()})
         self._support.new_poll(is_there, asyncio.get_running_loop().time())
-        if not is_there and await self._ask(_DEVICE_TYPE, 1) in (None, bytes([_NOT_ACTIVE])):
-            raise DeviceError(_ABSENT)
+        if not is_there:
+            await self._check_presence()
         broken = [each for each in self._live if self._errors.get(each) == ifp.SENSOR_ERROR]
         self._support.proven.update(broken)  # it is connected, and may be mended
         await self._measure(due := self._due_statistics(), values)

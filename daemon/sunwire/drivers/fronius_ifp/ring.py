@@ -1,10 +1,12 @@
 """What the devices of one line share: the interface, and the state frames that come unasked."""
 
+import asyncio
 import contextlib
 from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
+from sunwire.drivers import fronius_states
 from sunwire.drivers.base import Link, Purpose
 from sunwire.protocol import ifp
 from sunwire.protocol.ifp import INTERFACE, Frame, Query
@@ -19,6 +21,7 @@ _ERROR_SENDING, _ERROR_FORWARDING, _TURN_ON = 0x07, 0x0D, 0x55
 _CARD, _EASY = 1, 2  # every other type is an inverter, speaking for an RS-485 ring
 _SYSTEMS = {_CARD: "Interface Card or Box", _EASY: "Interface Card easy"}
 _TIMEOUT = 2.0
+_REPEAT_DELAYS = (0.05, 0.1, 0.2)
 
 
 class Interface(NamedTuple):
@@ -38,7 +41,7 @@ class Ring:
     """One per line, and a tap on it."""
 
     def __init__(self) -> None:
-        self.listeners: dict[int, Callable[[Event], None]] = {}
+        self.listeners: dict[tuple[int, int], Callable[[Event], None]] = {}  # by device and number
         self.forwarding_since: date | None = None
         self._states = ifp.StateListener()
 
@@ -49,13 +52,22 @@ class Ring:
                 details["fan"] = state.part
             elif state.part:
                 details["module"] = state.part - 1
-            if listener := self.listeners.get(state.number):
-                listener(Event("alarm", f"State {state.code}", details))
+            listener = self.listeners.get((state.device, state.number))
+            message = fronius_states.alarm(state.code)
+            if state.device != ifp.INVERTER:  # its codes are not an inverter's
+                message = f"State {state.code}"
+                if listener is None:  # such as a String Control, which cannot be configured
+                    listener = next(iter(self.listeners.values()), None)
+                    message += f" of device type {state.device}, number {state.number}"
+                    details |= {"device_type": state.device, "number": state.number}
+            if listener and message:
+                listener(Event("alarm", message, details))
 
 
 class Client:
     def __init__(self, link: Link) -> None:
         self._link = link
+        self._was_there = False
         self.ring = next((tap for tap in link.line.taps if isinstance(tap, Ring)), Ring())
         if self.ring not in link.line.taps:
             link.line.taps.append(self.ring)
@@ -63,7 +75,25 @@ class Client:
     async def ask(
         self, frame: Frame, size: int | None = None, *, once: bool = False
     ) -> bytes | None:
-        """The reply's data, or None if nobody took the query."""
+        """The reply's data, or None if nobody took the query. Passing trouble is waited out."""
+        delays = iter(_REPEAT_DELAYS)
+        while True:
+            try:
+                data = await self._ask(frame, size, once)
+            except Refused as error:
+                # A timeout of the ring is also the ordinary sign of night.
+                is_passing = error.code in (ifp.MALFORMED, ifp.QUEUE_FULL) or (
+                    error.code == ifp.RING_TIMEOUT and self._was_there
+                )
+                if not is_passing or not (delay := next(delays, 0)):
+                    self._was_there &= not is_passing
+                    raise
+                await asyncio.sleep(delay)
+            else:
+                self._was_there |= bool(frame.device)
+                return data
+
+    async def _ask(self, frame: Frame, size: int | None, once: bool) -> bytes | None:
         link, query = self._link, Query(frame, size)
         timeout = link.timeout or _TIMEOUT
         try:
@@ -114,21 +144,21 @@ class Client:
             if interface.is_ring:
                 frame = Frame(INTERFACE, 0, _ERROR_SENDING, bytes([_TURN_ON, number]))
                 return await self.ask(frame, 2) == bytes([_TURN_ON, OBEYED])
-            if self.ring.forwarding_since != date.today():
-                await self._turn_on_forwarding(interface)
-                self.ring.forwarding_since = date.today()
-            return True
+            today = date.today()
+            if self.ring.forwarding_since != today and await self._turn_on_forwarding(interface):
+                self.ring.forwarding_since = today
+            return self.ring.forwarding_since == today
         return False
 
-    async def _turn_on_forwarding(self, interface: Interface) -> None:
+    async def _turn_on_forwarding(self, interface: Interface) -> bool:
         extra = 2
         if interface.type == _CARD:  # it wants to be told the day of the month, by its own clock
             clock = await self._optional(_DATE, 6)
             extra = clock[0] if clock else date.today().day
-        with contextlib.suppress(NoAnswer):  # the manual promises no reply
-            await self.ask(
-                Frame(INTERFACE, 0, _ERROR_FORWARDING, bytes([_TURN_ON, extra])), once=True
-            )
+        frame = Frame(INTERFACE, 0, _ERROR_FORWARDING, bytes([_TURN_ON, extra]))
+        with contextlib.suppress(NoAnswer):
+            return (await self.ask(frame, once=True) or frame.data)[0] == _TURN_ON
+        return False
 
     async def _optional(self, command: int, size: int) -> bytes | None:
         with contextlib.suppress(Refused):

@@ -22,6 +22,7 @@ from sunwire.schema.controls import Form
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Refused, Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.plausible import is_rating
 
 _TIMEOUT = 2.0
 
@@ -62,22 +63,27 @@ class RegisterMap(Driver):
         lengths = Counter(block.end - block.start for block in self._live)
         self._live.sort(key=lambda block: -lengths[block.end - block.start])
         self._has_read_slow = False
+        self._serial_number: Values = {}
 
     async def identify(self) -> Identity:
         header = self._map.header
         found = await self._read_keys(key for key in IDENTITY_KEYS if key in self._map.registers)
         texts = {key: str(value) for key, value in found.items() if value}
         self._has_read_slow = False
+        self._serial_number = {key: found[key] for key in found.keys() & {"serial_number"}}
         return Identity(
             header.kind,
             texts.get("manufacturer", header.manufacturer),
             texts.get("model", header.model),
             texts.get("serial_number"),
             texts.get("firmware"),
-            found.get("rated_power") or header.rated_power,
+            rating if is_rating(rating := found.get("rated_power")) else header.rated_power,
             self._map.own_fields,
             self._map.controls,
         )
+
+    async def confirm(self) -> bool:
+        return await self._read_keys(self._serial_number) == self._serial_number
 
     async def read(self) -> Reading:
         """One slow block in turn, and the live blocks."""

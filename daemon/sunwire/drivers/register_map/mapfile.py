@@ -19,6 +19,7 @@ IDENTITY_KEYS = ("manufacturer", "model", "serial_number", "firmware", "rated_po
 _KEY = re.compile(r"[a-z][a-z0-9_]*")
 _FORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT)
 _FLOAT_STEP = 0.001
+_YOUNGER_THAN_THE_FORMAT = ("grid_connected", "isolation_resistance")
 
 
 class Header(Struct, frozen=True):
@@ -65,7 +66,7 @@ def load(path: Path) -> Map:
     checker.finish()
     values = {key: each for key, each in registers.items() if key not in IDENTITY_KEYS}
     own = {
-        k: _field(k, r) for k, r in values.items() if r.access == "read" and not fields.lookup(k)
+        k: _field(k, r) for k, r in values.items() if r.access == "read" and not _is_standard(k, r)
     }
     controls = {key: _control(key, each) for key, each in values.items() if each.access != "read"}
     return Map(header, registers, own, controls)
@@ -83,6 +84,15 @@ def _by_number(checker: Checker, where: str, table: dict[str, Any]) -> dict[int,
         else:
             texts[number] = text.strip()
     return texts
+
+
+def _is_standard(key: str, register: Register) -> bool:
+    """A map may be older than a key of the schema, and then goes on meaning its own by it."""
+    field = fields.lookup(key)
+    if field is None or key not in _YOUNGER_THAN_THE_FORMAT:
+        return field is not None
+    is_plain = register.access == "read" and register.type != "string" and not register.enum
+    return is_plain and field.kind is not Kind.FLAG and register.unit == field.unit
 
 
 def _shape_problems(key: str, register: Register, header: Header) -> list[str]:
@@ -118,7 +128,7 @@ def _shape_problems(key: str, register: Register, header: Header) -> list[str]:
 
 def _meaning_problems(key: str, register: Register) -> list[str]:
     """A key of the schema means the same here as on every other device."""
-    field, control = fields.lookup(key), CONTROLS.get(key)
+    field, control = fields.lookup(key) if _is_standard(key, register) else None, CONTROLS.get(key)
     is_number = register.type != "string" and not register.enum
     standard = field or control
     if standard and register.unit not in (None, standard.unit):

@@ -1,10 +1,11 @@
 """Calls that respect the bootloader: a booting inverter takes requests for a firmware update."""
 
 import asyncio
+import math
 
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.protocol import solarinvert
+from sunwire.protocol import modbus, solarinvert
 from sunwire.protocol.modbus import GATEWAY_TIMEOUT, Call
 from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, Refused
 
@@ -15,23 +16,28 @@ _UNANSWERED_IN_A_ROW = 2  # a request and its one repeat
 
 class Client:
     def __init__(self, link: Link) -> None:
-        self._modbus = ModbusClient(link, _TIMEOUT)
+        self._modbus = ModbusClient(link, _TIMEOUT, may_insist=False)
         self._repeats = link.purpose is not Purpose.SCAN
+        self.awake_since = math.inf
         self._unanswered = 0
         self._probe_at = 0.0
         self._reason = ""
 
     async def ask(self, function: int, needed: int, *, may_be_zero: bool = False) -> bytes:
         """Firmware differs in how much it sends, so only the bytes in use are required."""
-        data = await self._call(solarinvert.question(function), self._repeats)
+        data = solarinvert.data_of(await self._call(solarinvert.question(function), self._repeats))
         if len(data) < needed:
             raise DeviceError(f"the reply to {function:02X}h has {len(data)} bytes, not {needed}")
         if not any(data) and not may_be_zero:
             raise DeviceError("the inverter answers with zeros only")
         return data
 
+    async def register(self, address: int) -> bytes:
+        """One a request, as the vendor's client reads them."""
+        return (await self._call(modbus.read(address, 1), repeat=False))[2:]
+
     async def order(self, call: Call, *, repeat: bool = True) -> None:
-        if not solarinvert.is_acknowledgement(await self._call(call, repeat)):
+        if not solarinvert.is_acknowledgement(solarinvert.data_of(await self._call(call, repeat))):
             raise Refused("the inverter refuses the command; check its type and operating mode")
 
     async def _call(self, call: Call, repeat: bool) -> bytes:
@@ -53,5 +59,7 @@ class Client:
                 if not repeat or self._unanswered >= _UNANSWERED_IN_A_ROW:
                     raise NoAnswer(self._reason, retry_after=_PROBE_EVERY) from None
             else:
+                if self.awake_since > now() or self._unanswered >= _UNANSWERED_IN_A_ROW:
+                    self.awake_since = now()
                 self._unanswered = 0
-                return solarinvert.data_of(reply)
+                return reply

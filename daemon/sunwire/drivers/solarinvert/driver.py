@@ -14,6 +14,7 @@ from sunwire.drivers.base import Driver, Family, Link
 from sunwire.drivers.solarinvert import replies
 from sunwire.drivers.solarinvert.client import Client
 from sunwire.drivers.solarinvert.limit import Limit
+from sunwire.drivers.solarinvert.registers import Registers
 from sunwire.drivers.solarinvert.replies import BATTERY, SOLAR, WIND, Summary
 from sunwire.drivers.writing import acknowledged, write_and_read_back
 from sunwire.protocol.modbus import Call
@@ -35,6 +36,7 @@ _SET_VOLTAGE, _RELEASE_VOLTAGE, _SET_COS_PHI, _SET_POWER, _SET_LIMIT = 0x38, 0x3
 _WRITE_ONLY = ("enabled", "idle", "dc_voltage_setpoint", "battery_power_setpoint")
 _ERRORS_EVERY = 60
 _TURNING_OFF = 10  # s; a working state may still be read for so long after 34h
+_LONGEST_START = 60  # s; a unit that stays in INIT for longer was switched off
 _FIRMWARE_BYTE = 6
 _BATTERY_TIMEOUT = 60  # s; how long a setpoint outlives the daemon
 _TIMEOUT_TICKS = 5  # per second
@@ -59,10 +61,13 @@ def _check(options: Options, folder: Path) -> Options:
 
 class SolarInvert(Driver):
     _identified: Summary
+    _registers: Registers
 
     def __init__(self, link: Link, options: Options) -> None:
         self._client = Client(link)
         self._options = options
+        self._last_sent = link.last_sent
+        self._worked_at = -math.inf  # in any state but INIT
         self._errors_due = 0.0
         self._unit: object = None  # what the next three were learned of
         self._had_errors = False
@@ -74,6 +79,7 @@ class SolarInvert(Driver):
         summary = await self._summary()
         model, self._identified = summary.model, summary
         self._errors_due = 0
+        self._registers = Registers(self._client, factory[_FIRMWARE_BYTE])
         if summary.unit != self._unit:
             self._unit, self._had_errors, self._turned_off_at = summary.unit, False, None
             self._limit = Limit(self._options.generator_power)
@@ -88,22 +94,23 @@ class SolarInvert(Driver):
             controls=_controls(summary),
         )
 
+    async def confirm(self) -> bool:
+        return True  # each poll proves the serial number
+
     async def read(self) -> Reading:
         live = await self._client.ask(replies.LIVE, replies.LIVE_LAYOUT.size)
         summary = await self._same_unit()
         values, state = replies.measurements(live, summary)
         values |= self._readable_controls(summary)
         now = asyncio.get_running_loop().time()
-        if self._turned_off_at is not None and state == replies.INIT:
-            values |= {"status": "off", "enabled": False}
-        elif state != replies.INIT and now >= (self._turned_off_at or -math.inf) + _TURNING_OFF:
-            values["enabled"], self._turned_off_at = True, None
+        values |= self._on_or_off(state, now)
         if state in replies.TRACKING:
             values["dc_voltage_setpoint"] = 0
         if now >= self._errors_due:
             self._errors_due = now + _ERRORS_EVERY
             with contextlib.suppress(ErrorReply):
                 values |= await self._error_counters()
+        values |= await self._registers.read()
         return Reading(values, (*replies.ERROR_FIELDS, *_WRITE_ONLY))
 
     async def read_all(self) -> Values:
@@ -138,6 +145,20 @@ class SolarInvert(Driver):
         if name == "enabled":
             self._turned_off_at = None if value else asyncio.get_running_loop().time()
         return Written(True, {name: value})
+
+    def _on_or_off(self, state: int, now: float) -> Values:
+        """A unit that is off has the same state as one that starts."""
+        if state != replies.INIT:
+            self._worked_at = now
+            if now < (self._turned_off_at or -math.inf) + _TURNING_OFF:
+                return {}
+            self._turned_off_at = None
+            return {"enabled": True}
+        if self._turned_off_at is not None:
+            return {"status": "off", "enabled": False}
+        in_init = now - max(self._worked_at, self._client.awake_since)
+        is_off = self._last_sent("enabled") is False or in_init > _LONGEST_START
+        return {"status": "off"} if is_off else {}
 
     async def _error_counters(self) -> Values:
         data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES, may_be_zero=True)
@@ -212,7 +233,7 @@ def _controls(summary: Summary) -> dict[str, Control]:
     changes: dict[str, Values] = {
         "enabled": {},
         "idle": {},
-        "dc_voltage_setpoint": {"max": _MOST_VOLTS, "keep_alive": keep_alive},
+        "dc_voltage_setpoint": {"max": summary.most_volts, "keep_alive": keep_alive},
         "power_factor_setpoint": {"least": 0.9, "step": 0.005},
     }
     if summary.type == SOLAR:

@@ -51,17 +51,23 @@ _ERROR_COUNTERS = {
         for step in range(1, 6)
     },
     12: ("grid_failure", "Grid failure"),
-    15: ("overcurrent", "Overcurrent interrupt"),
-    17: ("overvoltage", "Overvoltage interrupt"),
-    18: ("average_voltage", "High 10-minute voltage"),
-    19: ("overtemperature", "Overtemperature shutdown"),
 }
+_LATER_COUNTERS = (
+    ("overcurrent", "Overcurrent interrupt"),
+    ("overvoltage", "Overvoltage interrupt"),
+    ("average_voltage", "High 10-minute voltage"),
+    ("overtemperature", "Overtemperature shutdown"),
+    ("voltage_mismatch", "Grid voltage mismatch"),
+    ("grid_relay", "Grid relay fault"),
+    ("current_sensor", "Current sensor fault"),
+)
+_LATER_PLACES = {40: (15, 17, 18, 19), 46: tuple(range(13, 20))}  # by the length of the reply
 ERROR_FIELDS = {
     f"errors_{key}": Field(f"{label} count", kind=Kind.RECORD)
-    for key, label in _ERROR_COUNTERS.values()
+    for key, label in (*_ERROR_COUNTERS.values(), *_LATER_COUNTERS)
 }
 AGREED_ERROR_BYTES = 26  # the vendor's sources agree on the first 13 counters only
-_MANUAL_ERROR_BYTES = 40
+_WIDEST_COUNT = 1023  # of the DC voltage
 _TICKS_PER_HOUR = 36000
 _AC_VOLTAGE_OFFSET = 50
 _UNITY, _STEPS_PER_UNIT = 100, 200  # of a power factor
@@ -87,6 +93,12 @@ class Summary(NamedTuple):
     @property
     def rated_power(self) -> int:
         return self.power_class * 100
+
+    @property
+    def most_volts(self) -> float:
+        """The highest DC voltage that the unit can measure, in steps of 0.1 V."""
+        millivolts = _CLASSES.get(self.voltage_class, max(_CLASSES.values()))[0]
+        return _WIDEST_COUNT * millivolts // 100 / 10
 
     @property
     def model(self) -> str:
@@ -130,8 +142,9 @@ def measurements(live: bytes, summary: Summary) -> tuple[Values, int]:
 
 
 def error_counters(data: bytes) -> Values:
-    trusted = data if len(data) == _MANUAL_ERROR_BYTES else data[:AGREED_ERROR_BYTES]
-    counts = struct.unpack(f">{len(trusted) // 2}H", trusted)
+    places = _ERROR_COUNTERS | dict(
+        zip(_LATER_PLACES.get(len(data), ()), _LATER_COUNTERS, strict=False)
+    )
     return {
-        f"errors_{key}": counts[n] for n, (key, _) in _ERROR_COUNTERS.items() if n < len(counts)
+        f"errors_{key}": int.from_bytes(data[2 * n : 2 * n + 2]) for n, (key, _) in places.items()
     }

@@ -4,7 +4,7 @@ from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy
 from sunwire.drivers.sunspec.unit import DER_AC, INVERTER_MODELS, METER_MODELS, STATUS, Unit
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
-from sunwire.schema.numbers import mean, tidy
+from sunwire.schema.numbers import mean, scaled, tidy
 
 FLOAT_METERS = (211, 212, 213, 214)
 _PHASES = {"A": 1, "B": 2, "C": 3}
@@ -47,7 +47,7 @@ _METER = {
 }
 _VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
 _POWERS = ("ac_power", "ac_power_l1", "ac_power_l2", "ac_power_l3")
-_VENDOR_EVENTS = ("EvtVnd1", "EvtVnd2", "EvtVnd3", "EvtVnd4")
+_SINGLE_PHASE = (101, 111)
 _FAULT = 7
 _STATUS = {
     1: "off",
@@ -59,21 +59,10 @@ _STATUS = {
     _FAULT: "fault",
     8: "standby",
 }
-_FRONIUS_STATUS = {
-    1: "Off",
-    2: "Shut down automatically",
-    3: "Starting",
-    4: "Working normally",
-    5: "Power reduced",
-    6: "Shutting down",
-    7: "Fault",
-    8: "Standby",
-    9: "No Solar Net communication",
-    10: "No communication with the inverter",
-    11: "Overcurrent on the Solar Net plug",
-    12: "Updating",
-    13: "Arc detected",
-}
+_GRID_CONNECTED = 1  # bit 0 of ECPConn, and the value of ConnSt
+_CURRENTS = ("A", "AphA", "AphB", "AphC")
+_CABINET = (-40, 100)  # °C
+_UNLIKE = 25  # K between two places in one inverter
 _ALL_ZERO = "the device answers with zeros only; check its own bus (Solar Net, the meter's cable)"
 
 
@@ -105,30 +94,30 @@ def _mean_voltage(state: Values) -> None:
         state["ac_voltage"] = mean([volts for volts in phases if volts] or phases)
 
 
-def _is_percentage(unit: Unit, model_id: int) -> bool | None:
-    if model_id in (DER_AC, *FLOAT_METERS) or unit.made_by("SMA") or unit.made_by("FIMER"):
-        return False
-    return True if unit.is_fronius or unit.made_by("SolarEdge") else None
+def _power_factor(unit: Unit, model_id: int) -> _PowerFactor:
+    is_fraction = model_id in (DER_AC, *FLOAT_METERS)
+    return _PowerFactor(False if is_fraction else unit.maker.power_factor_is_percent)
 
 
 class Inverter(Section):
     def __init__(self, unit: Unit) -> None:
         self.model_id = unit.first(INVERTER_MODELS) or 0
-        self._unit = unit
+        self._maker = maker = unit.maker
         self._block = unit.blocks[self.model_id]
         self._table = {
             name: key for name, key in _INVERTER.items() if name in self._block.layout.points
         }
-        self._power_factor = _PowerFactor(_is_percentage(unit, self.model_id))
-        states = ("InvSt", "Alrm") if self.model_id == DER_AC else ("St", "StVnd", "Evt1")
-        wanted = {self.model_id: (*self._table, "PF", *states, *_VENDOR_EVENTS)}
-        if STATUS in unit.blocks and unit.is_fronius:
-            wanted[STATUS] = ("ActWh",)
-        elif STATUS in unit.blocks and unit.made_by("SMA"):
-            wanted[STATUS] = ("PVConn",)
+        self._power_factor = _power_factor(unit, self.model_id)
+        states = ("InvSt", "ConnSt", "Alrm") if self.model_id == DER_AC else ("St", "StVnd", "Evt1")
+        others = ("PF", "PPVphAB", "A_SF", *states, *maker.vendor_faults)
+        wanted = {self.model_id: (*self._table, *others)}
+        if STATUS in unit.blocks:
+            wanted[STATUS] = ("PVConn", "ECPConn", "ActWh", "Ris")
         self.wanted = wanted
         has_counted = bool(unit.value(STATUS, "ActWh"))
-        self._has_long_counter = has_counted or (unit.is_gen24 and STATUS in unit.blocks)
+        self._has_long_counter = maker.long_counter != "never" and (
+            has_counted or (maker.long_counter == "always" and STATUS in unit.blocks)
+        )
 
     def fill(self, points: Points, state: Values) -> None:
         own, extra = points[self.model_id], points.get(STATUS, {})
@@ -136,6 +125,7 @@ class Inverter(Section):
         has_nothing = "W" in own and not any(map(own.get, self._table))
         if has_nothing and own.get("St", own.get("InvSt")) in (0, _FAULT):
             raise DeviceError(_ALL_ZERO)
+        self._mend(own)
         state.update(status=self._status(own, extra), ac_power=None)
         copy(self._table, own, state)
         if "ac_voltage" not in state:
@@ -143,16 +133,31 @@ class Inverter(Section):
         self._power_factor.fill(own, state)
         if "TmpCab" in own or "TmpSnk" in own:
             state["temperature"] = own.get("TmpCab", own.get("TmpSnk"))
-        # On a GEN24 `WH` wraps at 42.9 MWh, and as a float it loses whole Wh above 16.8 MWh.
-        if self._unit.is_fronius and (self._has_long_counter or "ActWh" in extra):
+        if self._has_long_counter or (self._maker.long_counter != "never" and "ActWh" in extra):
             state["energy_total"] = extra.get("ActWh")
         if "StVnd" in own:
-            names = _FRONIUS_STATUS if self._unit.is_fronius else {}
-            state["vendor_status"] = names.get(own["StVnd"], str(own["StVnd"]))
+            state["vendor_status"] = self._maker.vendor_states.get(own["StVnd"], str(own["StVnd"]))
+        self._fill_alarms(own, state)
+        _fill_connection(own, extra, state)
+        _blank_what_is_not_measured(state)
+
+    def _mend(self, own: Values) -> None:
+        if self._maker.currents_may_be_signed and "A_SF" in own:
+            for name in _CURRENTS:
+                if own.get(name) == scaled(0x8000, own["A_SF"]):
+                    del own[name]
+        if self._maker.cabinet_may_be_tenfold and _is_tenfold(own):
+            own["TmpCab"] = tidy(own["TmpCab"] / 10)
+        if self.model_id in _SINGLE_PHASE and "PPVphAB" in own:
+            own.setdefault("PhVphA", own["PPVphAB"])  # a SolarEdge SE5000H has no other
+
+    def _fill_alarms(self, own: Values, state: Values) -> None:
         add_alarms(state, self._block, own, "Alrm" if self.model_id == DER_AC else "Evt1")
-        for number, name in enumerate(_VENDOR_EVENTS, 1):
-            if own.get(name):
-                state.setdefault("alarms", []).append(f"Vendor events {number}: {own[name]:#010x}")
+        for name, faults in self._maker.vendor_faults.items():
+            if word := own.get(name):
+                alarms = state.setdefault("alarms", [])
+                named = (text for bit, text in enumerate(faults) if text and word >> bit & 1)
+                alarms += [text for text in named if text not in alarms]
 
     def _status(self, own: Values, extra: Values) -> str | None:
         if "InvSt" in own:
@@ -162,15 +167,42 @@ class Inverter(Section):
         return _STATUS.get(own.get("St", 0))
 
 
+def _is_tenfold(own: Values) -> bool:
+    """Too hot for any cabinet; or, on a cold day, far from the inverter's other sensor."""
+    cabinet, other = own.get("TmpCab", 0), own.get("TmpOt", own.get("TmpSnk"))
+    if not _CABINET[0] <= cabinet <= _CABINET[1]:
+        return True
+    return other is not None and abs(cabinet - other) > max(_UNLIKE, abs(cabinet / 10 - other))
+
+
+def _fill_connection(own: Values, extra: Values, state: Values) -> None:
+    if (connection := extra.get("ECPConn", own.get("ConnSt"))) is not None:
+        state["grid_connected"] = bool(connection & _GRID_CONNECTED)
+    if extra.get("Ris"):  # 0 until it has been measured
+        state["isolation_resistance"] = extra["Ris"]
+
+
+def _blank_what_is_not_measured(state: Values) -> None:
+    """A KACO that rests gives 0 V, 0 Hz and 0 °C on a live grid. In a fault, 0 V may be true."""
+    if (
+        state.get("ac_frequency") == 0
+        and not state.get("ac_voltage")
+        and state["status"] != "fault"
+    ):
+        for key, value in state.items():
+            if value == 0 and key.startswith(("ac_voltage", "ac_frequency", "temperature")):
+                state[key] = None
+
+
 class Meter(Section):
     def __init__(self, unit: Unit) -> None:
         self.model_id = unit.first(METER_MODELS) or 0
         self._block = unit.blocks[self.model_id]
-        self._power_factor = _PowerFactor(_is_percentage(unit, self.model_id))
-        self._counts_import_negative = unit.made_by("SolarEdge")
+        self._power_factor = _power_factor(unit, self.model_id)
+        self._maker = unit.maker
         # A float meter's events lie beyond the reach of one request; see `Extras`.
         events = () if self.model_id in FLOAT_METERS else ("Evt",)
-        self.wanted = {self.model_id: (*_METER, "PF", *events)}
+        self.wanted = {self.model_id: (*_METER, "PF", "TotWh_SF", *events)}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[self.model_id]
@@ -178,7 +210,10 @@ class Meter(Section):
             raise DeviceError(_ALL_ZERO)
         state.update(status="running", ac_power=None)
         copy(_METER, own, state)
-        if self._counts_import_negative:
+        if self._maker.meter_export_may_count_down and {"TotWhExp", "TotWh_SF"} <= own.keys():
+            counted_down = tidy(scaled(2**32, own["TotWh_SF"]) - own["TotWhExp"])
+            state["energy_export"] = min(own["TotWhExp"], counted_down)
+        if self._maker.meter_import_is_negative:
             state.update({key: 0 - state[key] for key in _POWERS if state.get(key)})
         _mean_voltage(state)  # a WattNode's own "mean" is just its first phase
         self._power_factor.fill(own, state)

@@ -10,8 +10,9 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import definitions
 from sunwire.drivers.sunspec.definitions import HEADER, Layout, Point
 from sunwire.drivers.sunspec.points import decoder
+from sunwire.drivers.sunspec.probing import Prober
 from sunwire.protocol.modbus import MAX_READ
-from sunwire.schema.errors import Changed, DeviceError, Refused
+from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
 
 COMMON = 1
@@ -58,55 +59,47 @@ class Block:
         return self.data[2 * point.offset : 2 * point.end]
 
 
-async def walk(client: ModbusClient) -> list[list[Model]]:
-    """The models of each device in the chain. Every common model starts a device."""
-    address = await _find_base(client) + len(MARKER) // 2
-    devices: list[list[Model]] = []
+async def walk(prober: Prober, base: int | None) -> list[Model]:
+    """The models of a unit, from its first common model on."""
+    address = await _find_base(prober, _BASES if base is None else (base,)) + len(MARKER) // 2
+    models: list[Model] = []
     for _ in range(_MAX_MODELS):
-        model = await _model_at(client, address)
+        model = await _model_at(prober, address)
         if model is None:
             break
-        if model.id == COMMON:
-            devices.append([])
-        if devices:
-            devices[-1].append(model)
+        if models or model.id == COMMON:
+            models.append(model)
         address = model.end
-    if not devices:
-        raise DeviceError("the SunSpec map has no common model; the device may be starting")
-    return devices
+    if not models:
+        raise prober.failure or DeviceError(
+            "the SunSpec map has no common model; the device may be starting"
+        )
+    return models
 
 
-async def _find_base(client: ModbusClient) -> int:
-    for base in _BASES:
+async def _find_base(prober: Prober, bases: Sequence[int]) -> int:
+    for base in bases:
         # Longer than a header, so that on RTU neither reply can pass for the other.
-        if (await read_if_there(client, base, 4) or b"").startswith(MARKER):
+        if (await prober.read(base, 4) or b"").startswith(MARKER):
+            prober.forget()  # whatever the other places answered
             return base
-    raise DeviceError(
-        "the unit answers, but has no SunSpec map at 40000, 50000 or 0; "
-        "check the unit id, the driver, and that SunSpec is turned on in the device"
+    raise prober.failure or DeviceError(
+        f"the unit answers, but has no SunSpec map at {', '.join(map(str, bases))}; check the "
+        "unit id, the driver, that SunSpec is turned on in the device, and `base_address`"
     )
 
 
-async def _model_at(client: ModbusClient, address: int) -> Model | None:
+async def _model_at(prober: Prober, address: int) -> Model | None:
     if address + HEADER > _ADDRESSES:
         return None
     # Some chains end in a zero or an exception. So does a glitch, hence the second look.
     for _ in range(2):
-        model_id, length = struct.unpack(
-            ">HH", await read_if_there(client, address, HEADER) or bytes(4)
-        )
+        model_id, length = struct.unpack(">HH", await prober.read(address, HEADER) or bytes(4))
         if model_id:
             model = Model(model_id, address, length)
             is_real = model_id != _END and length <= _MAX_LENGTH and model.end <= _ADDRESSES
             return model if is_real else None
     return None
-
-
-async def read_if_there(client: ModbusClient, address: int, count: int) -> bytes | None:
-    try:
-        return await client.read(address, count)
-    except Refused:
-        return None
 
 
 async def read_block(client: ModbusClient, model: Model) -> Block:

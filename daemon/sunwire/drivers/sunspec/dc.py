@@ -1,7 +1,16 @@
-"""The DC side of an inverter: trackers (160, 714) and battery (124, 713)."""
+"""The DC side of an inverter: trackers (160, 714) and battery (124, 713, 802)."""
 
 from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy, repeats
-from sunwire.drivers.sunspec.unit import DER_DC, DER_STORAGE, STORAGE, TRACKERS, Unit
+from sunwire.drivers.sunspec.unit import (
+    BATTERY,
+    BATTERY_RATINGS,
+    DER_DC,
+    DER_STORAGE,
+    STORAGE,
+    TRACKERS,
+    Unit,
+    shows_battery,
+)
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import BATTERY_STATUSES, Values
 from sunwire.schema.numbers import tidy, total
@@ -35,13 +44,17 @@ class Trackers(Section):
 
     def __init__(self, unit: Unit) -> None:
         self._block = block = unit.blocks[TRACKERS]
+        maker = unit.maker
+        self._false_alarms = maker.false_alarms_asleep
         modules = repeats(block, "module", "DCW")
         labels = {prefix: block.values.get(prefix + "IDStr", "") for prefix in modules}
         self._charge, self._discharge = (
             next((prefix for prefix in modules if labels[prefix].startswith(label)), None)
             for label in ("StCha", "StDisCha")
         )
-        self._hybrid_battery = modules[1] if unit.is_symo_hybrid and len(modules) > 1 else None
+        self._hybrid_battery = (
+            modules[1] if maker.battery_is_second_string and len(modules) > 1 else None
+        )
         not_pv = (self._charge, self._discharge, self._hybrid_battery)
         panels = [
             each for each in modules if each not in not_pv and labels[each] != "not supported"
@@ -59,7 +72,9 @@ class Trackers(Section):
             self._battery = {self._hybrid_battery + "DCV": "battery_voltage"}
         self._events = {prefix + "DCEvt": f"PV {n}: " for n, prefix in enumerate(panels, 1)}
         # Labels are polled too: read during a glitch, they would make a battery a panel.
-        self._labels = {prefix + "IDStr": labels[prefix] for prefix in modules if unit.is_fronius}
+        self._labels = {
+            prefix + "IDStr": labels[prefix] for prefix in modules if maker.labels_its_inputs
+        }
         powers = [prefix + "DCW" for prefix in modules]
         names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
         self.wanted = {TRACKERS: names}
@@ -81,6 +96,8 @@ class Trackers(Section):
         add_alarms(state, self._block, own, "Evt", "DC: ")
         for name, prefix in self._events.items():
             add_alarms(state, self._block, own, name, prefix)
+        if self._false_alarms and state.get("alarms") and not state["ac_power"]:
+            state["alarms"] = [each for each in state["alarms"] if each not in self._false_alarms]
 
 
 def _difference(state: Values, out: float | None, into: float | None) -> None:
@@ -127,41 +144,48 @@ class PanelsOnly(Section):
         self.wanted = {}
 
     def fill(self, points: Points, state: Values) -> None:
-        if "dc_power" in state:
+        if "dc_power" in state and "battery_soc" not in state:
             state["pv_power"] = state["dc_power"]
 
 
 class Battery(Section):
     def __init__(self, unit: Unit) -> None:
         self._rating = unit.value(STORAGE, "WChaMax")
+        wanted: dict[int, tuple[str, ...]] = {}
         if STORAGE in unit.blocks:
-            self.wanted = {STORAGE: ("WChaMax", "ChaState", "ChaSt", "InBatV")}
-        else:
-            self.wanted = {DER_STORAGE: ("WHRtg", "SoC")}
+            wanted[STORAGE] = ("WChaMax", "ChaState", "ChaSt", "InBatV")
+        if DER_STORAGE in unit.blocks and not self._rating:
+            wanted[DER_STORAGE] = ("WHRtg", "SoC")
+        if BATTERY in unit.blocks:
+            wanted[BATTERY] = (*BATTERY_RATINGS, "SoC", "ChaSt", "V", "W")
+        self.wanted = wanted
 
     def fill(self, points: Points, state: Values) -> None:
-        if STORAGE not in self.wanted:
-            if points[DER_STORAGE].get("WHRtg") != 0:
-                copy({"SoC": "battery_soc"}, points[DER_STORAGE], state)
-            return
-        own = points[STORAGE]
-        if bool(own.get("WChaMax")) != bool(self._rating):
-            raise Changed("a battery came or went")
-        if own.get("WChaMax") != 0:  # without a battery, a Fronius gives 0 here and for the level
-            copy({"ChaState": "battery_soc", "InBatV": "battery_voltage"}, own, state)
-            if 1 <= own.get("ChaSt", 0) <= len(BATTERY_STATUSES):
-                state["battery_status"] = BATTERY_STATUSES[own["ChaSt"] - 1]
+        if STORAGE in self.wanted:
+            own = points[STORAGE]
+            if bool(own.get("WChaMax")) != bool(self._rating):
+                raise Changed("a battery came or went")
+            if shows_battery(own, ("WChaMax",), "ChaState"):
+                _fill_battery({"ChaState": "battery_soc", "InBatV": "battery_voltage"}, own, state)
+        if shows_battery(own := points.get(DER_STORAGE, {}), ("WHRtg",), "SoC"):
+            _fill_battery({"SoC": "battery_soc"}, own, state)
+        if shows_battery(own := points.get(BATTERY, {}), BATTERY_RATINGS, "SoC"):
+            voltage = {"V": "battery_voltage"} if own.get("V") else {}
+            _fill_battery({"SoC": "battery_soc", "W": "battery_power"} | voltage, own, state)
+
+
+def _fill_battery(table: dict[str, str], own: Values, state: Values) -> None:
+    copy(table, own, state)
+    if 1 <= own.get("ChaSt", 0) <= len(BATTERY_STATUSES):
+        state["battery_status"] = BATTERY_STATUSES[own["ChaSt"] - 1]
 
 
 def sections(unit: Unit) -> list[Section]:
-    found: list[Section] = []
+    found: list[Section] = [Battery(unit)] if unit.first((STORAGE, DER_STORAGE, BATTERY)) else []
     if TRACKERS in unit.blocks:
         found.append(Trackers(unit))
     elif DER_DC in unit.blocks:
         found.append(Ports(unit))
-    elif not (unit.may_have_battery or unit.made_by("SolarEdge")):
-        # A SolarEdge's battery sits on its DC bus and shows in no standard model.
+    elif not (unit.may_have_battery or unit.maker.dc_includes_battery):
         found.append(PanelsOnly())
-    if unit.first((STORAGE, DER_STORAGE)):
-        found.append(Battery(unit))
     return found

@@ -1,11 +1,11 @@
 """The `sunspec` driver."""
 
+from functools import partial
 from typing import Annotated
 
-import structlog
 from msgspec import Meta, Struct
 
-from sunwire.drivers.base import Driver, Family, Link
+from sunwire.drivers.base import Driver, Family, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import ac, chain, dc, definitions, sensors
 from sunwire.drivers.sunspec import unit as ids
@@ -13,17 +13,16 @@ from sunwire.drivers.sunspec.chain import COMMON, Block, Model
 from sunwire.drivers.sunspec.controls.panel import Panel
 from sunwire.drivers.sunspec.dump import dump
 from sunwire.drivers.sunspec.extras import Extras
+from sunwire.drivers.sunspec.makers import SLOWEST_TIMEOUT
 from sunwire.drivers.sunspec.plan import Plan
+from sunwire.drivers.sunspec.probing import Doubts, Prober
 from sunwire.drivers.sunspec.section import Section, by_model
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import DeviceError, Refused
+from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
 
-_TIMEOUT = 10.0  # what a Datamanager needs, and so any device that is not identified yet
-_GEN24_TIMEOUT = 3.0
-_GEN24_METERS = range(200, 205)
 _MAPPED = {
     COMMON,
     *ids.INVERTER_MODELS,
@@ -35,13 +34,13 @@ _MAPPED = {
     *range(ids.DER_CAPACITY, ids.DER_CONTROLS + 1),
     ids.DER_STORAGE,
     ids.DER_DC,
+    ids.BATTERY,
 }
-
-log = structlog.get_logger()
 
 
 class Options(Struct, frozen=True):
     subdevice: Annotated[int, Meta(ge=1, le=32)] = 1
+    base_address: Annotated[int, Meta(ge=0, le=65000)] | None = None
     limit_retrigger: bool = False
 
 
@@ -56,7 +55,8 @@ class SunSpec(Driver):
     def __init__(self, link: Link, options: Options) -> None:
         self._link = link
         self._options = options
-        self._client = ModbusClient(link, _TIMEOUT)
+        self._client = ModbusClient(link, SLOWEST_TIMEOUT)
+        self._doubts = Doubts()
 
     async def identify(self) -> Identity:
         unit = await self._find_unit()
@@ -66,12 +66,7 @@ class SunSpec(Driver):
         self._unit, self._sections, self._panel = unit, sections, panel
         self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
         self._extras = Extras(unit, self._client)
-        is_gen24_meter = (
-            unit.is_fronius and unit.kind == "meter" and self._link.unit in _GEN24_METERS
-        )
-        self._client.default_timeout = (
-            _GEN24_TIMEOUT if unit.is_gen24 or is_gen24_meter else _TIMEOUT
-        )
+        self._client.default_timeout = unit.maker.timeout
         own_fields = {key: field for each in sections for key, field in each.own_fields.items()}
         return Identity(
             unit.kind,
@@ -84,12 +79,16 @@ class SunSpec(Driver):
             controls=panel.controls,
         )
 
+    async def confirm(self) -> bool:
+        return True  # each poll proves the serial number and the models' places
+
     async def read(self) -> Reading:
+        await self._doubts.check_again()
         points = await self._plan.read(self._client)
         state: Values = {}
         for section in self._sections:
             section.fill(points, state)
-        return Reading(state, await self._extras.fill(state))
+        return Reading(state, await self._extras.fill(points, state))
 
     async def write(self, command: Command) -> Written:
         return await self._panel.write(command)
@@ -101,50 +100,50 @@ class SunSpec(Driver):
         return [{"subdevice": number} for number in range(2, self._chain_size + 1)]
 
     async def dump(self) -> Values:
-        return await dump(self._client)
+        return await dump(self._client, self._options.base_address)
 
     async def read_all(self) -> Values:
         points = await self.read_settings()
         seen: list[int] = []
+        prober = Prober(self._client)
         for model in self._unit.models:
-            if block := await self._read_if_possible(model):
+            if block := await self._read_if_possible(prober, model):
                 seen.append(model.id)
                 name = f"{model.id}#{seen.count(model.id)}".removesuffix("#1")
                 points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
         return points
 
     async def _find_unit(self) -> Unit:
-        devices = await chain.walk(self._client)
+        prober = Prober(self._client)
+        devices = ids.devices(await chain.walk(prober, self._options.base_address))
         self._chain_size = len(devices)
         if self._options.subdevice > len(devices):
-            raise DeviceError(
+            raise prober.failure or DeviceError(
                 f"this unit's map has only {len(devices)} device(s); check `subdevice`"
             )
         models = devices[self._options.subdevice - 1]
         host = await chain.read_block(self._client, devices[0][0])
         if not any(host.data[4:]):
             raise DeviceError("the common model is all zeros; the device may be starting")
-        blocks = {COMMON: host} if models is devices[0] else {}
+        blocks = {COMMON: host} if models[0] == host.model else {}
         for model in models:
             is_wanted = model.id in _MAPPED or self._link.access == "installer"
             if (
                 is_wanted
                 and model.id not in blocks
-                and (block := await self._read_if_possible(model))
+                and (block := await self._read_if_possible(prober, model))
             ):
                 blocks[model.id] = block
+        if self._link.purpose is Purpose.POLL:
+            self._doubts.weigh(prober)
         if COMMON not in blocks:
             raise DeviceError("the device refuses its common model")
-        return Unit(models, blocks, host.values.get("Mn", ""))
+        return Unit(models, blocks, host.values.get("Mn", ""), self._link.unit)
 
-    async def _read_if_possible(self, model: Model) -> Block | None:
+    async def _read_if_possible(self, prober: Prober, model: Model) -> Block | None:
         if definitions.layout(model.id, model.length) is None:
             return None
-        try:
-            return await chain.read_block(self._client, model)
-        except Refused as error:
-            log.debug("model refused", model=model.id, reason=str(error))
-            return None
+        return await prober.attempt(model.address, partial(chain.read_block, self._client, model))
 
 
 def _sections(unit: Unit) -> list[Section]:
@@ -166,5 +165,5 @@ FAMILY = Family(
     subaddress=lambda options: options.subdevice - 1 or None,
     baudrates=(9600, 19200),
     units=range(256),  # over TCP, some devices answer only to 0 or 255
-    likely_units=(1, 126, 200, 240, 245, 101, 2, 3, 100),
+    likely_units=(1, 126, 71, 200, 240, 245, 101, 2, 3, 100),
 )

@@ -3,11 +3,13 @@
 import asyncio
 import struct
 
+from sunwire.drivers import fronius_states
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.ac import FLOAT_METERS
-from sunwire.drivers.sunspec.chain import read_if_there
 from sunwire.drivers.sunspec.points import flags
-from sunwire.drivers.sunspec.unit import Unit
+from sunwire.drivers.sunspec.probing import Prober
+from sunwire.drivers.sunspec.section import Points
+from sunwire.drivers.sunspec.unit import INVERTER_MODELS, Unit
 from sunwire.schema.fields import Field, Kind, Values
 
 _PERIOD = 60
@@ -26,54 +28,54 @@ _SITE_FIELDS = {
 class Extras:
     def __init__(self, unit: Unit, client: ModbusClient) -> None:
         self._unit = unit
-        self._client = client
+        self._read = Prober(client).read
         self._float_meter = unit.first(FLOAT_METERS) if unit.kind == "meter" else None
         self.own_fields: dict[str, Field] = {}
-        if unit.is_datamanager_inverter:
-            self.own_fields = {"state_code": Field("State code", kind=Kind.RECORD), **_SITE_FIELDS}
+        if unit.maker.has_own_registers:
+            self.own_fields = fronius_states.FIELDS | _SITE_FIELDS
         self._due = 0.0
         self._condition: object = None
         self._state_code: int | None = None
         self._alarms: list[str] | None = None
 
-    async def fill(self, state: Values) -> tuple[str, ...]:
+    async def fill(self, points: Points, state: Values) -> tuple[str, ...]:
         """Adds to a state, and returns the keys whose last values stand."""
         if not (self.own_fields or self._float_meter):
             return ()
         now = asyncio.get_running_loop().time()
-        if is_due := now >= self._due:
-            self._due = now + _PERIOD
+        is_due = now >= self._due
         if self._float_meter:
             if is_due:
                 self._alarms = await self._meter_events(self._float_meter)
+                self._due = now + _PERIOD
             if self._alarms is not None:
                 state["alarms"] = self._alarms
             return ()
-        await self._fill_state_code(state, is_due)
+        await self._fill_state_code(points[self._unit.first(INVERTER_MODELS) or 0], state, is_due)
         if not is_due:
             return tuple(_SITE_FIELDS)
-        data = await read_if_there(self._client, _SITE, _SITE_TOTALS.size // 2)
+        data = await self._read(_SITE, _SITE_TOTALS.size // 2)
+        self._due = now + _PERIOD
         if data and any(data):
             totals = zip(_SITE_FIELDS, _SITE_TOTALS.unpack(data), strict=True)
             state.update({key: each for key, each in totals if each not in _NO_LONG})
         return ()
 
-    async def _fill_state_code(self, state: Values, is_due: bool) -> None:
-        # A new state code always comes with a new status or event flag.
-        condition = (state.get("vendor_status"), tuple(state.get("alarms", ())))
-        if is_due or condition != self._condition:
-            self._condition = condition
-            data = await read_if_there(self._client, _STATE_CODE, 1)
-            self._state_code = int.from_bytes(data) if data else None
-        if self._state_code not in (None, _NO_WORD):
-            state["state_code"] = self._state_code
-            if self._state_code:
-                state.setdefault("alarms", []).append(f"State {self._state_code}")
+    async def _fill_state_code(self, own: Values, state: Values, is_due: bool) -> None:
+        # Flags stay set, so during a fault a new code may come with nothing else changing.
+        condition = [own.get(name) for name in ("StVnd", "Evt1", *fronius_states.EVENTS)]
+        if is_due or condition != self._condition or state["status"] == "fault":
+            data = await self._read(_STATE_CODE, 1)
+            self._condition, self._state_code = condition, int.from_bytes(data) if data else None
+        if self._state_code is not None and self._state_code != _NO_WORD:
+            fronius_states.explain(state, self._state_code)
+        if own.get("EvtVnd1", 0) & fronius_states.DIM_BITS and not state.get("alarms"):
+            fronius_states.wait_for_sun(state)
 
     async def _meter_events(self, model_id: int) -> list[str] | None:
         block = self._unit.blocks[model_id]
         if point := block.layout.points.get("Evt"):
-            data = await read_if_there(self._client, block.model.address + point.offset, point.size)
+            data = await self._read(block.model.address + point.offset, point.size)
             if data and int.from_bytes(data) not in _NO_LONG:
                 return flags(point, int.from_bytes(data))
         return None

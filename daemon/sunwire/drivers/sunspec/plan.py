@@ -8,8 +8,8 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model, read_registers
 from sunwire.drivers.sunspec.definitions import HEADER, Layout
 from sunwire.drivers.sunspec.points import Decoder, decoder
-from sunwire.protocol.modbus import MAX_READ
-from sunwire.schema.errors import Changed, Refused
+from sunwire.protocol.modbus import DEVICE_FAILURE, MAX_READ
+from sunwire.schema.errors import Changed, ErrorReply, NotNow
 from sunwire.schema.fields import Values
 
 
@@ -52,8 +52,11 @@ class Plan:
     async def read(self, client: ModbusClient) -> dict[int, Values]:
         try:
             points = await self._read(client)
-        except Refused as error:
-            if self._proven or len(self._requests) == len(self._parts):
+        except ErrorReply as error:
+            may_split = not self._proven and len(self._requests) < len(self._parts)
+            if isinstance(error, NotNow) and not (may_split and error.code == DEVICE_FAILURE):
+                raise
+            if not may_split:
                 raise Changed(f"registers that were there are refused: {error}") from None
             # Some devices refuse a request that spans models, or one model between two others.
             self._requests = _merge(self._parts, 0)

@@ -1,14 +1,16 @@
 """One SunSpec device as it was identified: its models, its maker and its nameplate."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from sunwire.drivers.sunspec import makers
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model
 from sunwire.schema.device import DeviceKind
 from sunwire.schema.errors import DeviceError
+from sunwire.schema.fields import Values
+from sunwire.schema.plausible import is_rating
 
 INVERTER_MODELS = (101, 102, 103, 111, 112, 113, 701)
 METER_MODELS = (201, 202, 203, 204, 211, 212, 213, 214)
@@ -16,6 +18,8 @@ SENSOR_MODELS = (302, 303, 307)
 COMBINER = 403
 NAMEPLATE, SETTINGS, STATUS, CONTROLS, STORAGE, TRACKERS = 120, 121, 122, 123, 124, 160
 DER_AC, DER_CAPACITY, DER_SERVICE, DER_CONTROLS, DER_STORAGE, DER_DC = 701, 702, 703, 704, 713, 714
+BATTERY = 802
+BATTERY_RATINGS = ("AHRtg", "WHRtg", "WChaRteMax", "WDisChaRteMax")
 
 _KINDS: dict[DeviceKind, tuple[int, ...]] = {
     "inverter": INVERTER_MODELS,
@@ -23,24 +27,54 @@ _KINDS: dict[DeviceKind, tuple[int, ...]] = {
     "string_combiner": (COMBINER,),
     "sensor": SENSOR_MODELS,
 }
-_GEN24_FAMILY = re.compile("GEN24|Verto|Tauro", re.IGNORECASE)
+_OF_AN_INVERTER = {*range(NAMEPLATE, 200), *range(DER_AC, 900)}
 _PV_WITH_STORAGE = 82
+
+
+def devices(chain: list[Model]) -> list[list[Model]]:
+    """The models of each device, in the order of `subdevice`. Every common model starts one."""
+    found: list[list[Model]] = []
+    for model in chain:
+        if model.id == COMMON:
+            found.append([])
+        owner = found[-1]
+        if model.id in _OF_AN_INVERTER and _has(owner, METER_MODELS) and not _is_inverter(owner):
+            # A SolarEdge lists its 700 models after its meter, with no common model between.
+            owner = next(filter(_is_inverter, reversed(found)), owner)
+        owner.append(model)
+    # A KACO hybrid has its meter among its own models. These come last, and so renumber nobody.
+    for models in [each for each in found if _is_inverter(each) and _has(each, METER_MODELS)]:
+        found.append([models[0], *(each for each in models if each.id in METER_MODELS)])
+        models[:] = [each for each in models if each.id not in METER_MODELS]
+    return found
+
+
+def _has(models: list[Model], model_ids: tuple[int, ...]) -> bool:
+    return any(model.id in model_ids for model in models)
+
+
+def _is_inverter(models: list[Model]) -> bool:
+    return _has(models, INVERTER_MODELS)
+
+
+def shows_battery(points: Values, ratings: tuple[str, ...], level: str) -> bool:
+    """A storage model is listed without a battery too: with ratings of 0, or a level of 0 alone."""
+    told = [points[name] for name in ratings if name in points]
+    return any(told) if told else bool(points.get(level))
 
 
 @dataclass(frozen=True)
 class Unit:
     models: list[Model]
     blocks: dict[int, Block]  # the models that are of use and could be read
-    host_maker: str  # of the chain's first device, which relays the others
+    host_maker: str  # of the chain's first device
+    unit_id: int
 
     def value(self, model_id: int, point: str) -> Any:
         return self.blocks[model_id].values.get(point) if model_id in self.blocks else None
 
     def first(self, model_ids: Iterable[int]) -> int | None:
         return next((model_id for model_id in model_ids if model_id in self.blocks), None)
-
-    def made_by(self, maker: str) -> bool:
-        return self.host_maker.lower().startswith(maker.lower())
 
     @cached_property
     def kind(self) -> DeviceKind:
@@ -51,26 +85,14 @@ class Unit:
         raise DeviceError(f"none of its models ({found}) is a readable inverter, meter or sensor")
 
     @cached_property
-    def is_fronius(self) -> bool:
-        return self.made_by("Fronius")
-
-    @cached_property
-    def is_gen24(self) -> bool:
-        return self.is_fronius and bool(_GEN24_FAMILY.search(self.value(COMMON, "Md") or ""))
-
-    @cached_property
-    def is_datamanager_inverter(self) -> bool:
-        return self.is_fronius and self.kind == "inverter" and not self.is_gen24
-
-    @cached_property
-    def is_symo_hybrid(self) -> bool:
-        named = "hybrid" in (self.value(COMMON, "Md") or "").lower()
-        return self.is_datamanager_inverter and (named or self.has_battery)
+    def maker(self) -> makers.Maker:
+        model = self.value(COMMON, "Md") or ""
+        return makers.choose(self.host_maker, model, self.kind, self.unit_id, self.has_battery)
 
     @cached_property
     def may_have_battery(self) -> bool:
         unread = {model.id for model in self.models} - self.blocks.keys()
-        return self.has_battery or bool(unread & {STORAGE, DER_STORAGE})
+        return self.has_battery or bool(unread & {STORAGE, DER_STORAGE, BATTERY})
 
     @cached_property
     def has_battery(self) -> bool:
@@ -84,4 +106,9 @@ class Unit:
     @property
     def rated_power(self) -> float | None:
         places = ((NAMEPLATE, "WRtg"), (DER_CAPACITY, "WMaxRtg"), (SETTINGS, "WMax"))
-        return next((rating for place in places if (rating := self.value(*place))), None)
+        return next(filter(is_rating, (self.value(*place) for place in places)), None)
+
+    def least_power_factor(self, model_id: int, *points: str) -> float | None:
+        """A KACO's ratings are junk."""
+        sizes = [abs(self.value(model_id, point) or 0) for point in points]
+        return max((size for size in sizes if 0 < size <= 1), default=None)

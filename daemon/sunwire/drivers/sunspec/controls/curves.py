@@ -11,6 +11,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import Block, read_block
 from sunwire.drivers.sunspec.controls.function import write_steps
 from sunwire.drivers.sunspec.controls.settings import check_symbol
+from sunwire.drivers.sunspec.makers import Maker
 from sunwire.drivers.sunspec.section import repeats
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.drivers.writing import after_a_write
@@ -113,13 +114,13 @@ def _flatten_points(block: Block, prefix: str, rows: Any) -> Values:
     return flat
 
 
-async def write(client: ModbusClient, block: Block, command: Command) -> Written:
+async def write(client: ModbusClient, maker: Maker, block: Block, command: Command) -> Written:
     group, spare = _group(block), _spare(block)
     if spare is None:
         raise Rejected("the device has no spare curve to write to")
     flat = _flatten(block, spare, command.value, present(block))
     step = dict(sorted(flat.items(), key=lambda item: block.layout.points[item[0]].offset))
-    block, is_stored = await write_steps(client, block, [step])
+    block, is_stored = await write_steps(client, maker, block, [step])
     if not is_stored:
         return Written(False, {command.control: present(block)})
     wanted = _tree(block, spare)

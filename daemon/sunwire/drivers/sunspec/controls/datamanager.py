@@ -15,7 +15,7 @@ _FIRST_FLOAT_MODEL = 111
 
 
 def controls(unit: Unit) -> dict[str, Control]:
-    if not unit.is_datamanager_inverter:
+    if not unit.maker.has_own_registers:
         return {}
     return {
         "clear_alarms": CONTROLS["clear_alarms"],
@@ -32,7 +32,7 @@ def controls(unit: Unit) -> dict[str, Control]:
 
 
 def present(unit: Unit) -> Values:
-    if not unit.is_datamanager_inverter:
+    if not unit.maker.has_own_registers:
         return {}
     has_floats = unit.first(range(_FIRST_FLOAT_MODEL, _FIRST_FLOAT_MODEL + 3))
     return {"model_type": "float" if has_floats else "int_sf"}

@@ -84,8 +84,9 @@ def _power_factor(unit: Unit, block: Block) -> Function:
         return {name: {0: 1, 1: size and sign and size * sign}.get(points.get("PFWInjEna", -1))}
 
     name = "power_factor_setpoint"
-    ratings = [each for q in ("Ovr", "Und") if (each := unit.value(DER_CAPACITY, f"PF{q}ExtRtg"))]
-    least = max(ratings, default=CONTROLS[name].least)
+    least = (
+        unit.least_power_factor(DER_CAPACITY, "PFOvrExtRtg", "PFUndExtRtg") or CONTROLS[name].least
+    )
     control = structs.replace(CONTROLS[name], least=least, step=resolution(block, "PFWInj.PF"))
     polled = ("PFWInj.PF", "PFWInj.Ext", "PFWInjEna")
     return Function(DER_CONTROLS, {name: control}, steps, present, polled)

@@ -2,21 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import points
 from sunwire.drivers.sunspec.chain import Block, read_block
+from sunwire.drivers.sunspec.makers import Maker
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.drivers.writing import after_a_write, write_and_read_back
-from sunwire.protocol.modbus import MAX_WRITE, to_words
+from sunwire.protocol.modbus import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    MAX_WRITE,
+    to_words,
+    write,
+    write_one,
+)
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control
 from sunwire.schema.errors import Refused, Rejected
 from sunwire.schema.fields import Values
 
-_FRONIUS_LONGEST_TIMER = 28800
+_OF_THE_FUNCTION = (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS)  # how devices refuse function 16 itself
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class Function:
 def revert_time(command: Command, unit: Unit, longest: int = 65534) -> int:
     """0 clears the timer. A lifetime that it cannot hold is left to the daemon alone."""
     seconds = math.ceil(command.lifetime or 0)
-    return seconds if seconds <= (_FRONIUS_LONGEST_TIMER if unit.is_fronius else longest) else 0
+    return seconds if seconds <= (unit.maker.longest_timer or longest) else 0
 
 
 def resolution(block: Block, name: str) -> float:
@@ -43,40 +51,55 @@ def resolution(block: Block, name: str) -> float:
 
 
 async def write_steps(
-    client: ModbusClient, block: Block, steps: list[Values], *, is_write_only: bool = False
+    client: ModbusClient,
+    maker: Maker,
+    block: Block,
+    steps: list[Values],
+    *,
+    is_write_only: bool = False,
 ) -> tuple[Block, bool]:
     """The model as read back, and whether it holds what was written.
 
     A switch is not thrown after its value was ignored, unless the model shows no value anyway.
+    That also holds point by point, since a step lists its switch last.
     """
-    requests = [request for step in steps for request in _requests(block, step)]  # may reject
+    singly = maker.write_function == 6
+    requests = [each for step in steps for each in _requests(block, step, singly)]  # may reject
     read, verified = partial(read_block, client, block.model), True
     for index, request in enumerate(requests):
+        holds = partial(_holds, request=request, is_alone=sum(map(len, steps)) == 1)
         with after_a_write(index > 0):
-            sending = _send(client, block, request)
-            block = await write_and_read_back(sending, read, partial(_holds, request=request))
-        verified &= _holds(block, request)
+            try:
+                block = await write_and_read_back(
+                    _send(client, block, request, singly), read, holds
+                )
+            except Refused as error:
+                if index or maker.write_function or error.code not in _OF_THE_FUNCTION:
+                    raise Refused(f"{error}; {maker.refusal_advice}", error.code) from None
+                singles = replace(maker, write_function=6)
+                return await write_steps(client, singles, block, steps, is_write_only=is_write_only)
+        verified &= holds(block)
         if not verified and not is_write_only:
             break
     return block, verified
 
 
-async def _send(client: ModbusClient, block: Block, request: dict[str, bytes]) -> None:
+async def _send(
+    client: ModbusClient, block: Block, request: dict[str, bytes], singly: bool
+) -> None:
     address = block.model.address + block.layout.points[next(iter(request))].offset
-    try:
-        await client.write(address, to_words(b"".join(request.values())))
-    except Refused as error:
-        hint = 'check that "Inverter control via Modbus" is on in the device\'s web interface'
-        raise Refused(f"{error}; {hint}, and allows this address", error.code) from None
+    words = to_words(b"".join(request.values()))
+    is_one = singly and len(words) == 1
+    await client.call(write_one(address, words[0]) if is_one else write(address, words))
 
 
-def _requests(block: Block, step: Values) -> Iterator[dict[str, bytes]]:
-    """One request for each run of neighbouring points."""
+def _requests(block: Block, step: Values, singly: bool) -> Iterator[dict[str, bytes]]:
+    """One request for each run of neighbouring points, or for each point."""
     request: dict[str, bytes] = {}
     start = end = 0
     for name, value in step.items():
         point = block.layout.points[name]
-        if request and (point.offset != end or point.end - start > MAX_WRITE):
+        if request and (singly or point.offset != end or point.end - start > MAX_WRITE):
             yield request
             request = {}
         exponent = points.exponent(point, block.values)
@@ -92,9 +115,9 @@ def _requests(block: Block, step: Values) -> Iterator[dict[str, bytes]]:
         yield request
 
 
-def _holds(block: Block, request: dict[str, bytes]) -> bool:
+def _holds(block: Block, request: dict[str, bytes], is_alone: bool) -> bool:
     return all(
-        block.raw(name) == data or (len(request) > 1 and _is_excused(block, name, data))
+        block.raw(name) == data or (not is_alone and _is_excused(block, name, data))
         for name, data in request.items()
     )
 

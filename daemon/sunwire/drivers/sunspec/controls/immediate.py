@@ -14,7 +14,6 @@ from sunwire.schema.errors import Rejected
 from sunwire.schema.fields import Values
 
 _VAR_MODES = {"VArMaxPct": 2, "VArWMaxPct": 1}  # in % of the most var, or else of the most W
-_DATAMANAGER_STANDBY = 10
 
 
 def functions(unit: Unit, retriggers: bool) -> Iterator[Function]:
@@ -32,8 +31,7 @@ def functions(unit: Unit, retriggers: bool) -> Iterator[Function]:
 
 
 def _traits(unit: Unit) -> Values:
-    # An SMA's model 123 reads 0 % and "disconnected" at full output.
-    return {"has_ramp": True, "is_write_only": unit.made_by("SMA")}
+    return {"has_ramp": True, "is_write_only": unit.maker.hides_controls}
 
 
 def _timers(unit: Unit, block: Block, prefix: str, command: Command, is_on: bool) -> Values:
@@ -48,13 +46,12 @@ def _timers(unit: Unit, block: Block, prefix: str, command: Command, is_on: bool
     ):
         if asked and f"{prefix}_{name}" not in block.values:
             raise Rejected(f"this device has no `{key}` for {command.control}; leave it out")
-    # Fronius ignores a write to a point that it lacks. Others may refuse the whole request.
-    known = block.layout.points if unit.is_fronius else block.values
+    known = block.layout.points if unit.maker.ignores_absent_points else block.values
     return {name: seconds for name, seconds in timers.items() if name in known}
 
 
 def _switched(unit: Unit, points: Values, switch: str, name: str, released: float) -> float | None:
-    if _traits(unit)["is_write_only"] or switch not in points:
+    if unit.maker.hides_controls or switch not in points:
         return None
     return points.get(name) if points[switch] else released
 
@@ -72,7 +69,7 @@ def _power_limit(unit: Unit, block: Block, retriggers: bool) -> Function:
         CONTROLS["power_limit"],
         step=resolution(block, "WMaxLimPct"),
         **_traits(unit),
-        standby_below=_DATAMANAGER_STANDBY if unit.is_datamanager_inverter else 0,
+        standby_below=unit.maker.standby_below,
     )
     return Function(
         MODEL,
@@ -103,10 +100,9 @@ def _power_factor(unit: Unit, block: Block) -> Function:
         return [{"OutPFSet": command.value if is_on else 1, **timers, "OutPFSet_Ena": int(is_on)}]
 
     name = "power_factor_setpoint"
-    ratings = [abs(each) for q in ("Q1", "Q4") if (each := unit.value(NAMEPLATE, f"PFRtg{q}"))]
     control = structs.replace(
         CONTROLS[name],
-        least=max(ratings, default=CONTROLS[name].least),
+        least=unit.least_power_factor(NAMEPLATE, "PFRtgQ1", "PFRtgQ4") or CONTROLS[name].least,
         step=resolution(block, "OutPFSet"),
         **_traits(unit),
     )

@@ -48,10 +48,10 @@ class Panel(Section):
 
     async def write(self, command: Command) -> Written:
         """Each write starts by reading its model: for its position, and for its scale factors."""
-        client, blocks = self._client, self._unit.blocks
+        client, blocks, maker = self._client, self._unit.blocks, self._unit.maker
         if command.control in self._curves:
             block = await read_block(client, blocks[curves.MODELS[command.control]].model)
-            return await curves.write(client, block, command)
+            return await curves.write(client, maker, block, command)
         if command.control not in self._functions:
             if (await read_block(client, blocks[COMMON].model)).data != blocks[COMMON].data:
                 raise Changed("the common model changed")
@@ -60,7 +60,9 @@ class Panel(Section):
         block = await read_block(client, blocks[function.model_id].model)
         steps = function.steps(command, block)
         is_write_only = self.controls[command.control].is_write_only
-        block, verified = await write_steps(client, block, steps, is_write_only=is_write_only)
+        block, verified = await write_steps(
+            client, maker, block, steps, is_write_only=is_write_only
+        )
         values: Values = {}
         for other in self._allowed:
             if other.model_id == function.model_id:

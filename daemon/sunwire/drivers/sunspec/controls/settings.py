@@ -7,6 +7,7 @@ from sunwire.drivers.sunspec.chain import Block
 from sunwire.drivers.sunspec.controls.function import Function, resolution
 from sunwire.drivers.sunspec.definitions import Point
 from sunwire.drivers.sunspec.unit import NAMEPLATE, Unit
+from sunwire.schema import plausible
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.errors import Rejected
@@ -28,7 +29,7 @@ def functions(unit: Unit) -> Iterator[Function]:
     for model_id, block in unit.blocks.items():
         controls = {}
         for name, point in block.layout.points.items():
-            is_rating = unit.is_datamanager_inverter and model_id == NAMEPLATE
+            is_rating = unit.maker.has_own_registers and model_id == NAMEPLATE
             is_writable = point.writable or (is_rating and name in _DATAMANAGER_RATINGS)
             is_offered = is_writable and name in block.values and not _is_locked(block, name)
             if is_offered and (control := _control(unit, block, name, point)):
@@ -54,8 +55,9 @@ def _control(unit: Unit, block: Block, name: str, point: Point) -> Control | Non
     low, high = (scaled(raw, points.exponent(point, block.values) or 0) for raw in limits)
     if key in _PERCENTAGES:
         high = 100
-    elif key in _RATED_BY and not unit.is_datamanager_inverter:
-        high = unit.value(*_RATED_BY[key]) or high
+    elif key in _RATED_BY and not unit.maker.has_own_registers:
+        rating = unit.value(*_RATED_BY[key])
+        high = rating if plausible.is_rating(rating) else high
     measure = _UNITS.get(point.unit or "", point.unit)
     return Control(key, unit=measure, min=low, max=high, step=resolution(block, name), **common)
 

@@ -11,6 +11,7 @@ from sunwire.schema.commands import Command
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.errors import Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.plausible import is_rating
 
 _LIMITS_CHARGING, _LIMITS_DISCHARGING = 1, 2
 # mode: InWRte, OutWRte
@@ -19,7 +20,7 @@ _WINDOW_POINTS = ("WChaMax", "StorCtl_Mod", "InWRte", "OutWRte")
 
 
 def functions(unit: Unit) -> Iterator[Function]:
-    if not (most := unit.value(STORAGE, "WChaMax")):  # an SMA lists the model without a battery
+    if not is_rating(most := unit.value(STORAGE, "WChaMax")):  # an SMA's is empty without a battery
         return
     block = unit.blocks[STORAGE]
     if block.values.keys() >= {*_WINDOW_POINTS}:

@@ -1,0 +1,137 @@
+"""What waits for the broker, and in which order it goes. No I/O.
+
+Of a retained topic only the latest value goes, unconfirmed, and all go again on a new connection.
+Events and results are kept until the broker confirms them.
+
+Some brokers close the connection over a message that they dislike. So after a connection that ended
+early, the backlog goes one confirmed message at a time, and one that ends two of them is left out.
+"""
+
+import math
+import time
+from collections import Counter, deque
+from typing import NamedTuple
+
+import structlog
+
+from sunwire.mqtt.limits import Limits
+
+_EVENTS = 1000  # that wait for the broker; beyond that the oldest are dropped
+_WINDOW = 20
+_STRIKES = 2
+_PARDON_AFTER = 6 * 3600
+_OVERHEAD = 9  # of a PUBLISH packet, at most
+
+log = structlog.get_logger()
+
+
+class Letter(NamedTuple):
+    topic: str
+    payload: bytes
+    is_retained: bool
+    wants_receipt: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.topic.encode()) + len(self.payload) + _OVERHEAD
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.limits = Limits()
+        self._retained: dict[str, bytes] = {}
+        self._unsent: dict[str, None] = {}  # retained topics, in order
+        self._suspects: dict[str, None] = {}  # the same, but to go one at a time
+        self._events: deque[Letter] = deque(maxlen=_EVENTS)
+        self._unconfirmed: dict[int, tuple[Letter, float]] = {}  # by message id, with its time
+        self._is_careful = self._has_receipt = False
+        self._strikes: Counter[str] = Counter()
+        self._barred: dict[str, tuple[int, float]] = {}  # by topic: from which size, until when
+        self._reported: set[str] = set()
+
+    def __bool__(self) -> bool:
+        return bool(self._unsent or self._suspects or self._events)
+
+    def retain(self, topic: str, payload: bytes, only_changes: bool) -> None:
+        if not (only_changes and self._retained.get(topic) == payload):
+            self._retained[topic] = payload
+            if topic not in self._suspects:
+                self._unsent[topic] = None
+
+    def send(self, topic: str, payload: bytes, wants_receipt: bool) -> None:
+        self._events.append(Letter(topic, payload, False, wants_receipt))
+
+    def restore(self, *, emptied: bool = False) -> None:
+        for topic, payload in self._retained.items():
+            self.retain(topic, b"" if emptied else payload, only_changes=False)
+
+    def start(self, *, carefully: bool) -> None:
+        """On a new connection."""
+        self._is_careful, self._has_receipt = carefully and self.limits.confirms, False
+        self._unsent, self._suspects = dict.fromkeys(self._retained), {}
+        if self._is_careful:  # the smallest first, so that the states get through
+            by_size = sorted(self._retained, key=lambda topic: len(self._retained[topic]))
+            self._unsent, self._suspects = {}, dict.fromkeys(by_size)
+
+    def stop(self) -> bool:
+        """When a connection has ended. Returns whether a message may be to blame."""
+        letters = [letter for letter, _ in self._unconfirmed.values()]
+        self._unconfirmed.clear()
+        events = [letter for letter in letters if not letter.is_retained]
+        self._events = deque([*events, *self._events], maxlen=_EVENTS)
+        if not (self._is_careful and self._has_receipt and letters):
+            return False
+        self._strikes[letters[0].topic] += 1
+        if self._strikes[letters[0].topic] >= _STRIKES:
+            self._barred[letters[0].topic] = (letters[0].size, time.monotonic() + _PARDON_AFTER)
+        return True
+
+    def pardon(self) -> None:
+        """The broker was away, and may have other rules now."""
+        self._barred.clear()
+
+    def take(self) -> Letter | None:
+        while (letter := self._next()) and (self._barred or self.limits.packet_size < math.inf):
+            if not (objection := self._objection(letter)):
+                break
+            if letter.topic not in self._reported:
+                self._reported.add(letter.topic)
+                log.warning(
+                    f"a message is left out: {objection}", topic=letter.topic, bytes=letter.size
+                )
+        return letter
+
+    def sent(self, letter: Letter, message_id: int) -> None:
+        self._unconfirmed[message_id] = (letter, time.monotonic())
+
+    def confirmed(self, message_id: int) -> None:
+        if found := self._unconfirmed.pop(message_id, None):
+            self._has_receipt = True
+            self._strikes.pop(found[0].topic, None)
+
+    def longest_wait(self) -> float:
+        return next((time.monotonic() - since for _, since in self._unconfirmed.values()), 0)
+
+    def _next(self) -> Letter | None:
+        if self._unsent:
+            del self._unsent[topic := next(iter(self._unsent))]
+            return Letter(topic, self._retained[topic], True, False)
+        if len(self._unconfirmed) >= (1 if self._is_careful else _WINDOW):
+            return None
+        if self._suspects:
+            del self._suspects[topic := next(iter(self._suspects))]
+            return Letter(topic, self._retained[topic], True, True)
+        if self._events:
+            return self._events.popleft()
+        self._is_careful = False
+        return None
+
+    def _objection(self, letter: Letter) -> str | None:
+        if letter.size > self.limits.packet_size:
+            most = self.limits.packet_size
+            return f"the broker takes at most {most} bytes; raise its `max_packet_size`"
+        size, until = self._barred.get(letter.topic, (0, 0))
+        # A state's size varies a little, and each try would cost the connection.
+        if letter.size > size / 2 and time.monotonic() < until:
+            return "the broker closes the connection over it; check its size limit and its ACL"
+        return None

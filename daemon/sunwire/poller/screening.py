@@ -1,0 +1,49 @@
+"""What happens to any driver's values before they are believed."""
+
+import structlog
+
+from sunwire.poller.device import Device
+from sunwire.schema import plausible
+from sunwire.schema.fields import Values
+
+OPPOSITES = {"energy_import": "energy_export", "energy_export": "energy_import"}
+
+log = structlog.get_logger()
+
+
+def inverted(values: Values) -> Values:
+    """A meter's values, as if it were fitted the other way round."""
+    turned = {}
+    for key, value in values.items():
+        if value and key.startswith("ac_power") and isinstance(value, int | float):
+            value = -value
+        elif value and key.startswith("ac_current") and isinstance(value, int | float):
+            value = abs(value)  # some meters give it the power's sign, and others none
+        turned[OPPOSITES.get(key, key)] = value
+    return turned
+
+
+class Bounds:
+    """Makes null what is physically impossible."""
+
+    def __init__(self, device: Device) -> None:
+        assert device.identity
+        spans = {
+            k: plausible.of_field(k, each, device.identity) for k, each in device.fields.items()
+        }
+        spans |= {name: plausible.of_control(each) for name, each in device.controls.items()}
+        self._spans = {key: span for key, span in spans.items() if span}
+        self._id = device.id
+        self._has_warned = False
+
+    def allow(self, key: str, value: float) -> bool:
+        return key not in self._spans or self._spans[key][0] <= value <= self._spans[key][1]
+
+    def screen(self, values: Values) -> None:
+        for key, (low, high) in self._spans.items():
+            if (value := values.get(key)) is not None and not low <= value <= high:
+                values[key] = None
+                if not self._has_warned:
+                    self._has_warned = True
+                    problem = "an impossible value is withheld; if this lasts, check its scale"
+                    log.warning(problem, device=self._id, key=key, value=value)
