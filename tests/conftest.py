@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
-from sunwire.poller import store
 from sunwire.simulator.plant import Plant
+from sunwire.state import store
 from tests.support.rig import Rig
 from tests.support.virtual import Virtual
 

@@ -3,8 +3,7 @@ import time
 
 import pytest
 
-from sunwire.poller.leases import LeaseClock
-from sunwire.poller.store import Lease
+from sunwire.control.terms import Term
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, TcpBus
 from sunwire.simulator.plant import Plant
@@ -104,10 +103,10 @@ async def test_a_jump_of_the_wall_clock_changes_nothing(virtual, monkeypatch, ju
 
 
 @pytest.mark.parametrize(("wall_left", "left"), [(40, 40), (-5, -5), (1e9, 0)])
-def test_after_a_reboot_a_lease_ends_early_rather_than_late(wall_left, left):
-    lease = Lease(("a", 1), ("a", 2), 100, 987654, "another boot", time.time() + wall_left)
-    LeaseClock().resume(lease, 10)
-    assert lease.due - 10 == pytest.approx(left, abs=5)
+def test_after_a_reboot_a_claim_ends_early_rather_than_late(wall_left, left):
+    term = Term(100, 987654, "another boot", time.time() + wall_left)
+    term.resume(10)
+    assert term.due - 10 == pytest.approx(left, abs=5)
 
 
 @pytest.mark.looptime

@@ -111,7 +111,7 @@ async def test_a_battery_setpoint_is_kept_alive_whatever_the_interval(virtual):
 
 
 @pytest.mark.looptime
-async def test_a_setpoint_that_lapsed_is_not_revived(virtual):
+async def test_a_setpoint_that_lapsed_is_released_once_the_unit_answers(virtual):
     unit = SolarInvert(Plant(clock=now), "battery")
     virtual.add("it", MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu", WINDOW, access="control")
     await asyncio.sleep(1)
@@ -120,8 +120,9 @@ async def test_a_setpoint_that_lapsed_is_not_revived(virtual):
     await asyncio.sleep(100)
     unit.is_present = True
     await asyncio.sleep(100)
-    assert (len(unit.writes), [event.type for event in virtual.events]) == (1, ["command_expired"])
-    assert virtual.state("it")["battery_power_setpoint"] is None
+    assert [bytes(data[:2]) for _, data in unit.writes] == [H("01F4"), H("0000")]
+    assert [event.type for event in virtual.events] == ["command_expired"]
+    assert virtual.state("it")["battery_power_setpoint"] == 0
 
 
 @pytest.mark.looptime
@@ -140,7 +141,7 @@ async def test_a_timed_setpoint_does_not_return_to_one_that_lapsed(virtual, cont
     await asyncio.sleep(100)
     assert (await virtual.command("it", control, timed, 10)).status == "ok"
     await asyncio.sleep(100)
-    assert [bytes(data[:2]) for _, data in unit.writes][2:] == [H("0000")]
+    assert [bytes(data[:2]) for _, data in unit.writes][3:] == [H("0000")]
 
 
 async def test_steering_a_battery_spares_the_sd_card(rig, still):

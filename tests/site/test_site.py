@@ -4,7 +4,9 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.solarinvert import SolarInvert
+from tests.support.broker import until
 from tests.support.home_assistant import probe
+from tests.support.plant import Sensor, make_slow
 from tests.support.wires import capture
 
 
@@ -61,6 +63,43 @@ async def test_the_grid_from_a_topic_unless_it_is_retained_or_stale(rig, still, 
     await rig.state("site", grid_power=-250.5, load_power=5599.5)
     await rig.state("site", grid_power=None)
     assert {state["grid_power"] for state in rig.mqtt.on("sunwire/site/state")} == {None, -250.5}
+
+
+async def test_a_topic_in_kilowatts(rig, still):
+    await rig.attach("roof", Symo(still))
+    rig.tables["site"] = {"grid_topic": "p1/power", "grid_scale": 1000}
+    await rig.start()
+    await rig.state("site", pv_power=5849.5)
+    for message in ("1e17", "-1.003"):
+        rig.mqtt.client.publish("p1/power", message)
+    assert (await rig.state("site", lambda state: state["grid_power"], since=0))[
+        "grid_power"
+    ] == -1003
+
+
+@pytest.mark.parametrize("fault", [None, "reversed"])
+async def test_a_late_meter_through_the_real_daemon(rig, fault):
+    plant = Plant(fixed_sun=1, fixed_load=2000)
+    await rig.attach("roof", symo := Symo(plant), access="control", interval=0.5)
+    make_slow(plant, symo.source, dead_time=0.3, ramp=50)
+    sensor = Sensor(plant, lag=1.5, fault=(lambda grid: -grid) if fault else None)
+    await rig.attach("meter", Meter(sensor), interval=0.5)
+    rig.tables["site"] = {"grid_meter": "meter"}
+    rig.tables["site.export_limit"] = {"devices": ["roof"], "fallback": 15}
+    await rig.spawn()
+
+    def runs_until(condition):
+        plant.advance()
+        sensor.sample()
+        return condition()
+
+    if fault:
+        await until(lambda: runs_until(lambda: symo.source.limit == 15), 60)
+        assert "grid_invert" in (await rig.event("site", "alarm"))["message"]
+        return
+    for plant.fixed_load in (2000, 5000):
+        await until(lambda: runs_until(lambda: 0 < sensor.grid < 150 and 0 < plant.grid < 150))
+    assert min(words[0] for _, words in symo.writes) > 2000  # it never overshot
 
 
 @pytest.fixture

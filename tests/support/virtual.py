@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 from sunwire import drivers
 from sunwire.config.model import DeviceConfig, DeviceTable
+from sunwire.control.claims import Ledger
+from sunwire.control.commander import Commander
+from sunwire.control.policy import Policy
 from sunwire.line.line import Line
-from sunwire.poller.commander import Commander
-from sunwire.poller.device import Device, Observer
-from sunwire.poller.policy import Policy
-from sunwire.poller.poller import Bus, Poller
-from sunwire.poller.store import Store
+from sunwire.polling.device import Device, Observer
+from sunwire.polling.poller import Bus, Poller
 from sunwire.schema.commands import Command
+from sunwire.state.store import Store
 
 
 def now():
@@ -53,8 +54,10 @@ class Virtual(Observer):
         bus = self._buses.setdefault(id(port), Bus(Line(port), is_shared=False))
         bus.is_shared = any(each.bus is bus for each in self.pollers.values())
         device = Device(name, name, table.interval, table.access, self.observers)
-        poller = Poller(DeviceConfig(name, table, port, framing, prepared), device, bus, self.store)
-        policy = Policy(device, poller.memory, table.expire_after, table.fallback)
+        config = DeviceConfig(name, table, port, framing, prepared)
+        asked = self.store.section(name, Ledger).asked
+        poller = Poller(config, device, bus, self.store, asked.get)
+        policy = Policy(device, asked, table.expire_after, table.fallback)
         self.pollers[name] = poller
         self.commanders[name] = Commander(policy, self.store, poller.write, bus.line.hold)
         self.run(poller.run(), self.commanders[name].run())
@@ -71,9 +74,11 @@ class Virtual(Observer):
     def state(self, name):
         return self.states[name][-1][1]
 
-    async def command(self, name, control, value, lifetime=None):
+    async def command(self, name, control, value, lifetime=None, source="owner", guard=0):
         result = asyncio.get_running_loop().create_future()
-        self.commanders[name].submit(Command(control, value, lifetime), result.set_result)
+        self.commanders[name].submit(
+            Command(control, value, lifetime, guard=guard), result.set_result, source
+        )
         return await result
 
     async def close(self):

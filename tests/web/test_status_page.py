@@ -7,7 +7,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from sunwire.poller.device import Device
+from sunwire.polling.device import Device
 from sunwire.schema.fields import FIELDS
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter

@@ -5,8 +5,8 @@ from sunwire.cli.common import chosen
 from sunwire.config.load import find, load
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
-from sunwire.poller.device import Device
-from sunwire.poller.poller import create_driver
+from sunwire.polling.device import Device
+from sunwire.polling.poller import create_driver
 
 
 async def run(args: Namespace) -> int:

@@ -9,10 +9,10 @@ from sunwire.config.load import find, load
 from sunwire.config.model import DeviceConfig, by_bus
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
-from sunwire.poller.device import Device
-from sunwire.poller.poller import create_driver
-from sunwire.poller.store import Memory
-from sunwire.poller.tracker import Tracker
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.polling.poller import create_driver
+from sunwire.polling.tracker import Tracker
 from sunwire.schema.errors import DeviceError
 
 

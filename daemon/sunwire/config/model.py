@@ -14,6 +14,7 @@ Text = Annotated[str, Meta(min_length=1)]
 PortNumber = Annotated[int, Meta(ge=1, le=65535)]
 DEFAULT_BASE_TOPIC = "sunwire"
 MODBUS_PORT = 502
+GRID_TIMEOUT = 11
 
 
 class Mqtt(Struct, frozen=True):
@@ -87,7 +88,7 @@ class ExportLimit(Struct, frozen=True):
     limit: Annotated[float, Meta(ge=0, le=10_000_000)] = 0
     enabled: bool = True
     fallback: Annotated[float, Meta(ge=0, le=100)] = 0
-    settle: Annotated[float, Meta(ge=0, le=120)] = 2
+    settle: Annotated[float, Meta(ge=0, le=120)] | None = None
     allow_standby: bool = False
     min_write_interval: Annotated[float, Meta(gt=0, le=86400)] | None = None
 
@@ -98,8 +99,9 @@ class SiteTable(Struct, frozen=True):
     grid_meter: Text | None = None
     grid_topic: Text | None = None
     grid_key: Text | None = None
+    grid_scale: Annotated[float, Meta(gt=0, le=1e6)] = 1
     grid_invert: bool = False
-    grid_timeout: Annotated[float, Meta(gt=0, le=3600)] = 11
+    grid_timeout: Annotated[float, Meta(gt=0, le=3600)] | None = None
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,18 @@ from typing import Any
 from msgspec import structs
 
 from sunwire import drivers
-from sunwire.config.model import DeviceConfig, ExportLimit, SiteConfig, SiteTable
+from sunwire.config.model import (
+    GRID_TIMEOUT,
+    DeviceConfig,
+    ExportLimit,
+    SiteConfig,
+    SiteTable,
+    by_bus,
+)
 from sunwire.tomlfile.checking import Checker, suggestion
 
 _LIMIT = "site.export_limit"
-_METER_TIMEOUT = 3  # on a shared bus, the fallback has to wait for a request to the silent meter
+_SHORT_TIMEOUT = 3
 
 
 def load_site(
@@ -24,8 +31,8 @@ def load_site(
         set(table.grid_topic) & set("+#") or not table.grid_topic.isprintable()
     ):
         checker.note("site.grid_topic", "must be one topic, without + or #")
-    if table.grid_key and not table.grid_topic:
-        checker.note("site.grid_key", "goes with `grid_topic`; add that, or remove this")
+    for key in given.keys() & {"grid_key", "grid_scale"} if not table.grid_topic else ():
+        checker.note(f"site.{key}", "goes with `grid_topic`; add that, or remove this")
     _check_ids(checker, "site.grid_meter", [table.grid_meter] if table.grid_meter else [], ids)
     _check_ids(checker, "site.devices", table.devices or [], ids)
     limit = (
@@ -37,7 +44,8 @@ def load_site(
         return SiteConfig(table)
     _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
     limit = structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
-    _prepare_meter(checker, table, devices)
+    _check_meter(checker, table, devices)
+    _shorten_timeouts(devices, {table.grid_meter, *limit.devices}, table.grid_meter)
     if not limit.devices:
         checker.note(f"{_LIMIT}.devices", "must name the inverters to limit")
     if table.grid_meter in limit.devices:
@@ -65,17 +73,27 @@ def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -
             checker.note(where, f"there is no device {each!r}; {suggestion(each, ids)}")
 
 
-def _prepare_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:
+def _shorten_timeouts(
+    devices: dict[str, DeviceConfig], needed: set[str | None], meter: str | None
+) -> None:
+    """On a shared bus, the regulator has to wait for each request to a silent device."""
+    for bus in by_bus(devices):
+        for device in bus:
+            holds_up = any(each.id in needed and each is not device for each in bus)
+            is_slow = device.table.driver == "sunspec" and holds_up
+            if device.table.timeout is None and (is_slow or device.id == meter):
+                table = structs.replace(device.table, timeout=_SHORT_TIMEOUT)
+                devices[device.id] = replace(device, table=table)
+
+
+def _check_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:
     if not (table.grid_meter or table.grid_topic):
         checker.note("site", f"needs `grid_meter` or `grid_topic` for [{_LIMIT}]")
     meter = devices.get(table.grid_meter or "")
-    if meter and meter.table.timeout is None:
-        devices[meter.id] = replace(
-            meter, table=structs.replace(meter.table, timeout=_METER_TIMEOUT)
-        )
-    if meter and meter.table.interval >= table.grid_timeout:
+    timeout = table.grid_timeout or GRID_TIMEOUT
+    if meter and meter.table.interval >= timeout:
         checker.note(
             f"devices.{meter.id}.interval",
-            f"must be under the site's `grid_timeout` of {table.grid_timeout:g} s, "
+            f"must be under the site's `grid_timeout` of {timeout:g} s, "
             "or the meter counts as silent between its polls",
         )

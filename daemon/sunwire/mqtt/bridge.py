@@ -9,16 +9,18 @@ import msgspec
 import structlog
 
 from sunwire.config.model import Config
+from sunwire.control.claims import Ledger, is_final
+from sunwire.control.commander import Commander
 from sunwire.mqtt import payloads
 from sunwire.mqtt.connection import Connection, Message
 from sunwire.mqtt.discovery import MOVING, Discovery, instance_name
-from sunwire.poller.commander import Commander
-from sunwire.poller.device import Device, Observer
-from sunwire.poller.store import Store
+from sunwire.polling.device import Device, Observer
+from sunwire.polling.memory import Memory
 from sunwire.schema import commands
 from sunwire.schema.commands import Result
 from sunwire.schema.device import Event
 from sunwire.schema.errors import Rejected
+from sunwire.state.store import Store
 
 ONLINE, OFFLINE = b"online", b"offline"
 _RETAINED = ("availability", "info", "state", "settings")
@@ -33,6 +35,13 @@ class _Info(msgspec.Struct):
     fields: dict[str, Any]
     controls: dict[str, Any]
     publisher: str | None = None
+
+
+class Announced(msgspec.Struct, omit_defaults=True):
+    """A device's section of the state file."""
+
+    entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
+    pages: dict[str, int] = {}  # those that are not in the first discovery message
 
 
 class Bridge(Observer):
@@ -59,16 +68,17 @@ class Bridge(Observer):
 
     async def remove_departed(self) -> None:
         """Clears the topics and entities of devices that are no longer configured."""
-        departed = self._store.devices.keys() - self._commanders.keys()
+        departed = self._store.ids - self._commanders.keys()
         for device_id in departed:
-            memory = self._store.devices[device_id]
-            if memory.leases:
+            if not all(map(is_final, self._store.section(device_id, Ledger).claims.values())):
                 log.warning("a removed device's timed commands cannot be undone", device=device_id)
-            self._remove(device_id, ["time", *memory.keys, *memory.entities], memory.pages.values())
+            keys = self._store.section(device_id, Memory).keys
+            announced = self._store.section(device_id, Announced)
+            self._remove(device_id, ["time", *keys, *announced.entities], announced.pages.values())
         if departed:
             await self.connection.connected.wait()
             for device_id in departed:
-                del self._store.devices[device_id]
+                self._store.remove(device_id)
 
     async def close(self, leave_no_trace: bool) -> None:
         for task in self._moving.values():
@@ -109,7 +119,7 @@ class Bridge(Observer):
         )
 
     def _announce(self, device: Device) -> None:
-        memory = self._store.devices[device.id]
+        memory = self._store.section(device.id, Announced)
         before = {key: memory.pages.get(key, 0) for key in memory.entities}
         messages = self._discovery.messages(device, memory.entities, memory.pages)
         if left := {page for key, page in before.items() if page != memory.pages.get(key, 0)}:
@@ -150,7 +160,7 @@ class Bridge(Observer):
                 )
             command = commands.parse(control, unwrapped)
         except Rejected as error:
-            reply(Result("rejected", error=str(error)))
+            reply(Result.of(error))
         else:
             self._commanders[device_id].submit(command, reply)
 

@@ -9,7 +9,7 @@ import msgspec
 
 from sunwire import __version__
 from sunwire.config.model import DEFAULT_BASE_TOPIC
-from sunwire.poller.device import Device
+from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 
-from sunwire.poller.device import Device
+from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.device import Event, timestamp
 from sunwire.schema.fields import Field, Values

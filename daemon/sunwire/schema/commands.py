@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from sunwire.schema.controls import as_number
-from sunwire.schema.errors import Rejected
+from sunwire.schema.errors import Rejected, SunwireError
 from sunwire.schema.fields import Values
 
 MAX_PAYLOAD = 16 * 1024
@@ -22,6 +22,9 @@ class Command(NamedTuple):
     ramp: int | None = None
     window: int | None = None
     then: Any = None  # the value that follows the lifetime, for a device that reverts by itself
+    # For one of a stream of values, which are not logged or saved one by one: the seconds after
+    # which the device should drop it if sunwire dies. It is repeated to keep that from happening.
+    guard: float = 0
 
 
 class Written(NamedTuple):
@@ -35,6 +38,10 @@ class Result(NamedTuple):
     status: Literal["ok", "unverified", "rejected", "failed", "superseded"]
     value: Any = None
     error: str | None = None
+
+    @classmethod
+    def of(cls, error: SunwireError) -> "Result":
+        return cls("rejected" if isinstance(error, Rejected) else "failed", error=str(error))
 
 
 def unwrap(payload: bytes) -> Values:

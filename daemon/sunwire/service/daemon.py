@@ -7,17 +7,19 @@ from importlib.util import find_spec
 from typing import Any
 
 from sunwire.config.model import DEFAULT_BASE_TOPIC, Config, DeviceConfig, SiteConfig
+from sunwire.control.claims import Ledger
+from sunwire.control.commander import Commander
+from sunwire.control.policy import Policy
 from sunwire.line.line import Line
 from sunwire.mqtt.bridge import Bridge
 from sunwire.mqtt.discovery import instance_name
-from sunwire.poller.commander import Commander
-from sunwire.poller.device import Device, Observer
-from sunwire.poller.policy import Policy
-from sunwire.poller.poller import Bus, Poller
-from sunwire.poller.store import Store
+from sunwire.polling.device import Device, Observer
+from sunwire.polling.poller import Bus, Poller
 from sunwire.schema.errors import ConfigError
 from sunwire.service import supervisor
+from sunwire.site import limiter
 from sunwire.site.site import Site
+from sunwire.state.store import Store
 
 _SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
 
@@ -54,6 +56,9 @@ class Daemon:
         ]
 
         site = self._add_site(config.site) if config.site else None
+        limit = config.site and config.site.export_limit
+        for name, commander in self._commanders.items():
+            commander.keep_only([limiter.SOURCE] if limit and name in limit.devices else [])
         if config.http:
             self._add_page(config.http, site)
 
@@ -77,8 +82,9 @@ class Daemon:
     def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
         table = config.table
         device = Device(config.id, config.name, table.interval, table.access, self._observers)
-        poller = Poller(config, device, bus, self._store)
-        policy = Policy(device, poller.memory, table.expire_after, table.fallback)
+        asked = self._store.section(config.id, Ledger).asked
+        poller = Poller(config, device, bus, self._store, asked.get)
+        policy = Policy(device, asked, table.expire_after, table.fallback)
         self.pollers.append(poller)
         self._commanders[config.id] = Commander(policy, self._store, poller.write, bus.line.hold)
 

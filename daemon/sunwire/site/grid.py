@@ -1,17 +1,21 @@
 """The grid reading, from a meter or from another device's topic."""
 
 import math
+from collections import deque
 from typing import Any
 
 import msgspec
 import structlog
 
-from sunwire.config.model import SiteTable
-from sunwire.poller.device import Device
+from sunwire.config.model import GRID_TIMEOUT, SiteTable
+from sunwire.polling.device import Device
 from sunwire.schema.controls import as_number
+from sunwire.schema.numbers import tidy
+from sunwire.schema.plausible import MOST_POWER
 from sunwire.site.totals import is_fresh
 
 _MAX_PAYLOAD = 16 * 1024
+_USUAL_GAP, _LONGEST_GAP, _GAPS_TO_WAIT = 10, 30, 2.3
 
 log = structlog.get_logger()
 
@@ -20,11 +24,18 @@ class Grid:
     def __init__(self, table: SiteTable, meter: Device | None) -> None:
         self.meter = meter
         self.read_at = -math.inf
-        self.interval = meter.interval if meter else 0  # unknown for a topic
-        self.timeout = table.grid_timeout
+        self._gaps: deque[float] = deque(maxlen=5)  # between a topic's messages
         self._table = table
         self._power: float | None = None
         self._has_warned = False
+
+    @property
+    def timeout(self) -> float:
+        """Unless it is configured, a topic may lose one message."""
+        if self._table.grid_timeout or self.meter or self.read_at == -math.inf:
+            return self._table.grid_timeout or GRID_TIMEOUT
+        gaps = sorted(self._gaps) or [_USUAL_GAP]
+        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(gaps[(len(gaps) - 1) // 2], _LONGEST_GAP))
 
     def power(self, now: float) -> float | None:
         """Positive is import."""
@@ -48,7 +59,10 @@ class Grid:
         if power is None and not self._has_warned:
             self._has_warned = True
             log.warning("a message on `grid_topic` holds no number; check `grid_key`")
-        self._take(power, now)
+        if power is not None and abs(power := tidy(power * self._table.grid_scale)) <= MOST_POWER:
+            if self.read_at > -math.inf:
+                self._gaps.append(now - self.read_at)
+            self._take(power, now)
 
     def _take(self, power: float | None, now: float) -> None:
         if power is not None:

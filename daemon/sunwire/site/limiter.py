@@ -1,4 +1,4 @@
-"""When the regulator runs, and how its limits reach the devices and fail safe."""
+"""Between the devices and the regulator: its readings, its claims, and the fallback."""
 
 import asyncio
 import math
@@ -8,21 +8,31 @@ from dataclasses import dataclass
 import structlog
 
 from sunwire.config.model import ExportLimit
-from sunwire.poller.commander import Commander
-from sunwire.poller.device import Device
+from sunwire.control.commander import Commander
+from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result
+from sunwire.schema.device import INVERTERS, Event
+from sunwire.site import batteries
 from sunwire.site.grid import Grid
-from sunwire.site.regulator import Memory, Storage, Unit, regulate
+from sunwire.site.regulator import Inverter, Moment, Regulator
+from sunwire.site.sharing import Unit
 from sunwire.site.totals import is_fresh
 
 STATUSES = ("off", "idle", "limiting", "fallback")
+SOURCE = "export_limit"
 _CONTROL = "power_limit"
-_RENEW_EVERY = 20
-_RENEWALS_PER_LIFETIME = 3
-_IDLE_LIFETIME = 900  # keeps the lease through a cloud, so the state file is not written for each
+_GUARD = 60  # s that a limit outlives sunwire, on a device with a timer
+_LET_GO_AFTER = (
+    900  # idle; a claim is kept through a cloud, so the state file is not written for each
+)
 _REST_AFTER_FAILURE = 20
 _FINEST_STEP = 0.1
-_FULL = 99  # % of charge
+_CALM = 600  # s after which the floor is worth a new warning
+_SILENT = "there is no grid reading"
+_AT_FLOOR = (
+    "the export limit cannot be met, since the inverters are at their lowest limit; "
+    "set `allow_standby = true` to let them go lower, and perhaps to standby"
+)
 
 log = structlog.get_logger()
 
@@ -31,11 +41,10 @@ log = structlog.get_logger()
 class _Member:
     commander: Commander
     least_gap: float  # between two changes
-    sent: float | None = None  # for a device whose limit cannot be read
-    output: float | None = None  # at the regulator's last step
+    sending: float | None = None
     sent_at: float = -math.inf
+    limited_at: float = -math.inf
     locked_until: float = -math.inf
-    is_pending: bool = False
     complaint: str | None = None
 
     @property
@@ -44,13 +53,13 @@ class _Member:
 
     @property
     def ceiling(self) -> float:
-        return float(self.commander.policy.user_value(_CONTROL))
+        return float(self.commander.without(_CONTROL, SOURCE))
 
     @property
     def limit(self) -> float:
-        sent = None if self.sent is None else min(self.sent, self.ceiling)
-        known = (self.device.state.get(_CONTROL), sent, self.ceiling)
-        return float(next(each for each in known if each is not None))
+        claimed = self.commander.claimed(_CONTROL, SOURCE)
+        known = (self.sending, claimed, self.ceiling)
+        return min(float(next(each for each in known if each is not None)), self.ceiling)
 
     def differ(self, one: float, other: float) -> bool:
         """By more than the device's rounding."""
@@ -70,6 +79,7 @@ class Limiter:
         sparing: frozenset[str],
         grid: Grid,
         plant: Sequence[Device],
+        site: Device,
     ) -> None:
         self.status = "off"
         self._config = config
@@ -77,41 +87,48 @@ class Limiter:
         self._members = [
             _Member(each, gap if each.device.id in sparing else 0) for each in commanders
         ]
-        self._grid = grid
-        self._plant = plant
-        self._memory = Memory()
+        self._grid, self._plant, self._site = grid, plant, site
+        self._regulator = Regulator(config.settle)
         self._now = asyncio.get_running_loop().time
         self._started = self._now()
-        self._written_at = self._used_reading = -math.inf
+        self._distrust: str | None = None
+        self._alarms: list[str] = []
+        self._at_floor_at = -math.inf
 
     def step(self, limit: float, is_enabled: bool) -> None:
         if not is_enabled:
+            if self.status != "off":
+                self._regulator, self._distrust = Regulator(self._config.settle), None
             self.status = "off"
+            self._report([])
             for member in self._members:
-                member.commander.give_back(_CONTROL)
-                member.sent = None
+                member.commander.withdraw(_CONTROL, SOURCE)
             return
         now = self._now()
         members = [each for each in self._members if self._is_usable(each)]
-        if self._grid.is_silent(now) and now - self._started > self._grid.timeout:
-            self._fall_back(members, now)
-            return
-        if self.status == "fallback":
-            log.info("the grid reading is back")
-        if (grid := self._grid.power(now)) is not None:
-            self._regulate(
-                [each for each in members if _tells_output(each.device, now)], -grid, limit, now
-            )
+        is_silent = self._grid.is_silent(now) and now - self._started > self._grid.timeout
+        limits = {} if is_silent else self._regulate(members, limit, now)
+        trouble = _SILENT if is_silent else self._distrust
         for member in members:
-            self._send(member, min(member.limit, member.ceiling), now)
-        self.status = (
-            "limiting" if any(each.differ(each.limit, each.ceiling) for each in members) else "idle"
-        )
+            if trouble and not (member.complaint and now < member.locked_until):
+                fallback = (
+                    member.ceiling
+                    if batteries.is_sunless(member.device, member.limit)
+                    else self._config.fallback
+                )
+                self._claim(member, fallback, now)
+            elif now >= member.locked_until:
+                self._claim(member, limits.get(member.device.id, member.limit), now)
+            elif member.limit == member.ceiling:  # which takes no write
+                self._claim(member, member.ceiling, now)
+        is_limiting = any(each.differ(each.limit, each.ceiling) for each in members)
+        self.status = "fallback" if trouble else "limiting" if is_limiting else "idle"
+        alarms = [f"the export limit is in fallback: {trouble}"] if trouble else []
+        self._report(alarms + [_AT_FLOOR] * (now < self._at_floor_at + _CALM))
 
     def _is_usable(self, member: _Member) -> bool:
         device = member.device
         if not device.online or device.identity is None:
-            member.sent = None
             return False
         if _CONTROL not in device.controls:
             member.complain("it offers no power limit")
@@ -121,100 +138,107 @@ class Limiter:
             return True
         return False
 
-    def _fall_back(self, members: list[_Member], now: float) -> None:
-        if self.status != "fallback":
-            log.warning("no grid reading; going to the fallback", limit=self._config.fallback)
-        self.status = "fallback"
-        for member in members:
-            if not (member.complaint and now < member.locked_until):
-                self._send(member, min(self._config.fallback, member.ceiling), now)
-
-    def _regulate(self, members: list[_Member], export: float, limit: float, now: float) -> None:
-        read_at = self._grid.read_at
-        if not members or read_at <= max(
-            self._used_reading, self._written_at + self._config.settle
+    def _regulate(self, members: list[_Member], limit: float, now: float) -> dict[str, float]:
+        outputs = {
+            each.id: power for each in self._plant if (power := _output(each, now)) is not None
+        }
+        members = [each for each in members if each.device.id in outputs]
+        grid, read_at = self._grid.power(now), self._grid.read_at
+        if (
+            grid is None
+            or not members
+            or any(_is_about_to_answer(each.device, read_at, now) for each in members)
         ):
-            return
-        for member in members:
-            # Output and export must be of one moment, or a change is counted twice or not at all.
-            device = member.device
-            skew = max(device.interval, self._grid.interval) / 2
-            is_behind = device.read_at < max(read_at - skew, self._written_at)
-            if member.is_pending or (is_behind and not device.error):
-                return
-        self._used_reading = read_at
-        units = [self._unit(member, now) for member in members]
-        storage = _storage(self._plant, now)
-        limits, self._memory = regulate(units, export, limit, storage, self._memory, now)
-        for member, unit, percent in zip(members, units, limits, strict=True):
-            member.output = unit.output
-            self._send(member, percent, now)
+            return {}
+        inverters = {each.device.id: self._inverter(each, now) for each in members}
+        moment = Moment(now, grid, read_at, inverters, outputs, batteries.storage(self._plant, now))
+        limits, self._distrust, is_at_floor = self._regulator.step(moment, limit)
+        if is_at_floor and not self._config.allow_standby:
+            self._at_floor_at = now
+        return limits
 
-    def _unit(self, member: _Member, now: float) -> Unit:
+    def _inverter(self, member: _Member, now: float) -> Inverter:
         device = member.device
         assert device.identity and device.identity.rated_power
-        control = device.controls[_CONTROL]
-        return Unit(
-            device.identity.rated_power,
-            device.state["ac_power"],
+        control, rating = device.controls[_CONTROL], device.identity.rated_power
+        unit = Unit(
+            rating,
+            _output(device, now) or 0,
             member.limit,
             min(member.ceiling, control.max),
             max(control.min, 0 if self._config.allow_standby else control.standby_below),
             max(control.step, _FINEST_STEP),
-            now < member.locked_until or bool(device.error),
-            max(device.state["battery_power"], 0) if _follows_meter(device) else 0,
-            member.output,
+            now < member.locked_until,
+        )
+        is_stuck = member.sending is not None and now > member.sent_at + max(device.interval, 2)
+        is_late = now > device.read_at + 1.5 * device.interval + 1
+        is_covering = batteries.is_covering(device, rating)
+        is_free = (
+            is_covering or batteries.is_sunless(member.device, member.limit)
+        ) and not unit.is_locked
+        return Inverter(
+            unit,
+            device.read_at,
+            bool(device.error) or is_stuck or is_late,
+            is_free,
+            member.least_gap > 0,
         )
 
-    def _send(self, member: _Member, percent: float, now: float) -> None:
-        """Sends a new limit, or renews a standing one when that is due."""
+    def _claim(self, member: _Member, percent: float, now: float) -> None:
+        """The claim follows a lower ceiling down, so that a higher one is no jump."""
+        percent, commander = min(percent, member.ceiling), member.commander
+        claimed = commander.claimed(_CONTROL, SOURCE)
+        if member.differ(percent, member.ceiling):
+            member.limited_at = now
+        elif not member.differ(percent, member.limit) and now > member.limited_at + _LET_GO_AFTER:
+            commander.withdraw(_CONTROL, SOURCE)
+            return
+        shown = member.device.state.get(_CONTROL)  # its own timer or a restart may have lifted it
         is_change = member.differ(percent, member.limit)
-        is_limiting = member.differ(percent, member.ceiling)
-        period = max(_RENEW_EVERY, member.least_gap)
-        if member.is_pending or not (is_change or (is_limiting and now >= member.sent_at + period)):
+        is_lost = shown is not None and member.differ(shown, percent) and now >= member.locked_until
+        if member.sending is not None or not (
+            is_change or is_lost or claimed is None or member.differ(percent, claimed)
+        ):
             return
 
+        control = member.device.controls[_CONTROL]
+
         def on_result(result: Result) -> None:
-            member.is_pending = False
-            is_write_only = result.status == "unverified" and result.value is None
-            member.complain(None if is_write_only else result.error)
-            if result.status in ("ok", "unverified"):
-                member.sent = percent
-            if is_change:
-                self._written_at = self._now()
-                member.locked_until = now + max(
-                    member.least_gap, _REST_AFTER_FAILURE if member.complaint else 0
-                )
+            member.sending = None
+            is_write_only = control.is_write_only
+            is_fine = result.status == "unverified" and is_write_only
+            member.complain(None if is_fine or not member.device.online else result.error)
+            rest = _REST_AFTER_FAILURE if member.complaint and not member.device.error else 0
+            member.locked_until = max(
+                member.locked_until, now + max(member.least_gap * (is_change or is_lost), rest)
+            )
 
-        member.is_pending, member.sent_at = True, now
-        lifetime = max(_RENEWALS_PER_LIFETIME * period, 0 if is_limiting else _IDLE_LIFETIME)
-        member.commander.submit(Command(_CONTROL, percent, lifetime), on_result, regulated=True)
+        member.sending, member.sent_at = percent, now
+        guard = max(_GUARD, 3 * member.least_gap)
+        commander.submit(Command(_CONTROL, percent, guard=guard), on_result, SOURCE)
 
-
-def _tells_output(device: Device, now: float) -> bool:
-    return is_fresh(device, now) and device.state.get("ac_power") is not None
-
-
-def _follows_meter(device: Device) -> bool:
-    """Whether it has a battery that was not told to run at a power of its own."""
-    state = device.state
-    is_forced = (
-        state.get("battery_power_setpoint") is not None or state.get("battery_mode") == "custom"
-    )
-    return state.get("battery_power") is not None and not is_forced
+    def _report(self, alarms: list[str]) -> None:
+        for alarm in alarms:
+            if alarm not in self._alarms:
+                log.warning(alarm)
+                self._site.report(Event("alarm", alarm, {}))
+        for alarm in self._alarms:
+            if alarm not in alarms:
+                log.info("alarm cleared", message=alarm)
+                self._site.report(Event("alarm_cleared", alarm, {}))
+        self._alarms = alarms
 
 
-def _storage(plant: Sequence[Device], now: float) -> Storage | None:
-    states = [each.state for each in plant if is_fresh(each, now) and _follows_meter(each)]
-    can_charge = any(
-        state.get("battery_soc") is not None
-        and state["battery_soc"] < _FULL
-        and state.get("battery_status") != "full"
-        and state.get("battery_mode") != "discharge_only"
-        for state in states
-    )
+def _output(device: Device, now: float) -> float | None:
+    if not (device.identity and device.identity.kind in INVERTERS and is_fresh(device, now)):
+        return None
+    power: float | None = device.state.get("ac_power", device.state.get("battery_power"))
+    return power
+
+
+def _is_about_to_answer(device: Device, grid_read_at: float, now: float) -> bool:
+    """Output and export should be of one moment, but a late inverter holds nobody up."""
+    skew = device.interval / 2
     return (
-        Storage(sum(max(state["battery_power"], 0) for state in states), can_charge)
-        if states
-        else None
+        device.read_at < grid_read_at - skew and now < device.read_at + device.interval + skew / 2
     )

@@ -1,150 +1,215 @@
-"""The export regulator: from one meter reading to a power limit for each inverter. Pure.
+"""The export regulator: from readings to a power limit for each inverter.
 
-Each step starts from what the inverters really put out, so nothing accumulates under a cloud.
+It has no clock and does no I/O. Its rules, in the order of `step`:
+
+- Test the meter. One that does not follow the inverters is worse than none.
+- Leave a battery to the house. A hybrid that runs on it follows the load faster than any limit.
+- Act on what is certain. A reading may be some seconds old, so it is paired with every output of
+  that time, and only an error that is there in each pairing is corrected. None is corrected twice.
+- Sun before battery. What a battery gives counts as room for curtailed sun.
+- Give a battery time. Export that it is about to take is not cut.
+- Offer a battery more, since it only charges from export that it sees.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from sunwire.site.meter_check import MeterCheck
+from sunwire.site.motion import Motion
+from sunwire.site.offers import REACTION, Offers, Storage
+from sunwire.site.sharing import Unit, share
+from sunwire.site.trace import Trace
 
 # Shares of the plant's rating
 _BAND = 0.015  # export that is up to this far below the limit is left alone
-_BATTERY_SLACK = 0.004  # a battery holds the grid near 0 by itself; its noise is not ours to cut
-_OFFER = 0.015
-# Shares of a unit's rating
-_AT_LIMIT = 0.03
-_AT_REST = 0.002
-_HEADROOM = 0.06
+_SLACK = 0.004  # a battery holds the grid near 0 by itself; its noise is not ours to cut
+_LARGE = 0.06
+_LEAST_SLACK = 25  # W
+_GIVING_WAY = 0.8
 # Seconds
-_OFFER_PATIENCE = 10
-_REST = 60
-_REST_WHILE_DISCHARGING = 300
+_LASTING = 15
+_DISTRUST = 300
 
 
 @dataclass(frozen=True)
-class Unit:
-    rating: float
-    output: float
-    limit: float  # in %, as are the next three
-    ceiling: float = 100  # the user's own limit
-    floor: float = 0
-    step: float = 1
-    is_locked: bool = False  # may not be written now
-    discharge: float = 0  # of its own battery
-    earlier_output: float | None = None  # at the step before
-
-    @property
-    def margin(self) -> float:
-        """How far the output is below the limit, as a share of the rating."""
-        return self.limit / 100 - self.output / self.rating
-
-    @property
-    def is_shaded(self) -> bool:
-        return self.margin > _AT_LIMIT
-
-    @property
-    def level(self) -> float:
-        """Its output in W. At rest near the limit the limit counts, to cancel an error of scale."""
-        earlier = self.output if self.earlier_output is None else self.earlier_output
-        is_at_rest = abs(self.output - earlier) <= _AT_REST * self.rating
-        is_at_limit = is_at_rest and abs(self.margin) <= _AT_LIMIT
-        return self.rating * self.limit / 100 if is_at_limit else self.output
+class Inverter:
+    unit: Unit
+    read_at: float
+    is_silent: bool = False
+    runs_on_battery: bool = False
+    wears: bool = False  # its memory, with each limit
 
 
 @dataclass(frozen=True)
-class Storage:
-    """The site's batteries that follow the meter by themselves."""
-
-    discharge: float
-    can_charge: bool
-
-
-@dataclass(frozen=True)
-class Memory:
-    """A battery only charges from export that it sees, so it is offered some now and then."""
-
-    offered_at: float | None = None
-    rest_until: float = 0
+class Moment:
+    now: float
+    grid: float  # positive is import
+    read_at: float
+    inverters: Mapping[str, Inverter]  # those to limit
+    outputs: Mapping[str, float]  # of every inverter and battery that is polled
+    storage: Storage | None = None
 
 
-def regulate(
-    units: Sequence[Unit],
-    export: float,
-    limit: float,
-    storage: Storage | None,
-    memory: Memory,
-    now: float,
-) -> tuple[list[float], Memory]:
-    """Takes the export and its limit in W, and returns each unit's limit in %."""
-    excess = export - limit
-    plant = sum(unit.rating for unit in units)
-    top, aim = (_BATTERY_SLACK * plant, 0.0) if storage else (0.0, -_BAND * plant / 2)
-    limits = [min(unit.limit, unit.ceiling) for unit in units]
-    if excess > top:
-        if memory.offered_at is not None:
-            if excess <= top + _OFFER * plant and now < memory.offered_at + _OFFER_PATIENCE:
-                return limits, memory
-            is_discharging = storage and storage.discharge > top
-            memory = Memory(None, now + (_REST_WHILE_DISCHARGING if is_discharging else _REST))
-        return share(units, aim - excess), memory
-    room = aim - excess if excess < -_BAND * plant else 0
-    if storage is None or now < memory.rest_until:
-        return share(units, room) if room else limits, Memory(None, memory.rest_until)
-    covering = [unit.discharge > top and not unit.is_locked for unit in units]
-    offer = 0.0
-    if any(
-        _is_curtailed(unit) and not covers for unit, covers in zip(units, covering, strict=True)
-    ):
-        if storage.discharge > top:
-            offer = storage.discharge  # sun that is being thrown away can take the battery's place
-        elif storage.can_charge and not room:
-            offer = max(_OFFER * plant - max(export, 0), 0)
-    shared = share(units, room + offer) if room or offer else limits
-    # A battery that covers the house follows the load faster than any limit could.
-    lifted = [
-        unit.ceiling if covers else each
-        for unit, covers, each in zip(units, covering, shared, strict=True)
-    ]
-    is_lifting = any(
-        covers and each < unit.ceiling
-        for unit, covers, each in zip(units, covering, limits, strict=True)
-    )
-    return lifted, Memory(now if offer or is_lifting else None)
+class Decision(NamedTuple):
+    limits: dict[str, float]
+    distrust: str | None = None  # why the meter cannot be used
+    is_at_floor: bool = False  # and exports more than it may
 
 
-def share(units: Sequence[Unit], change: float) -> list[float]:
-    """Limits that change the total output by `change` W, at one share of the rating for all."""
-    free = [unit for unit in units if not unit.is_locked]
-    if not free:
-        return [unit.limit for unit in units]
-    wanted = sum(unit.level for unit in free) + change
-    low, high = 0.0, 100.0
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (
-            (middle, high)
-            if sum(_output(unit, middle) for unit in free) <= wanted
-            else (low, middle)
+class _Band(NamedTuple):
+    """In W. Export between `bottom` and `top` is left alone, and other export is moved to `aim`."""
+
+    plant: float
+    slack: float
+    bottom: float
+    aim: float
+    top: float
+
+    @classmethod
+    def of(cls, limit: float, plant: float, has_storage: bool) -> "_Band":
+        slack = max(_SLACK * plant, _LEAST_SLACK)
+        bottom = limit - max(_BAND * plant, 2 * slack)
+        aim = limit if has_storage and limit < slack else (limit + bottom) / 2
+        return cls(plant, slack, bottom, aim, max(limit, slack))
+
+
+class Regulator:
+    def __init__(self, least_delay: float | None = None) -> None:
+        self._trace = Trace(least_delay)
+        self._check = MeterCheck()
+        self._offers = Offers()
+        self._motions: dict[str, Motion] = {}
+        self._before_test: dict[str, float] = {}
+        self._exporting_since = math.inf
+        self._stubborn = (0.0, math.inf)  # a discharge beside export, and since when
+        self._discharge_counts_from = -math.inf
+
+    def step(self, moment: Moment, limit: float) -> Decision:
+        """`limit` is the export that is allowed, in W."""
+        trace, now = self._trace, moment.now
+        plant = sum(each.unit.rating for each in moment.inverters.values())
+        trace.add_outputs(moment.outputs, now)
+        trace.add_reading(moment.grid, moment.read_at, _LARGE * plant)
+        if self._check.verdict:
+            self._check.reconsider(trace, sum(moment.outputs.values()), plant, now)
+        units = {
+            name: self._in_motion(name, each, now)
+            for name, each in moment.inverters.items()
+            if not each.runs_on_battery
+        }
+        band = _Band.of(limit, plant, has_storage=moment.storage is not None)
+        limits = self._limits(units, moment, band) if units and not self._check.verdict else {}
+        if self._check.verdict:
+            self._offers = Offers()  # what it learned came from that meter
+            return Decision({}, self._check.verdict)
+        for name, unit in units.items():
+            if abs(limits[name] - unit.limit) > unit.step / 2:
+                self._motions[name].start(unit, limits[name], now)
+        lifted = {name: each.unit.ceiling for name, each in moment.inverters.items()}
+        is_at_floor = (
+            now > self._exporting_since + _LASTING
+            and any(unit.floor for unit in units.values())
+            and all(
+                unit.limit <= unit.floor + unit.step / 2 and not unit.is_moving
+                for unit in units.values()
+            )
         )
-    even = 100 * wanted / sum(unit.rating for unit in free)
-    return [unit.limit if unit.is_locked else _limit(unit, high, even) for unit in units]
+        return Decision(
+            lifted | limits,
+            None,
+            is_at_floor and (trace.is_proven or -trace.grid - limit < _LARGE * plant),
+        )
+
+    def _in_motion(self, name: str, inverter: Inverter, now: float) -> Unit:
+        unit = inverter.unit
+        is_moving = self._motions.setdefault(name, Motion()).follow(unit, inverter.read_at, now)
+        if inverter.is_silent:
+            return replace(unit, is_locked=True)
+        return replace(unit, limit=min(unit.limit, unit.ceiling), is_moving=is_moving)
+
+    def _limits(self, units: dict[str, Unit], moment: Moment, band: _Band) -> dict[str, float]:
+        trace, check, now = self._trace, self._check, moment.now
+        limits, fleet = {name: unit.limit for name, unit in units.items()}, [*units.values()]
+        is_exporting = -trace.grid > band.top
+        self._exporting_since = (
+            min(self._exporting_since, trace.read_at) if is_exporting else math.inf
+        )
+        nimble = fleet  # one that wears its memory is nudged only where there is no other
+        if not all(moment.inverters[name].wears for name in units):
+            nimble = [
+                replace(u, is_locked=True) if moment.inverters[n].wears else u
+                for n, u in units.items()
+            ]
+        if check.is_testing:
+            nudge = check.judge(trace, band.plant, now)
+            if not check.is_testing:
+                return {
+                    name: min(self._before_test.get(name, u.limit), u.ceiling)
+                    for name, u in units.items()
+                }
+        else:
+            is_moving = any(unit.is_moving for unit in fleet)
+            leeway, error = ((0, 0), 0) if is_moving else (_leeway(nimble), -trace.grid - band.aim)
+            nudge, self._before_test = check.nudge(trace, band.plant, leeway, error, now), limits
+        if check.is_testing:
+            self._offers.drop()
+            fleet = nimble
+        change = nudge if check.is_testing else self._change(fleet, moment.storage, band, now)
+        return dict(zip(units, share(fleet, change), strict=True)) if change else limits
+
+    def _change(self, units: list[Unit], storage: Storage | None, band: _Band, now: float) -> float:
+        """By how many W the inverters' output should change."""
+        trace, offers = self._trace, self._offers
+        is_at_rest = not any(unit.is_moving for unit in units)
+        is_curtailing = any(unit.is_curtailed for unit in units)
+        output = sum(unit.output for unit in units)
+        discharge = self._discharge(storage, is_at_rest, band.slack, now)
+        least, most = (each - discharge for each in self._export_to_come(units))
+
+        is_at_zero = abs(trace.calm) <= 0.75 * band.slack and abs(trace.grid) <= 1.5 * band.slack
+        offers.watch(is_at_zero and is_at_rest, not is_curtailing and output > band.slack, now)
+        if is_at_rest and offers.judge(trace, storage, output, now):
+            self._exporting_since = trace.read_at  # the battery gets its time for what is left
+        if offers.pending and least <= band.top + 1.5 * offers.pending:
+            return 0
+        if least > band.top:
+            if trace.read_at < self._exporting_since + REACTION and offers.may_absorb(storage):
+                return 0
+            offers.drop()
+            return band.aim - least
+        if most < band.bottom:
+            return band.aim - most
+        if is_curtailing and is_at_rest and not (storage and storage.discharge > band.slack):
+            return offers.make(trace, storage, output, band.plant, now)
+        return 0
+
+    def _export_to_come(self, units: list[Unit]) -> tuple[float, float]:
+        """The least and the most that will be exported once the inverters have obeyed."""
+        trace = self._trace
+        expected = trace.supply + sum(unit.expected - unit.output for unit in units)
+        supplies = [*trace.supplies_since(trace.shows_from), expected]
+        return expected - max(supplies) - trace.grid, expected - min(supplies) - trace.grid
+
+    def _discharge(
+        self, storage: Storage | None, is_at_rest: bool, slack: float, now: float
+    ) -> float:
+        if storage is None or storage.discharge <= slack or now < self._discharge_counts_from:
+            return 0
+        if (
+            not is_at_rest
+            or self._exporting_since > now
+            or storage.discharge < _GIVING_WAY * self._stubborn[0]
+        ):
+            self._stubborn = (storage.discharge, now)
+        elif now > self._stubborn[1] + _LASTING:  # it discharges into the grid, and is no room
+            self._discharge_counts_from = now + _DISTRUST
+        return storage.discharge
 
 
-def _is_curtailed(unit: Unit) -> bool:
-    return not (unit.is_shaded or unit.is_locked) and unit.limit < unit.ceiling
-
-
-def _output(unit: Unit, percent: float) -> float:
-    allowed = unit.rating * min(max(percent, unit.floor), unit.ceiling) / 100
-    return min(allowed, unit.output) if unit.is_shaded else allowed
-
-
-def _limit(unit: Unit, percent: float, even: float) -> float:
-    output = 100 * unit.output / unit.rating
-    if unit.is_shaded and percent > output:
-        # The others got what it cannot use. It keeps room to show that its sun is back, but no
-        # more: when a cloud over the whole plant passes, the limits must add up to what is wanted.
-        percent = min(percent, max(even, output + 100 * _HEADROOM))
-        if abs(percent - unit.limit) < 100 * _AT_LIMIT and percent < unit.ceiling:
-            percent = unit.limit  # not worth a write
-    rounded = round(round(percent / unit.step) * unit.step, 2)
-    return min(max(rounded, unit.floor), unit.ceiling)
+def _leeway(units: list[Unit]) -> tuple[float, float]:
+    free = [unit for unit in units if not unit.is_locked]
+    down = sum(max(unit.expected - unit.rating * unit.floor / 100, 0) for unit in free)
+    up = sum(unit.rating * (unit.ceiling - unit.limit) / 100 for unit in free if unit.is_curtailed)
+    return down, up

@@ -3,11 +3,13 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 
+from msgspec import Struct
+
 from sunwire.config.model import SiteConfig
-from sunwire.poller.commander import Commander
-from sunwire.poller.device import Device, Observer
-from sunwire.poller.policy import Policy
-from sunwire.poller.store import Store
+from sunwire.control.claims import Ledger
+from sunwire.control.commander import Commander
+from sunwire.control.policy import Policy
+from sunwire.polling.device import Device, Observer
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, timestamp
@@ -15,6 +17,7 @@ from sunwire.schema.fields import Field, Kind, Rank, Values
 from sunwire.site.grid import Grid
 from sunwire.site.limiter import STATUSES, Limiter
 from sunwire.site.totals import totals
+from sunwire.state.store import Store
 
 ID = "site"
 _KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power")
@@ -23,6 +26,10 @@ _STATUS = {
 }
 _TICK = 0.5  # staleness comes with no update
 _LONGEST_GATHER = 0.25
+
+
+class _Configured(Struct, omit_defaults=True):
+    configured: Values = {}  # the site's controls as the configuration last had them
 
 
 class Site(Observer):
@@ -37,25 +44,27 @@ class Site(Observer):
         devices = {name: commander.device for name, commander in commanders.items()}
         self._loop = asyncio.get_running_loop()
         self._store = store
-        self._memory = store.memory(ID, ID)
+        self._memory = store.section(ID, Ledger)
         self._grid = Grid(table, devices.get(table.grid_meter or ""))
         counted = devices if table.devices is None else dict.fromkeys(table.devices)
         self._counted = [devices[name] for name in counted if name != table.grid_meter]
         self._changed = asyncio.Event()
         self._has_news = False
         self._limiter = None
+        interval = min(device.interval for device in devices.values())
+        self.device = Device(ID, table.name, interval, "control", observers, online=True)
         configured: Values = {}
         if limit:
             members = [commanders[name] for name in limit.devices]
-            self._limiter = Limiter(limit, members, config.sparing, self._grid, [*devices.values()])
+            self._limiter = Limiter(
+                limit, members, config.sparing, self._grid, [*devices.values()], self.device
+            )
             configured = {"export_limit": limit.limit, "export_limit_enabled": limit.enabled}
         self._adopt(configured)
-        interval = min(device.interval for device in devices.values())
-        self.device = Device(ID, table.name, interval, "control", observers, online=True)
         controls = {name: CONTROLS[name] for name in configured}
         identity = Identity("site", own_fields=_STATUS, controls=controls)
         self.device.describe(identity, [*_KEYS, *(_STATUS if limit else ())])
-        self.commander = Commander(Policy(self.device, self._memory), store, self._write)
+        self.commander = Commander(Policy(self.device, self._memory.asked), store, self._write)
 
     def updated(self, device: Device) -> None:
         if device is self._grid.meter:
@@ -82,13 +91,13 @@ class Site(Observer):
 
     def _adopt(self, configured: Values) -> None:
         """A value that was set by command stands, until the configuration changes that value."""
-        memory = self._memory
+        memory, last = self._memory, self._store.section(ID, _Configured)
         is_kept = {
-            k: k in memory.asked and memory.configured.get(k) == v for k, v in configured.items()
+            k: k in memory.asked and last.configured.get(k) == v for k, v in configured.items()
         }
         memory.asked = {k: memory.asked[k] if is_kept[k] else v for k, v in configured.items()}
-        memory.leases = {key: lease for key, lease in memory.leases.items() if is_kept.get(key)}
-        memory.configured = configured
+        memory.claims = {key: each for key, each in memory.claims.items() if is_kept.get(key)}
+        last.configured = configured
 
     def _step(self) -> None:
         now, asked = self._loop.time(), self._memory.asked

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sunwire.poller.device import Device
+from sunwire.polling.device import Device
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import total

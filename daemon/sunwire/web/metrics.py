@@ -6,8 +6,8 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from sunwire.poller.device import Device
-from sunwire.poller.poller import Poller
+from sunwire.polling.device import Device
+from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Kind
 
 _SUFFIXES = {

@@ -9,8 +9,8 @@ import structlog
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from sunwire.poller.device import Device
-from sunwire.poller.poller import Poller
+from sunwire.polling.device import Device
+from sunwire.polling.poller import Poller
 from sunwire.web.metrics import Metrics
 from sunwire.web.status import History, snapshot
 

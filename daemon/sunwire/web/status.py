@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Sequence
 
 from sunwire import __version__
-from sunwire.poller.device import Device, Observer
-from sunwire.poller.poller import Poller
+from sunwire.polling.device import Device, Observer
+from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Rank, Values
 
 _SPAN, _STEP = 3600, 10

@@ -2,10 +2,10 @@
 
 import structlog
 
-from sunwire.poller.counters import CounterGuard, known_power
-from sunwire.poller.device import Device
-from sunwire.poller.screening import OPPOSITES, Bounds, inverted
-from sunwire.poller.store import Memory
+from sunwire.polling.counters import CounterGuard, known_power
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.polling.screening import OPPOSITES, Bounds, inverted
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
 from sunwire.schema.fields import Field, Kind, Values
 
@@ -23,6 +23,7 @@ class Tracker:
         self._device = device
         self._memory = memory
         self._invert = invert
+        device.generation = memory.generation
         if memory.inverted != invert:
             memory.counters = {
                 OPPOSITES.get(key, key): each for key, each in memory.counters.items()
@@ -58,8 +59,8 @@ class Tracker:
         if is_other_unit or (memory.identity and memory.identity.kind != identity.kind):
             self._guard.forget(*memory.counters)
             self._is_swapped = True
-            for table in (memory.keys, memory.leases, memory.asked):
-                table.clear()
+            memory.keys.clear()
+            memory.generation = self._device.generation = memory.generation + 1
         if is_other_unit:
             message = f"the serial number changed from {old} to {new}"
             self._report(Event("counter_reset", message, {"old": old, "new": new}))

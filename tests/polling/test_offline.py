@@ -97,7 +97,7 @@ async def test_a_troubled_state_file_warns_once_and_is_kept(rig, still, monkeypa
     def no_space(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    content = {"corrupt": '{"version": 1, "dev', "newer": '{"version": 2, "devices": 5}'}.get(
+    content = {"corrupt": '{"version": 1, "dev', "newer": '{"version": 99, "devices": 5}'}.get(
         trouble, '{"version": 1, "devices": {}}'
     )
     file = rig.folder / ("state" if trouble == "no folder" else "state/state.json")

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sunwire.poller.store import SavedCounter
+from sunwire.polling.memory import SavedCounter
 from sunwire.schema.device import Event
 from sunwire.schema.fields import Field, Kind, Values
 

@@ -13,13 +13,14 @@ from sunwire import drivers
 from sunwire.config.model import DeviceConfig
 from sunwire.drivers.base import Driver, Link, Purpose
 from sunwire.line.line import Line
-from sunwire.poller.device import Device
-from sunwire.poller.store import Store
-from sunwire.poller.tracker import Tracker
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.polling.tracker import Tracker
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, DeviceError, ErrorReply
 from sunwire.schema.fields import Values
+from sunwire.state.store import Store
 
 _FAILURES_UNTIL_OFFLINE = 3
 _LONGEST_RETRY = 60
@@ -71,15 +72,23 @@ def _nameplate(identity: Identity) -> tuple[object, ...]:
 
 
 class Poller:
-    def __init__(self, config: DeviceConfig, device: Device, bus: Bus, store: Store) -> None:
+    def __init__(
+        self,
+        config: DeviceConfig,
+        device: Device,
+        bus: Bus,
+        store: Store,
+        last_sent: Callable[[str], Any],
+    ) -> None:
         self.device = device
         self.bus = bus
-        self.memory = store.memory(config.id, config.table.driver)
+        memory = store.section(config.id, Memory)
+        memory.use(config.table.driver)
         self.polls = self.failed_polls = self.missed_polls = 0
         self._loop = asyncio.get_running_loop()
         self._store = store
-        self._driver = create_driver(config, bus.line, device, Purpose.POLL, self.memory.asked.get)
-        self._tracker = Tracker(device, self.memory, self._loop.time(), config.table.invert)
+        self._driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent)
+        self._tracker = Tracker(device, memory, self._loop.time(), config.table.invert)
         self._patience = _STALL + 2 * (config.table.timeout or 0)
         self._log = log.bind(device=config.id)
         self._due = self._loop.time()

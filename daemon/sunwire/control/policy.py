@@ -1,28 +1,27 @@
-"""Whether a command may go ahead, and what a timed one returns to."""
+"""Whether a command may go ahead, and which claim it makes."""
 
 import contextlib
 import difflib
 from dataclasses import dataclass, field
 from typing import Any
 
-from sunwire.poller.device import Device
-from sunwire.poller.store import Memory
+from sunwire.control.claims import OWNER, Claim
+from sunwire.control.terms import Term
+from sunwire.polling.device import Device
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 
-REGULATED = "site/"  # starts the key of a regulator's lease; no control's name has a slash
-
 
 @dataclass(frozen=True)
 class Policy:
     device: Device
-    memory: Memory
-    expire_after: float | None = None
+    asked: Values  # the ledger's
+    expire_after: float | None = None  # these two are for the owner's commands
     fallback: Values = field(default_factory=dict)
 
-    def check(self, command: Command) -> Command:
+    def check(self, command: Command, source: str) -> Command:
         """The command with its value in the proper type and its lifetime filled in."""
         command = self.check_value(command)
         control = self.device.controls[command.control]
@@ -32,59 +31,60 @@ class Policy:
             raise Rejected(f"{command.control} cannot be undone; leave out `for`")
         if not self.device.online:
             raise self._unreachable()
-        if control.form is Form.BUTTON:
+        if control.form is Form.BUTTON or source != OWNER:
             return command
         return command._replace(lifetime=command.lifetime or self.expire_after)
 
     def check_value(self, command: Command) -> Command:
         return command._replace(value=self._control(command.control).check(command.value))
 
-    def lease_key(self, name: str, regulated: bool) -> str:
-        return REGULATED + name if regulated else self.device.controls[name].group or name
-
-    def user_value(self, name: str) -> Any:
-        """What a control would be without the site's regulator."""
-        if lease := self.memory.leases.get(REGULATED + name):
-            return lease.back[1]
+    def found(self, name: str) -> Any:
+        """A control's value while nobody has a claim on it."""
         present, control = self.device.present(name), self.device.controls[name]
         if present is not None or control.group:
             return present
         if control.keep_alive:  # it was not repeated, so the device has dropped it
             return control.release
-        return self.memory.asked.get(name, control.release)  # the device does not tell
+        return self.asked.get(name, control.release)  # the device does not tell
 
-    def note_user_value(self, command: Command) -> bool:
-        """Returns whether only the state file could tell this value after a restart."""
-        name = command.control
-        is_new = self.memory.asked.get(name) != command.value
-        self.memory.asked[name] = command.value
-        if lease := self.memory.leases.get(REGULATED + name):
-            is_new, lease.back = lease.back[1] != command.value, (name, command.value)
-        control = self.device.controls.get(name)
-        lasts_unseen = control and control.is_write_only and not control.keep_alive
-        return is_new and bool(lease or lasts_unseen)
+    def claims_after(
+        self, command: Command, source: str, before: list[Claim], now: float
+    ) -> list[Claim]:
+        """The last one is the command's."""
+        name, others = command.control, [each for each in before if each.source != source]
+        term = Term.of(command.lifetime, now) if command.lifetime else None
+        then = None
+        if source != OWNER and not before:
+            others = [Claim(OWNER, *self._as_found(name))]
+        elif source == OWNER and term:
+            own = (
+                each.then or (each.control, each.value) for each in before if each.source == OWNER
+            )
+            then = self._fallback_for(name) or next(own, None) or self._as_found(name)
+        return [*others, Claim(source, name, command.value, term, then, command.guard)]
 
-    def way_back(self, name: str, regulated: bool) -> tuple[str, Any]:
-        """The control and value that end a timed command."""
-        if regulated:
-            return name, self.user_value(name)
-        controls, group = self.device.controls, self.device.controls[name].group
-        peers = [each for each in controls if group and controls[each].group == group] or [name]
-        for each in (name, *peers):
+    def _fallback_for(self, name: str) -> tuple[str, Any] | None:
+        for each in (name, *self._peers(name)):
             if each in self.fallback:
                 try:
-                    return each, controls[each].check(self.fallback[each])
+                    return each, self.device.controls[each].check(self.fallback[each])
                 except Rejected as error:
                     raise Rejected(f"the configured fallback for {each}: {error}") from None
-        if lease := self.memory.leases.get(group or name):
-            return lease.back
-        for each in peers:
+        return None
+
+    def _as_found(self, name: str) -> tuple[str, Any]:
+        controls = self.device.controls
+        for each in self._peers(name):
             with contextlib.suppress(Rejected):
-                return each, controls[each].check(self.user_value(each))
-        for each in peers:
+                return each, controls[each].check(self.found(each))
+        for each in self._peers(name):
             if controls[each].release is not None:
                 return each, controls[each].release
         raise Rejected(f"{name} has no known value to return to; configure a `fallback` for it")
+
+    def _peers(self, name: str) -> list[str]:
+        controls, group = self.device.controls, self.device.controls[name].group
+        return [each for each in controls if group and controls[each].group == group] or [name]
 
     def _control(self, name: str) -> Control:
         device = self.device

@@ -12,7 +12,7 @@ from sunwire.simulator.modbus import Refusal, RtuBus, TcpBus
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.virtual import MemoryPort, now
 
-pytestmark = pytest.mark.looptime
+pytestmark = pytest.mark.looptime(noop_cycles=2)
 
 
 def trouble(unit, code, when):

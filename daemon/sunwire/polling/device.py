@@ -33,6 +33,7 @@ class Device:
     access: Access
     observers: Sequence[Observer]
     identity: Identity | None = None
+    generation: int = 0  # rises when another unit takes this one's place
     fields: dict[str, Field] = field(default_factory=lambda: {"status": fields.FIELDS["status"]})
     controls: dict[str, Control] = field(default_factory=dict)  # those that `access` allows
     keys: tuple[str, ...] = ("time", "status")  # of every state

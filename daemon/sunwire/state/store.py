@@ -4,57 +4,25 @@ import asyncio
 import contextlib
 import fcntl
 import os
+import shutil
 import zlib
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import structlog
 from msgspec import Struct
 
-from sunwire.schema.device import Identity
-from sunwire.schema.fields import Values
+from sunwire.state.migrations import VERSION, migrate
 from sunwire.threads import in_thread
 
-VERSION = 1
+S = TypeVar("S", bound=Struct)
+
 _PERIOD = 1800
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
 log = structlog.get_logger()
-
-
-class SavedCounter(Struct):
-    value: int | float
-    time: float  # when the device last confirmed it, in Unix time
-    exact: bool  # nothing newer has been published
-
-
-class Lease(Struct):
-    """A timed command that is still to be undone."""
-
-    asked: tuple[str, Any]  # control and value
-    back: tuple[str, Any]
-    lifetime: float
-    due: float  # on the monotonic clock, which no time server moves
-    boot: str  # the boot during which `due` has a meaning
-    wall_due: float
-    rebooted: bool = False
-
-
-class Memory(Struct, omit_defaults=True):
-    """Of one device."""
-
-    driver: str = ""
-    identity: Identity | None = None
-    keys: list[str] = []
-    counters: dict[str, SavedCounter] = {}
-    asleep: bool = False
-    inverted: bool = False  # import and export are exchanged in `counters`
-    leases: dict[str, Lease] = {}
-    asked: Values = {}  # the user's last value for each control
-    configured: Values = {}  # the site's controls as the configuration last had them
-    entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
-    pages: dict[str, int] = {}  # those that are not in the first discovery message
 
 
 class _Version(Struct):
@@ -62,16 +30,19 @@ class _Version(Struct):
 
 
 class _File(_Version):
-    devices: dict[str, Memory]
+    devices: dict[str, dict[str, Any]]
 
 
 class Store:
+    """A device's record is flat. Each section is a structure with some of its keys."""
+
     def __init__(self, path: Path) -> None:
-        self.devices: dict[str, Memory] = {}
+        self._records: dict[str, dict[str, Any]] = {}  # what no section has taken
+        self._sections: dict[str, dict[type, Any]] = {}
         self._path = path
         self._may_write = True
-        self._has_warned = False
-        self._written = b""
+        self._has_warned = self._is_set_aside = False
+        self._written = hash(b"")  # of what the file holds
         self._requests = self._served = 0
         self._lock = asyncio.Lock()
         self._guard: int | None = None
@@ -88,13 +59,27 @@ class Store:
             os.close(self._guard)
             self._guard = None
 
-    def memory(self, device_id: str, driver: str) -> Memory:
-        memory = self.devices.setdefault(device_id, Memory(driver))
-        if memory.driver != driver:  # the id now names something else
-            memory = self.devices[device_id] = Memory(
-                driver, entities=memory.entities, pages=memory.pages
-            )
-        return memory
+    @property
+    def ids(self) -> set[str]:
+        return {*self._records}
+
+    def section(self, device_id: str, kind: type[S]) -> S:
+        """The same object each time. Changes to it go into the next save."""
+        record = self._records.setdefault(device_id, {})
+        sections = self._sections.setdefault(device_id, {})
+        if kind not in sections:
+            given = {key: record.pop(key) for key in kind.__struct_fields__ if key in record}
+            try:
+                sections[kind] = msgspec.convert(given, kind)
+            except msgspec.ValidationError:
+                sections[kind] = kind()
+                self._set_aside()
+        found: S = sections[kind]
+        return found
+
+    def remove(self, device_id: str) -> None:
+        self._records.pop(device_id, None)
+        self._sections.pop(device_id, None)
 
     async def run(self) -> None:
         while True:
@@ -113,8 +98,9 @@ class Store:
             if request <= self._served or not self._may_write:
                 return
             self._served = self._requests
-            data = msgspec.json.encode(_File(VERSION, self.devices))
-            if data == self._written:
+            records = {each: msgspec.Raw(self._encode(each)) for each in self._records}
+            data = msgspec.json.encode({"version": VERSION, "devices": records})
+            if hash(data) == self._written:
                 return
             try:
                 await in_thread(lambda: _replace(self._path, data))
@@ -123,7 +109,13 @@ class Store:
                     f"cannot be written ({error.strerror})", "check `state_dir` and its disk"
                 )
             else:
-                self._written, self._has_warned = data, False
+                self._written, self._has_warned = hash(data), False
+
+    def _encode(self, device_id: str) -> bytes:
+        record = dict(self._records[device_id])
+        for section in self._sections.get(device_id, {}).values():
+            record |= msgspec.to_builtins(section)
+        return msgspec.json.encode(record)
 
     def _take(self) -> bool:
         try:
@@ -141,26 +133,30 @@ class Store:
                 self._may_write = False
                 self._warn("is from a newer sunwire, and is left as it is", "upgrade, or move it")
                 return
-            self.devices = msgspec.json.decode(data, type=_File).devices
-            self._written = data
+            file = msgspec.json.decode(data, type=_File)
+            migrate(file.devices, file.version)
+            self._records, self._written = file.devices, hash(data)
         except FileNotFoundError:
             pass
         except OSError as error:
             self._may_write = False
             self._warn(f"cannot be read ({error.strerror})", "check `state_dir` and its owner")
-        except (msgspec.DecodeError, UnicodeError, RecursionError):
+        except (msgspec.DecodeError, *_MALFORMED):
             self._set_aside()
 
     def _set_aside(self) -> None:
+        if self._is_set_aside:
+            return
+        self._is_set_aside = True
         names = (self._path.with_name(f"{self._path.name}.corrupt-{n}") for n in count(1))
         aside = next(name for name in names if not name.exists())
         try:
-            self._path.rename(aside)
+            shutil.copy(self._path, aside)
         except OSError:
             self._may_write = False
             self._warn("is corrupt, and is left as it is", "move it away")
         else:
-            log.warning("the state file is corrupt; starting a new one", kept_as=str(aside))
+            log.warning("the state file is corrupt; going on without that part", kept_as=str(aside))
 
     def _warn(self, problem: str, cure: str) -> None:
         if not self._has_warned:

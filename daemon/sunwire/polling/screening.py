@@ -2,7 +2,7 @@
 
 import structlog
 
-from sunwire.poller.device import Device
+from sunwire.polling.device import Device
 from sunwire.schema import plausible
 from sunwire.schema.fields import Values
 

@@ -1,0 +1,1 @@
+"""Whether a command is allowed, which value should be in force, and getting it there."""

@@ -1,0 +1,79 @@
+"""Which value should be in force. Pure.
+
+Each source holds at most one claim on a control, and a new one replaces it. What the device held
+before the first claim counts as the owner's. A timed claim that has run out gives way to its
+`then`, or to nothing. Of the rest, the lowest power limit wins, and for other controls the newest.
+"""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+from msgspec import Struct
+
+from sunwire.control.terms import Term
+from sunwire.schema.fields import Values
+
+OWNER = "owner"
+_SHORT_TERM = 300
+
+
+class Claim(Struct, frozen=True, omit_defaults=True):
+    source: str
+    control: str
+    value: Any
+    term: Term | None = None  # None: until it is replaced
+    then: tuple[str, Any] | None = None  # a control of the same group, and its value
+    guard: float = 0  # see `Command.guard`
+    is_quiet: bool = False  # its end needs no event
+
+    def has_ended(self, now: float) -> bool:
+        return self.term is not None and now >= self.term.due
+
+    def at(self, now: float) -> "Claim | None":
+        if not self.has_ended(now):
+            return self
+        return Claim(self.source, *self.then) if self.then else None
+
+
+class Ledger(Struct, omit_defaults=True):
+    """A device's section of the state file."""
+
+    claims: dict[str, list[Claim]] = {}  # by control or group, for as long as a write may be due
+    asked: Values = {}  # the owner's last value for each control
+    claimed_generation: int = 0  # of the unit that all this was meant for
+
+    def resume(self, now: float) -> None:
+        self.claims = {key: claims for key, claims in self.claims.items() if not is_final(claims)}
+        for claim in chain(*self.claims.values()):
+            if claim.term and claim.guard:  # its renewals were not saved
+                claim.term.renew(now)
+            elif claim.term:
+                claim.term.resume(now)
+
+
+def live(claims: Sequence[Claim], now: float) -> list[Claim]:
+    return [found for claim in claims if (found := claim.at(now))]
+
+
+def in_force(claims: Sequence[Claim], now: float) -> Claim:
+    """The owner always has a claim. It wins a tie, so that no other's timer can lift its limit."""
+    standing = live(claims, now)
+    if standing[0].control == "power_limit":
+        return min(standing, key=lambda claim: (claim.value, claim.source != OWNER))
+    return standing[-1]
+
+
+def is_final(claims: Sequence[Claim]) -> bool:
+    """Whether nothing will have to be undone."""
+    return all(claim.source == OWNER and not claim.term for claim in claims)
+
+
+def essence(claim: Claim) -> object:
+    """What a crash must not lose. Without a plain renewal, a claim only ends a little early."""
+    if claim.guard:
+        return claim.source, claim.is_quiet, not claim.term
+    term = claim.term and (
+        claim.term.lifetime if claim.term.lifetime <= _SHORT_TERM else claim.term.due
+    )
+    return claim.source, claim.control, claim.value, term, claim.then

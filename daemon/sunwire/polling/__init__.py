@@ -1,0 +1,1 @@
+"""When each device is read, and what is believed of its answers."""
