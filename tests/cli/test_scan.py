@@ -43,6 +43,9 @@ async def test_the_output_is_a_working_configuration(rig, still, name, medium, f
     wire = await rig.serve(bus, serial=medium == "serial")
     done = await scan(rig, wire, *flags)
     assert {key: table["unit"] for key, table in done.devices.items()} == FOUND[name]
+    assert tomllib.loads(done.out)["site"] == (
+        {"grid_meter": "meter"} if "meter" in FOUND[name] else {}
+    )
     assert "Looking for" in done.err
     usual = {"fronius_ifp": 19200, "solarinvert": 57600, "conext_rl": 9600}
     assert done.devices["inverter"].get("baudrate") == (usual[name] if medium == "serial" else None)

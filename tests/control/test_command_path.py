@@ -60,6 +60,7 @@ async def test_a_rejected_command_sends_nothing(rig, gen24):
     for control, payload in cases:
         result = await rig.send("roof", control, payload)
         assert (result["status"], bool(result["error"])) == ("rejected", True), (control, payload)
+    assert "cannot be chosen" in rig.mqtt.on("sunwire/roof/result")[-4]["error"]  # custom
     assert (await rig.send("nobody", "power_limit", "5"))["status"] == "rejected"
     assert not gen24.requests
     assert len(rig.mqtt.on("sunwire/roof/result")) == len(cases)

@@ -94,7 +94,7 @@ async def test_night_removed_devices_and_removed_entities(rig, still):
         "sensor.roof_status": "sleeping",
         "sensor.roof_ac_power": "0",
         "sensor.roof_energy_total": "10698000",
-        "sensor.roof_ac_voltage": "unavailable",
+        "sensor.roof_vendor_status": "unavailable",
     }
     seen = await probe(rig, *calls, ready=lambda states: night.items() <= states.items())
     for removed in ("sensor.old_ac_power", "number.roof_power_limit"):

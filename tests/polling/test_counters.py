@@ -11,8 +11,8 @@ from sunwire.schema.fields import FIELDS
 RATING = 5000
 
 
-def follow(samples, key="energy_total", every=10, saved=None):
-    guard, shown, events = CounterGuard(saved or {}, 0), [], []
+def follow(samples, key="energy_total", every=10, saved=None, has_rebooted=False):
+    guard, shown, events = CounterGuard(saved or {}, 0, has_rebooted), [], []
     for index, sample in enumerate(samples):
         events += guard.check({key: FIELDS[key]}, {key: sample}, RATING, index * every)
         shown.append(guard.value(key))
@@ -36,7 +36,7 @@ def test_a_first_sample_of_zero_is_not_shown():
 def test_a_new_level_that_holds_for_15_minutes_is_a_reset():
     shown, [event] = follow([1_000_000, *range(100, 260, 10)], every=60)
     assert shown == [*[1_000_000] * 16, 250]
-    assert (event.type, event.details["old"], event.details["new"]) == ("counter_reset", 1e6, 250)
+    assert (event.is_reset, event.old, event.start) == (True, 1e6, 100)
 
 
 def test_a_level_that_does_not_hold_is_no_reset():
@@ -50,7 +50,8 @@ def test_a_coarse_counter_may_take_its_step():
 
 def test_a_day_counter_returns_to_zero_but_not_for_one_sample():
     samples = [9000, 0, 9010, 0, 0, 0, 5]
-    assert follow(samples, "energy_today") == ([9000, 9000, 9010, 9010, 9010, 0, 5], [])
+    shown, [restart] = follow(samples, "energy_today")
+    assert (shown, restart.is_reset) == ([9000, 9000, 9010, 9010, 9010, 0, 5], False)
 
 
 def test_the_guard_holds_across_a_restart_and_allows_for_the_time_away():
@@ -59,6 +60,20 @@ def test_the_guard_holds_across_a_restart_and_allows_for_the_time_away():
 
     assert follow([17], saved=saved())[0] == [1_000_000]
     assert follow([1_040_000], saved=saved())[0] == [1_040_000]
+
+
+@pytest.mark.parametrize(
+    ("samples", "shown"),
+    [
+        ([1_120_000, 1_120_010], 1_120_010),
+        ([1_120_000, 1_000_010], 1_000_010),
+        ([7_000_000, 7_000_010], 1_000_000),
+    ],
+    ids=["days of sun", "one odd sample", "too much"],
+)
+def test_after_a_reboot_the_clock_is_not_trusted(samples, shown):
+    saved = {"energy_total": SavedCounter(1_000_000, time.time(), exact=True)}
+    assert follow(samples, saved=saved, has_rebooted=True) == ([1_000_000, shown], [])
 
 
 def test_after_a_crash_an_outdated_value_is_a_bound_and_is_not_shown():

@@ -12,7 +12,6 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.plant import Plant
-from sunwire.site.site import Site
 from tests.support.virtual import MemoryPort, now
 
 pytestmark = pytest.mark.looptime(noop_cycles=2)
@@ -32,10 +31,7 @@ async def start(virtual, kind=Symo, interval=1, load=4000, lag=1.0, **keys):
     )
     limit = ExportLimit(["roof", "barn"], **{"min_write_interval": 1} | keys)
     config = SiteConfig(SiteTable(grid_meter="meter"), limit, frozenset({"barn"}))
-    site = Site(config, virtual.commanders, virtual.store, virtual.observers)
-    virtual.observers.append(site)
-    virtual.commanders["site"] = site.commander
-    virtual.run(site.run(), site.commander.run())
+    virtual.add_site(config)
     await asyncio.sleep(30.4)
     return it
 

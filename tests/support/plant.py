@@ -12,7 +12,6 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
 from sunwire.simulator.plant import Plant
-from sunwire.site.site import Site
 from tests.support.virtual import MemoryPort, now
 
 LOADS = (2000, 5000, 1500, 3000)
@@ -106,10 +105,8 @@ class Bench:
             virtual.add("meter", MemoryPort(TcpBus({1: self.meter}), 0.03), timeout=3, **common)
         table = SiteTable(grid_topic="grid") if self.topic else SiteTable(grid_meter="meter")
         config = SiteConfig(table, ExportLimit([*self.inverters], **keys))
-        self.site = Site(config, virtual.commanders, virtual.store, virtual.observers)
-        virtual.observers.append(self.site)
-        virtual.commanders["site"] = self.site.commander
-        virtual.run(self.site.run(), self.site.commander.run(), self._live())
+        self.site = virtual.add_site(config)
+        virtual.run(self._live())
         return self
 
     async def _live(self):

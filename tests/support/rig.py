@@ -36,7 +36,7 @@ class Rig:
         self.tables = {"mqtt": {"host": "127.0.0.1", "port": self.broker.port}}
         self.mqtt = self.daemon = self.process = None
         self._running = None
-        self._closers, self._processes = [], []
+        self._closers, self.processes = [], []
         self._ids = itertools.count()
 
     async def serve(self, bus, *, serial=False, port=0, host="127.0.0.1"):
@@ -120,7 +120,7 @@ class Rig:
             env=os.environ | environment,
             cwd=self.folder,
         )
-        self._processes.append(process)
+        self.processes.append(process)
         return process
 
     async def spawn(self, **environment):
@@ -166,7 +166,7 @@ class Rig:
         try:
             await self.stop()
         finally:
-            for process in self._processes:
+            for process in self.processes:
                 if process.returncode is None:
                     process.kill()
                 await process.communicate()

@@ -12,6 +12,7 @@ from sunwire.line.line import Line
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Poller
 from sunwire.schema.commands import Command
+from sunwire.site.site import Site
 from sunwire.state.store import Store
 
 
@@ -61,6 +62,13 @@ class Virtual(Observer):
         self.pollers[name] = poller
         self.commanders[name] = Commander(policy, self.store, poller.write, bus.line.hold)
         self.run(poller.run(), self.commanders[name].run())
+
+    def add_site(self, config):
+        site = Site(config, self.commanders, self.store, self.observers)
+        self.observers.append(site)
+        self.commanders["site"] = site.commander
+        self.run(site.run(), site.commander.run())
+        return site
 
     def run(self, *jobs):
         self._tasks += map(asyncio.create_task, jobs)

@@ -11,6 +11,8 @@ from sunwire.polling.device import Device
 from sunwire.schema.fields import FIELDS
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.modbus import Unit
+from sunwire.web.metrics import Metrics
 from sunwire.web.status import History
 from tests.support.broker import free_port, is_listening, until
 
@@ -45,6 +47,7 @@ async def test_the_page_in_chromium(rig, url):
             ["Site", HTML_NAME, "meter", "gone"], timeout=30000
         )
         roof, gone = page.locator("article").nth(1), page.locator("article").nth(3)
+        await expect(page.locator(".site .figures")).to_contain_text("PV energy today0 Wh")
         await expect(roof).to_contain_text("Battery power-5.00 kW")
         await expect(roof.locator("footer")).to_contain_text("ms · 0 errors")
         await expect(roof.locator("svg .area")).to_have_count(3)
@@ -98,3 +101,27 @@ async def test_the_history_holds_the_last_hour():
         await asyncio.sleep(1)
     shown = history.of(device)
     assert (3590 <= shown["ages"][0] <= 3600, shown["series"]["ac_power"][-1]) == (True, 7199)
+
+
+async def test_no_two_keys_share_a_metric(rig):
+    entries = {
+        "ac_power": "",
+        "ac_power_watts": "",
+        "starts": ", counter = true",
+        "starts_total": "",
+        "polls": "",
+        "device_up": "",
+    }
+    lines = [
+        f"{key} = {{ address = {at}{more} }}" for at, (key, more) in enumerate(entries.items())
+    ]
+    (rig.folder / "map.toml").write_text("\n".join(["[registers]", *lines]))
+    (unit := Unit()).put(0, range(1001, 1007))
+    await rig.attach("it", unit, "register_map", map="map.toml")
+    await rig.start()
+    await rig.state("it")
+    text = Metrics(rig.daemon.pollers, None, lambda: True).render().decode()
+    samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
+    values = {each.name: each.value for each in samples}
+    assert (len(values), values["sunwire_ac_power_watts"]) == (len(samples), 1001)
+    assert {*range(1001, 1007)} <= {*values.values()}

@@ -66,6 +66,10 @@ async def run(args: Namespace) -> int:
         device_id = kind if names[kind] == 1 else f"{kind}_{names[kind]}"
         hint = '# access = "control"  # lets commands through\n' if kind in INVERTERS else ""
         print(toml_table(f"devices.{device_id}", _table(found), found.description) + hint)
+    if names.keys() & {"meter", *INVERTERS}:
+        meter = {"grid_meter": "meter"} if names["meter"] == 1 else {}
+        hint = '# grid_meter = "meter"  # the one at the grid connection\n' * (names["meter"] > 1)
+        print(toml_table("site", meter, "Totals, and the counters for an energy dashboard") + hint)
     return 0
 
 

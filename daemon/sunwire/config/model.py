@@ -110,6 +110,12 @@ class SiteConfig:
     export_limit: ExportLimit | None = None
     sparing: frozenset[str] = frozenset()  # devices whose limit may wear their memory
 
+    def role(self, device_id: str) -> Literal["meter", "inverter"] | None:
+        """As which kind of device it counts in the site's totals."""
+        if device_id == self.table.grid_meter:
+            return "meter"
+        return "inverter" if self.table.devices is None or device_id in self.table.devices else None
+
 
 @dataclass(frozen=True)
 class Config:

@@ -63,6 +63,7 @@ class Bridge(Observer):
         self.connection.subscribe(f"{base}/+/set/+", self._on_command)
         self.connection.subscribe(f"{base}/+/info", self._on_info)
         self.connection.subscribe(f"{base}/+/settings", self._on_settings)
+        self.connection.recall(f"{base}/+/state", self._on_last_state)
         if self._discovers:
             self.connection.subscribe(f"{config.homeassistant.prefix}/status", self._on_birth)
 
@@ -105,8 +106,10 @@ class Bridge(Observer):
         topic, retain = f"{self._base}/{device.id}", self.connection.retain
         retain(f"{topic}/state", payloads.encode(device.state))
         if self._has_value_topics:
-            for key, value in device.state.items():
-                retain(f"{topic}/state/{key}", payloads.bare(value), only_changes=True)
+            for key in device.keys:
+                retain(
+                    f"{topic}/state/{key}", payloads.bare(device.state.get(key)), only_changes=True
+                )
         retain(f"{topic}/availability", ONLINE if device.online else OFFLINE, only_changes=True)
 
     def settings_changed(self, device: Device) -> None:
@@ -185,6 +188,11 @@ class Bridge(Observer):
                 "alone; if it still runs, give each daemon a `base_topic` of its own",
                 other_device=device_id,
             )
+
+    def _on_last_state(self, message: Message) -> None:
+        if commander := self._commanders.get(message.topic.split("/")[-2]):
+            with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+                commander.device.recall(msgspec.json.decode(message.payload, type=dict[str, Any]))
 
     def _on_settings(self, message: Message) -> None:
         """Clears what is left from a time of installer access."""

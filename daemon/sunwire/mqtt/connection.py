@@ -71,6 +71,8 @@ class Connection:
         self._tls = tls_context(config)
         self._loop = asyncio.get_running_loop()
         self._handlers: dict[str, Callable[[Message], None]] = {}
+        self._recall: tuple[str, Callable[[Message], None]] | None = None
+        self._is_recalled = False
         self._outbox = Outbox()
         self._was_cut_short = False  # the last connection, or attempt at one
         self._complaints: set[str] = set()
@@ -78,12 +80,17 @@ class Connection:
         self._inbox: list[paho.MQTTMessage] = []
         self._lost = asyncio.Event()
         self._refusal: BrokerError | None = None
+        self._subscription: int | None = None
         self._descriptor = -1
         self._is_backed_up = False
 
     def subscribe(self, pattern: str, handler: Callable[[Message], None]) -> None:
         """Takes effect with the next connection."""
         self._handlers[pattern] = handler
+
+    def recall(self, pattern: str, handler: Callable[[Message], None]) -> None:
+        """Hands over the retained messages of a pattern once, before anything is published."""
+        self._recall = (pattern, handler)
 
     def retain(self, topic: str, payload: bytes, *, only_changes: bool = False) -> None:
         """Keeps a topic at this payload, also on a broker that comes back empty."""
@@ -188,6 +195,7 @@ class Connection:
             if self._outbox.longest_wait() > _RECEIPT_TIMEOUT:
                 self._detach()
             if self._client:
+                self._recall = None  # a broker that does not answer must not hold everything up
                 self._client.loop_misc()
                 self._pump()
         raise BrokerError(
@@ -246,7 +254,11 @@ class Connection:
     ) -> None:
         if not reason.is_failure:
             if self._handlers:
-                client.subscribe([(pattern, 1) for pattern in self._handlers])
+                _, self._subscription = client.subscribe([(each, 1) for each in self._handlers])
+            if self._recall:  # the answer to the second comes after all that the first brings
+                client.on_unsubscribe = lambda *_: setattr(self, "_is_recalled", True)
+                client.subscribe(self._recall[0])
+                client.unsubscribe(self._recall[0])
             self._outbox.start(carefully=self._was_cut_short)
             self.connected.set()
         elif str(reason) in _REFUSED_LOGIN:
@@ -259,9 +271,9 @@ class Connection:
                 f"the broker at {self._config!r} refused the connection ({reason})"
             )
 
-    def _on_suback(self, _client: Any, _data: Any, _id: int, reasons: list[Any], _: Any) -> None:
+    def _on_suback(self, _client: Any, _data: Any, number: int, reasons: list[Any], _: Any) -> None:
         for pattern, reason in zip(self._handlers, reasons, strict=False):
-            if reason.is_failure:
+            if reason.is_failure and number == self._subscription:
                 self._complain(
                     f"refused the subscription to {pattern}, so nothing on it will arrive; "
                     "let this login read it in the broker's ACL"
@@ -277,9 +289,11 @@ class Connection:
         inbox, self._inbox = self._inbox, []
         for each in inbox:
             message = Message(each.topic, bytes(each.payload), each.retain)
-            for pattern, handler in self._handlers.items():
+            for pattern, handler in [*self._handlers.items(), *filter(None, [self._recall])]:
                 if _matches(pattern, message.topic):
                     handler(message)
+        if self._is_recalled:
+            self._recall = None
         self._pump()
 
     def _pump(self) -> None:
@@ -291,7 +305,7 @@ class Connection:
                 return
             if client.want_write() != self._is_backed_up:
                 self._set_backed_up(not self._is_backed_up)
-            if self._is_backed_up:
+            if self._is_backed_up or self._recall:
                 return
             if (letter := self._outbox.take()) is None:
                 return

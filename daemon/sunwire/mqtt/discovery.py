@@ -9,6 +9,7 @@ import msgspec
 
 from sunwire import __version__
 from sunwire.config.model import DEFAULT_BASE_TOPIC
+from sunwire.polling.books import CONTINUED
 from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
@@ -30,7 +31,22 @@ _DEVICE_CLASSES = {
     "hPa": "atmospheric_pressure",
     "h": "duration",
 }
-_CLASSES_BY_KEY = {"battery_soc": "battery", "power_factor": "power_factor", "humidity": "humidity"}
+# key: its class, and the only unit that the class takes
+_CLASSES_BY_KEY = {
+    "battery_soc": ("battery", "%"),
+    "power_factor": ("power_factor", None),
+    "humidity": ("humidity", "%"),
+    "wind_direction": ("wind_direction", "°"),
+}
+_DECIMALS = {"frequency": 2, "power_factor": 3}
+_ON_THE_SITE_TOO = (
+    "pv_power",
+    "battery_power",
+    "battery_energy_charged",
+    "battery_energy_discharged",
+    "energy_import",
+    "energy_export",
+)
 _PLATFORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT, Form.BUTTON, Form.TEXT)
 _ON_OFF = "None if v is none else 'ON' if v else 'OFF'"
 _LONGEST_STATE = 255
@@ -122,15 +138,18 @@ class Discovery:
         platform = "binary_sensor" if field.kind is Kind.FLAG else "sensor"
         entity = self._entity(device, platform, key, field.label) | _sensor_classes(key, field)
         entity["value_template"] = _template(key, _ON_OFF if field.kind is Kind.FLAG else None)
+        if field.is_counter:
+            entity["value_template"] = (
+                f"{{{{ value_json.get('{CONTINUED}', value_json).get('{key}') }}}}"
+            )
         if field.kind is Kind.LIST:
             joined = f"(v | join(', '))[:{_LONGEST_STATE}] or 'OK'"
             entity["value_template"] = _template(key, f"None if v is none else {joined}")
         if key == "status" or field.is_counter or field.kind is Kind.POWER:
             entity["availability"] = self._availability("bridge")  # also through the night
-        rank = device.rank(key)
-        if rank is Rank.DETAIL:
+        if device.rank(key) is Rank.DETAIL:
             entity["entity_category"] = "diagnostic"
-        elif rank is Rank.HIDDEN:
+        if not _starts_enabled(device, key, field):
             entity["enabled_by_default"] = False
         return entity
 
@@ -145,6 +164,22 @@ class Discovery:
         return entity
 
 
+def _starts_enabled(device: Device, key: str, field: Field) -> bool:
+    """The recorder writes a row for each change of each enabled entity, so none is shown twice."""
+    assert device.identity
+    rank, kind = device.rank(key), device.identity.kind
+    if rank is not Rank.MAIN:
+        return rank is Rank.DETAIL and (
+            field.kind is not Kind.MEASUREMENT or key in device.identity.own_fields
+        )
+    if key == "pv_energy":
+        return device.has_battery or "energy_total" not in device.fields
+    if kind == "site":
+        return field.kind is not Kind.PERIOD
+    is_mixed = key in ("ac_power", "energy_total") and (device.has_battery or kind == "meter")
+    return not (device.site_role == kind and (is_mixed or key in _ON_THE_SITE_TOO))
+
+
 def _template(key: str, expression: str | None = None) -> str:
     """Keys hold only letters, digits, _ and dots. `get` spares a warning while keys change."""
     value = f"value_json.get('{key}')"
@@ -156,15 +191,18 @@ def _sensor_classes(key: str, field: Field) -> Values:
         return {"device_class": "enum", "options": field.options}
     if field.kind in (Kind.FLAG, Kind.TEXT, Kind.LIST):
         return {}
-    device_class = _CLASSES_BY_KEY.get(key) or _DEVICE_CLASSES.get(field.unit or "")
+    unit, device_class = field.unit, _DEVICE_CLASSES.get(field.unit or "")
+    if (known := _CLASSES_BY_KEY.get(key)) and (unit is None or unit[0] == known[1]):  # such as %RH
+        device_class, unit = known
     state_class = None
     if field.is_counter:
         is_summable = device_class in (None, "energy", "duration")
         state_class = "total_increasing" if is_summable else None
     elif field.kind is not Kind.RECORD and device_class != "energy":
-        state_class = "measurement"
+        state_class = "measurement_angle" if device_class == "wind_direction" else "measurement"
     classes = {
-        "unit_of_measurement": field.unit,
+        "unit_of_measurement": unit,
+        "suggested_display_precision": _DECIMALS.get(device_class or ""),
         "device_class": device_class,
         "state_class": state_class,
     }

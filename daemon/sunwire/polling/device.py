@@ -1,8 +1,9 @@
 """A device as its consumers see it: the MQTT bridge, the status page and the site."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from sunwire.polling.memory import Tally
 from sunwire.schema import fields
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
@@ -42,6 +43,9 @@ class Device:
     online: bool | None = None  # None until the first poll has ended
     read_at: float = float("-inf")  # of the last good poll, on the loop's clock
     error: str | None = None  # why the last poll failed
+    tallies: Mapping[str, Tally] = field(default_factory=dict)
+    recall: Callable[[Values], None] = lambda state: None  # takes an earlier run's last state
+    site_role: str | None = None  # the kind of device as which the site would count it
 
     def describe(self, identity: Identity, delivered: Sequence[str]) -> None:
         known = {
@@ -79,6 +83,14 @@ class Device:
         is_sensing = identity and identity.kind in ("sensor", "string_combiner")
         is_standard = identity and key not in identity.own_fields
         return Rank.MAIN if is_sensing and is_standard and known.unit else known.rank
+
+    @property
+    def rating(self) -> float | None:
+        return self.identity.rated_power if self.identity else None
+
+    @property
+    def has_battery(self) -> bool:
+        return "battery_power" in self.fields or "battery_soc" in self.fields
 
     def present(self, control: str) -> object:
         return self.state.get(control, self.settings.get(control))

@@ -11,12 +11,29 @@ class SavedCounter(Struct):
     exact: bool  # nothing newer has been published
 
 
+class Tally(Struct, omit_defaults=True):
+    """A counter that goes on, whatever happens to the device's own."""
+
+    made: float = 0  # since sunwire began to count
+    origin: float = 0
+    mark: float | None = None  # the device's reading at `made`; None after a swap
+
+    @property
+    def shown(self) -> float:
+        return round(self.origin + self.made, 3)
+
+    def add(self, amount: float) -> None:
+        self.made = round(self.made + amount, 6)
+
+
 class Memory(Struct, omit_defaults=True):
     driver: str = ""
     generation: int = 0  # how many other units have had this device's id
     identity: Identity | None = None
     keys: list[str] = []
     counters: dict[str, SavedCounter] = {}
+    tallies: dict[str, Tally] = {}
+    boot: str = ""  # during which the counters' times were taken
     asleep: bool = False
     inverted: bool = False  # import and export are exchanged in `counters`
 
@@ -24,4 +41,6 @@ class Memory(Struct, omit_defaults=True):
         if self.driver not in ("", driver):  # the id now names something else
             self.generation += 1
             self.identity, self.keys, self.counters, self.asleep = None, [], {}, False
+            for tally in self.tallies.values():
+                tally.mark = None
         self.driver = driver

@@ -88,7 +88,9 @@ class Poller:
         self._loop = asyncio.get_running_loop()
         self._store = store
         self._driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent)
-        self._tracker = Tracker(device, memory, self._loop.time(), config.table.invert)
+        self._tracker = Tracker(
+            device, memory, self._loop.time(), config.table.invert, store.has_crashed
+        )
         self._patience = _STALL + 2 * (config.table.timeout or 0)
         self._log = log.bind(device=config.id)
         self._due = self._loop.time()

@@ -1,13 +1,13 @@
-"""From readings and silences to states that are true: keys, counters, sleep and alarms."""
+"""From readings and silences to states that are true: keys, sleep and alarms."""
 
 import structlog
 
-from sunwire.polling.counters import CounterGuard, known_power
 from sunwire.polling.device import Device
+from sunwire.polling.energy import Energy
 from sunwire.polling.memory import Memory
-from sunwire.polling.screening import OPPOSITES, Bounds, inverted
+from sunwire.polling.screening import Bounds, inverted
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
-from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.fields import Kind, Values
 
 _SLEEP_SHARE = 0.02
 _SLEEP_WATTS = 50
@@ -19,24 +19,28 @@ log = structlog.get_logger()
 class Tracker:
     _bounds: Bounds
 
-    def __init__(self, device: Device, memory: Memory, now: float, invert: bool = False) -> None:
+    def __init__(
+        self,
+        device: Device,
+        memory: Memory,
+        now: float,
+        invert: bool,
+        has_crashed: bool | None = None,
+    ) -> None:
         self._device = device
         self._memory = memory
         self._invert = invert
-        device.generation = memory.generation
         if memory.inverted != invert:
-            memory.counters = {
-                OPPOSITES.get(key, key): each for key, each in memory.counters.items()
-            }
+            Energy.turn_round(memory)
             memory.inverted = invert
-        self._guard = CounterGuard(memory.counters, now)
+        self._energy = Energy(device, memory, now, has_crashed)
+        self._guard = self._energy.guard
+        device.generation, device.recall = memory.generation, self._recall
         self._must_save = False
         self._is_swapped = False  # the last state is that of another unit
         self._is_idle = memory.asleep
         self._alarms: list[str] = []
         self._seen: set[str] = set()
-        self._counters: dict[str, Field] = {}
-        self._watts: list[str] = []
         self._hidden: list[str] = []
         self._describe()
 
@@ -53,17 +57,12 @@ class Tracker:
             log.warning("`invert` is for meters, and is ignored here", device=self._device.id)
         if identity == memory.identity:
             return
-        old = memory.identity.serial_number if memory.identity else None
-        new = identity.serial_number
-        is_other_unit = old and new and old != new
-        if is_other_unit or (memory.identity and memory.identity.kind != identity.kind):
-            self._guard.forget(*memory.counters)
+        if change := memory.identity and _swap(memory.identity, identity):
+            self._energy.swapped()
             self._is_swapped = True
             memory.keys.clear()
             memory.generation = self._device.generation = memory.generation + 1
-        if is_other_unit:
-            message = f"the serial number changed from {old} to {new}"
-            self._report(Event("counter_reset", message, {"old": old, "new": new}))
+            self._report(change)
         memory.identity = identity
         self._must_save = True
         self._describe()
@@ -84,56 +83,58 @@ class Tracker:
         state.update(values, time=timestamp())
         for key in self._hidden:
             state.pop(key, None)
-        rating = device.identity.rated_power if device.identity else None
-        power = known_power(rating, [state[key] for key in self._watts])
-        for event in self._guard.check(self._counters, values, power, now):
+        for event in self._energy.take(values, state, now):
             self._report(event)
-        for key in self._counters:
-            state[key] = self._guard.value(key)
-        self._is_idle = self._idles(state, rating)
+        self._is_idle = self._idles(state)
         if self._memory.asleep:
             self._memory.asleep, self._must_save = False, True
         if state.get("alarms") not in (None, self._alarms):
             self._report_alarms(state["alarms"])
-        return state
+        return self._energy.fill(state)
 
     def silent(self) -> Values:
         """The one state that is published when a device stops answering."""
         self._guard.interrupt()
         state: Values = dict.fromkeys(self._device.keys)
         for key, field in self._device.fields.items():
-            if field.is_counter:
-                state[key] = self._guard.value(key)
-            elif field.kind is Kind.POWER and self._is_idle:
+            if field.kind is Kind.POWER and self._is_idle:
                 state[key] = 0
         state.update(time=timestamp(), status="sleeping" if self._is_idle else "offline")
-        return state
+        return self._energy.fill(state)
 
     def settle(self) -> None:
         """Readies the memory for a restart, when no reading is expected soon."""
         self._guard.settle()
         self._memory.asleep = self._is_idle
 
+    def _recall(self, last: Values) -> None:
+        self._energy.recall(last)
+        if self._device.state:
+            self._device.publish(self._energy.fill(dict(self._device.state)))
+
     def _describe(self) -> None:
         device, identity = self._device, self._memory.identity
         if identity is None:
             return
-        device.describe(identity, ["status", *self._memory.keys])
+        further = self._energy.further_keys(identity)
+        device.describe(identity, ["status", *self._memory.keys, *further])
+        self._energy.describe()
         self._bounds = Bounds(device)
         saved = self._memory.counters
-        self._guard.forget(*(key for key in saved if not self._bounds.allow(key, saved[key].value)))
+        for key in [key for key in saved if not self._bounds.allow(key, saved[key].value)]:
+            self._guard.forget(key)
+            self._memory.tallies.pop(key, None)
         self._seen = {*self._memory.keys, *identity.controls}
-        self._counters = {key: each for key, each in device.fields.items() if each.is_counter}
-        self._watts = [key for key in ("ac_power", "site_power") if key in device.fields]
         self._hidden = [key for key in self._seen if key not in device.keys]
 
-    def _idles(self, state: Values, rating: float | None) -> bool:
-        if self._device.identity is None or self._device.identity.kind not in INVERTERS:
+    def _idles(self, state: Values) -> bool:
+        identity = self._device.identity
+        if identity is None or identity.kind not in INVERTERS:
             return False
         if state.get("ac_power") is None:
             return state["status"] in ("sleeping", "off") or self._is_idle
         # A hybrid that charges its battery has no output either, but is wide awake.
-        threshold = _SLEEP_SHARE * rating if rating else _SLEEP_WATTS
+        threshold = _SLEEP_SHARE * identity.rated_power if identity.rated_power else _SLEEP_WATTS
         return all(abs(state.get(key) or 0) < threshold for key in _OUTPUTS)
 
     def _report_alarms(self, alarms: list[str]) -> None:
@@ -149,3 +150,15 @@ class Tracker:
     def _report(self, event: Event) -> None:
         log.info(event.type.replace("_", " "), device=self._device.id, message=event.message)
         self._device.report(event)
+
+
+def _swap(old: Identity, new: Identity) -> Event | None:
+    """Without serial numbers, only another model tells."""
+    pairs = {"serial number": (old.serial_number, new.serial_number), "kind": (old.kind, new.kind)}
+    if not (old.serial_number or new.serial_number):
+        pairs["model"] = (old.model, new.model)
+    for name, (before, after) in pairs.items():
+        if before and after and before != after:
+            message = f"the {name} changed from {before} to {after}"
+            return Event("counter_reset", message, {"old": before, "new": after})
+    return None

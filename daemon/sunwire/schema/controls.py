@@ -59,6 +59,11 @@ class Control(Struct, frozen=True, omit_defaults=True):
                 return _ON_OFF[str(value).lower()]
             case Form.SELECT if str(value).lower() in self.options:
                 return str(value).lower()
+            case Form.SELECT if self.other and str(value).lower() == self.other:
+                raise Rejected(
+                    f"{self.other} shows that another control of the {self.group} is in force, "
+                    f"and cannot be chosen; use that control, or send {self.expects()}"
+                )
             case Form.BUTTON:
                 return None
             case Form.TEXT if isinstance(value, str) and len(value.encode()) <= self.max:

@@ -22,6 +22,7 @@ class Identity(Struct, frozen=True, omit_defaults=True):
     rated_power: float | None = None
     own_fields: dict[str, Field] = {}  # keys that only this family has
     controls: dict[str, Control] = {}
+    counts_only_days: bool = False  # it has `energy_today`, and no `energy_total`
 
 
 class Reading(NamedTuple):

@@ -12,7 +12,7 @@ Span = tuple[float, float]
 MOST_POWER = 50e6  # W
 _LEAST_RATING = 50
 _OVERLOAD, _LEAST_BOUND = 4, 10_000  # panels and batteries can exceed an inverter's AC rating
-_HOURS = {"energy_today": 25, "energy_year": 8800}
+_HOURS = {"energy_today": 25, "pv_energy_today": 25, "energy_year": 8800}
 _LIFE = 50 * 8766  # h
 _POWERS = ("W", "VA", "var")
 

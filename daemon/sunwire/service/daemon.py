@@ -47,7 +47,7 @@ class Daemon:
         for devices in config.buses:
             bus = Bus(Line(devices[0].port, trace=trace), is_shared=len(devices) > 1)
             for device in devices:
-                self._add_device(device, bus)
+                self._add_device(device, bus, config.site)
         self._jobs: list[Callable[[], Coroutine[Any, Any, None]]] = [
             self._store.run,
             self.bridge.connection.run,
@@ -79,9 +79,10 @@ class Daemon:
                 for task in tasks:
                     task.cancel()
 
-    def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
+    def _add_device(self, config: DeviceConfig, bus: Bus, site: SiteConfig | None) -> None:
         table = config.table
         device = Device(config.id, config.name, table.interval, table.access, self._observers)
+        device.site_role = site.role(config.id) if site else None
         asked = self._store.section(config.id, Ledger).asked
         poller = Poller(config, device, bus, self._store, asked.get)
         policy = Policy(device, asked, table.expire_after, table.fallback)
@@ -113,6 +114,6 @@ class Daemon:
             poller.settle()
             poller.bus.line.close()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._store.save(), _SAVE_PATIENCE)
+            await asyncio.wait_for(self._store.save(last=True), _SAVE_PATIENCE)
         self._store.close()
         await self.bridge.close(leave_no_trace)

@@ -175,7 +175,10 @@ class _Inverter(SunSpecUnit):
     def _modules(self) -> dict[str, float]:
         values: dict[str, float] = {}
         for number, share in enumerate(_SHARES, 1):
-            power, energy = self.source.pv * share, self.source.energy * share
+            power, energy = (
+                self.source.pv * share,
+                (self.source.energy + self.source.stored) * share,
+            )
             values |= _module(number, power, 520 - 60 * number, energy)
         return values
 

@@ -45,6 +45,7 @@ class Source:
     energy: float = 12_345_000
     energy_year: float = 1_698_000
     energy_today: float = 4_200
+    stored: float = 0  # Wh that the panels made beyond `energy`
 
     @property
     def pv(self) -> float:
@@ -66,6 +67,7 @@ class Source:
         self.is_throttled = available + flow > cap + 1 and self.limit < 100
         self.ac += (min(available + flow, cap) - self.ac) * pull
         made = max(self.ac, 0) * seconds / 3600
+        self.stored += self.pv * seconds / 3600 - made
         self.energy += made
         self.energy_year += made
         self.energy_today += made

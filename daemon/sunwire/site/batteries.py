@@ -34,7 +34,7 @@ def _can_charge(device: Device) -> bool:
 def is_sunless(device: Device, limit: float) -> bool:
     """Whether it is a hybrid whose panels give nothing, and not just because they may not."""
     state = device.state
-    rating = device.identity and device.identity.rated_power
+    rating = device.rating
     if not (rating and follows_meter(device)) or state.get("pv_power", 0) is None:
         return False
     volts = [

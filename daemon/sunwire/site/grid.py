@@ -23,6 +23,7 @@ log = structlog.get_logger()
 class Grid:
     def __init__(self, table: SiteTable, meter: Device | None) -> None:
         self.meter = meter
+        self.is_topic, self.is_inverted = bool(table.grid_topic), table.grid_invert
         self.read_at = -math.inf
         self._gaps: deque[float] = deque(maxlen=5)  # between a topic's messages
         self._table = table
@@ -66,7 +67,7 @@ class Grid:
 
     def _take(self, power: float | None, now: float) -> None:
         if power is not None:
-            self._power, self.read_at = 0 - power if self._table.grid_invert else power, now
+            self._power, self.read_at = 0 - power if self.is_inverted else power, now
 
     def _pick(self, payload: bytes) -> Any:
         """`grid_key` is a key, or a path of keys and list positions with dots between them."""

@@ -132,7 +132,7 @@ class Limiter:
             return False
         if _CONTROL not in device.controls:
             member.complain("it offers no power limit")
-        elif not device.identity.rated_power:
+        elif not device.rating:
             member.complain("its rating is unknown; configure `rated_power`")
         else:
             return True
@@ -159,8 +159,8 @@ class Limiter:
 
     def _inverter(self, member: _Member, now: float) -> Inverter:
         device = member.device
-        assert device.identity and device.identity.rated_power
-        control, rating = device.controls[_CONTROL], device.identity.rated_power
+        assert device.rating
+        control, rating = device.controls[_CONTROL], device.rating
         unit = Unit(
             rating,
             _output(device, now) or 0,

@@ -14,13 +14,14 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, timestamp
 from sunwire.schema.fields import Field, Kind, Rank, Values
+from sunwire.site import energy
 from sunwire.site.grid import Grid
 from sunwire.site.limiter import STATUSES, Limiter
 from sunwire.site.totals import totals
 from sunwire.state.store import Store
 
 ID = "site"
-_KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power")
+_KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power", *energy.KEYS)
 _STATUS = {
     "export_limit_status": Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, STATUSES)
 }
@@ -48,11 +49,14 @@ class Site(Observer):
         self._grid = Grid(table, devices.get(table.grid_meter or ""))
         counted = devices if table.devices is None else dict.fromkeys(table.devices)
         self._counted = [devices[name] for name in counted if name != table.grid_meter]
+        accounts = store.section(ID, energy.Accounts)
+        self._energy = energy.SiteEnergy(accounts, self._counted, self._grid, store.has_crashed)
         self._changed = asyncio.Event()
         self._has_news = False
         self._limiter = None
         interval = min(device.interval for device in devices.values())
         self.device = Device(ID, table.name, interval, "control", observers, online=True)
+        self.device.recall = self._recall
         configured: Values = {}
         if limit:
             members = [commanders[name] for name in limit.devices]
@@ -75,7 +79,9 @@ class Site(Observer):
 
     def take_grid_message(self, payload: bytes, is_retained: bool) -> None:
         if not is_retained:  # nobody knows how old a retained one is
-            self._grid.take_message(payload, self._loop.time())
+            self._grid.take_message(payload, now := self._loop.time())
+            if self._grid.read_at == now:
+                self._energy.take_grid_power(self._grid.power(now) or 0, now)
             self._has_news = True
             self._changed.set()
 
@@ -88,6 +94,11 @@ class Site(Observer):
             # Devices that are polled together then make one state.
             await asyncio.sleep(min(self.device.interval / 4, _LONGEST_GATHER))
             self._changed.clear()
+
+    def _recall(self, last: Values) -> None:
+        self._energy.recall(last)
+        if self.device.state:
+            self.device.publish(self.device.state | self._energy.values())
 
     def _adopt(self, configured: Values) -> None:
         """A value that was set by command stands, until the configuration changes that value."""
@@ -102,6 +113,7 @@ class Site(Observer):
     def _step(self) -> None:
         now, asked = self._loop.time(), self._memory.asked
         values = {"status": "running", **totals(self._counted, self._grid.power(now), now)}
+        values |= self._energy.values()
         if self._limiter:
             self._limiter.step(asked["export_limit"], asked["export_limit_enabled"])
             values |= {"export_limit_status": self._limiter.status, **asked}

@@ -19,17 +19,13 @@ def is_fresh(device: Device, now: float) -> bool:
 def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
     # A device that has never answered may be an inverter.
     inverters = [each for each in devices if not each.identity or each.identity.kind in INVERTERS]
-    batteries = [each for each in inverters if not each.identity or _has_battery(each)]
+    batteries = [each for each in inverters if not each.identity or each.has_battery]
     return {
         "pv_power": total([_pv_power(each, now) for each in inverters]),
         "battery_power": total([_power(each, "battery_power", now) for each in batteries]),
         "grid_power": grid,
         "load_power": total([grid, *(_power(each, "ac_power", now) for each in inverters)]),
     }
-
-
-def _has_battery(device: Device) -> bool:
-    return "battery_power" in device.fields or "battery_soc" in device.fields
 
 
 def _power(device: Device, key: str, now: float) -> float | None:
@@ -45,7 +41,7 @@ def _pv_power(device: Device, now: float) -> float | None:
         return _power(device, "pv_power", now)
     if device.identity.kind == "wind_inverter" or "battery_power" in device.fields:
         return 0
-    if _has_battery(device):
+    if device.has_battery:
         return None  # its output mixes panels and battery
     output = _power(device, "ac_power", now)  # all that a device without a DC meter tells
     return output and max(output, 0)

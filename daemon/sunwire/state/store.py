@@ -31,6 +31,7 @@ class _Version(Struct):
 
 class _File(_Version):
     devices: dict[str, dict[str, Any]]
+    running: bool = False
 
 
 class Store:
@@ -39,6 +40,8 @@ class Store:
     def __init__(self, path: Path) -> None:
         self._records: dict[str, dict[str, Any]] = {}  # what no section has taken
         self._sections: dict[str, dict[type, Any]] = {}
+        self.has_crashed = False  # so the file is behind what was published
+        self._is_running = True
         self._path = path
         self._may_write = True
         self._has_warned = self._is_set_aside = False
@@ -86,8 +89,9 @@ class Store:
             await asyncio.sleep(_PERIOD)
             await self.save()
 
-    async def save(self) -> None:
+    async def save(self, *, last: bool = False) -> None:
         """Returns once everything changed so far is on disk. Calls that overlap share a write."""
+        self._is_running &= not last
         self._requests += 1
         request = self._requests
         # Shielded, so that a cancelled caller cannot let a second writer at the same file.
@@ -99,7 +103,9 @@ class Store:
                 return
             self._served = self._requests
             records = {each: msgspec.Raw(self._encode(each)) for each in self._records}
-            data = msgspec.json.encode({"version": VERSION, "devices": records})
+            data = msgspec.json.encode(
+                {"version": VERSION, "running": self._is_running, "devices": records}
+            )
             if hash(data) == self._written:
                 return
             try:
@@ -134,6 +140,7 @@ class Store:
                 self._warn("is from a newer sunwire, and is left as it is", "upgrade, or move it")
                 return
             file = msgspec.json.decode(data, type=_File)
+            self.has_crashed = file.running
             migrate(file.devices, file.version)
             self._records, self._written = file.devices, hash(data)
         except FileNotFoundError:

@@ -8,7 +8,8 @@ from prometheus_client.registry import Collector
 
 from sunwire.polling.device import Device
 from sunwire.polling.poller import Poller
-from sunwire.schema.fields import Kind
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.fields import Kind, lookup
 
 _SUFFIXES = {
     "W": "watts",
@@ -24,6 +25,15 @@ _SUFFIXES = {
     "Ω": "ohms",
     "m/s": "meters_per_second",
 }
+_OURS = (
+    *("broker_connected", "device_up", "device_info", "device_status", "bus_response_seconds"),
+    *(
+        name + end
+        for name in ("polls", "failed_polls", "missed_polls", "bus_requests", "bus_errors")
+        for end in ("", "_total")
+    ),
+)
+_Series = tuple[str, str | None, str]  # key, the suffix of its unit, and its type
 
 
 class Metrics(Collector):
@@ -43,8 +53,9 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         self._families = {}
         self._add("broker_connected", "Whether the broker is connected", self._is_connected())
+        names = _names(self._devices)
         for device in self._devices:
-            self._add_device(device)
+            self._add_device(device, names)
         for poller in self._pollers:
             name = poller.device.id
             self._add("polls", "Polls begun", poller.polls, "counter", device=name)
@@ -65,7 +76,7 @@ class Metrics(Collector):
             self._add("bus_response_seconds", "Mean response time", health.response_time, bus=bus)
         return iter(self._families.values())
 
-    def _add_device(self, device: Device) -> None:
+    def _add_device(self, device: Device, names: dict[_Series, str]) -> None:
         name = device.id
         self._add("device_up", "Whether the device answers", bool(device.online), device=name)
         if identity := device.identity:
@@ -73,14 +84,8 @@ class Metrics(Collector):
             self._add("device_info", "What the device is", 1, "gauge", device=name, **about)
         if status := device.state.get("status"):
             self._add("device_status", "The present status", 1, device=name, status=status)
-        for key, field in device.fields.items():
-            kind = "counter" if field.kind is Kind.LIFETIME else "gauge"
-            self._add(_name(key, field.unit), field.label, device.state.get(key), kind, device=name)
-        for key, control in device.controls.items():
-            if control.in_state:
-                self._add(
-                    _name(key, control.unit), control.label, device.state.get(key), device=name
-                )
+        for key, (label, unit, kind) in _keys(device).items():
+            self._add(names[key, unit, kind], label, device.state.get(key), kind, device=name)
 
     def _add(
         self, name: str, text: str, value: object, kind: str = "gauge", /, **labels: str
@@ -93,5 +98,36 @@ class Metrics(Collector):
             family.add_sample(name + "_total" * (family.type == "counter"), labels, float(value))
 
 
-def _name(key: str, unit: str | None) -> str:
-    return f"{key}_{_SUFFIXES[unit]}" if unit in _SUFFIXES else key
+def _keys(device: Device) -> dict[str, tuple[str, str | None, str]]:
+    keys = {
+        key: (
+            each.label,
+            _SUFFIXES.get(each.unit or ""),
+            "counter" if each.kind is Kind.LIFETIME else "gauge",
+        )
+        for key, each in device.fields.items()
+    }
+    controls = ((key, each) for key, each in device.controls.items() if each.in_state)
+    return keys | {
+        key: (each.label, _SUFFIXES.get(each.unit or ""), "gauge") for key, each in controls
+    }
+
+
+def _names(devices: Sequence[Device]) -> dict[_Series, str]:
+    """Where two keys would share a name, the schema's keeps it, and the other gets `own_`."""
+    series = {
+        (key, unit, kind) for device in devices for key, (_, unit, kind) in _keys(device).items()
+    }
+    names: dict[_Series, str] = {}
+    taken = {*_OURS}
+    for key, unit, kind in sorted(series, key=lambda each: (not _is_standard(each[0]), str(each))):
+        name, ends = f"{key}_{unit}" if unit else key, ("", "_total" * (kind == "counter"))
+        while any(name + end in taken for end in ends):
+            name = f"own_{name}"
+        taken.update(name + end for end in ends)
+        names[key, unit, kind] = name
+    return names
+
+
+def _is_standard(key: str) -> bool:
+    return key in CONTROLS or lookup(key) is not None

@@ -80,6 +80,7 @@ class RegisterMap(Driver):
             rating if is_rating(rating := found.get("rated_power")) else header.rated_power,
             self._map.own_fields,
             self._map.controls,
+            "energy_today" in self._map.registers and "energy_total" not in self._map.registers,
         )
 
     async def confirm(self) -> bool:

@@ -19,7 +19,14 @@ IDENTITY_KEYS = ("manufacturer", "model", "serial_number", "firmware", "rated_po
 _KEY = re.compile(r"[a-z][a-z0-9_]*")
 _FORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT)
 _FLOAT_STEP = 0.001
-_YOUNGER_THAN_THE_FORMAT = ("grid_connected", "isolation_resistance")
+_YOUNGER_THAN_THE_FORMAT = (
+    "grid_connected",
+    "isolation_resistance",
+    "pv_energy",
+    "pv_energy_today",
+    "energy_import_today",
+    "energy_export_today",
+)
 
 
 class Header(Struct, frozen=True):
@@ -92,7 +99,7 @@ def _is_standard(key: str, register: Register) -> bool:
     if field is None or key not in _YOUNGER_THAN_THE_FORMAT:
         return field is not None
     is_plain = register.access == "read" and register.type != "string" and not register.enum
-    return is_plain and field.kind is not Kind.FLAG and register.unit == field.unit
+    return is_plain and field.kind is not Kind.FLAG and register.unit in (None, field.unit)
 
 
 def _shape_problems(key: str, register: Register, header: Header) -> list[str]:

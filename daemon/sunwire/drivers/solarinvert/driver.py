@@ -92,6 +92,7 @@ class SolarInvert(Driver):
             rated_power=summary.rated_power or None,
             own_fields=replies.ERROR_FIELDS,
             controls=_controls(summary),
+            counts_only_days=True,
         )
 
     async def confirm(self) -> bool:

@@ -210,6 +210,11 @@ class Meter(Section):
             raise DeviceError(_ALL_ZERO)
         state.update(status="running", ac_power=None)
         copy(_METER, own, state)
+        if own.keys() & {"TotWhImp", "TotWhExp"}:  # as integers, 0 also means "not implemented"
+            for key in (
+                ("energy_import", "energy_export") if self.model_id not in FLOAT_METERS else ()
+            ):
+                state.setdefault(key, 0)
         if self._maker.meter_export_may_count_down and {"TotWhExp", "TotWh_SF"} <= own.keys():
             counted_down = tidy(scaled(2**32, own["TotWh_SF"]) - own["TotWhExp"])
             state["energy_export"] = min(own["TotWhExp"], counted_down)

@@ -91,14 +91,15 @@ function show(device) {
   const status = device.state.export_limit_status ?? device.state.status ?? "waiting";
   const serial = device.serial_number && `no.\u00a0${device.serial_number}`;
   const problem = status === "sleeping" ? "" : device.error ?? device.state.alarms?.join(", ");
-  const main = device.values.filter((value) => value.main && !/^(status|battery_energy)/.test(value.key));
+  const minor = device.id === "site" ? /^status|energy(?!.*_today)/ : /^(status|battery_energy)/;
+  const main = device.values.filter((value) => value.main && !minor.test(value.key));
   part("h2").textContent = device.name;
   part(".about").textContent = [device.model, serial].filter(Boolean).join(" · ");
   part(".badge").textContent = device.state.export_limit_status ? `export limit: ${status}` : status;
   part(".badge").className = `badge ${status}`;
   part(".problem").textContent = problem ?? "";
   part(".problem").hidden = !problem;
-  part(".figures").replaceChildren(...main.slice(0, 6).map((value) => figureOf(device, value)));
+  part(".figures").replaceChildren(...main.slice(0, device.id === "site" ? 7 : 6).map((value) => figureOf(device, value)));
   part("dl").replaceChildren(
     ...device.values.flatMap(({ key, label, unit }) => [
       element("dt", label),

@@ -1,0 +1,122 @@
+"""The site's counters. Each advances by what its members make, so none can make it leap."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime
+
+from msgspec import Struct
+
+from sunwire.polling.books import is_safe, last_shown, watt_hours
+from sunwire.polling.counters import known_power
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Tally
+from sunwire.polling.screening import OPPOSITES
+from sunwire.schema.fields import Values
+from sunwire.site.grid import Grid
+
+_BATTERY = ("battery_energy_charged", "battery_energy_discharged")
+_TOTALS = ("pv_energy", *OPPOSITES, *_BATTERY)
+_DAILY = ("pv_energy", *OPPOSITES)
+KEYS = (*_TOTALS, *(f"{key}_today" for key in _DAILY))
+_HOUSE = 10_000  # W
+
+
+class Accounts(Struct, omit_defaults=True):
+    """The site's section of the state file."""
+
+    sums: dict[str, Tally] = {}
+    marks: dict[str, tuple[float, float]] = {}  # what each member had made, and the Unix time
+    day: date | None = None
+    day_starts: dict[str, float] = {}  # each sum's `made` at midnight
+
+
+class SiteEnergy:
+    def __init__(
+        self, accounts: Accounts, members: Sequence[Device], grid: Grid, has_crashed: bool
+    ) -> None:
+        self._accounts, self._members, self._grid = accounts, members, grid
+        self._saved = {key: tally.shown for key, tally in accounts.sums.items()}
+        self._sums = {key: accounts.sums.setdefault(key, Tally()) for key in _TOTALS}
+        self._unsure = {*self._saved} if has_crashed else set()
+        self._floors: dict[str, float] = {}
+        self._grid_power: tuple[float, float] = (-math.inf, 0)
+        self._advance()
+
+    def recall(self, state: Values) -> None:
+        """Takes the last state that an earlier run published."""
+        for key, tally in self._sums.items():
+            if (shown := last_shown(state, key)) is None:
+                continue
+            self._unsure.discard(key)
+            if key not in self._saved:  # the state file was lost
+                tally.origin += shown
+            elif key in OPPOSITES and self._grid.is_topic:
+                tally.add(max(shown - self._saved[key], 0))
+            else:  # its members will make up for the rest
+                self._floors[key] = shown
+
+    def take_grid_power(self, watts: float, now: float) -> None:
+        (then, earlier), self._grid_power = self._grid_power, (now, watts)
+        if now - then <= self._grid.timeout:
+            self._sums["energy_import"].add(watt_hours(earlier, watts, now - then))
+            self._sums["energy_export"].add(watt_hours(-earlier, -watts, now - then))
+
+    def values(self) -> Values:
+        self._advance()
+        self._unsure = {key for key in self._unsure if not self._has_caught_up(key)}
+        values: Values = {}
+        for key, tally in self._sums.items():
+            has_source = key not in OPPOSITES or self._grid.meter or self._grid.is_topic
+            shown = max(tally.shown, self._floors.get(key, 0))
+            values[key] = shown if has_source and key not in self._unsure else None
+            if key in _DAILY:
+                today = shown - tally.origin - self._accounts.day_starts[key]
+                values[f"{key}_today"] = None if values[key] is None else max(round(today, 3), 0)
+        return values
+
+    def _sources(self) -> Iterator[tuple[str, Device, str]]:
+        """Each of the site's keys, with a member and that member's key."""
+        for device in self._members:
+            if device.identity and device.identity.kind == "inverter":
+                has = device.fields.keys() - device.identity.own_fields.keys()
+                if "pv_energy" in has:
+                    yield "pv_energy", device, "pv_energy"
+                elif "energy_total" in has and "battery_power" not in has:
+                    yield "pv_energy", device, "energy_total"
+                yield from ((key, device, key) for key in _BATTERY if key in has)
+        if meter := self._grid.meter:
+            for key, opposite in OPPOSITES.items():
+                if (own := opposite if self._grid.is_inverted else key) in meter.fields:
+                    yield key, meter, own
+
+    def _advance(self) -> None:
+        accounts, now = self._accounts, time.time()
+        today = date.fromtimestamp(now)
+        # A Pi that starts without a clock may believe that it is still yesterday.
+        if accounts.day is None or (accounts.day - today).days not in (0, 1):
+            accounts.day = today
+            accounts.day_starts = {key: self._sums[key].made for key in _DAILY}
+        midnight, marks = datetime.combine(today, datetime.min.time()).timestamp(), {}
+        for key, device, own in self._sources():
+            if (tally := device.tallies.get(own)) is None:
+                continue
+            name = f"{device.id} {own}"
+            made, then = accounts.marks.get(name, (tally.made, now))
+            rise = max(tally.made - made, 0)
+            self._sums[key].add(rise)
+            if key in _DAILY and then < midnight:  # only its share of the time is today's
+                accounts.day_starts[key] += rise * (midnight - then) / (now - then)
+            marks[name] = (tally.made, now if rise or device.online else then)
+        accounts.marks = marks
+
+    def _has_caught_up(self, key: str) -> bool:
+        """After a crash, and without the broker's copy of what was published before it."""
+        sources = [(device, own) for each, device, own in self._sources() if each == key]
+        if any(device.online is None for device, _ in sources):
+            return False
+        missing = [device for device, own in sources if device.state.get(own) is None]
+        watts = sum(known_power(each.rating, []) for each in missing)
+        if key in OPPOSITES and self._grid.is_topic:
+            watts = _HOUSE
+        return is_safe(self._saved[key], self._sums[key].shown, watts)
