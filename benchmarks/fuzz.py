@@ -15,7 +15,9 @@ import atheris
 with atheris.instrument_imports(include=["sunwire", "tomli"]):
     from sunwire.config.load import load
     from sunwire.drivers.base import Link
-    from sunwire.drivers.register_map import mapfile
+    from sunwire.drivers.register_map import library, mapfile
+    from sunwire.drivers.register_map.reader import Reader
+    from sunwire.drivers.register_map.values import Evaluation
     from sunwire.drivers.solarinvert import replies
     from sunwire.drivers.sunspec.driver import Options, SunSpec
     from sunwire.line.reception import Echo
@@ -124,8 +126,10 @@ def map_file(data):
     path = Path(FOLDER.name, "file.toml")
     path.write_bytes(data)
     with contextlib.suppress(SunwireError):
-        for register in mapfile.load(path).registers.values():
-            register.scaled(register.raw(b"\xfe\x01" * register.size))
+        found = mapfile.load(path)
+        held = {place: b"\xfe\x01" * place.size for place in found.places(found.registers)}
+        encode([Evaluation(found, held).values(found.registers), found.own_fields, found.controls])
+        Reader(found).plan(held)
     with contextlib.suppress(SunwireError):
         load(path, with_password=False)
 
@@ -134,7 +138,13 @@ TARGETS = {
     "frames": (frames, [b"\x2b\x0e\1\1\0\0\1\0\1a", b"\x33\x28" + bytes(40)]),
     "sunspec": (sunspec, []),
     "command": (command, [b'{"value": {"min": 1, "max": 2}, "for": 9, "id": "a", "ramp": 1}']),
-    "map": (map_file, [each.read_bytes() for each in ROOT.glob("config/*.toml")]),
+    "map": (
+        map_file,
+        [
+            each.read_bytes()
+            for each in (*ROOT.glob("config/*.toml"), *map(library.path, library.NAMES))
+        ],
+    ),
 }
 
 if __name__ == "__main__":
@@ -145,7 +155,7 @@ if __name__ == "__main__":
     for number, seed in enumerate(seeds):
         (corpus / str(number)).write_bytes(seed)
     atheris.Setup(
-        [sys.argv[0], str(corpus), "-timeout=20", "-max_len=2000", "-len_control=5", *sys.argv[2:]],
+        [sys.argv[0], str(corpus), "-timeout=20", "-max_len=8000", "-len_control=5", *sys.argv[2:]],
         target,
     )
     atheris.Fuzz()

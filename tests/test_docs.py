@@ -9,7 +9,7 @@ import pytest
 from sunwire import drivers
 from sunwire.config import model
 from sunwire.config.load import load
-from sunwire.drivers.register_map.mapfile import Header
+from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.register import Register
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.fields import FIELDS
@@ -58,7 +58,10 @@ def test_the_table_of_controls_is_the_schema():
     [
         ("configuration", [model.DeviceTable, model.Mqtt, model.HomeAssistant, model.Http]),
         ("site", [model.SiteTable, model.ExportLimit]),
-        ("register-maps", [Header, Register]),
+        (
+            "register-maps",
+            [Header, Connection, MeterHeader, Register, drivers.family("register_map").options],
+        ),
         *(
             (f"devices/{name.replace('_', '-')}", [drivers.family(name).options])
             for name in drivers.NAMES
@@ -85,8 +88,8 @@ def test_every_example_configuration_loads(tmp_path):
 
 def test_every_link_leads_somewhere():
     for path in PAGES:
-        for file, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", path.read_text()):
-            target = path.parent / file
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+            target = path.parent / file if file else path
             assert target.exists(), (path, file)
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
 

@@ -7,7 +7,7 @@ import aiohttp
 from sunwire import drivers
 from sunwire.cli.main import _parser
 from sunwire.config import model
-from sunwire.drivers.register_map.mapfile import Header
+from sunwire.drivers.register_map.header import Header
 from sunwire.drivers.register_map.register import Register
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from tests.support.broker import free_port, is_listening, until

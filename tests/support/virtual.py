@@ -45,13 +45,13 @@ class MemoryPort:
 class Virtual(Observer):
     def __init__(self, folder):
         self.store = Store(folder / "state.json")
-        self.observers = [self]
+        self.observers, self._folder = [self], folder
         self.pollers, self.commanders, self.states, self.events = {}, {}, {}, []
         self._buses, self._tasks = {}, []
 
     def add(self, name, port, driver="sunspec", framing="tcp", options=None, **keys):
         table, family = DeviceTable(driver, **keys), drivers.family(driver)
-        prepared = family.prepare(family.options(**(options or {})), None)
+        prepared = family.prepare(family.options(**(options or {})), self._folder)
         bus = self._buses.setdefault(id(port), Bus(Line(port), is_shared=False))
         bus.is_shared = any(each.bus is bus for each in self.pollers.values())
         device = Device(name, name, table.interval, table.access, self.observers)

@@ -98,6 +98,9 @@ def _parser() -> argparse.ArgumentParser:
     dump = add("dump", "print a device's registers, with serial numbers masked")
     dump.add_argument("device", metavar="DEVICE")
 
+    maps = add("maps", "list the built-in register maps, or print one", config=False)
+    maps.add_argument("name", nargs="?", metavar="NAME")
+
     simulate = add(
         "simulate", "serve simulated devices, and print their configuration", config=False
     )

@@ -18,7 +18,8 @@ from sunwire.schema.errors import ConfigError, LineDown, SunwireError
 from sunwire.schema.fields import Values
 
 # SolarInvert goes before the other Modbus families, which must not probe a booting one again.
-_ORDER = ("fronius_ifp", "solarinvert", "conext_rl", "sunspec")
+# SunSpec is next, since most devices answer its read at least with an exception.
+_ORDER = ("fronius_ifp", "solarinvert", "sunspec", "conext_rl", "register_map")
 _USUAL_PORTS = (MODBUS_PORT, 1502)  # Kostal and SolarEdge use the second
 _STABLE_NAMES = Path("/dev/serial/by-id")
 _CHECK_SERIAL = """\
@@ -40,7 +41,7 @@ async def run(args: Namespace) -> int:
         [_serial_sweeps(args)] if is_serial else [_host_sweeps(args, each) for each in _ports(args)]
     )
     if not plans[0]:
-        raise ConfigError("nothing to scan for; a register map cannot be found, only described")
+        raise ConfigError("this family has no Modbus TCP; leave out --framing")
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
         failures = []
@@ -74,13 +75,7 @@ async def run(args: Namespace) -> int:
 
 
 def _families(args: Namespace) -> list[str]:
-    names = sorted(
-        drivers.NAMES, key=lambda name: _ORDER.index(name) if name in _ORDER else len(_ORDER)
-    )
-    findable = [
-        each for each in names if drivers.family(each).likely_units or drivers.family(each).discover
-    ]
-    return [name for name in findable if not args.driver or name in args.driver]
+    return [name for name in _ORDER if not args.driver or name in args.driver]
 
 
 def _serial_sweeps(args: Namespace) -> list[Sweep]:
@@ -109,7 +104,7 @@ def _host_sweeps(args: Namespace, port: TcpPort) -> list[Sweep]:
     names = _families(args)
     over_tcp = [
         name
-        for name in reversed(names)
+        for name in sorted(names, key=lambda name: name != "sunspec")
         if drivers.family(name).framing == "tcp"
         or (args.framing and drivers.family(name).protocol == "Modbus")
     ]

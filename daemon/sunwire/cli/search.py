@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sunwire import drivers
-from sunwire.drivers.base import Family, Framing, Link, Purpose
+from sunwire.drivers.base import Candidate, Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
+from sunwire.protocol.modbus import GATEWAY_TIMEOUT, NO_PATH
 from sunwire.schema.device import Identity
-from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow
 from sunwire.schema.fields import Values
 
 _FIRST_TCP_TIMEOUT, _TCP_TIMEOUT = 10, 2
@@ -51,6 +52,7 @@ class Search:
         self._trace = trace
         self._silences: Counter[tuple[Port, Framing, int]] = Counter()
         self._answering: Sweep | None = None  # the first sweep that got a well-formed reply
+        self._strangers: dict[int, None] = {}  # units that answer, but were not recognised
         self._done: set[Sweep] = set()
         self._ignores_unit_id = False
         self._now = asyncio.get_running_loop().time
@@ -62,13 +64,19 @@ class Search:
                 await self._sweep(sweep)
         for sweep in sweeps:
             known = self.found[0].sweep if self.found else self._answering
-            if known and known.framing == "rtu" and self._may_be_there(sweep):
+            has_strangers = self._strangers and drivers.family(sweep.driver).candidates
+            if known and (known.framing == "rtu" or has_strangers) and self._may_be_there(sweep):
                 await self._sweep(sweep._replace(port=known.port))
 
     def _may_be_there(self, sweep: Sweep) -> bool:
         """A line has one framing and one protocol."""
         if (known := self._answering) is None:
-            return sweep.framing == "rtu" or not self._done  # one silent TCP sweep is enough
+            # One silent TCP sweep is enough, but for the library's own unit ids.
+            return (
+                sweep.framing == "rtu"
+                or not self._done
+                or bool(drivers.family(sweep.driver).candidates)
+            )
         protocols = {drivers.family(each.driver).protocol for each in (sweep, known)}
         return sweep.framing == known.framing and len(protocols) == 1
 
@@ -88,6 +96,8 @@ class Search:
         try:
             if family.discover:
                 await self._ask_the_line(sweep, family, link)
+            elif family.candidates:
+                await self._try_candidates(sweep, family.candidates(), link)
             else:
                 await self._try_units(sweep, family, link)
         finally:
@@ -126,7 +136,7 @@ class Search:
                 )
                 return
             unit = (queue or unlikely).popleft()
-            if unit in tried or self._silences[sweep.port, sweep.framing, unit] >= _MOST_SILENCES:
+            if unit in tried or self._must_rest(sweep, unit):
                 continue
             if is_tcp and not self._timeout:
                 link = replace(link, timeout=_TCP_TIMEOUT if tried else _FIRST_TCP_TIMEOUT)
@@ -137,6 +147,41 @@ class Search:
             is_there = await self._probe(sweep, replace(link, unit=unit), {})
             if is_there and not self._units and unit + 1 in usable:
                 queue.appendleft(unit + 1)  # devices of a kind have neighbouring ids
+
+    async def _try_candidates(self, sweep: Sweep, candidates: list[Candidate], link: Link) -> None:
+        """Each at its usual unit id and speed, and all of them at a unit that answers."""
+        is_tcp, started = sweep.framing == "tcp", self._now()
+        speed = sweep.port.baudrate if isinstance(sweep.port, SerialPort) else None
+        usual: dict[int, list[Candidate]] = {}
+        for each in candidates if not (is_tcp and self.found) else ():
+            for unit in self._units or dict.fromkeys([each.unit, each.unit or 1]):
+                if (unit or is_tcp) and (self._units or speed in (None, each.baudrate)):
+                    usual.setdefault(unit, []).append(each)
+        if is_tcp and not self._timeout:
+            link = replace(link, timeout=_TCP_TIMEOUT)
+        queue = [*sorted(usual, key=lambda unit: unit not in self._strangers), *self._strangers]
+        for unit in dict.fromkeys(queue):
+            if self._ignores_unit_id or (unit not in usual and self._now() - started > _BUDGET):
+                return
+            self._progress.set_description_str(f"unit {unit}")
+            await self._try_at(sweep, replace(link, unit=unit), usual.get(unit, []), candidates)
+
+    async def _try_at(
+        self, sweep: Sweep, link: Link, usual: list[Candidate], others: list[Candidate]
+    ) -> None:
+        for each in [*usual, *(each for each in others if each not in usual)]:
+            is_taken = any(found.unit == link.unit for found in self.found)
+            if is_taken or self._ignores_unit_id or self._must_rest(sweep, link.unit):
+                return
+            if each in usual or link.unit in self._strangers:
+                await self._probe(sweep, replace(link, pause=each.pause), each.options)
+
+    def _must_rest(self, sweep: Sweep, unit: int) -> bool:
+        """Whether this may be a booting SolarInvert. At another speed, one hears nothing."""
+        speeds = drivers.family("solarinvert").baudrates
+        is_heard = not isinstance(sweep.port, SerialPort) or sweep.port.baudrate in speeds
+        is_silent = self._silences[sweep.port, sweep.framing, unit] >= _MOST_SILENCES
+        return is_heard and is_silent and unit not in self._strangers
 
     async def _probe(self, sweep: Sweep, link: Link, options: Values) -> bool:
         family = drivers.family(sweep.driver)
@@ -150,7 +195,9 @@ class Search:
             return False
         except DeviceError as error:
             self._answering = self._answering or sweep
-            if not isinstance(error, ErrorReply) and len(self.notes) < 3:
+            if not (isinstance(error, NotNow) and error.code in (NO_PATH, GATEWAY_TIMEOUT)):
+                self._strangers[link.unit] = None
+            if not (isinstance(error, ErrorReply) or family.candidates) and len(self.notes) < 3:
                 self.notes[f"Unit {link.unit}: {error}."] = None
             return False
         self._answering = self._answering or sweep
@@ -163,6 +210,7 @@ class Search:
             return False
         self.found.append(found)
         self._say(f"  unit {link.unit}: {found.description}")
-        for sibling in () if options else driver.siblings():
-            await self._probe(sweep, link, sibling)
+        for sibling in () if "subdevice" in options else driver.siblings():
+            await self._probe(sweep, link, options | sibling)
+        self._strangers.pop(link.unit, None)
         return True

@@ -51,12 +51,7 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
         checker.note(f"{where}.state_dir", "belongs at the top of the file, before any table")
     name = str(given.get("driver", "")).strip().lower()
     if name not in drivers.NAMES:
-        problem = f"{name!r} is not known" if name else "is missing"
-        checker.note(f"{where}.driver", f"{problem}; {suggestion(name, drivers.NAMES)}")
-        any_family = [
-            key for each in drivers.NAMES for key in keys_of(drivers.family(each).options)
-        ]
-        checker.convert(where, given | {"driver": "?"}, DeviceTable, beside=any_family)
+        _note_unknown_driver(checker, where, name, given)
         return None
     family = drivers.family(name)
     table = checker.convert(where, given | {"driver": name}, DeviceTable, keys_of(family.options))
@@ -65,19 +60,32 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
     options = checker.convert(where, own, family.options)
     try:
         options = options and family.prepare(options, checker.path.parent)
+        usual = family.defaults(options) if options else {}
     except ConfigError as error:
+        usual = {}
         for problem in error.problems:
             checker.note(where, problem)
+    framing = "rtu" if table.serial else table.framing or family.framing
+    if framing == "rtu" and usual.get("unit") == 0:
+        usual["unit"] = 1
+    unset = {*usual} - {*given} - ({"baudrate"} if table.host else set())
+    table = structs.replace(table, **{key: usual[key] for key in unset})
     if table.unit not in family.units:
         checker.note(f"{where}.unit", f"must be from {family.units[0]} to {family.units[-1]}")
     table = structs.replace(table, fallback=_fallback(checker, f"{where}.fallback", table))
     port = _port(checker, where, table, family)
-    framing = "rtu" if table.serial else table.framing or family.framing
     if table.unit == 0 and family.protocol == "Modbus" and framing == "rtu":
         checker.note(f"{where}.unit", "0 is the broadcast address on RTU; give the device's own")
     if port is None or len(checker.problems) > before:
         return None
     return DeviceConfig(device_id, table, port, framing, options)
+
+
+def _note_unknown_driver(checker: Checker, where: str, name: str, given: dict[str, Any]) -> None:
+    problem = f"{name!r} is not known" if name else "is missing"
+    checker.note(f"{where}.driver", f"{problem}; {suggestion(name, drivers.NAMES)}")
+    any_family = [key for each in drivers.NAMES for key in keys_of(drivers.family(each).options)]
+    checker.convert(where, given | {"driver": "?"}, DeviceTable, beside=any_family)
 
 
 def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> Port | None:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -37,6 +37,7 @@ class Link:
     access: Access = "read"
     purpose: Purpose = Purpose.POLL
     notify: Callable[[Event], None] = lambda event: None  # for what a device reports unasked
+    interval: float = 0
     last_sent: Callable[[str], Any] = lambda control: None  # by the user, also in an earlier run
 
 
@@ -77,6 +78,15 @@ class Driver(ABC):
         raise ConfigError("this family has no register image; use --trace to log its frames")
 
 
+class Candidate(NamedTuple):
+    """One thing that `scan` can try, and where it usually is."""
+
+    options: Values
+    unit: int
+    baudrate: int
+    pause: float
+
+
 class NoOptions(Struct, frozen=True):
     pass
 
@@ -87,6 +97,8 @@ class Family:
     options: type[Struct] = NoOptions  # the family's own keys in a device's table
     # Checks the options, and loads what they name from the configuration's folder.
     prepare: Callable[[Any, Path], Any] = lambda options, folder: options
+    # Defaults for `unit`, `baudrate` and `pause` that depend on those options.
+    defaults: Callable[[Any], Values] = lambda options: {}
     # Tells apart devices that share a unit id.
     subaddress: Callable[[Any], object] = lambda options: None
     protocol: str = "Modbus"
@@ -98,5 +110,7 @@ class Family:
     # For `scan`: the usual unit ids in order, and how long to wait for each on a serial line.
     likely_units: Sequence[int] = ()
     scan_timeout: float = 1
+    # Or what to try at each unit that answers.
+    candidates: Callable[[], list[Candidate]] | None = None
     # Or, where the line can be asked who is there: each unit id, with its options.
     discover: Callable[[Link], Awaitable[list[tuple[int, Values]]]] | None = None

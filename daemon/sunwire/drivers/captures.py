@@ -17,3 +17,8 @@ def blocks(reads: Mapping[int, bytes]) -> dict[str, str]:
         joined[start] = joined.get(start, b"") + data
         end = address + len(data) // 2
     return {str(address): data.hex().upper() for address, data in joined.items()}
+
+
+def without_digits(serial: bytes) -> bytes:
+    """For a serial number whose letters name the model."""
+    return serial.translate(bytes.maketrans(b"123456789", b"0" * 9))

@@ -12,10 +12,12 @@ _REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
 
 
 class ModbusClient:
-    def __init__(self, link: Link, timeout: float, *, may_insist: bool = True) -> None:
+    def __init__(
+        self, link: Link, timeout: float, *, may_insist: bool = True, trusts_length: bool = True
+    ) -> None:
         """`may_insist`: whether a unit that its gateway did not hear may be asked again at once."""
         self.default_timeout = timeout
-        self._may_insist = may_insist
+        self._may_insist, self._trusts_length = may_insist, trusts_length
         self._was_there = False
         self._link = link
         self._unanswered: dict[bytes, bytes] = {}  # head of the reply -> request
@@ -54,7 +56,9 @@ class ModbusClient:
         link = self._link
         timeout = link.timeout or self.default_timeout
         if link.framing == "tcp":
-            request = TcpRequest(call, link.unit, next(link.line.serial_numbers))
+            request = TcpRequest(
+                call, link.unit, next(link.line.serial_numbers), self._trusts_length
+            )
             return request.decode(await link.line.exchange(request, timeout, link.pause))
         if self._unanswered.get(call.head, call.pdu) != call.pdu:
             await self._flush_late_reply(call, timeout)

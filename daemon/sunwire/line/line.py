@@ -61,6 +61,8 @@ class Line:
         self.health = Health()
         self.taps: list[Callable[[bytes], None]] = []  # hear all bytes, also between exchanges
         self.serial_numbers = itertools.count(1)  # for protocols that number their requests
+        self.shared: dict[object, Any] = {}  # by the drivers on this line
+        self.connect_wait = 0.0  # some devices ignore a new connection at first
         self.doubts = 0  # rises when a request turns out to have had two different replies
         self._loop = asyncio.get_running_loop()
         self.active_at = self._loop.time()
@@ -150,6 +152,10 @@ class Line:
             self._open_failure = (str(error), now + (now - started) / 2)
             raise
         self._open = (transport, connection)
+        if self.connect_wait and self.port.can_be_half_open:
+            await asyncio.sleep(self.connect_wait)
+            if self._open is None:
+                raise LineDown(f"{self.port} closed the connection; another program may hold it")
         return transport
 
     async def _ask(self, transport: asyncio.Transport, request: Request, timeout: float) -> bytes:

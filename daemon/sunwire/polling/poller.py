@@ -62,6 +62,7 @@ def create_driver(
         device.access,
         purpose,
         device.report,
+        table.interval,
         last_sent,
     )
     return drivers.family(table.driver).create(link, config.options)

@@ -107,17 +107,22 @@ def to_words(data: bytes) -> list[int]:
 
 
 class TcpRequest:
-    def __init__(self, call: Call, unit: int, serial_number: int) -> None:
+    def __init__(
+        self, call: Call, unit: int, serial_number: int, trusts_length: bool = True
+    ) -> None:
         self.frame = _TCP.encode(call.pdu, unit, serial_number % 0xFFFF + 1)
         self.reply_size = _MBAP + call.longest
         self.mirrored = call.mirrored
-        self._call = call
+        self._call, self._trusts_length = call, trusts_length
 
     def find(self, received: bytes) -> tuple[int, int] | None:
-        start = -1
-        while (start := received.find(self.frame[:5], start + 1)) >= 0:
+        start, head = -1, self.frame[: 5 if self._trusts_length else 4]
+        while (start := received.find(head, start + 1)) >= 0:
             if received[start + 6 : start + _MBAP] in (self.frame[6:_MBAP], _ANY_UNIT):
                 end = start + 6 + received[start + 5]
+                if not self._trusts_length:  # a GoodWe's header can be wrong
+                    pdu = received[start + _MBAP :]
+                    end = start + _MBAP + (2 if pdu[:1] >= b"\x80" else self._call.size(pdu))
                 return (start, end) if end <= len(received) else None
         return None
 

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from sunwire.drivers.base import Family, Link
 from sunwire.drivers.register_map import mapfile
-from sunwire.drivers.register_map.driver import RegisterMap
+from sunwire.drivers.register_map.driver import Chosen, RegisterMap
 from sunwire.drivers.writing import after_a_write
 from sunwire.protocol import modbus
 from sunwire.schema.commands import Command, Written
@@ -16,12 +16,9 @@ from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.device import Identity, Reading, text
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
-from sunwire.schema.numbers import total
 
 _PRODUCT = re.compile(r"PVSNVC(\d{4})")
 _MOST_VAR = {3000: 1700, 4000: 2300, 5000: 2800}
-_OTHER_PROCESSORS = {"firmware_b": 0x0096, "firmware_c": 0x00AA}
-_PART_NUMBER_LENGTH = 10
 # The registers behind the common controls.
 _LIMIT = ("active_power_basis", "active_power_percent")
 _REACTIVE = ("reactive_mode", "fixed_cos_phi", "fixed_var")
@@ -38,7 +35,7 @@ def _map() -> mapfile.Map:
 
 class ConextRl(RegisterMap):
     def __init__(self, link: Link, options: object) -> None:
-        super().__init__(link, _map(), _BEHIND[link.access])
+        super().__init__(link, Chosen(_map()), _BEHIND[link.access])
 
     async def identify(self) -> Identity:
         objects = modbus.identification_objects(await self._client.call(modbus.identification()))
@@ -59,25 +56,11 @@ class ConextRl(RegisterMap):
         values, kept = await super().read()
         if values["vendor_status"] == "0":
             raise DeviceError("the inverter answers with zeros only")
-        values["pv_power"] = total([values["pv1_power"], values["pv2_power"]])
         return Reading(values | _common(values), (*kept, *_COMMON))
 
-    async def read_all(self) -> Values:
-        parts = {
-            key: text(await self._client.read(address, _PART_NUMBER_LENGTH))
-            for key, address in _OTHER_PROCESSORS.items()
-        }
-        return parts | await super().read_all()
-
     async def dump(self) -> Values:
-        capture = await super().dump()
-        for address in _OTHER_PROCESSORS.values():
-            capture["blocks"][str(address)] = (
-                await self._client.read(address, _PART_NUMBER_LENGTH)
-            ).hex()
-        return capture | {
-            "identification": (await self._client.call(modbus.identification())).hex()
-        }
+        identification = await self._client.call(modbus.identification())
+        return await super().dump() | {"identification": identification.hex()}
 
     async def write(self, command: Command) -> Written:
         await self._protect_installers_modes(command)

@@ -1,73 +1,80 @@
 """The `register_map` driver."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from sunwire.drivers import captures
-from sunwire.drivers.base import Driver, Family, Link
+from sunwire.drivers.base import Candidate, Driver, Family, Link
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.register_map import mapfile
-from sunwire.drivers.register_map.mapfile import IDENTITY_KEYS, Map
-from sunwire.drivers.register_map.register import Register
+from sunwire.drivers.register_map import library, mapfile
+from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.mapfile import Map
+from sunwire.drivers.register_map.meaning import IDENTITY_KEYS
+from sunwire.drivers.register_map.reader import Reader
+from sunwire.drivers.register_map.register import Place
+from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.writing import write_and_read_back
 from sunwire.protocol import modbus
-from sunwire.schema import fields
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.controls import Form
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Refused, Rejected
+from sunwire.schema.errors import ConfigError, DeviceError, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.plausible import is_rating
+from sunwire.tomlfile.checking import suggestion
 
-_TIMEOUT = 2.0
+_LONGEST_SHARING = 2  # s for which one reply serves both an inverter and its meter
+_NO_METER = "the inverter has no grid meter, or has lost it; check the meter's cable"
 
 
 class Options(Struct, frozen=True):
     map: str
+    subdevice: Annotated[int, Meta(ge=1, le=2)] = 1
 
 
-@dataclass
-class Block:
-    """The registers of one request."""
-
-    table: str
-    start: int
-    end: int
-    registers: dict[str, Register]
+class Chosen(NamedTuple):
+    map: Map
+    is_meter: bool = False
+    name: str | None = None  # of a built-in one
 
 
 class RegisterMap(Driver):
-    def __init__(self, link: Link, register_map: Map, also_slow: Iterable[str] = ()) -> None:
-        self._client = ModbusClient(link, _TIMEOUT)
-        self._map = register_map
-        controls = register_map.controls
-        polled = [
-            key
-            for key in register_map.registers
-            if key not in IDENTITY_KEYS
-            and (
-                key not in controls
-                or (controls[key].in_state and controls[key].allows(link.access))
-            )
+    def __init__(self, link: Link, chosen: Chosen, also_slow: Iterable[str] = ()) -> None:
+        self._chosen, self._link, whole = chosen, link, chosen.map
+        self._map = whole.meter if chosen.is_meter and whole.meter else whole
+        self._client = ModbusClient(
+            link, whole.connection.timeout, trusts_length=not whole.connection.wrong_tcp_length
+        )
+        link.line.connect_wait = max(link.line.connect_wait, whole.connection.connect_wait)
+        shared = link.line.shared if whole.meter else {}
+        self._reader: Reader = shared.setdefault((link.unit, repr(whole.header)), Reader(whole))
+        self._polled = self._polled_keys(self._map)
+        self._slow_keys = [
+            *(key for key in self._polled if self._map.registers[key][0].slow),
+            *also_slow,
         ]
-        self._slow_keys = [*(key for key in polled if register_map.registers[key].slow), *also_slow]
-        self._slow = deque(self._blocks(self._slow_keys))
-        self._live = self._blocks(key for key in polled if key not in self._slow_keys)
-        # Replies of one length are alike on RTU. If a replayed one pushes such a run out of step,
-        # the request of another length that follows it finds the reply left over.
-        lengths = Counter(block.end - block.start for block in self._live)
-        self._live.sort(key=lambda block: -lengths[block.end - block.start])
+        self._slow = deque(self._reader.plan(self._map.places(self._slow_keys)))
+        # Both plan for both, so that their requests are the same ones.
+        mine, both = (
+            self._live_places(self._map),
+            self._live_places(whole) | self._live_places(whole.meter),
+        )
+        self._live = [block for block in self._reader.plan(both) if mine.intersection(block.places)]
+        self._held: dict[Place, bytes] = {}  # what is not read at each poll
         self._has_read_slow = False
         self._serial_number: Values = {}
 
     async def identify(self) -> Identity:
-        header = self._map.header
-        found = await self._read_keys(key for key in IDENTITY_KEYS if key in self._map.registers)
+        self._reader.forget_refusals()
+        await self._recognise()
+        header, registers = self._map.header, self._map.registers
+        self._held = await self._fetch(self._map, self._static_keys(self._map))
+        found = Evaluation(self._map, self._held).values(registers.keys() & IDENTITY_KEYS)
+        if self._map.when:
+            self._check(Evaluation(self._map, await self._fetch(self._map, self._map.when)))
         texts = {key: str(value) for key, value in found.items() if value}
         self._has_read_slow = False
         self._serial_number = {key: found[key] for key in found.keys() & {"serial_number"}}
@@ -80,95 +87,128 @@ class RegisterMap(Driver):
             rating if is_rating(rating := found.get("rated_power")) else header.rated_power,
             self._map.own_fields,
             self._map.controls,
-            "energy_today" in self._map.registers and "energy_total" not in self._map.registers,
+            "energy_today" in registers and "energy_total" not in registers,
         )
 
     async def confirm(self) -> bool:
+        if self._map.header.recognise and not self._serial_number:
+            return False
         return await self._read_keys(self._serial_number) == self._serial_number
 
     async def read(self) -> Reading:
         """One slow block in turn, and the live blocks."""
         self._slow.rotate(-1)
-        slow = list(self._slow)[: 1 if self._has_read_slow else None]
-        values = await self._read_blocks(slow + self._live)
+        slow = await self._reader.read(
+            self._client, list(self._slow)[: 1 if self._has_read_slow else None]
+        )
+        max_age = min(self._link.interval / 2, _LONGEST_SHARING) if self._chosen.map.meter else 0
+        live = await self._reader.read(self._client, self._live, max_age)
+        if self._map.header.recognise and {*b"".join(live.values())} in ({0}, {0xFF}):
+            raise DeviceError("the device answers with zeros only, or all ones; it may be starting")
+        self._held |= slow
         self._has_read_slow = True
-        return Reading({"status": "running"} | values, self._slow_keys)
+        self._check(evaluation := Evaluation(self._map, self._held | live))
+        stale = {key for key in self._slow_keys if self._map.places([key]) - slow.keys()}
+        keys = [
+            key
+            for key in (*self._polled, *self._slow_keys)
+            if key in self._map.shown and key not in stale
+        ]
+        return Reading({"status": "running"} | evaluation.values(keys), stale)
 
     async def read_settings(self) -> Values:
         return await self._read_keys(k for k, each in self._map.controls.items() if each.is_setting)
+
+    async def read_all(self) -> Values:
+        helpers = await self._read_keys(key for key in self._map.registers if key.startswith("_"))
+        named = {
+            key if key[1:] in self._map.registers else key[1:]: each
+            for key, each in helpers.items()
+        }
+        return named | await self.read_settings()
+
+    def siblings(self) -> list[Values]:
+        return [{"subdevice": 2}] if self._map.meter else []
 
     async def write(self, command: Command) -> Written:
         return await self._write({command.control: command.value})
 
     async def dump(self) -> Values:
-        tables: dict[str, dict[int, bytes]] = {"holding": {}, "input": {}}
-        for block in self._blocks(self._map.registers):
-            data = bytearray(await self._fetch(block))
-            if serial := block.registers.get("serial_number"):
-                span = slice(2 * (serial.address - block.start), 2 * (serial.end - block.start))
-                is_text = serial.type == "string"
-                data[span] = captures.masked(data[span]) if is_text else bytes(2 * serial.size)
-            tables[block.table][block.start] = bytes(data)
-        # Gaps are read too where `max_gap` allows, so a replay answers the same requests.
-        inputs = {"input_blocks": captures.blocks(tables["input"])} if tables["input"] else {}
-        return {"blocks": captures.blocks(tables["holding"])} | inputs
+        """Gaps that the map allows are read too, so that a replay answers the same requests."""
+        whole = self._chosen.map
+        places = whole.places(whole.registers) | (
+            whole.meter.places(whole.meter.registers) if whole.meter else set()
+        )
+        held = await self._reader.read(self._client, [*self._reader.plan(places), *self._live])
+        for place in whole.places(whole.registers.keys() & {"serial_number"}) & held.keys():
+            is_telling = any("serial_number" in way for way in whole.header.recognise)
+            mask = captures.without_digits if is_telling else captures.masked
+            is_text = whole.registers["serial_number"][0].type == "string"
+            data = held.pop(place)
+            held[place] = mask(data) if is_text else bytes(len(data))  # last, so that it wins
+        words: dict[str, dict[int, bytes]] = {"holding": {}, "input": {}}
+        for place, data in sorted(held.items(), key=lambda each: each[0].is_alone):
+            words[place.table] |= {
+                place.address + n: data[2 * n : 2 * n + 2] for n in range(place.size)
+            }
+        inputs = {"input_blocks": captures.blocks(words["input"])} if words["input"] else {}
+        named = {"map": self._chosen.name} if self._chosen.name else {}
+        return named | {"blocks": captures.blocks(words["holding"])} | inputs
 
-    def _blocks(self, keys: Iterable[str]) -> list[Block]:
-        """The fewest requests that touch no address outside the map, beyond `max_gap`."""
-        header, known = self._map.header, self._map.registers
-        mapped = {
-            (each.table, at) for each in known.values() for at in range(each.address, each.end)
+    def _static_keys(self, of: Map) -> list[str]:
+        """Read only to identify."""
+        telling = (key for way in of.header.recognise for key in way if key.startswith("_"))
+        return [key for key in (*IDENTITY_KEYS, *telling) if key in of.registers]
+
+    def _polled_keys(self, of: Map) -> list[str]:
+        hidden = {
+            k
+            for k, each in of.controls.items()
+            if not (each.in_state and each.allows(self._link.access))
         }
-        blocks: list[Block] = []
-        for key in sorted(keys, key=lambda key: (known[key].table, known[key].address)):
-            register = known[key]
-            last = blocks[-1] if blocks and blocks[-1].table == register.table else None
-            if last and register.end - last.start <= header.max_registers:
-                between = range(last.end, register.address)
-                if sum((last.table, at) not in mapped for at in between) <= header.max_gap:
-                    last.end, last.registers[key] = register.end, register
-                    continue
-            blocks.append(Block(register.table, register.address, register.end, {key: register}))
-        return blocks
+        wanted = of.with_needs([*(key for key in of.shown if key not in hidden), *of.when])
+        return [key for key in wanted if key not in self._static_keys(of)]
 
-    async def _fetch(self, block: Block) -> bytes:
-        count = block.end - block.start
-        try:
-            return await self._client.read(block.start, count, inputs=block.table == "input")
-        except Refused as error:
-            place = f"{block.table} registers {block.start} to {block.end - 1}"
-            message = f"{error}, reading {', '.join(block.registers)} from {place}; check the map"
-            raise Refused(message, error.code) from None
+    def _live_places(self, of: Map | None) -> frozenset[Place]:
+        if of is None:
+            return frozenset()
+        return of.places(key for key in self._polled_keys(of) if not of.registers[key][0].slow)
+
+    async def _recognise(self) -> None:
+        whole, told = self._chosen.map, {}
+        for way in whole.header.recognise:
+            for key, allowed in way.items():  # one at a time, so that a stranger is soon left alone
+                try:
+                    if key not in told:
+                        told[key] = Evaluation(whole, await self._fetch(whole, [key])).value(key)
+                except Refused:
+                    told[key] = None
+                if not holds({key: allowed}, told.get):
+                    break
+            else:
+                return
+        if told:
+            name = " ".join(filter(None, (whole.header.manufacturer, whole.header.model)))
+            found = ", ".join(f"{key.lstrip('_')} = {value!r}" for key, value in told.items())
+            raise DeviceError(
+                f"this is no {name or 'device of this map'} ({found}); check `map` and `unit`"
+            )
+
+    def _check(self, evaluation: Evaluation) -> None:
+        if not holds(self._map.when, evaluation.value):
+            raise DeviceError(_NO_METER)
+
+    async def _fetch(self, of: Map, keys: Iterable[str]) -> dict[Place, bytes]:
+        return await self._reader.read(
+            self._client, self._reader.plan(of.places(of.with_needs(keys)))
+        )
 
     async def _read_keys(self, keys: Iterable[str]) -> Values:
-        return await self._read_blocks(self._blocks(keys))
-
-    async def _read_blocks(self, blocks: Iterable[Block]) -> Values:
-        values = {}
-        for block in blocks:
-            data = await self._fetch(block)
-            for key, register in block.registers.items():
-                at = 2 * (register.address - block.start)
-                values[key] = self._value(key, data[at : at + 2 * register.size])
-        return values
-
-    def _value(self, key: str, data: bytes) -> Any:
-        register, control = self._map.registers[key], self._map.controls.get(key)
-        raw = register.raw(data)
-        if raw is None:
-            return None
-        if key == "alarms":
-            return _alarms(register, raw)
-        if control and control.form is Form.SWITCH:
-            return bool(raw)
-        if not register.enum:
-            return register.scaled(raw)
-        if control or (key in fields.FIELDS and fields.FIELDS[key].options):
-            return register.enum[raw].lower() if raw in register.enum else None
-        return register.enum.get(raw, str(raw))
+        wanted = [*keys]
+        return Evaluation(self._map, await self._fetch(self._map, wanted)).values(wanted)
 
     def _encode(self, key: str, value: Any) -> bytes:
-        register = self._map.registers[key]
+        [register] = self._map.registers[key]
         if register.enum:
             value = next(raw for raw, text in register.enum.items() if text.lower() == value)
         if (data := register.encode(value)) is None:
@@ -178,37 +218,62 @@ class RegisterMap(Driver):
     async def _write(self, values: Mapping[str, Any]) -> Written:
         """Writes neighbouring registers in one request, and reads them back."""
         data = b"".join(self._encode(key, value) for key, value in values.items())
-        [block] = self._blocks(values)
-        header = self._map.header
-        held = await self._fetch(block) if header.skip_unchanged else None
-        if held != data:
+        [block] = self._reader.plan(self._map.places(values))
+        header, start = self._map.header, block.whole.address
+        held = await self._fetch(self._map, values) if header.skip_unchanged else {}
+        if held.get(block.whole) != data:
             words = modbus.to_words(data)
-            call = modbus.write(block.start, words)
-            if header.write_function == 6:
-                call = modbus.write_one(block.start, words[0])
-            sending = self._client.call(call)
-            held = await write_and_read_back(sending, lambda: self._fetch(block), data.__eq__)
-        spans = {
-            k: (r.address - block.start, r.end - block.start) for k, r in block.registers.items()
-        }
-        read_back = {
-            k: self._value(k, held[2 * start : 2 * end]) for k, (start, end) in spans.items()
-        }
-        return Written(held == data, read_back)
+            call = (
+                modbus.write_one(start, words[0])
+                if header.write_function == 6
+                else modbus.write(start, words)
+            )
+            held = await write_and_read_back(
+                self._client.call(call),
+                lambda: self._fetch(self._map, values),
+                lambda now: now[block.whole] == data,
+            )
+        return Written(held[block.whole] == data, Evaluation(self._map, held).values(values))
 
 
-def _alarms(register: Register, raw: int) -> list[str]:
-    if register.bits:
-        return [
-            register.bits.get(bit, f"Bit {bit}")
-            for bit in range(16 * register.size)
-            if raw >> bit & 1
-        ]
-    return [register.enum.get(raw, f"Code {raw}")] if raw else []
+def _load(options: Options, folder: Path) -> Chosen:
+    """A file of the owner's wins over a built-in name."""
+    name, file = options.map.lower(), folder / options.map
+    if name in library.NAMES and not file.is_file():
+        chosen = Chosen(library.load(name), options.subdevice == 2, name)
+    elif not file.suffix and not file.exists():
+        raise ConfigError(
+            f"`map` is neither a file nor built in; {suggestion(name, library.NAMES)}"
+        )
+    else:
+        chosen = Chosen(mapfile.load(file), options.subdevice == 2)
+    if chosen.is_meter and not chosen.map.meter:
+        raise ConfigError("this map has no [meter]; remove `subdevice`")
+    return chosen
 
 
-def _load(options: Options, folder: Path) -> Map:
-    return mapfile.load(folder / options.map)
+def _defaults(chosen: Chosen) -> Values:
+    connection = chosen.map.connection
+    return {"unit": connection.unit, "baudrate": connection.baudrate, "pause": connection.pause}
 
 
-FAMILY = Family(RegisterMap, Options, prepare=_load, units=range(256), stores_limit=True)
+def _candidates() -> list[Candidate]:
+    connections = {name: library.load(name).connection for name in library.NAMES}
+    return [
+        Candidate({"map": name}, each.unit, each.baudrate, each.pause)
+        for name, each in connections.items()
+    ]
+
+
+FAMILY = Family(
+    RegisterMap,
+    Options,
+    prepare=_load,
+    defaults=_defaults,
+    subaddress=lambda chosen: 1 if chosen.is_meter else None,
+    baudrates=(9600, 2400),
+    units=range(256),
+    stores_limit=True,
+    candidates=_candidates,
+    scan_timeout=0.4,
+)

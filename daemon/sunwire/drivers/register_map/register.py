@@ -3,10 +3,11 @@
 import math
 import struct
 from decimal import Decimal
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct
 
+from sunwire.drivers.register_map.conditions import matches
 from sunwire.schema.device import text
 from sunwire.schema.numbers import from_float32, tidy
 
@@ -26,17 +27,48 @@ Type = Literal[
 ]
 
 
+Table = Literal["holding", "input"]
+Address = Annotated[int, Meta(ge=0, le=0xFFFF)]
+Unavailable = Literal["largest", "largest_high_word"]
+
+
+class Place(NamedTuple):
+    table: str
+    address: int
+    size: int
+    is_alone: bool = False
+
+    @property
+    def end(self) -> int:
+        return self.address + self.size
+
+
 class Register(Struct, frozen=True):
-    address: Annotated[int, Meta(ge=0, le=0xFFFF)]
+    address: Address | None = None
+    high_word: Address | None = None
     type: Type = "uint16"
-    table: Literal["holding", "input"] = "holding"
+    table: Table | None = None
     length: Annotated[int, Meta(ge=1, le=125)] | None = None
     word_order: WordOrder | None = None
     scale: Annotated[float, Meta(ge=1e-12, le=1e12)] = 1
     negate: bool = False
-    missing: int | None = None
+    offset: float = 0
+    decimals: Annotated[int, Meta(ge=0, le=9)] | None = None
+    mask: Annotated[int, Meta(ge=1)] | None = None
+    version: list[Annotated[int, Meta(ge=1, le=32)]] = []
+    missing: Any = None
+    unavailable: Unavailable | None = None
+    sum: list[str] = []
+    product: list[str] = []
+    mean: list[str] = []
+    when: Any = {}  # the loader makes these three conditions
+    unless: Any = {}
+    negate_if: Any = {}
+    optional: bool = False
+    alone: bool = False
     enum: dict[Any, Any] = {}  # the loader makes it number -> text
     bits: dict[Any, Any] = {}
+    bits_from: int = 0
     name: Annotated[str, Meta(min_length=1)] | None = None
     unit: Annotated[str, Meta(min_length=1)] | None = None
     counter: bool = False
@@ -53,8 +85,18 @@ class Register(Struct, frozen=True):
         )
 
     @property
-    def end(self) -> int:
-        return self.address + self.size
+    def places(self) -> tuple[Place, ...]:
+        if self.address is None:
+            return ()
+        if self.high_word is None:
+            return (Place(self.table or "", self.address, self.size, self.alone),)
+        words = (self.address, self.high_word)[:: 1 if self.word_order == "little" else -1]
+        return tuple(Place(self.table or "", each, 1, self.alone) for each in words)
+
+    @property
+    def needs(self) -> list[str]:
+        """The keys that it depends on."""
+        return [*self.sum, *self.product, *self.mean, *self.when, *self.unless, *self.negate_if]
 
     @property
     def is_float(self) -> bool:
@@ -66,8 +108,10 @@ class Register(Struct, frozen=True):
             return text(data)
         ordered = self._ordered(data)
         raw = struct.unpack(">" + _CODES[self.type], ordered)[0]
-        if self.missing is not None and self.missing in (raw, int.from_bytes(ordered)):
+        if self._is_missing(raw, ordered):
             return None
+        if self.mask:
+            return (raw & self.mask) // (self.mask & -self.mask)
         if self.type == "float64":
             return None if from_float32(raw) is None else float(f"{raw:.15g}")
         return from_float32(raw) if self.is_float else raw
@@ -76,14 +120,17 @@ class Register(Struct, frozen=True):
         if raw is None or self.type == "string":
             return raw
         raw = 0 - raw if self.negate else raw
-        if self.scale >= 1 and self.scale % 1 == 0 and not self.is_float:
-            return raw * int(self.scale)
-        value = float(Decimal(str(raw)) * Decimal(str(self.scale))) + 0  # exact, so without noise
-        return value if math.isfinite(value) else None
+        if self.scale % 1 == 0 == self.offset % 1 and isinstance(raw, int):
+            return raw * int(self.scale) + int(self.offset)
+        exact = Decimal(str(raw)) * Decimal(str(self.scale)) + Decimal(str(self.offset))
+        value = float(exact) + 0  # so without noise
+        if not math.isfinite(value):
+            return None
+        return value if self.decimals is None else round(value, self.decimals or None)
 
     def encode(self, value: float) -> bytes | None:
         """None if the value does not fit."""
-        raw = (-value if self.negate else value) / self.scale
+        raw = (value - self.offset) / (-self.scale if self.negate else self.scale) + 0
         try:
             packed = struct.pack(
                 ">" + _CODES[self.type], raw if self.is_float else round(tidy(raw))
@@ -91,6 +138,19 @@ class Register(Struct, frozen=True):
         except (struct.error, OverflowError):
             return None
         return self._ordered(packed)
+
+    def _is_missing(self, raw: float, ordered: bytes) -> bool:
+        if self.unavailable and not self.is_float:
+            top = b"\x7f" if self.type.startswith("int") else b"\xff"
+            telling = ordered[: 2 if self.unavailable == "largest_high_word" else None]
+            if telling == top.ljust(len(telling), b"\xff"):
+                return True
+        if self.missing is None:
+            return False
+        is_range = isinstance(self.missing, dict)
+        return matches(raw, self.missing) or (
+            not is_range and matches(int.from_bytes(ordered), self.missing)
+        )
 
     def _ordered(self, data: bytes) -> bytes:
         if self.word_order != "little":

@@ -1,0 +1,40 @@
+"""Conditions in a map: keys, each with the values that it may have."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+Condition = dict[str, Any]
+FORMS = "true, false, a number, a text pattern, { min = 1, max = 9 }, or a list of these"
+
+
+def matches(value: Any, allowed: Any) -> bool:
+    if isinstance(allowed, bool):
+        return (value is not None) == allowed
+    if isinstance(allowed, list):
+        return any(matches(value, each) for each in allowed)
+    if isinstance(allowed, str):
+        return isinstance(value, str) and bool(re.fullmatch(allowed, value))
+    if isinstance(allowed, dict):
+        is_number = isinstance(value, int | float)
+        return is_number and bool(allowed.get("min", value) <= value <= allowed.get("max", value))
+    return bool(value == allowed)
+
+
+def holds(condition: Condition, value_of: Callable[[str], Any]) -> bool:
+    return all(matches(value_of(key), allowed) for key, allowed in condition.items())
+
+
+def is_well_formed(allowed: Any) -> bool:
+    if isinstance(allowed, list):
+        return all(map(is_well_formed, allowed))
+    if isinstance(allowed, dict):
+        return {*allowed} <= {"min", "max"} and all(
+            type(each) in (int, float) for each in allowed.values()
+        )
+    if isinstance(allowed, str):
+        try:
+            re.compile(allowed)
+        except (re.error, OverflowError, RecursionError):
+            return False
+    return isinstance(allowed, int | float | str)
