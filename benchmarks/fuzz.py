@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing: python -m benchmarks.fuzz frames|sunspec|command|map [libFuzzer flags]
+"""Coverage-guided fuzzing: python -m benchmarks.fuzz TARGET [libFuzzer flags]
 
 A target may raise sunwire's own expected errors. Anything else is a finding.
 """
@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["sunwire", "tomli"]):
     from sunwire.drivers.solarinvert import replies
     from sunwire.drivers.sunspec.driver import Options, SunSpec
     from sunwire.line.reception import Echo
-    from sunwire.protocol import ifp, modbus, solarinvert
+    from sunwire.protocol import ifp, modbus, serving, solarinvert
     from sunwire.schema import commands
     from sunwire.schema.controls import CONTROLS, Form
     from sunwire.schema.errors import SunwireError
@@ -134,7 +134,22 @@ def map_file(data):
         load(path, with_password=False)
 
 
+def client(data):
+    """A frame to the Modbus server, as it is and under a right header."""
+    for frame in (data, b"\0\1\0\0" + (len(data) + 1).to_bytes(2) + b"\1" + data):
+        header, pdu = frame[: serving.HEADER_SIZE], frame[serving.HEADER_SIZE :]
+        with contextlib.suppress(SunwireError):
+            if pdu and len(pdu) == serving.pdu_size(header):
+                serving.refusal(header, pdu, 1)
+                if isinstance(request := serving.parse(pdu), serving.Read):
+                    serving.reply(header, pdu, bytes(2 * request.size))
+                else:
+                    assert 1 <= len(request.words) <= modbus.MAX_WRITE
+                    serving.reply(header, pdu, None)
+
+
 TARGETS = {
+    "client": (client, [b"\3\x9c\x40\0\2", b"\x10\x9c\xdb\0\1\2\0\1"]),
     "frames": (frames, [b"\x2b\x0e\1\1\0\0\1\0\1a", b"\x33\x28" + bytes(40)]),
     "sunspec": (sunspec, []),
     "command": (command, [b'{"value": {"min": 1, "max": 2}, "for": 9, "id": "a", "ramp": 1}']),

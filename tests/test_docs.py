@@ -57,6 +57,7 @@ def test_the_table_of_controls_is_the_schema():
     ("name", "tables"),
     [
         ("configuration", [model.DeviceTable, model.Mqtt, model.HomeAssistant, model.Http]),
+        ("modbus-server", [model.ServerTable, model.ServedUnit]),
         ("site", [model.SiteTable, model.ExportLimit]),
         (
             "register-maps",
@@ -70,7 +71,9 @@ def test_the_table_of_controls_is_the_schema():
     ],
 )
 def test_every_key_of_a_file_is_documented(name, tables):
-    assert {key for table in tables for key in table.__struct_fields__} <= rows(page(name)).keys()
+    assert {key for table in tables for key in table.__struct_encode_fields__} <= rows(
+        page(name)
+    ).keys()
 
 
 def test_every_example_configuration_loads(tmp_path):

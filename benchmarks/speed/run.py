@@ -8,6 +8,7 @@ import os
 import platform
 import random
 import re
+import socket
 import subprocess
 import sys
 import tempfile
@@ -22,7 +23,8 @@ from benchmarks.speed.devices import PacedLine, TimedGen24, serve_buses
 from sunwire.cli.common import toml_tables
 from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.plant import Plant
-from tests.support.broker import MOSQUITTO, Broker, Watcher, until
+from tests.support.broker import MOSQUITTO, Broker, Watcher, free_port, is_listening, until
+from tests.support.modbus import Client
 
 SECONDS = 30
 LIMIT_ADDRESS = 40232
@@ -35,6 +37,31 @@ def cpu_seconds(pid):
 
 def row(measure, figure, target):
     print(f"| {measure} | {figure} | {target} |", flush=True)
+
+
+def missed_polls(states, interval):
+    first, last = (datetime.fromisoformat(states[at]["time"]).timestamp() for at in (0, -1))
+    return round((last - first) / interval) + 1 - len(states)
+
+
+def read_latencies(*ports):
+    """The median ms of each server."""
+    times = {socket.create_connection(("127.0.0.1", port)): [] for port in ports}
+    for _ in range(2000):
+        for link, taken in times.items():
+            time.sleep(0.001)
+            started = time.perf_counter()
+            link.sendall(bytes.fromhex("0001 0000 0006 7e 03 9c86 0034"))
+            assert len(link.recv(300)) == 113
+            taken.append(time.perf_counter() - started)
+    return [1000 * median(taken) for taken in times.values()]
+
+
+async def _read_at_10_hz(port):
+    client = await Client.connect(port)
+    for _ in range(10 * SECONDS):
+        await asyncio.gather(client.read(40070, 52), asyncio.sleep(0.1))
+    client.close()
 
 
 class Bench:
@@ -52,13 +79,13 @@ class Bench:
             finally:
                 process.terminate()
 
-    def sunwire(self, devices):
+    def sunwire(self, devices, more=None):
         folder = Path(tempfile.mkdtemp(dir=self.folder))
         tables = {"mqtt": {"host": "127.0.0.1", "port": self.broker.port}}
         tables |= {
             f"devices.{name}": {"driver": "sunspec"} | keys for name, keys in devices.items()
         }
-        text = toml_tables(tables)
+        text = toml_tables(tables | (more or {}))
         (folder / "sunwire.toml").write_text(f'state_dir = "."\n{text}')
         return self._running(self._programs[0], "run", "-c", folder / "sunwire.toml")
 
@@ -194,6 +221,27 @@ class Bench:
         figure = f"{busy:.1f} ms; at most {overtaken} other request sent after publishing"
         row("The same on a bus that is always busy with 20 ms requests", figure, "one request")
 
+    async def modbus_server(self):
+        """A Victron's request, in turn to sunwire and to pymodbus with the same registers."""
+        ours, theirs = free_port(), free_port()
+        served = {
+            "modbus_server": {"listen": f"127.0.0.1:{ours}"},
+            "modbus_server.units.126": {"device": "served"},
+        }
+        bare = (sys.executable, "-m", "benchmarks.speed.bare_server", str(theirs))
+        with self.buses(1) as ports, self._running(*bare):
+            device = {"host": "127.0.0.1", "port": ports[0], "interval": 0.25}
+            with self.sunwire({"served": device}, served):
+                await self.mqtt.wait("sunwire/served/state")
+                await until(lambda: is_listening(theirs))
+                mine, bare = await asyncio.to_thread(read_latencies, ours, theirs)
+                since = len(self.mqtt.messages)
+                await asyncio.gather(*(_read_at_10_hz(ours) for _ in range(20)))
+                missed = missed_polls(self.mqtt.on("sunwire/served/state", since), 0.25)
+        figure = f"{mine:.3f} ms against {bare:.3f} ms: {mine / bare:.2f} x"
+        row("Modbus server's read, against bare pymodbus", figure, "1.2 x")
+        row("Missed polls with 20 clients at 10 Hz", missed, 0)
+
     async def scale(self):
         costs = {}
         for count in (5, 50):
@@ -245,7 +293,13 @@ async def main(sunwire, peer, *only):
         mqtt = await Watcher().connect(broker.port)
         bench = Bench(Path(folder), broker, mqtt, sunwire, peer)
         try:
-            for name in only or ("cpu_and_memory", "serial_polls", "command_latency", "scale"):
+            for name in only or (
+                "cpu_and_memory",
+                "serial_polls",
+                "command_latency",
+                "modbus_server",
+                "scale",
+            ):
                 await getattr(bench, name)()
         finally:
             mqtt.close()

@@ -3,7 +3,7 @@ from argparse import Namespace
 from sunwire import drivers
 from sunwire.cli.common import columns
 from sunwire.config.load import find, load
-from sunwire.config.model import DeviceConfig
+from sunwire.config.model import DeviceConfig, ServedUnit
 from sunwire.line.serial import SerialPort
 from sunwire.mqtt.connection import tls_context
 from sunwire.service.daemon import require_web
@@ -27,6 +27,10 @@ async def run(args: Namespace) -> int:
         )
         if limit := site.export_limit:
             print(f"  export limit {limit.limit:g} W on {', '.join(limit.devices)}")
+    if server := config.server:
+        peers = ", ".join(map(str, server.allow)) if server.allow else "anyone"
+        print("Modbus server on {}:{}, for {}".format(*server.address, peers))
+        print(columns([_served(number, unit) for number, unit in server.units.items()]))
     if config.http:
         print("Status page on {}:{}".format(*config.http))
     return 0
@@ -41,6 +45,11 @@ def _medium(device: DeviceConfig) -> str:
         if protocol == "Modbus" and device.framing == "tcp"
         else f"{protocol} through a gateway"
     )
+
+
+def _served(number: int, unit: ServedUnit) -> list[str]:
+    role = f"as {unit.role}" if unit.role else "with control" if unit.control else ""
+    return [f"  unit {number}", unit.device, role]
 
 
 def _row(device: DeviceConfig) -> list[str]:

@@ -38,6 +38,9 @@ async def run(args: Namespace) -> int:
         tables["mqtt"] = {"host": host, "port": port, "base_topic": view.base}
         if has_web():
             tables["http"] = {"listen": f"{LOOPBACK}:{_free_port(8480)}"}
+        served = f"{LOOPBACK}:{_free_port(5020)}"
+        tables["modbus_server"] = {"listen": served}
+        tables["modbus_server.units.126"] = {"device": "demo_ifp"}
         path = folder / "sunwire.toml"
         text = toml_tables(tables)
         path.write_text(f'state_dir = "."\n\n{text}')
@@ -46,6 +49,7 @@ async def run(args: Namespace) -> int:
         notes = [f"Broker       {host}:{port}, topics below {view.base}/"]
         if "http" in tables:
             notes.append(f"Status page  http://{tables['http']['listen']}/")
+        notes.append(f"SunSpec      {served}, unit 126, serves the old Fronius IG demo_ifp")
         program = shlex.join([sys.executable, "-m", "sunwire"])
         notes.append("Ctrl-C stops. In a second terminal, try:")
         notes.append(f"  {program} set -c {path} demo_symo power_limit 30 --for 20")

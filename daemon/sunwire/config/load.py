@@ -9,13 +9,14 @@ from msgspec import Struct, structs
 
 from sunwire.config.devices import load_devices
 from sunwire.config.model import Config, HomeAssistant, Http, Mqtt, Text, split_address
+from sunwire.config.server import load_server
 from sunwire.config.site import load_site
 from sunwire.schema.errors import ConfigError
 from sunwire.tomlfile.checking import Checker
 from sunwire.tomlfile.reading import read_table, read_text
 
 _PLACES = (Path("sunwire.toml"), Path("/etc/sunwire/sunwire.toml"))
-_TABLES = ("mqtt", "homeassistant", "devices", "http", "site")
+_TABLES = ("mqtt", "homeassistant", "devices", "http", "site", "modbus_server")
 _OVERRIDES = ("host", "port", "username", "password")
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
 _CREDENTIAL = "mqtt_password"  # as the systemd unit names it
@@ -52,9 +53,11 @@ def load(
     devices, ids = load_devices(checker, tables.get("devices", {}))
     http = _http(checker, tables["http"]) if "http" in tables else None
     site = load_site(checker, tables["site"], devices, ids) if "site" in tables else None
+    served = tables.get("modbus_server")
+    server = None if served is None else load_server(checker, served, devices, ids, site)
     checker.finish()
     state_dir = checker.resolve(top.state_dir) if top.state_dir else _default_state_dir()
-    return Config(state_dir, mqtt, assistant, devices, http, site)
+    return Config(state_dir, mqtt, assistant, devices, http, site, server)
 
 
 def _default_state_dir() -> Path:

@@ -1,10 +1,11 @@
 """The tables of the configuration, with their defaults."""
 
 from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from sunwire.drivers.base import Framing
 from sunwire.line.line import Port
@@ -117,6 +118,26 @@ class SiteConfig:
         return "inverter" if self.table.devices is None or device_id in self.table.devices else None
 
 
+class ServerTable(Struct, frozen=True):
+    units: dict[str, Any]
+    listen: Text = "0.0.0.0:502"
+    allow: list[str] | None = None
+
+
+class ServedUnit(Struct, frozen=True):
+    device: Text
+    role: Literal["meter", "proxy"] | None = field(default=None, name="as")
+    control: bool = False
+    min_write_interval: Annotated[float, Meta(gt=0, le=86400)] | None = None
+
+
+@dataclass(frozen=True)
+class ServerConfig:
+    address: tuple[str, int]
+    allow: list[IPv4Network | IPv6Network] | None
+    units: dict[int, ServedUnit]
+
+
 @dataclass(frozen=True)
 class Config:
     state_dir: Path
@@ -125,6 +146,7 @@ class Config:
     devices: dict[str, DeviceConfig]
     http: tuple[str, int] | None = None
     site: SiteConfig | None = None
+    server: ServerConfig | None = None
 
     @property
     def buses(self) -> list[list[DeviceConfig]]:

@@ -55,11 +55,24 @@ class Commander:
             self._queue[command.control, source] = (command, reply)
             self._wake.set()
 
+    def check(self, command: Command, source: str) -> None:
+        """Raises what `submit` would reply at once."""
+        self._policy.check(command, source)
+
+    def extend(self, control: str, source: str, lifetime: float) -> None:
+        """Gives a timed claim that still runs a new lifetime, which takes no write."""
+        now = self._loop.time()
+        for claim in self._slot(control).claims:
+            if claim.source == source and claim.term and not claim.has_ended(now):
+                claim.term.lifetime = lifetime
+                claim.term.renew(now)
+
     def withdraw(self, control: str, source: str) -> None:
         """Ends a source's claim now, also while the device is away."""
         self._drop_waiting(control, source)
-        if slot := self._slots.get(control):
-            slot.end(source)
+        if self.claimed(control, source) is not None:
+            self._slots[control].end(source)
+            self._wake.set()
 
     def keep_only(self, sources: Collection[str]) -> None:
         """Ends the claims of sources that are no longer configured."""

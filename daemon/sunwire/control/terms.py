@@ -20,6 +20,7 @@ class Term(Struct, omit_defaults=True):
 
     def renew(self, now: float) -> None:
         self.due, self.boot, self.rebooted = now + self.lifetime, boot_id(), False
+        self.wall_due = time.time() + self.lifetime
 
     def resume(self, now: float) -> None:
         """Sets a saved term to this boot's clock. In doubt it ends early, never late."""

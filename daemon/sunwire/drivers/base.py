@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from sunwire.line.line import Line
+from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Access
 from sunwire.schema.device import Event, Identity, Reading
@@ -68,6 +69,10 @@ class Driver(ABC):
     async def read_all(self) -> Values:
         """Whatever else the device tells, for `sunwire read --all`."""
         return await self.read_settings()
+
+    async def relay(self, request: Read, timeout: float) -> bytes:
+        """Registers that another program wants, asked for once."""
+        raise NotImplementedError
 
     def siblings(self) -> list[Values]:
         """The options that select each further device at this unit id, for `sunwire scan`."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from sunwire.drivers.base import Link
 from sunwire.protocol import modbus
 from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, NO_PATH, Call, RtuRequest, TcpRequest
+from sunwire.protocol.serving import Read
 from sunwire.schema.errors import LineDown, NoAnswer, NotNow
 
 _REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
@@ -20,7 +21,9 @@ class ModbusClient:
         self._may_insist, self._trusts_length = may_insist, trusts_length
         self._was_there = False
         self._link = link
-        self._unanswered: dict[bytes, bytes] = {}  # head of the reply -> request
+        # Head of the reply -> request. A unit's inverter and meter wait for the same late replies.
+        shared = link.line.shared if link.framing == "rtu" else {}
+        self._unanswered: dict[bytes, bytes] = shared.setdefault(("unanswered", link.unit), {})
         self._first_answered: Call | None = None
 
     async def read(self, address: int, count: int, *, inputs: bool = False) -> bytes:
@@ -34,7 +37,7 @@ class ModbusClient:
         delays = iter(_REPEAT_DELAYS)
         while True:
             try:
-                reply = await self._call(call)
+                reply = await self._call(call, self._timeout)
             except NotNow as error:
                 if not self._is_worth_repeating(call, error.code) or not (delay := next(delays, 0)):
                     self._was_there = False
@@ -44,6 +47,14 @@ class ModbusClient:
                 self._was_there = True
                 return reply
 
+    async def relay(self, request: Read, timeout: float) -> bytes:
+        call = modbus.read(request.address, request.size, inputs=request.inputs)
+        return (await self._call(call, min(timeout, self._timeout)))[2:]
+
+    @property
+    def _timeout(self) -> float:
+        return self._link.timeout or self.default_timeout
+
     def _is_worth_repeating(self, call: Call, code: int) -> bool:
         if not call.only_reads:
             return code == BUSY  # the only one that says that nothing was done
@@ -52,9 +63,8 @@ class ModbusClient:
             return self._was_there and self._may_insist
         return code != NO_PATH or self._was_there
 
-    async def _call(self, call: Call) -> bytes:
+    async def _call(self, call: Call, timeout: float) -> bytes:
         link = self._link
-        timeout = link.timeout or self.default_timeout
         if link.framing == "tcp":
             request = TcpRequest(
                 call, link.unit, next(link.line.serial_numbers), self._trusts_length
@@ -81,7 +91,10 @@ class ModbusClient:
         if self._unanswered:
             # A device answers in order, so whatever it owed from before will not come now.
             # If this was itself the late reply, though, the answer to the repeat is still due.
-            self._unanswered = {call.head: call.pdu} if call.head in self._unanswered else {}
+            is_repeat = call.head in self._unanswered
+            self._unanswered.clear()
+            if is_repeat:
+                self._unanswered[call.head] = call.pdu
         return request.decode(frame)
 
     async def _flush_late_reply(self, call: Call, timeout: float) -> None:

@@ -9,6 +9,9 @@ from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
 
+_STALE_AFTER_POLLS = 3
+_LEAST_PATIENCE = 10
+
 
 class Observer:
     """Override what is of interest. A call must return at once."""
@@ -91,6 +94,10 @@ class Device:
     @property
     def has_battery(self) -> bool:
         return "battery_power" in self.fields or "battery_soc" in self.fields
+
+    def is_fresh(self, now: float) -> bool:
+        patience = max(_STALE_AFTER_POLLS * self.interval, _LEAST_PATIENCE)
+        return bool(self.online) and now - self.read_at <= patience
 
     def present(self, control: str) -> object:
         return self.state.get(control, self.settings.get(control))

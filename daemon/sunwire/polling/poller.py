@@ -43,6 +43,8 @@ class Bus:
     # Polls take turns whole, so that the values of one state are of one moment.
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     dead: set[str] = field(default_factory=set)
+    relaying: asyncio.Lock = field(default_factory=asyncio.Lock)  # these two are for `Relay`
+    relay_at: float = 0
 
 
 def create_driver(
@@ -88,7 +90,7 @@ class Poller:
         self.polls = self.failed_polls = self.missed_polls = 0
         self._loop = asyncio.get_running_loop()
         self._store = store
-        self._driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent)
+        self.driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent)
         self._tracker = Tracker(
             device, memory, self._loop.time(), config.table.invert, store.has_crashed
         )
@@ -119,7 +121,7 @@ class Poller:
 
     async def write(self, command: Command) -> Written:
         try:
-            written = await self._driver.write(command)
+            written = await self.driver.write(command)
         except Changed:
             meant, self._identify_at = self.device.identity, None
             await self._identify()
@@ -128,7 +130,7 @@ class Poller:
             if not is_same_unit or command.control not in self.device.controls:
                 raise
             self.device.controls[command.control].check(command.value)
-            written = await self._driver.write(command)
+            written = await self.driver.write(command)
         self._written |= written.values
         return written
 
@@ -169,29 +171,29 @@ class Poller:
         doubts = self.bus.line.doubts
         self._written = {}
         try:
-            if self._identify_at is None or (self._failures and not await self._driver.confirm()):
+            if self._identify_at is None or (self._failures and not await self.driver.confirm()):
                 await self._identify()
-            reading = await self._driver.read()
+            reading = await self.driver.read()
         except Changed as change:
             self._log.info("identifying again", reason=str(change))
             self._identify_at = None
             await self._identify()
-            reading = await self._driver.read()
+            reading = await self.driver.read()
         self.bus.line.check_doubts(doubts)
         return reading
 
     async def _identify(self) -> None:
-        identity = await self._driver.identify()
+        identity = await self.driver.identify()
         # A new serial number resets the counters, so one replayed reply must not make one.
         is_other = self.device.identity and _nameplate(identity) != _nameplate(self.device.identity)
         if is_other:
             self._identify_at = None
-            if _nameplate(await self._driver.identify()) != _nameplate(identity):
+            if _nameplate(await self.driver.identify()) != _nameplate(identity):
                 raise DeviceError("the device gave two different identities")
             self._written = {}
         self._tracker.identified(identity)
         if self.device.access == "installer":
-            settings = await self._driver.read_settings()
+            settings = await self.driver.read_settings()
             self.device.publish_settings(settings | self._written_among(settings))
         self._identify_at = self._loop.time() + self._identify_every
 

@@ -57,8 +57,16 @@ class Daemon:
 
         site = self._add_site(config.site) if config.site else None
         limit = config.site and config.site.export_limit
+        sources = {name: [limiter.SOURCE] for name in (limit.devices if limit else ())}
+        if served := config.server:
+            from sunwire.server import server
+
+            pollers = {each.device.id: each for each in self.pollers}
+            self._jobs.append(lambda: server.serve(served, self._commanders, pollers))
+            for name in pollers:
+                sources.setdefault(name, []).extend(server.sources(served, name))
         for name, commander in self._commanders.items():
-            commander.keep_only([limiter.SOURCE] if limit and name in limit.devices else [])
+            commander.keep_only(sources.get(name, ()))
         if config.http:
             self._add_page(config.http, site)
 

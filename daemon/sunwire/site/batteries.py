@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from sunwire.polling.device import Device
 from sunwire.site.offers import Storage
-from sunwire.site.totals import is_fresh
 
 _FULL = 99  # % of charge
 _DIM, _COVERING = 0.02, 0.005  # of the rating
@@ -49,7 +48,7 @@ def is_sunless(device: Device, limit: float) -> bool:
 
 
 def storage(plant: Sequence[Device], now: float) -> Storage | None:
-    devices = [each for each in plant if is_fresh(each, now) and follows_meter(each)]
+    devices = [each for each in plant if each.is_fresh(now) and follows_meter(each)]
     discharge = sum(max(each.state["battery_power"], 0) for each in devices)
     return Storage(discharge, any(map(_can_charge, devices))) if devices else None
 

@@ -12,7 +12,6 @@ from sunwire.polling.device import Device
 from sunwire.schema.controls import as_number
 from sunwire.schema.numbers import tidy
 from sunwire.schema.plausible import MOST_POWER
-from sunwire.site.totals import is_fresh
 
 _MAX_PAYLOAD = 16 * 1024
 _USUAL_GAP, _LONGEST_GAP, _GAPS_TO_WAIT = 10, 30, 2.3
@@ -43,7 +42,7 @@ class Grid:
         if self.meter:
             return (
                 self._power
-                if is_fresh(self.meter, now) and self.read_at == self.meter.read_at
+                if self.meter.is_fresh(now) and self.read_at == self.meter.read_at
                 else None
             )
         return None if self.is_silent(now) else self._power

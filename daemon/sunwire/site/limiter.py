@@ -16,7 +16,6 @@ from sunwire.site import batteries
 from sunwire.site.grid import Grid
 from sunwire.site.regulator import Inverter, Moment, Regulator
 from sunwire.site.sharing import Unit
-from sunwire.site.totals import is_fresh
 
 STATUSES = ("off", "idle", "limiting", "fallback")
 SOURCE = "export_limit"
@@ -230,7 +229,7 @@ class Limiter:
 
 
 def _output(device: Device, now: float) -> float | None:
-    if not (device.identity and device.identity.kind in INVERTERS and is_fresh(device, now)):
+    if not (device.identity and device.identity.kind in INVERTERS and device.is_fresh(now)):
         return None
     power: float | None = device.state.get("ac_power", device.state.get("battery_power"))
     return power

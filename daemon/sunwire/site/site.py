@@ -112,6 +112,7 @@ class Site(Observer):
 
     def _step(self) -> None:
         now, asked = self._loop.time(), self._memory.asked
+        self.device.read_at = now
         values = {"status": "running", **totals(self._counted, self._grid.power(now), now)}
         values |= self._energy.values()
         if self._limiter:

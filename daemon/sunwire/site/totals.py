@@ -7,14 +7,6 @@ from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import total
 
-_STALE_AFTER_POLLS = 3
-_LEAST_PATIENCE = 10
-
-
-def is_fresh(device: Device, now: float) -> bool:
-    patience = max(_STALE_AFTER_POLLS * device.interval, _LEAST_PATIENCE)
-    return bool(device.online) and now - device.read_at <= patience
-
 
 def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
     # A device that has never answered may be an inverter.
@@ -31,7 +23,7 @@ def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
 def _power(device: Device, key: str, now: float) -> float | None:
     value: float | None = device.state.get(key)
     is_asleep = device.state.get("status") == "sleeping"
-    if is_fresh(device, now):
+    if device.is_fresh(now):
         return 0 if is_asleep and value is None else value
     return 0 if is_asleep and not device.online else None
 

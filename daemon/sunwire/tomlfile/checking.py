@@ -27,7 +27,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def keys_of(kind: type[msgspec.Struct]) -> tuple[str, ...]:
-    return kind.__struct_fields__
+    return kind.__struct_encode_fields__
 
 
 class Checker:
@@ -78,15 +78,16 @@ class Checker:
                 self.note(_join(where, key), f"unknown key; {suggestion(key, known)}")
         values, whole = {}, True
         for field in msgspec.structs.fields(kind):
-            if field.name in given:
+            key = field.encode_name
+            if key in given:
                 shape = _without_none(inspect.type_info(field.type))
                 try:
-                    values[field.name] = _convert(given[field.name], shape, field.type)
+                    values[field.name] = _convert(given[key], shape, field.type)
                 except ValueError:
-                    self.note(_join(where, field.name), _complaint(given[field.name], shape))
+                    self.note(_join(where, key), _complaint(given[key], shape))
             elif field.required and isinstance(table, dict):
                 shape = inspect.type_info(field.type)
-                self.note(where, f"`{field.name}` is missing; add it, as {_expectation(shape)}")
+                self.note(where, f"`{key}` is missing; add it, as {_expectation(shape)}")
             whole &= field.name in values or not field.required
         return kind(**values) if whole else None
 

@@ -19,6 +19,7 @@ from sunwire.drivers.register_map.register import Place
 from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.writing import write_and_read_back
 from sunwire.protocol import modbus
+from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import ConfigError, DeviceError, Refused, Rejected
@@ -129,6 +130,9 @@ class RegisterMap(Driver):
 
     def siblings(self) -> list[Values]:
         return [{"subdevice": 2}] if self._map.meter else []
+
+    async def relay(self, request: Read, timeout: float) -> bytes:
+        return await self._client.relay(request, timeout)
 
     async def write(self, command: Command) -> Written:
         return await self._write({command.control: command.value})

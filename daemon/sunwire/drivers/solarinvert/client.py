@@ -7,6 +7,7 @@ from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.protocol import modbus, solarinvert
 from sunwire.protocol.modbus import GATEWAY_TIMEOUT, Call
+from sunwire.protocol.serving import Read
 from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, Refused
 
 _TIMEOUT = 1.0
@@ -34,7 +35,11 @@ class Client:
 
     async def register(self, address: int) -> bytes:
         """One a request, as the vendor's client reads them."""
-        return (await self._call(modbus.read(address, 1), repeat=False))[2:]
+        return await self.relay(Read(address, 1))
+
+    async def relay(self, request: Read) -> bytes:
+        call = modbus.read(request.address, request.size, inputs=request.inputs)
+        return (await self._call(call, repeat=False))[2:]
 
     async def order(self, call: Call, *, repeat: bool = True) -> None:
         if not solarinvert.is_acknowledgement(solarinvert.data_of(await self._call(call, repeat))):

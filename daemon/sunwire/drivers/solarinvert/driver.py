@@ -18,6 +18,7 @@ from sunwire.drivers.solarinvert.registers import Registers
 from sunwire.drivers.solarinvert.replies import BATTERY, SOLAR, WIND, Summary
 from sunwire.drivers.writing import acknowledged, write_and_read_back
 from sunwire.protocol.modbus import Call
+from sunwire.protocol.serving import Read
 from sunwire.protocol.solarinvert import order
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS, Control
@@ -126,6 +127,9 @@ class SolarInvert(Driver):
             "grid_phase": summary[16],
             "address_jumper": summary[17],
         }
+
+    async def relay(self, request: Read, timeout: float) -> bytes:
+        return await self._client.relay(request)
 
     async def write(self, command: Command) -> Written:
         name, value = command.control, command.value

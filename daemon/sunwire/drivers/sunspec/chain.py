@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.sunspec import definitions
-from sunwire.drivers.sunspec.definitions import HEADER, Layout, Point
-from sunwire.drivers.sunspec.points import decoder
 from sunwire.drivers.sunspec.probing import Prober
 from sunwire.protocol.modbus import MAX_READ
+from sunwire.protocol.sunspec import definitions
+from sunwire.protocol.sunspec.definitions import HEADER, Layout, Point
+from sunwire.protocol.sunspec.points import decoder
 from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
 

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 
 from sunwire.drivers.base import Driver, Family, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.sunspec import ac, chain, dc, definitions, sensors
+from sunwire.drivers.sunspec import ac, chain, dc, sensors
 from sunwire.drivers.sunspec import unit as ids
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model
 from sunwire.drivers.sunspec.controls.panel import Panel
@@ -18,6 +18,8 @@ from sunwire.drivers.sunspec.plan import Plan
 from sunwire.drivers.sunspec.probing import Doubts, Prober
 from sunwire.drivers.sunspec.section import Section, by_model
 from sunwire.drivers.sunspec.unit import Unit
+from sunwire.protocol.serving import Read
+from sunwire.protocol.sunspec import definitions
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import DeviceError
@@ -89,6 +91,9 @@ class SunSpec(Driver):
         for section in self._sections:
             section.fill(points, state)
         return Reading(state, await self._extras.fill(points, state))
+
+    async def relay(self, request: Read, timeout: float) -> bytes:
+        return await self._client.relay(request, timeout)
 
     async def write(self, command: Command) -> Written:
         return await self._panel.write(command)

@@ -4,11 +4,12 @@ from functools import partial
 
 from sunwire.drivers import captures
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.sunspec import chain, definitions, makers
+from sunwire.drivers.sunspec import chain, makers
 from sunwire.drivers.sunspec.chain import COMMON, MARKER, Model
-from sunwire.drivers.sunspec.definitions import HEADER
 from sunwire.drivers.sunspec.probing import Prober
 from sunwire.protocol.modbus import MAX_READ
+from sunwire.protocol.sunspec import definitions
+from sunwire.protocol.sunspec.definitions import HEADER
 from sunwire.schema.device import text
 from sunwire.schema.fields import Values
 

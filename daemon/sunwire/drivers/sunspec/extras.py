@@ -6,10 +6,10 @@ import struct
 from sunwire.drivers import fronius_states
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.ac import FLOAT_METERS
-from sunwire.drivers.sunspec.points import flags
 from sunwire.drivers.sunspec.probing import Prober
 from sunwire.drivers.sunspec.section import Points
 from sunwire.drivers.sunspec.unit import INVERTER_MODELS, Unit
+from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.fields import Field, Kind, Values
 
 _PERIOD = 60

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model, read_registers
-from sunwire.drivers.sunspec.definitions import HEADER, Layout
-from sunwire.drivers.sunspec.points import Decoder, decoder
 from sunwire.protocol.modbus import DEVICE_FAILURE, MAX_READ
+from sunwire.protocol.sunspec.definitions import HEADER, Layout
+from sunwire.protocol.sunspec.points import Decoder, decoder
 from sunwire.schema.errors import Changed, ErrorReply, NotNow
 from sunwire.schema.fields import Values
 

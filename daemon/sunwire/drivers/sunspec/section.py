@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 
 from sunwire.drivers.sunspec.chain import Block
-from sunwire.drivers.sunspec.points import flags
+from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.fields import Field, Values
 
 Points = Mapping[int, Values]  # by model id; points that are not implemented are absent

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.sunspec import points
 from sunwire.drivers.sunspec.chain import Block, read_block
 from sunwire.drivers.sunspec.makers import Maker
 from sunwire.drivers.sunspec.unit import Unit
@@ -19,6 +18,7 @@ from sunwire.protocol.modbus import (
     write,
     write_one,
 )
+from sunwire.protocol.sunspec import points
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control
 from sunwire.schema.errors import Refused, Rejected

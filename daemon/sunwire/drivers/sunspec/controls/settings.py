@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from sunwire.drivers.sunspec import points
 from sunwire.drivers.sunspec.chain import Block
 from sunwire.drivers.sunspec.controls.function import Function, resolution
-from sunwire.drivers.sunspec.definitions import Point
 from sunwire.drivers.sunspec.unit import NAMEPLATE, Unit
+from sunwire.protocol.sunspec import points
+from sunwire.protocol.sunspec.definitions import Point
 from sunwire.schema import plausible
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import Control, Form

@@ -1,12 +1,13 @@
 """Registers to values and back."""
 
 import ipaddress
+import math
 import struct
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from sunwire.drivers.sunspec.definitions import Layout, Point
+from sunwire.protocol.sunspec.definitions import Layout, Point
 from sunwire.schema.device import text
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import from_float32, scaled, unscaled
@@ -119,11 +120,21 @@ def raw_range(point: Point) -> tuple[int, int] | None:
 def encode(point: Point, value: Any, scale: int) -> bytes | None:
     """None if the value does not fit."""
     if point.type == "string":
-        return struct.pack(_code(point), value.encode())
+        whole_letters = value.encode()[: 2 * point.size].decode(errors="ignore")
+        return struct.pack(_code(point), whole_letters.encode())
+    if point.type == "float32":
+        return struct.pack(">f", value)
     limits, raw = raw_range(point), unscaled(value, scale)
     if limits is None or not limits[0] <= raw <= limits[1]:
         return None
     return struct.pack(">" + _code(point), raw)
+
+
+def nothing(point: Point) -> bytes:
+    """What stands for "not implemented"."""
+    if point.type in _INTEGERS:
+        return struct.pack(">" + _code(point), _INTEGERS[point.type][1])
+    return struct.pack(">f", math.nan) if point.type == "float32" else bytes(2 * point.size)
 
 
 def flags(point: Point, word: int) -> list[str]:

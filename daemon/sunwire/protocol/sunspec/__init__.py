@@ -1,0 +1,1 @@
+"""SunSpec models as the official definitions lay them out."""

@@ -1,0 +1,1 @@
+"""Modbus TCP for other programs."""

@@ -1,0 +1,40 @@
+"""The configured units, behind one port."""
+
+import asyncio
+from collections.abc import Mapping
+
+from sunwire.config.model import ServerConfig
+from sunwire.control.commander import Commander
+from sunwire.polling.poller import Poller
+from sunwire.polling.relay import Relay
+from sunwire.server.image import Image
+from sunwire.server.limit import ClientLimit
+from sunwire.server.listener import Listener, Unit
+from sunwire.server.proxy import Proxy
+
+
+async def serve(
+    config: ServerConfig, commanders: Mapping[str, Commander], pollers: Mapping[str, Poller]
+) -> None:
+    units: dict[int, Unit] = {}
+    async with asyncio.TaskGroup() as group:
+        for number, unit in config.units.items():
+            commander, limit = commanders[unit.device], None
+            if unit.control:
+                limit = ClientLimit(commander, unit_source(number), unit.min_write_interval)
+                group.create_task(limit.run())
+            if unit.role == "proxy":
+                units[number] = Proxy(commander.device, Relay(pollers[unit.device]).read)
+            else:
+                units[number] = Image(commander.device, number, unit.role == "meter", limit)
+        await Listener(config, units).run()
+
+
+def unit_source(number: int) -> str:
+    return f"modbus_unit_{number}"
+
+
+def sources(config: ServerConfig, device_id: str) -> list[str]:
+    """Those that may hold a claim on a device."""
+    units = config.units.items()
+    return [unit_source(n) for n, unit in units if unit.control and unit.device == device_id]
