@@ -4,8 +4,8 @@ ARG BASE_IMAGE=python:3.13-slim
 FROM ${BASE_IMAGE} AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY daemon /source/daemon
-RUN python3 -m venv /opt/sunwire \
-    && /opt/sunwire/bin/pip install --no-cache-dir "/source[web]"
+COPY systemd/build.sh /source/systemd/
+RUN bash /source/systemd/build.sh /opt/sunwire
 
 FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --groups dialout --home-dir /var/lib/sunwire --no-create-home sunwire \
@@ -16,7 +16,7 @@ ENV PATH=/opt/sunwire/bin:/usr/local/bin:/usr/bin:/bin \
     SUNWIRE_HEARTBEAT=/dev/shm/sunwire-alive
 USER 10001
 VOLUME /var/lib/sunwire
-EXPOSE 8480
+EXPOSE 502 8480
 # The daemon touches the file every 10 s while its polling makes progress.
 HEALTHCHECK --start-period=30s CMD find "$SUNWIRE_HEARTBEAT" -mmin -1 | grep -q .
 ENTRYPOINT ["sunwire"]

@@ -56,7 +56,7 @@ def test_the_table_of_controls_is_the_schema():
 @pytest.mark.parametrize(
     ("name", "tables"),
     [
-        ("configuration", [model.DeviceTable, model.Mqtt, model.HomeAssistant, model.Http]),
+        ("configuration", [model.DeviceTable, model.MqttTable, model.HomeAssistant, model.Http]),
         ("modbus-server", [model.ServerTable, model.ServedUnit]),
         ("site", [model.SiteTable, model.ExportLimit]),
         (

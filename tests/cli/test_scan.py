@@ -1,14 +1,20 @@
 """From `scan` to `check` to `run` to the broker, with no edit in between."""
 
+import socket
 import tomllib
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 
+from sunwire.cli.scan import run
+from sunwire.cli.scanning import targets
+from sunwire.config.load import load
 from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.broker import free_port
+from tests.support.modbus import serve
 from tests.support.wires import capture
 
 FOUND = {
@@ -87,3 +93,46 @@ async def test_finding_nothing_says_what_to_check_and_leaves_solarinverts_alone(
     assert Counter(request[0] for request in wire.requests) == {1: 2, 11: 2}
     done = await rig.cli("scan", f"127.0.0.1:{free_port()}")
     assert (done.code, "refused the connection" in done.err) == (1, True)
+
+
+async def test_a_second_scan_can_be_appended(rig, still):
+    first, second = [await rig.serve(CATALOG["gen24"](still, Style()).bus) for _ in range(2)]
+    for wire in (first, second, first):
+        ran = await rig.cli("scan", f"127.0.0.1:{wire.port}", "--units", "1,200")
+        with rig.path.open("a") as file:
+            file.write(ran.out)
+    config = load(rig.path)
+    assert list(config.devices) == ["inverter", "meter", "inverter_2", "meter_2"]
+    assert config.site.table.grid_meter == "meter"
+    assert "Already configured as `inverter`" in ran.out
+
+
+async def test_a_network_is_searched_and_a_sunwire_in_it_is_left_out(rig, still):
+    port = serve(rig, {126: {"device": "roof"}})
+    rig.tables["modbus_server"]["listen"] = f"127.77.1.9:{port}"
+    await rig.attach("roof", Symo(still))
+    await rig.start()
+    await rig.state("roof")
+    for host, name in (("127.77.1.20", "gen24"), ("127.77.1.254", "datamanager")):
+        await rig.serve(CATALOG[name](still, Style()).bus, port=port, host=host)
+    ran = await rig.cli("scan", f"127.77.1.0/24:{port}", "--units", "1,126")
+    found = tomllib.loads(ran.out)["devices"]
+    assert [each["host"] for each in found.values()] == ["127.77.1.20", "127.77.1.254"]
+    assert "Trying 254 addresses" in ran.err
+    assert f"127.77.1.9:{port} is a sunwire" in ran.err
+
+
+@pytest.mark.parametrize(
+    ("target", "cure"), [("127.0.0.0/21", "at most a /22"), ("127.0.0/24", "neither a network")]
+)
+async def test_a_wrong_network_is_not_searched(rig, target, cure):
+    assert ((ran := await rig.cli("scan", target)).code, cure in ran.err) == (2, True)
+
+
+async def test_without_a_target_nothing_is_contacted(capsys, monkeypatch):
+    monkeypatch.setattr(socket.socket, "connect", None)
+    monkeypatch.setattr(targets, "comports", lambda: [SimpleNamespace(device="/dev/ttyUSB7")])
+    assert await run(SimpleNamespace(target=None)) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert "sunwire scan /dev/ttyUSB7" in lines
+    assert all(line.startswith(("#", "sunwire scan ")) and " 127." not in line for line in lines)

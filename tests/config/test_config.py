@@ -190,3 +190,17 @@ def test_where_the_file_is_looked_for(tmp_path, monkeypatch):
     assert find(None) == Path("sunwire.toml")
     monkeypatch.setenv("SUNWIRE_CONFIG", "b.toml")
     assert (find(None), find("c.toml")) == (Path("b.toml"), Path("c.toml"))
+
+
+@pytest.mark.parametrize(
+    ("raw", "cause"),
+    [
+        (b'```toml\n[devices.a]\ndriver = "sunspec"\n```\n', "Markdown code fence"),
+        ('# 屋根、太陽光\n[devices.a]\nname = "屋根"\n'.encode("cp932"), "Shift JIS"),
+        ('[devices.a]\nname = "表"\n'.encode("cp932"), "not UTF-8, but perhaps Shift JIS"),
+    ],
+)
+def test_a_pasted_or_foreign_file_names_the_cause(tmp_path, raw, cause):
+    (path := tmp_path / "sunwire.toml").write_bytes(raw)
+    with pytest.raises(ConfigError, match=cause):
+        load(path)

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import fcntl
 import os
 
 import pytest
@@ -10,7 +11,7 @@ from sunwire.line.serial import SerialPort
 from sunwire.schema.errors import DeviceError, LineDown, NoAnswer
 from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.conext import Conext
-from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus
 from sunwire.simulator.solarinvert import SolarInvert
@@ -195,3 +196,19 @@ async def test_another_reader_of_the_port_is_named(rig, still):
     await getty.wait()
     assert (f"'sleep' (process {getty.pid})" in done.err, "getty" in done.err) == (True, True)
     assert "no answer" in (await rig.cli("read")).err
+
+
+async def test_rts_direction_control_is_asked_of_the_kernel(rig, still, monkeypatch):
+    await rig.attach("roof", Symo(still), serial=True, rs485_rts=True)
+    with pytest.raises(LineDown, match="no RS-485 mode"):  # a pseudo-terminal has none
+        await rig.read("roof")
+    flags, real = set(), fcntl.ioctl
+
+    def kernel(descriptor, request, *rest):
+        if request == 0x542F:  # TIOCSRS485
+            flags.add(rest[0][0])
+        return 0 if request in (0x542E, 0x542F) else real(descriptor, request, *rest)
+
+    monkeypatch.setattr(fcntl, "ioctl", kernel)
+    assert (await rig.read("roof"))["ac_power"] == 5850
+    assert flags == {0b11}  # SER_RS485_ENABLED, SER_RS485_RTS_ON_SEND

@@ -1,20 +1,22 @@
+import os
+import sys
 from argparse import Namespace
+from pathlib import Path
 
 from sunwire import drivers
 from sunwire.cli.common import columns
 from sunwire.config.load import find, load
-from sunwire.config.model import DeviceConfig, ServedUnit
+from sunwire.config.model import Config, DeviceConfig, ServedUnit
 from sunwire.line.serial import SerialPort
-from sunwire.mqtt.connection import tls_context
-from sunwire.service.daemon import require_web
+from sunwire.schema.errors import ConfigError
+from sunwire.service import confinement, plan
 
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
     config = load(path)
-    tls_context(config.mqtt)
-    if config.http:
-        require_web()
+    plan.verify(config)
+    _check_for_the_service(config, path)
     print(f"{path} is valid.\n")
     secure = ", TLS" if config.mqtt.tls else ""
     print(f"Broker {config.mqtt!r}{secure}, topics below {config.mqtt.base_topic}/")
@@ -34,6 +36,14 @@ async def run(args: Namespace) -> int:
     if config.http:
         print("Status page on {}:{}".format(*config.http))
     return 0
+
+
+def _check_for_the_service(config: Config, path: Path) -> None:
+    root, is_the_service = confinement.installed_below(path), "STATE_DIRECTORY" in os.environ
+    if root and not is_the_service and (problems := confinement.problems(config, root)):
+        if not confinement.is_customised(root):
+            raise ConfigError(*problems)
+        print("Unless your changes to the unit allow it:", *problems, sep="\n", file=sys.stderr)
 
 
 def _medium(device: DeviceConfig) -> str:

@@ -18,7 +18,8 @@ from sunwire.config.load import load
 from sunwire.config.model import Mqtt, split_address
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values
-from sunwire.service.daemon import Daemon, has_web
+from sunwire.service.daemon import Daemon
+from sunwire.service.plan import has_web
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.wire import LOOPBACK, Wire

@@ -9,6 +9,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+import structlog
+
 from sunwire import __version__, drivers
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.service import logs
@@ -21,13 +23,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name may not fit the terminal's encoding
     level = args.log_level or ("info" if args.command == "run" or args.trace else "warning")
-    logs.set_up(level, args.log_format)
+    style = logs.set_up(level, args.log_format)
     # Imported late: the daemon should not carry the other commands' libraries.
     command = importlib.import_module(f"sunwire.cli.{args.command}")
     try:
         return int(asyncio.run(command.run(args)))
     except SunwireError as error:
-        print(error, file=sys.stderr)
+        if style == "console":
+            print(error, file=sys.stderr)
+        else:
+            for line in str(error).splitlines():
+                structlog.get_logger().error(line)
         return _BAD_USAGE if isinstance(error, ConfigError) else _FAILED
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -75,12 +81,19 @@ def _parser() -> argparse.ArgumentParser:
 
     add("check", "validate the configuration, without opening a connection")
 
-    scan = add("scan", "find devices, and print their configuration", config=False)
-    scan.add_argument("target", metavar="TARGET", help="host[:port], or a serial port")
+    scan = add("scan", "find devices, and print their configuration")
+    scan.add_argument(
+        "target",
+        nargs="?",
+        metavar="TARGET",
+        help="host[:port], a network such as 192.168.1.0/24, or a serial port; "
+        "without one, this machine's are listed",
+    )
     scan.add_argument("--driver", action="append", choices=drivers.NAMES, help="only this family")
     scan.add_argument("--units", metavar="LIST", help="unit ids, such as 1-5,240")
     scan.add_argument("--baudrate", action="append", type=int, metavar="N")
     scan.add_argument("--parity", choices=("none", "even", "odd"), default="none")
+    scan.add_argument("--rs485-rts", action="store_true", help="for a HAT that needs RTS")
     scan.add_argument("--framing", choices=("tcp", "rtu"), help="for a host; default: both")
     scan.add_argument("--timeout", type=_positive, metavar="SECONDS", help="for each unit")
 

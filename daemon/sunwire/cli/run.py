@@ -1,11 +1,27 @@
+import asyncio
+import signal
 from argparse import Namespace
+
+import structlog
 
 from sunwire.cli.common import stop_signal
 from sunwire.config.load import find, load
+from sunwire.schema.errors import ConfigError
 from sunwire.service.daemon import Daemon
+
+log = structlog.get_logger()
 
 
 async def run(args: Namespace) -> int:
-    stop = stop_signal()
-    await Daemon(load(find(args.config)), trace=args.trace).run(stop)
+    def reload() -> None:
+        try:
+            daemon.reload(load(path))
+        except ConfigError as error:
+            for problem in error.problems:
+                log.error(f"not reloaded, so nothing has changed: {problem}")
+
+    stop, path = stop_signal(), find(args.config)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
+    daemon = Daemon(load(path), trace=args.trace)
+    await daemon.run(stop)
     return 0

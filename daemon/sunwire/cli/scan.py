@@ -1,27 +1,24 @@
 import os
 import sys
 from argparse import Namespace
-from collections import Counter
-from pathlib import Path
+from collections.abc import Awaitable
+from typing import Any
 
 from tqdm import tqdm
 
 from sunwire import drivers
-from sunwire.cli.common import toml_table
-from sunwire.cli.search import Found, Search, Sweep
+from sunwire.cli.scanning import network, output, targets
+from sunwire.cli.scanning.search import Found, Search, Sweep
 from sunwire.config.model import MODBUS_PORT, split_address
 from sunwire.drivers.base import Framing
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
-from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError, LineDown, SunwireError
-from sunwire.schema.fields import Values
 
 # SolarInvert goes before the other Modbus families, which must not probe a booting one again.
 # SunSpec is next, since most devices answer its read at least with an exception.
 _ORDER = ("fronius_ifp", "solarinvert", "sunspec", "conext_rl", "register_map")
 _USUAL_PORTS = (MODBUS_PORT, 1502)  # Kostal and SolarEdge use the second
-_STABLE_NAMES = Path("/dev/serial/by-id")
 _CHECK_SERIAL = """\
   - the wiring: swap A and B, and terminate both ends of the line
   - that the inverter is awake: many are silent at night
@@ -36,42 +33,54 @@ _CHECK_HOST = """\
 
 
 async def run(args: Namespace) -> int:
-    is_serial = args.target.startswith(("/", "./", "../"))
-    plans = (
-        [_serial_sweeps(args)] if is_serial else [_host_sweeps(args, each) for each in _ports(args)]
-    )
-    if not plans[0]:
-        raise ConfigError("this family has no Modbus TCP; leave out --framing")
+    if args.target is None:
+        listed = targets.commands() or ["# This machine has no serial port and no network."]
+        print("# Nothing was contacted. To search, run one of these:", *listed, sep="\n")
+        return 0
+    existing, is_serial = output.Existing(args.config), args.target.startswith(("/", "./", "../"))
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
-        failures = []
-        for sweeps in plans:
-            search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
-            try:
-                await search.run(sweeps)
-            except LineDown as error:
-                failures.append(str(error))
-                if search.found:
-                    progress.write(f"The search ended early: {error}", file=sys.stderr)
-            else:
-                heard = "".join(f"{note}\n" for note in search.notes)
-                checks = _CHECK_SERIAL if is_serial else _CHECK_HOST
-                failures.insert(0, f"Found no device at {args.target}.\n{heard}Check:\n{checks}")
-            if search.found:
-                break
+        if is_serial:
+            found = await _search(args, [_serial_sweeps(args)], progress, _CHECK_SERIAL)
+        elif "/" in args.target:
+            found = await _search_network(args, progress)
         else:
-            raise SunwireError(failures[0])
-    names: Counter[str] = Counter()
-    for found in search.found:
-        names[kind := found.identity.kind] += 1
-        device_id = kind if names[kind] == 1 else f"{kind}_{names[kind]}"
-        hint = '# access = "control"  # lets commands through\n' if kind in INVERTERS else ""
-        print(toml_table(f"devices.{device_id}", _table(found), found.description) + hint)
-    if names.keys() & {"meter", *INVERTERS}:
-        meter = {"grid_meter": "meter"} if names["meter"] == 1 else {}
-        hint = '# grid_meter = "meter"  # the one at the grid connection\n' * (names["meter"] > 1)
-        print(toml_table("site", meter, "Totals, and the counters for an energy dashboard") + hint)
+            plans = [_host_sweeps(args, each) for each in _ports(args)]
+            found = await _search(args, plans, progress, _CHECK_HOST)
+    print(*output.tables(found, existing), sep="\n")
     return 0
+
+
+async def _search(
+    args: Namespace, plans: list[list[Sweep]], progress: Any, checks: str
+) -> list[Found]:
+    """The finds of the first plan that has any."""
+    failures = []
+    for sweeps in plans:
+        search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
+        try:
+            await search.run(sweeps)
+        except LineDown as error:
+            failures.append(str(error))
+            if search.found:
+                progress.write(f"The search ended early: {error}", file=sys.stderr)
+        else:
+            heard = "".join(f"{note}\n" for note in search.notes)
+            failures.insert(0, f"Found no device at {args.target}.\n{heard}Check:\n{checks}")
+        if search.found:
+            return search.found
+    raise SunwireError(failures[0])
+
+
+async def _search_network(args: Namespace, progress: Any) -> list[Found]:
+    def start(port: TcpPort) -> tuple[Search, Awaitable[None]]:
+        search = Search(units, args.timeout, tqdm(disable=True), trace=args.trace, is_quiet=True)
+        return search, search.run(_host_sweeps(args, port))
+
+    units = _units(args.units)
+    if found := await network.search(network.ports(args.target, _USUAL_PORTS), start, progress):
+        return found
+    raise SunwireError(f"Found no device in {args.target}.\nCheck:\n{_CHECK_HOST}")
 
 
 def _families(args: Namespace) -> list[str]:
@@ -84,7 +93,7 @@ def _serial_sweeps(args: Namespace) -> list[Sweep]:
         raise ConfigError("--baudrate must be from 300 to 4000000")
     path = os.path.abspath(args.target)  # noqa: PTH100 - a link is kept, since it is the stable name
     ranked = [
-        (rank, Sweep(name, SerialPort(path, rate, args.parity), "rtu"))
+        (rank, Sweep(name, SerialPort(path, rate, args.parity, 1, args.rs485_rts), "rtu"))
         for name in _families(args)
         for rank, rate in enumerate(args.baudrate or drivers.family(name).baudrates)
     ]
@@ -109,6 +118,8 @@ def _host_sweeps(args: Namespace, port: TcpPort) -> list[Sweep]:
         or (args.framing and drivers.family(name).protocol == "Modbus")
     ]
     plan: dict[Framing, list[str]] = {"tcp": over_tcp, "rtu": names}
+    if args.framing == "tcp" and not over_tcp:
+        raise ConfigError("this family has no Modbus TCP; leave out --framing")
     return [
         Sweep(name, port, framing)
         for framing, families in plan.items()
@@ -127,19 +138,3 @@ def _units(text: str | None) -> list[int] | None:
             raise ConfigError(f"--units {text!r}: write ids from 0 to 255, such as 1-5,240")
         units += range(ends[0], ends[-1] + 1)
     return list(dict.fromkeys(units))
-
-
-def _table(found: Found) -> Values:
-    driver, port, framing = found.sweep
-    family = drivers.family(driver)
-    table: Values = {"driver": driver}
-    if found.identity.model:
-        table["name"] = found.identity.model
-    if isinstance(port, SerialPort):
-        aliases = (str(each) for each in _STABLE_NAMES.glob("*") if str(each.resolve()) == port.key)
-        table |= {"serial": next(aliases, port.path), "baudrate": port.baudrate}
-        table |= {"parity": port.parity} if port.parity != "none" else {}
-    else:
-        table |= {"host": port.host, "port": port.port}
-        table |= {"framing": framing} if framing != family.framing else {}
-    return table | {"unit": found.unit} | found.options

@@ -18,7 +18,7 @@ from sunwire.tomlfile.checking import Checker, keys_of, suggestion
 _ID = re.compile(r"[A-Za-z0-9_-]+")
 _RESERVED = ("bridge", "site")
 _ANY_SIZE = {"min": -1e7, "max": 1e7, "least": 0}
-_SERIAL_KEYS = ("baudrate", "parity", "stopbits")
+_SERIAL_KEYS = ("baudrate", "parity", "stopbits", "rs485_rts")
 
 
 def load_devices(checker: Checker, tables: Any) -> tuple[dict[str, DeviceConfig], list[str]]:
@@ -94,7 +94,9 @@ def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> P
             checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
         path = str(checker.resolve(table.serial))
         baudrate = table.baudrate or family.baudrates[0]
-        return SerialPort(path, baudrate, table.parity or "none", table.stopbits or 1)
+        return SerialPort(
+            path, baudrate, table.parity or "none", table.stopbits or 1, table.rs485_rts
+        )
     if table.serial or not table.host:
         checker.note(where, "needs either `host` or `serial`, and only one of them")
         return None
@@ -149,7 +151,7 @@ def _check_bus(checker: Checker, bus: list[DeviceConfig]) -> None:
                 checker.note(
                     where,
                     f"{sharing}, but uses {device.port.settings} instead of {first.port.settings}; "
-                    "give both the same `baudrate`, `parity` and `stopbits`",
+                    "give both the same `baudrate`, `parity`, `stopbits` and `rs485_rts`",
                 )
         elif protocol == "Modbus" and device.framing != first.framing:
             checker.note(where, f"{sharing}, but not its framing; give both the same `framing`")

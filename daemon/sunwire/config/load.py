@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import Struct, structs
 
 from sunwire.config.devices import load_devices
-from sunwire.config.model import Config, HomeAssistant, Http, Mqtt, Text, split_address
+from sunwire.config.model import Config, HomeAssistant, Http, Mqtt, MqttTable, Text, split_address
 from sunwire.config.server import load_server
 from sunwire.config.site import load_site
 from sunwire.schema.errors import ConfigError
@@ -19,7 +19,7 @@ _PLACES = (Path("sunwire.toml"), Path("/etc/sunwire/sunwire.toml"))
 _TABLES = ("mqtt", "homeassistant", "devices", "http", "site", "modbus_server")
 _OVERRIDES = ("host", "port", "username", "password")
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
-_CREDENTIAL = "mqtt_password"  # as the systemd unit names it
+CREDENTIAL = "mqtt_password"  # as the systemd unit names it
 _HTTP_PORT = 8480
 
 
@@ -57,7 +57,7 @@ def load(
     server = None if served is None else load_server(checker, served, devices, ids, site)
     checker.finish()
     state_dir = checker.resolve(top.state_dir) if top.state_dir else _default_state_dir()
-    return Config(state_dir, mqtt, assistant, devices, http, site, server)
+    return Config(state_dir, mqtt, assistant, devices, http, site, server, bool(top.state_dir))
 
 
 def _default_state_dir() -> Path:
@@ -70,7 +70,7 @@ def _default_state_dir() -> Path:
 def _mqtt(
     checker: Checker, table: Any, with_password: bool, environment: Mapping[str, str]
 ) -> Mqtt:
-    mqtt = checker.convert("mqtt", table, Mqtt) or Mqtt()
+    mqtt = checker.convert("mqtt", table, MqttTable) or MqttTable()
     if mqtt.password is not None and mqtt.password_file:
         checker.note("mqtt", "has both `password` and `password_file`; keep one")
     mqtt = _overridden(checker, mqtt, environment)
@@ -82,13 +82,18 @@ def _mqtt(
         checker.note("mqtt", "names certificate files, but TLS is off; add `tls = true`")
     if mqtt.key_file and not mqtt.cert_file:
         checker.note("mqtt", "has a `key_file` without its `cert_file`; add it")
-    password = _password(checker, mqtt) if with_password else None
+    file = _password_file(checker, mqtt)
+    password = None
+    if with_password:
+        password = _read_password(checker, file) if file else mqtt.password
     if password and not mqtt.username:
         checker.note("mqtt", "has a password but no `username`; add it")
-    return structs.replace(mqtt, password=password, **files)
+    place = _password_place(checker, file, environment)
+    mqtt = structs.replace(mqtt, password=password, password_file=file and str(file), **files)
+    return Mqtt(**structs.asdict(mqtt), password_place=place)
 
 
-def _overridden(checker: Checker, mqtt: Mqtt, environment: Mapping[str, str]) -> Mqtt:
+def _overridden(checker: Checker, mqtt: MqttTable, environment: Mapping[str, str]) -> MqttTable:
     for key in _OVERRIDES:
         variable = f"SUNWIRE_MQTT_{key.upper()}"
         if not (value := environment.get(variable)):
@@ -96,24 +101,37 @@ def _overridden(checker: Checker, mqtt: Mqtt, environment: Mapping[str, str]) ->
         if value != value.encode(errors="replace").decode():
             checker.note(f"${variable}", "is not valid UTF-8; set it again")
         else:
-            parsed = checker.convert(f"${variable}", {key: value}, Mqtt)
+            parsed = checker.convert(f"${variable}", {key: value}, MqttTable)
             mqtt = structs.replace(mqtt, **{key: getattr(parsed, key)})
     return mqtt
 
 
-def _password(checker: Checker, mqtt: Mqtt) -> str | None:
+def _password_file(checker: Checker, mqtt: MqttTable) -> Path | None:
+    """systemd hands the service a copy of the usual one; `sudo sunwire set` reads the original."""
+    usual = checker.resolve(CREDENTIAL)
     if mqtt.password is not None:
-        return mqtt.password
-    # systemd hands the service a copy; `sudo sunwire set` reads the original beside this file.
-    usual = Path(os.environ.get("CREDENTIALS_DIRECTORY") or checker.path.parent, _CREDENTIAL)
-    file = checker.resolve(mqtt.password_file) if mqtt.password_file else usual
-    if not mqtt.password_file and not (mqtt.username and os.access(usual, os.R_OK)):
         return None
+    if mqtt.password_file and checker.resolve(mqtt.password_file) != usual:
+        return checker.resolve(mqtt.password_file)
+    file = Path(os.environ.get("CREDENTIALS_DIRECTORY") or usual.parent, CREDENTIAL)
+    return file if mqtt.password_file or (mqtt.username and os.access(file, os.R_OK)) else None
+
+
+def _read_password(checker: Checker, file: Path) -> str | None:
     try:
         return read_text(file).rstrip("\n") or None
     except ConfigError as error:
         checker.note("mqtt.password_file", str(error))
         return None
+
+
+def _password_place(checker: Checker, file: Path | None, environment: Mapping[str, str]) -> str:
+    usual = checker.resolve(CREDENTIAL)
+    if environment.get("SUNWIRE_MQTT_PASSWORD"):
+        return "the password in $SUNWIRE_MQTT_PASSWORD"
+    if file and str(file.parent) == os.environ.get("CREDENTIALS_DIRECTORY"):
+        return f"the password in {usual}, which is read at `sudo systemctl restart sunwire`"
+    return f"the password in {file}" if file else f"`password` in [mqtt] of {checker.path}"
 
 
 def _check_topic(checker: Checker, where: str, topic: str) -> None:

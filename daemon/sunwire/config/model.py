@@ -18,7 +18,7 @@ MODBUS_PORT = 502
 GRID_TIMEOUT = 11
 
 
-class Mqtt(Struct, frozen=True):
+class MqttTable(Struct, frozen=True):
     host: Text = "localhost"
     port: PortNumber | None = None
     username: str | None = None
@@ -31,6 +31,14 @@ class Mqtt(Struct, frozen=True):
     key_file: Text | None = None
     base_topic: Text = DEFAULT_BASE_TOPIC
     value_topics: bool = False
+
+
+class Mqtt(MqttTable, frozen=True):
+    password_place: str = "`password` in [mqtt]"  # for the message about a refused login
+
+    @property
+    def certificates(self) -> list[Path]:
+        return [Path(each) for each in (self.ca_file, self.cert_file, self.key_file) if each]
 
     @property
     def address(self) -> tuple[str, int]:
@@ -61,6 +69,7 @@ class DeviceTable(Struct, frozen=True):
     baudrate: Annotated[int, Meta(ge=300, le=4_000_000)] | None = None
     parity: Literal["none", "even", "odd"] | None = None
     stopbits: Literal[1, 2] | None = None
+    rs485_rts: bool = False
     unit: Annotated[int, Meta(ge=0, le=255)] = 1
     interval: Annotated[float, Meta(ge=0.001, le=86400)] = 5
     invert: bool = False
@@ -137,6 +146,14 @@ class ServerConfig:
     allow: list[IPv4Network | IPv6Network] | None
     units: dict[int, ServedUnit]
 
+    def source(self, unit_id: int) -> str:
+        """The name under which a unit's clients hold their claim."""
+        return f"modbus_unit_{unit_id}"
+
+    def sources(self, device_id: str) -> list[str]:
+        units = self.units.items()
+        return [self.source(n) for n, unit in units if unit.control and unit.device == device_id]
+
 
 @dataclass(frozen=True)
 class Config:
@@ -147,6 +164,7 @@ class Config:
     http: tuple[str, int] | None = None
     site: SiteConfig | None = None
     server: ServerConfig | None = None
+    is_state_dir_given: bool = False
 
     @property
     def buses(self) -> list[list[DeviceConfig]]:

@@ -104,6 +104,7 @@ class Family:
     prepare: Callable[[Any, Path], Any] = lambda options, folder: options
     # Defaults for `unit`, `baudrate` and `pause` that depend on those options.
     defaults: Callable[[Any], Values] = lambda options: {}
+    files: Callable[[Any], list[Path]] = lambda options: []  # that `prepare` has read
     # Tells apart devices that share a unit id.
     subaddress: Callable[[Any], object] = lambda options: None
     protocol: str = "Modbus"

@@ -66,7 +66,7 @@ class Line:
         self.doubts = 0  # rises when a request turns out to have had two different replies
         self._loop = asyncio.get_running_loop()
         self.active_at = self._loop.time()
-        self._trace = trace
+        self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
         self._lock = asyncio.Lock()
         self._queue = asyncio.Lock()  # polls wait here, so that `hold` gets ahead of them
         self._holder: asyncio.Task[Any] | None = None
@@ -97,6 +97,9 @@ class Line:
             return await self._exchange(request, timeout, pause)
         async with self._queue, self._lock:
             return await self._exchange(request, timeout, pause)
+
+    def log_frame(self, way: str, data: bytes) -> None:
+        log.info(way, line=str(self.port), hex=data.hex(" "))
 
     def check_doubts(self, since: int) -> None:
         """Raises if a reply that was taken since `doubts` had this value may have been false."""
@@ -160,8 +163,8 @@ class Line:
 
     async def _ask(self, transport: asyncio.Transport, request: Request, timeout: float) -> bytes:
         stale, self._received = self._received, b""
-        if self._trace:
-            log.info("sent", line=str(self.port), hex=request.frame.hex(" "))
+        for tracer in self.tracers:
+            tracer("sent", request.frame)
         future: asyncio.Future[tuple[int, int] | None] = self._loop.create_future()
         self._waiting = (request, future)
         sent_at = self._loop.time()
@@ -228,8 +231,8 @@ class Line:
         return self._rival[0]
 
     def _on_bytes(self, data: bytes) -> None:
-        if self._trace:
-            log.info("received", line=str(self.port), hex=data.hex(" "))
+        for tracer in self.tracers:
+            tracer("received", data)
         self._quiet_since = self._loop.time()
         for tap in self.taps:
             tap(data)

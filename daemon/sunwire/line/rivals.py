@@ -20,7 +20,9 @@ def rival(device: str) -> str | None:
             files = _open_files(process)
             # Whoever holds a pseudo-terminal's other end is the device, and no rival.
             is_far_end = any(each.endswith("/ptmx") for each in files)
-            if device in files and not is_far_end and int(process.name) != os.getpid():
+            # In a container, the same name is another terminal.
+            is_same = device in files and files[device].samefile(device)
+            if is_same and not is_far_end and int(process.name) != os.getpid():
                 program = f"{(process / 'comm').read_text().strip()!r} (process {process.name})"
                 return (
                     f"{program} has {device} open too, and steals replies as a getty does; stop it"
@@ -31,9 +33,9 @@ def rival(device: str) -> str | None:
     return None
 
 
-def _open_files(process: Path) -> set[str]:
-    files = set()
+def _open_files(process: Path) -> dict[str, Path]:
+    files = {}
     for link in (process / "fd").iterdir():
         with contextlib.suppress(OSError):
-            files.add(str(link.readlink()))
+            files[str(link.readlink())] = link
     return files

@@ -8,6 +8,7 @@ import termios
 from dataclasses import dataclass
 
 import serial
+import serial.rs485
 import serial_asyncio
 
 from sunwire.schema.errors import LineDown
@@ -47,6 +48,7 @@ class SerialPort:
     baudrate: int
     parity: str = "none"
     stopbits: int = 1
+    has_rts: bool = False  # the kernel turns the transceiver round with RTS
 
     can_be_half_open = False
 
@@ -59,7 +61,9 @@ class SerialPort:
 
     @property
     def settings(self) -> str:
-        return f"{self.baudrate} 8{self.parity[0].upper()}{self.stopbits}"
+        return (
+            f"{self.baudrate} 8{self.parity[0].upper()}{self.stopbits}" + " with RTS" * self.has_rts
+        )
 
     @property
     def byte_time(self) -> float:
@@ -81,9 +85,21 @@ class SerialPort:
                 write_timeout=0,
                 exclusive=True,
             )
+            if self.has_rts:
+                self._control_direction(port)
             transport: asyncio.Transport = _Transport(asyncio.get_running_loop(), protocol, port)
         except (OSError, ValueError, termios.error) as error:
             unusable = f"cannot be used as a serial port at {self.settings} ({error})"
             reason = _EXPLANATIONS.get(getattr(error, "errno", 0), unusable)
             raise LineDown(f"{self.path} {reason}") from None
         return transport
+
+    def _control_direction(self, port: _Port) -> None:
+        try:
+            port.rs485_mode = serial.rs485.RS485Settings()
+        except ValueError:
+            port.close()
+            raise LineDown(
+                f"{self.path} has no RS-485 mode in its kernel driver; remove `rs485_rts`, "
+                "which USB adapters do not need, or load the HAT's overlay"
+            ) from None

@@ -45,7 +45,10 @@ class Announced(msgspec.Struct, omit_defaults=True):
 
 
 class Bridge(Observer):
-    def __init__(self, config: Config, store: Store, commanders: Mapping[str, Commander]) -> None:
+    def __init__(
+        self, config: Config, store: Store, commanders: Mapping[str, Commander], recalls: bool
+    ) -> None:
+        """`recalls`: whether the broker may know of later states than the store does."""
         self._base = base = config.mqtt.base_topic
         self._store = store
         self._commanders = commanders
@@ -54,6 +57,8 @@ class Bridge(Observer):
         self._discovery = Discovery(config.homeassistant.prefix, base)
         self._keys: dict[str, tuple[str, ...]] = {}
         self._removed: set[str] = set()
+        self._has_settings: set[str] = set()
+        self._has_departed = asyncio.Event()
         self._moving: dict[str, asyncio.Task[None]] = {}
         self._has_met_another = False
         self._availability = f"{base}/bridge/availability"
@@ -63,30 +68,46 @@ class Bridge(Observer):
         self.connection.subscribe(f"{base}/+/set/+", self._on_command)
         self.connection.subscribe(f"{base}/+/info", self._on_info)
         self.connection.subscribe(f"{base}/+/settings", self._on_settings)
-        self.connection.recall(f"{base}/+/state", self._on_last_state)
+        if recalls:
+            self.connection.recall(f"{base}/+/state", self._on_last_state)
         if self._discovers:
             self.connection.subscribe(f"{config.homeassistant.prefix}/status", self._on_birth)
 
-    async def remove_departed(self) -> None:
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self.connection.run())
+            while await self._has_departed.wait():
+                await self.connection.connected.wait()  # or a restart would not know what to clear
+                self._has_departed.clear()
+                for device_id in self._removed - self._commanders.keys():
+                    self._store.remove(device_id)
+
+    def adopt(self, device: Device) -> None:
+        """Publishes all that is known of a device that is already running."""
+        if device.identity:
+            self.described(device)
+        if device.state:
+            self.updated(device)
+        if device.settings:
+            self.settings_changed(device)
+
+    def remove_departed(self) -> None:
         """Clears the topics and entities of devices that are no longer configured."""
-        departed = self._store.ids - self._commanders.keys()
-        for device_id in departed:
+        self._removed -= self._commanders.keys()
+        for device_id in self._store.ids - self._commanders.keys() - self._removed:
+            self._has_departed.set()
             if not all(map(is_final, self._store.section(device_id, Ledger).claims.values())):
                 log.warning("a removed device's timed commands cannot be undone", device=device_id)
             keys = self._store.section(device_id, Memory).keys
             announced = self._store.section(device_id, Announced)
             self._remove(device_id, ["time", *keys, *announced.entities], announced.pages.values())
-        if departed:
-            await self.connection.connected.wait()
-            for device_id in departed:
-                self._store.remove(device_id)
 
-    async def close(self, leave_no_trace: bool) -> None:
+    async def close(self, *, leave_no_trace: bool = False, stays_online: bool = False) -> None:
+        """`stays_online`: another bridge takes over these topics."""
         for task in self._moving.values():
             task.cancel()
-        for device_id in self._commanders:
+        for device_id in () if stays_online else (*self._commanders, "bridge"):
             self.connection.retain(f"{self._base}/{device_id}/availability", OFFLINE)
-        self.connection.retain(self._availability, OFFLINE)
         if leave_no_trace:
             self.connection.restore(emptied=True)
         await self.connection.close(patience=5 if leave_no_trace else 0.5)
@@ -95,6 +116,8 @@ class Bridge(Observer):
         topic = f"{self._base}/{device.id}"
         info = payloads.info(device) | {"publisher": self._store.owner}
         self.connection.retain(f"{topic}/info", payloads.encode(info))
+        if device.access != "installer" and device.id in self._has_settings:
+            self.connection.retain(f"{topic}/settings", b"", only_changes=True)
         if self._discovers and device.id not in self._moving:
             self._announce(device)
         if self._has_value_topics:
@@ -113,6 +136,7 @@ class Bridge(Observer):
         retain(f"{topic}/availability", ONLINE if device.online else OFFLINE, only_changes=True)
 
     def settings_changed(self, device: Device) -> None:
+        self._has_settings.add(device.id)
         payload = payloads.encode(device.settings)
         self.connection.retain(f"{self._base}/{device.id}/settings", payload, only_changes=True)
 
@@ -206,6 +230,8 @@ class Bridge(Observer):
 
     def _remove(self, device_id: str, keys: Iterable[str], pages: Iterable[int]) -> None:
         self._removed.add(device_id)
+        if moving := self._moving.pop(device_id, None):
+            moving.cancel()
         for page in {0, *pages} if self._discovers else ():
             self.connection.retain(self._discovery.topic(device_id, page), b"", only_changes=True)
         values = [f"state/{key}" for key in keys if self._has_value_topics and key.isidentifier()]

@@ -92,6 +92,10 @@ class Connection:
         """Hands over the retained messages of a pattern once, before anything is published."""
         self._recall = (pattern, handler)
 
+    @property
+    def has_recalled(self) -> bool:
+        return self._recall is None
+
     def retain(self, topic: str, payload: bytes, *, only_changes: bool = False) -> None:
         """Keeps a topic at this payload, also on a broker that comes back empty."""
         self._outbox.retain(topic, payload, only_changes)
@@ -264,7 +268,7 @@ class Connection:
         elif str(reason) in _REFUSED_LOGIN:
             self._refusal = BrokerError(
                 f"the broker at {self._config!r} refused the login ({reason}); "
-                "check `username` and `password` in [mqtt]"
+                f"check `username` in [mqtt], and {self._config.password_place}"
             )
         else:
             self._refusal = _Unexplained(

@@ -36,10 +36,10 @@ _STALL = 90
 log = structlog.get_logger()
 
 
-@dataclass
+@dataclass(eq=False)
 class Bus:
     line: Line
-    is_shared: bool
+    is_shared: bool = False
     # Polls take turns whole, so that the values of one state are of one moment.
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
     dead: set[str] = field(default_factory=set)
@@ -83,8 +83,7 @@ class Poller:
         store: Store,
         last_sent: Callable[[str], Any],
     ) -> None:
-        self.device = device
-        self.bus = bus
+        self.config, self.device, self.bus = config, device, bus
         memory = store.section(config.id, Memory)
         memory.use(config.table.driver)
         self.polls = self.failed_polls = self.missed_polls = 0
@@ -112,8 +111,9 @@ class Poller:
     def settle(self) -> None:
         self._tracker.settle()
 
-    async def run(self) -> None:
-        if self.device.identity:
+    async def run(self, is_starting: bool = True) -> None:
+        """After a reload, the broker's state is recent enough to stand until the first poll."""
+        if is_starting and self.device.identity:
             self._loop.call_later(_FIRST_POLL_PATIENCE, self._withdraw_old_state)
         while True:
             await self._poll()

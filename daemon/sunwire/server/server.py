@@ -21,20 +21,10 @@ async def serve(
         for number, unit in config.units.items():
             commander, limit = commanders[unit.device], None
             if unit.control:
-                limit = ClientLimit(commander, unit_source(number), unit.min_write_interval)
+                limit = ClientLimit(commander, config.source(number), unit.min_write_interval)
                 group.create_task(limit.run())
             if unit.role == "proxy":
                 units[number] = Proxy(commander.device, Relay(pollers[unit.device]).read)
             else:
                 units[number] = Image(commander.device, number, unit.role == "meter", limit)
         await Listener(config, units).run()
-
-
-def unit_source(number: int) -> str:
-    return f"modbus_unit_{number}"
-
-
-def sources(config: ServerConfig, device_id: str) -> list[str]:
-    """Those that may hold a claim on a device."""
-    units = config.units.items()
-    return [unit_source(n) for n, unit in units if unit.control and unit.device == device_id]

@@ -24,7 +24,8 @@ class _Stderr:
     debug = info = warning = error = exception = _write
 
 
-def set_up(level: str = "info", style: str | None = None) -> None:
+def set_up(level: str = "info", style: str | None = None) -> str:
+    """Returns the style that it has chosen."""
     style = style or ("journal" if _stderr_is_journal() else "console")
     processors: list[Any] = [
         structlog.processors.add_log_level,
@@ -41,6 +42,7 @@ def set_up(level: str = "info", style: str | None = None) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
         logger_factory=lambda *_: _Stderr(),
     )
+    return style
 
 
 def _stderr_is_journal() -> bool:

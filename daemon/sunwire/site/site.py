@@ -47,6 +47,8 @@ class Site(Observer):
         self._store = store
         self._memory = store.section(ID, Ledger)
         self._grid = Grid(table, devices.get(table.grid_meter or ""))
+        if self._grid.meter:
+            self._grid.take_state(self._grid.meter)
         counted = devices if table.devices is None else dict.fromkeys(table.devices)
         self._counted = [devices[name] for name in counted if name != table.grid_meter]
         accounts = store.section(ID, energy.Accounts)

@@ -42,13 +42,27 @@ class Store:
         self._sections: dict[str, dict[type, Any]] = {}
         self.has_crashed = False  # so the file is behind what was published
         self._is_running = True
+        self._requests = self._served = 0
+        self._lock = asyncio.Lock()
+        self._guard: int | None = None
+        self._open(path)
+
+    async def move(self, path: Path) -> None:
+        """Goes on in another file. Of a device that both know, this one knows better."""
+        if path != self._path:
+            await self.save()
+            async with self._lock:
+                self.close()
+                known, has_crashed = self._records, self.has_crashed
+                self._open(path)
+                self._records, self.has_crashed = self._records | known, has_crashed
+            await self.save()
+
+    def _open(self, path: Path) -> None:
         self._path = path
         self._may_write = True
         self._has_warned = self._is_set_aside = False
         self._written = hash(b"")  # of what the file holds
-        self._requests = self._served = 0
-        self._lock = asyncio.Lock()
-        self._guard: int | None = None
         # Tells this installation's topics from another's, also after the file was lost.
         self.owner = _installation(path)
         if self._take():

@@ -12,6 +12,15 @@ from sunwire.schema.errors import ConfigError
 
 _MAX_BYTES = 1024 * 1024
 _GUESS = "cp1252"  # for a file that is not UTF-8; no code page marks itself
+_OTHER_ENCODINGS = {
+    "cp932": "Shift JIS",
+    "euc_jp": "EUC-JP",
+    "gbk": "GBK",
+    "euc_kr": "EUC-KR",
+    "big5": "Big5",
+    "cp1250": "Windows-1250",
+    "cp1251": "Windows-1251",
+}
 _MAX_DEPTH = 12
 _MAX_SYNTAX_MISTAKES = 10
 _BYTE_ORDER_MARKS = (
@@ -36,6 +45,11 @@ log = structlog.get_logger()
 
 
 def read_text(path: Path) -> str:
+    return _read(path)[0]
+
+
+def _read(path: Path) -> tuple[str, str | None]:
+    """The text; and, if its encoding had to be guessed, what is wrong with that."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -49,19 +63,33 @@ def read_text(path: Path) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if encoding == _GUESS:
-            log.warning(
-                "read as Windows-1252; if names look wrong, save it as UTF-8", file=str(path)
-            )
-        return re.sub(r"\r\n?", "\n", text)
-    raise ConfigError(f"{path}: is not text in a known encoding; save it as UTF-8")
+        doubt = _misencoded(path, raw) if encoding == _GUESS else None
+        if doubt:
+            log.warning(f"{doubt} if names look wrong: it is read as Windows-1252")
+        return re.sub(r"\r\n?", "\n", text), doubt
+    raise ConfigError(_misencoded(path, raw))
+
+
+def _misencoded(path: Path, raw: bytes) -> str:
+    """No legacy encoding marks itself, so this names those that the bytes would fit."""
+    is_western = not re.search(rb"[\x80-\xff][\\\x80-\xff]|[\x81\x8d\x8f\x90\x9d]", raw)
+    fitting = [
+        name
+        for codec, name in _OTHER_ENCODINGS.items()
+        if "\ufffd" not in raw.decode(codec, "replace") and not is_western and b"\0" not in raw
+    ]
+    guess = f", but perhaps {' or '.join(fitting[:3])}" if fitting else ""
+    return f"{path}: its encoding is not UTF-8{guess}; save it as UTF-8"
 
 
 def read_table(path: Path) -> dict[str, Any]:
-    text = _CAPITAL_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path))
+    text, doubt = _read(path)
+    text = _CAPITAL_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text)
     too_deep = ConfigError(f"{path}: is nested too deeply; check that this is the right file")
     try:
         table = _parse(path, text.split("\n"))
+    except ConfigError as error:  # half of a Japanese letter may be a backslash
+        raise ConfigError(*error.problems, *filter(None, [doubt])) from None
     except RecursionError:
         raise too_deep from None
     except ValueError:
@@ -105,6 +133,10 @@ def _parse(path: Path, lines: list[str]) -> dict[str, Any]:
 def _explain(message: str, line: str) -> str:
     if "overwrite" in message or "twice" in message:
         return "this key or table is given twice; remove or rename one"
+    if line.strip().startswith(("```", "~~~")):
+        return (
+            "this is a Markdown code fence, pasted with the text; delete it, and the one at the end"
+        )
     hints = (hint for pattern, hint in _SYNTAX_HINTS if pattern.search(line))
     return f"{message[0].lower()}{message[1:]}; {next(hints, 'check its quotes and brackets')}"
 

@@ -35,10 +35,10 @@ class Server:
         address: tuple[str, int],
         pollers: Sequence[Poller],
         site: Device | None,
+        history: History,
         is_connected: Callable[[], bool],
         is_healthy: Callable[[], bool],
     ) -> None:
-        self.history = History()
         self._address = address
         self._app = web.Application()
         self._is_healthy = is_healthy
@@ -47,7 +47,7 @@ class Server:
             self._app.router.add_get(path, _handler(body.__bytes__, f"{kind}; charset=utf-8"))
 
         def status() -> bytes:
-            return msgspec.json.encode(snapshot(pollers, site, self.history, is_connected()))
+            return msgspec.json.encode(snapshot(pollers, site, history, is_connected()))
 
         metrics = Metrics(pollers, site, is_connected)
         self._app.router.add_get("/status.json", _handler(status, "application/json"))

@@ -57,7 +57,8 @@ class _Unit(Driver):
         self._link = link
         self._options = options
         self._client = Client(link)
-        self._client.ring.listeners[self.device, link.unit] = link.notify
+        if link.purpose is Purpose.POLL:
+            self._client.ring.listeners[self.device, link.unit] = link.notify
         self._support = Support()
         self._type: int | None = None
         self._was_slow = False

@@ -40,6 +40,7 @@ class Chosen(NamedTuple):
     map: Map
     is_meter: bool = False
     name: str | None = None  # of a built-in one
+    file: Path | None = None  # of any other
 
 
 class RegisterMap(Driver):
@@ -51,7 +52,7 @@ class RegisterMap(Driver):
         )
         link.line.connect_wait = max(link.line.connect_wait, whole.connection.connect_wait)
         shared = link.line.shared if whole.meter else {}
-        self._reader: Reader = shared.setdefault((link.unit, repr(whole.header)), Reader(whole))
+        self._reader: Reader = shared.setdefault((link.unit, hash(repr(whole))), Reader(whole))
         self._polled = self._polled_keys(self._map)
         self._slow_keys = [
             *(key for key in self._polled if self._map.registers[key][0].slow),
@@ -250,7 +251,7 @@ def _load(options: Options, folder: Path) -> Chosen:
             f"`map` is neither a file nor built in; {suggestion(name, library.NAMES)}"
         )
     else:
-        chosen = Chosen(mapfile.load(file), options.subdevice == 2)
+        chosen = Chosen(mapfile.load(file), options.subdevice == 2, file=file)
     if chosen.is_meter and not chosen.map.meter:
         raise ConfigError("this map has no [meter]; remove `subdevice`")
     return chosen
@@ -274,6 +275,7 @@ FAMILY = Family(
     Options,
     prepare=_load,
     defaults=_defaults,
+    files=lambda chosen: [chosen.file] if chosen.file else [],
     subaddress=lambda chosen: 1 if chosen.is_meter else None,
     baudrates=(9600, 2400),
     units=range(256),

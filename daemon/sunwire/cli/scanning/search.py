@@ -42,14 +42,20 @@ class Found(NamedTuple):
 
 class Search:
     def __init__(
-        self, units: list[int] | None, timeout: float | None, progress: Any, *, trace: bool
+        self,
+        units: list[int] | None,
+        timeout: float | None,
+        progress: Any,
+        *,
+        trace: bool,
+        is_quiet: bool = False,
     ) -> None:
         self.found: list[Found] = []
         self.notes: dict[str, None] = {}  # what answered without being a device
         self._units = units
         self._timeout = timeout
         self._progress = progress
-        self._trace = trace
+        self._trace, self._is_quiet = trace, is_quiet
         self._silences: Counter[tuple[Port, Framing, int]] = Counter()
         self._answering: Sweep | None = None  # the first sweep that got a well-formed reply
         self._strangers: dict[int, None] = {}  # units that answer, but were not recognised
@@ -105,7 +111,8 @@ class Search:
             await asyncio.sleep(0)  # lets a serial port close before it is opened at another speed
 
     def _say(self, text: str) -> None:
-        self._progress.write(text, file=sys.stderr)
+        if not self._is_quiet:
+            self._progress.write(text, file=sys.stderr)
 
     async def _ask_the_line(self, sweep: Sweep, family: Family, link: Link) -> None:
         assert family.discover

@@ -1,0 +1,53 @@
+"""One look at a device, for `sunwire read` and `sunwire dump`. Nothing here writes."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from sunwire.config.model import DeviceConfig
+from sunwire.drivers.base import Purpose
+from sunwire.line.line import Line
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.polling.poller import create_driver
+from sunwire.polling.tracker import Tracker
+from sunwire.schema.device import Identity
+from sunwire.schema.errors import DeviceError
+from sunwire.schema.fields import Values
+
+Look = Literal["read", "all", "dump"]
+
+
+class Report(Struct):
+    values: Values  # a state, or a capture
+    error: str | None = None
+    identity: Identity | None = None
+    units: dict[str, str | None] = {}
+
+
+async def inspect(
+    config: DeviceConfig, line: Line, look: Look, silence: str | None = None
+) -> Report:
+    """`silence`: the device is known not to answer, for this reason, and is left alone."""
+    # Looking at the settings needs no permission.
+    access = "installer" if look == "all" else config.table.access
+    device = Device(config.id, config.name, config.table.interval, access, ())
+    driver = create_driver(config, line, device, Purpose.ONCE)
+    tracker, doubts = Tracker(device, Memory(), 0, config.table.invert), line.doubts
+    try:
+        if silence:
+            raise DeviceError(silence)
+        if look == "dump":
+            head = {"driver": config.table.driver, "unit": config.table.unit}
+            return Report(head | await driver.dump())
+        tracker.identified(await driver.identify())
+        reading = await driver.read()
+        line.check_doubts(doubts)
+        state = tracker.answered(reading, 0)
+        if look == "all":
+            state |= await driver.read_all()
+    except DeviceError as error:
+        return Report(tracker.silent(), str(error))
+    units = {key: field.unit for key, field in device.fields.items()}
+    units |= {name: control.unit for name, control in device.controls.items()}
+    return Report(state, None, device.identity, units)

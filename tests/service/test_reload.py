@@ -1,0 +1,123 @@
+import json
+import signal
+
+import pytest
+
+from sunwire.config.load import load
+from sunwire.simulator.fronius import Symo
+from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.modbus import RtuBus
+from tests.support.broker import free_port, is_listening, until
+from tests.support.modbus import connect, serve
+from tests.support.wires import case
+
+
+def reload(rig):
+    rig.daemon.reload(load(rig.write()))
+
+
+def never_offline(rig, *names):
+    return all("offline" not in rig.mqtt.on(f"sunwire/{name}/availability") for name in names)
+
+
+async def test_sighup_reloads_and_a_bad_file_changes_nothing(rig, still):
+    await rig.attach("roof", Symo(still))
+    await rig.spawn()
+    await rig.state("roof")
+    rig.path.write_text("[devices.roof]\ndriver = sunspec")
+    rig.process.send_signal(signal.SIGHUP)
+    while b"not reloaded" not in (line := await rig.process.stderr.readline()):
+        assert line
+    assert b" error " in line
+    await rig.state("roof")
+    await rig.attach("grid", Meter(still))
+    rig.write()
+    rig.process.send_signal(signal.SIGHUP)
+    await rig.state("grid", status="running")
+    assert never_offline(rig, "roof", "bridge")
+
+
+async def test_devices_come_change_and_go_on_a_line_that_stays_open(rig, still):
+    units = {1: Symo(still), 2: Symo(still), 240: Meter(still)}
+    wire = await rig.serve(RtuBus(units), serial=True)
+    rig.add("roof", wire, access="control")
+    rig.add("barn", wire, unit=2, access="control")
+    await rig.start()
+    await rig.state("barn")
+    kept = rig.daemon.pollers[0]
+    for name in ("roof", "barn"):
+        await rig.command(name, "power_limit", 80)
+        await rig.command(name, "power_limit", 40, 4)
+    rig.add("grid", wire, unit=240)
+    rig.tables["devices.barn"]["name"] = "The barn"
+    reload(rig)
+    await rig.mqtt.wait("sunwire/barn/info", lambda info: info["name"] == "The barn")
+    await rig.state("grid")
+    for name in ("roof", "barn"):
+        await rig.event(name, "command_expired")
+        await rig.state(name, power_limit=80)
+
+    table = rig.tables.pop("devices.grid")
+    reload(rig)
+    await until(lambda: not rig.mqtt.latest.get("sunwire/grid/info"))
+    rig.tables["devices.grid"] = table
+    reload(rig)
+    await rig.state("grid", status="running")
+    assert rig.daemon.pollers[0] is kept
+    assert never_offline(rig, "roof", "barn", "bridge")
+
+
+async def test_a_built_in_map_counts_as_unchanged(rig):
+    await rig.attach("roof", case("goodwe-gw10k-et"), "register_map", map="goodwe-et")
+    await rig.start()
+    [kept] = rig.daemon.pollers
+    rig.tables["http"] = {"listen": f"127.0.0.1:{(port := free_port())}"}
+    reload(rig)
+    await until(lambda: is_listening(port))
+    assert rig.daemon.pollers == [kept]
+
+
+async def test_the_export_limit_and_a_modbus_client_carry_on(rig, still):
+    await rig.attach("roof", symo := Symo(still), access="control")
+    await rig.attach("grid", Meter(still))
+    rig.tables |= {"site": {"grid_meter": "grid"}, "site.export_limit": {"devices": ["roof"]}}
+    port = serve(rig, {126: {"device": "roof"}})
+    await rig.start()
+    await rig.state("roof", lambda state: state["power_limit"] < 100)
+    client = await connect(rig, port)
+    await rig.attach("other", Meter(still))
+    reload(rig)
+    await rig.state("other")
+    for _ in range(30):
+        await rig.state("site", export_limit_status="limiting")
+    assert await client.read(40000, 1) == [0x5375]
+    assert all(words[-1] == 1 for _, words in symo.writes)
+
+    del rig.tables["site.export_limit"]
+    reload(rig)
+    await rig.state("roof", power_limit=100)
+
+
+@pytest.mark.parametrize("change", [{"value_topics": True}, {"base_topic": "pv"}])
+async def test_a_new_broker_setting_keeps_counters_and_timed_commands(rig, still, change):
+    await rig.attach("roof", symo := Symo(still), access="control")
+    rig.tables["site"] = {}
+    await rig.start()
+    await rig.state("site", lambda state: state["pv_power"])
+    symo.source.energy += 2
+    made = (await rig.state("site", lambda state: state["pv_energy"]))["pv_energy"]
+    await rig.command("roof", "power_limit", 40, 2)
+    rig.tables["mqtt"] |= change
+    reload(rig)
+    base = change.get("base_topic", "sunwire")
+    await rig.mqtt.wait(f"{base}/roof/event", lambda event: event["type"] == "command_expired")
+    assert (await rig.mqtt.wait(f"{base}/site/state", since=rig.mark))["pv_energy"] == made
+    assert never_offline(rig, "roof", "bridge") == (base == "sunwire")
+
+
+async def test_a_configuration_error_has_its_priority_in_the_journal(rig):
+    rig.path.write_text("[devices.roof]\nhots = 1")
+    for style, start in (("journal", "<3>"), ("json", "{")):
+        ran = await rig.cli("run", "--log-format", style)
+        assert [line[: len(start)] for line in ran.err.splitlines()] == [start] * 2
+    assert json.loads(ran.err.splitlines()[0])["level"] == "error"
