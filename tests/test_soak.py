@@ -4,5 +4,6 @@ from benchmarks.soak.run import soak
 async def test_a_short_soak(rig):
     report = await soak(rig, seed=1, polls=1500, fault_count=100)
     assert report["problems"] == []
-    assert len(report["by kind"]) == 20
+    assert len(report["by kind"]) == 25
+    assert report["reads of the Modbus server"] > 0
     assert report["writes"] > 0

@@ -1,6 +1,7 @@
 """What can go wrong on one bus. Each fault is a coroutine that returns when it is over."""
 
 import asyncio
+import itertools
 from pathlib import Path
 
 from sunwire.simulator.modbus import with_crc
@@ -81,6 +82,38 @@ async def all_zero(subject, rng):
     await _once(subject, zeros)
 
 
+async def busy(subject, rng):
+    """For twenty polls, every fifth read gets an exception that passes."""
+    reads = itertools.count(rng.randrange(5))
+
+    def refuse(request, reply):
+        function = request[7 if subject.medium == "tcp" else 1]
+        if function not in (3, 0x33, 0x3E) or next(reads) % 5:
+            return [reply]
+        codes = (4, 5, 6) if subject.driver == "solarinvert" else (4, 5, 6, 10, 11)
+        pdu = bytes([function | 0x80, rng.choice(codes)])
+        is_tcp = subject.medium == "tcp"
+        return [request[:5] + b"\3" + request[6:7] + pdu if is_tcp else with_crc(request[:1] + pdu)]
+
+    subject.wire.spell = refuse
+    try:
+        await polls(subject, 20)
+    finally:
+        subject.wire.spell = None
+
+
+async def swapped(subject, rng):
+    """For a used unit, with more or less on its counter."""
+    unit, judge = subject.unit, subject.judge
+    unit.is_present = False
+    await asyncio.sleep(2 * TIMEOUT)
+    unit.serial = str(int(unit.serial) + 1)
+    unit.source.energy = rng.randrange(1, 40) * 1_000_000
+    unit.build(floats=113 in unit.slots)
+    judge.note(is_new_unit=True)
+    unit.is_present = True
+
+
 async def solar_net_trouble(subject, rng):
     """An all-zero inverter model with the state "fault"."""
     unit = subject.unit
@@ -149,11 +182,24 @@ async def replayed_at_equal_length(subject, rng):
     await _once(subject, replay)
 
 
+# These undo what a command has written.
+REBUILDING = (shifted_map, solar_net_trouble, swapped)
+
+
+def is_harmless(fault, subject):
+    """Then a poll has no excuse. On a Fronius ring, a request that comes back means "nobody"."""
+    if fault is echo:
+        return subject.driver != "fronius_ifp"
+    return fault in (busy, split, noise, counter_glitch, scale_factors, shifted_map)
+
+
 def fitting(subject):
     faults = [timeout, late, replayed_before_the_reply, replayed_instead, split, corrupt, all_zero]
     faults += [unplugged] if subject.medium == "serial" else [dropped, half_open]
     faults += [noise, echo] if subject.medium != "tcp" else []
     faults += [counter_glitch] if subject.driver != "solarinvert" else []
+    faults += [busy] if subject.driver != "fronius_ifp" else []
+    faults += [swapped] if subject.name == "gen24" else []
     faults += [scale_factors] if subject.driver == "sunspec" else []
     faults += [shifted_map, solar_net_trouble] if hasattr(subject.unit, "build") else []
     # A silent SolarInvert is left alone for 30 s, so its nights are rationed by the caller.

@@ -5,41 +5,57 @@ The seed fixes each bus's sequence of faults; their timing is the machine's.
 
 import argparse
 import asyncio
+import contextlib
 import itertools
 import json
 import random
 import re
+import signal
 import tempfile
+import time
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.soak import faults
+from benchmarks.soak import clients, faults, regulated
 from benchmarks.soak.subjects import SCENES, subjects
-from tests.support.broker import parsed, until
+from tests.support.broker import MOSQUITTO, parsed, until
+from tests.support.modbus import serve
 from tests.support.rig import Rig
 
 FLOOD = 300
 MIB = 1024
+RECOVERY = 30  # s, which is also how often a silent SolarInvert is probed
+AVAILABILITY = 0.99
+SMALL_BROKERS = ("max_packet_size 4000", "max_qos 0", "retain_available false")
 
 
 def resident_kib(pid):
     return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
 
 
+def _is_expected(name, event):
+    is_swap = name == "gen24" and "serial number" in event["message"]
+    return event["type"] == "command_expired" or is_swap
+
+
 class Soak:
     def __init__(self, rig, seed, polls, fault_count):
         self.rig, self.seed, self.goal = rig, seed, (polls, fault_count)
         self.subjects = {each.name: each for each in subjects()}
+        self.judges = {judge.name: (s, judge) for s in self.subjects.values() for judge in s.judges}
+        self.plant, self.clients = regulated.Regulated(), None
         self.injected, self.results, self.statuses = Counter(), Counter(), Counter()
+        self.losses = Counter()
         self.sent, self.memory, self.problems = [], [], []
         self.is_learning = True
         self.calm = asyncio.Lock()  # a flood needs a daemon, a broker and a map that stay put
+        self.steady = asyncio.Lock()  # and the export limit needs its regulator to stay
         self.log = b""
-        self._readers = []
+        self._readers, self._background = [], []
 
     @property
     def polls(self):
-        return sum(each.good_polls for each in self.subjects.values())
+        return sum(judge.good_polls for _, judge in self.judges.values())
 
     @property
     def progress(self):
@@ -49,13 +65,15 @@ class Soak:
         await self._set_up()
         await asyncio.gather(*map(self._learn, self.subjects.values()))
         self.is_learning = False
-        for subject in self.subjects.values():
-            subject.good_polls = 0
+        for _, judge in self.judges.values():
+            judge.good_polls = 0
+        self._background.append(asyncio.create_task(self.clients.run(random.Random(self.seed))))
         async with asyncio.TaskGroup() as group:
             for subject in self.subjects.values():
                 group.create_task(self._torment(subject))
             group.create_task(self._shake_the_system())
             group.create_task(self._vary())
+            group.create_task(self._trouble_the_meter())
         report = self._report()
         return report | {"undetectable": await self._undetectable()}
 
@@ -67,12 +85,14 @@ class Soak:
             else:
                 await subject.wire.listen()
             speed = {"baudrate": 115200} if subject.medium == "serial" else {}
-            rig.add(subject.name, subject.wire, subject.driver, interval=0.02, **speed)
-            rig.tables[f"devices.{subject.name}"] |= {
-                "timeout": faults.TIMEOUT,
-                "access": "control",
-            }
+            keys = {"interval": 0.02, "timeout": faults.TIMEOUT, "access": "control"} | speed
+            for number, judge in enumerate(subject.judges, 1):
+                more = subject.keys | ({"subdevice": number} if number > 1 else {})
+                rig.add(judge.name, subject.wire, subject.driver, **keys, **more)
             subject.show(0)
+        await self.plant.set_up(rig)
+        self._background.append(asyncio.create_task(self.plant.live()))
+        self.clients = clients.Clients(serve(rig, clients.UNITS), self.subjects)
         await rig.start_broker()
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(lambda _, context: self.problems.append(f"harness: {context}"))
@@ -84,22 +104,35 @@ class Soak:
 
     async def _spawn(self):
         async def drain(stream):
-            while data := await stream.read(65536):
-                self.log += data
+            while line := await stream.readline():
+                if found := re.search(rb" (\w+): poll failed (.*)", line):
+                    self._count_failure(*map(bytes.decode, found.groups()))
+                elif b" debug " not in line:
+                    self.log += line
 
-        await self.rig.spawn()
-        self._readers.append(asyncio.create_task(drain(self.rig.process.stderr)))
+        rig = self.rig
+        rig.process = await rig.launch("run", "-c", rig.write(), "--log-level", "debug")
+        self._readers.append(asyncio.create_task(drain(rig.process.stderr)))
+
+    def _count_failure(self, name, reason):
+        if name in self.judges:
+            subject, judge = self.judges[name]
+            if not (subject.is_excused or self.is_learning):
+                judge.lost_polls += 1
+                self.losses[f"{name}, at {subject.fault}: {reason}"] += 1
 
     def _receive(self, topic, payload):
         _, name, kind, *_ = topic.split("/")
-        if kind == "state":
-            subject = self.subjects[name]
-            (subject.learn if self.is_learning else subject.check)(parsed(payload))
+        message = parsed(payload)
+        if name in regulated.NAMES:
+            if (name, kind) == ("site", "state"):
+                self.plant.status = message["export_limit_status"]
+        elif kind == "state":
+            self.judges[name][1].check(message, self.is_learning)
         elif kind == "result":
-            result = parsed(payload)
-            self.results[result["id"]] += 1
-            self.statuses[result["status"]] += 1
-        elif kind == "event" and parsed(payload)["type"] != "command_expired":
+            self.results[message["id"]] += 1
+            self.statuses[message["status"]] += 1
+        elif kind == "event" and not _is_expected(name, message):
             self.problems.append(f"{name}: false event: {payload}")
 
     async def _learn(self, subject):
@@ -136,25 +169,46 @@ class Soak:
     async def _torment(self, subject):
         for fault, rng in self._deal(subject):
             try:
-                if fault in (faults.shifted_map, faults.solar_net_trouble):
-                    async with self.calm:
-                        await fault(subject, rng)
-                else:
+                async with self.calm if fault in faults.REBUILDING else contextlib.nullcontext():
+                    subject.fault, subject.is_excused = (
+                        fault.__name__,
+                        not faults.is_harmless(fault, subject),
+                    )
                     await fault(subject, rng)
-                await faults.polls(subject, 4)
+                    await self._recover(subject)
+                subject.is_excused = False
+                await faults.polls(subject, 2)
             except TimeoutError:
                 self.problems.append(f"{subject.name}: no recovery from {fault.__name__}")
             self.injected[fault.__name__] += 1
 
+    async def _recover(self, subject):
+        """One state may have been on its way, and a late reply can spoil the poll after it."""
+        started, judge = time.monotonic(), subject.judge
+        await faults.polls(subject, 3)
+        judge.longest_recovery = max(judge.longest_recovery, time.monotonic() - started)
+
+    async def _trouble_the_meter(self):
+        """A frozen one takes a minute and a daemon that stays, so a short run has none."""
+        rng = random.Random(f"{self.seed} meter")
+        for round_ in itertools.count(1):
+            fault = self.plant.lagging_meter if round_ % 8 else self.plant.frozen_meter
+            async with contextlib.nullcontext() if round_ % 8 else self.steady:
+                await fault(rng)
+            self.injected[fault.__name__] += 1
+            await asyncio.sleep(5)
+            if self.progress >= 1:
+                return
+
     async def _shake_the_system(self):
         """Kills come in the first fifth only, so one process shows its memory over the rest."""
         rng = random.Random(f"{self.seed} system")
-        shakes = [self._flood, self._kill_9, self._broker_restart]
+        shakes = [self._flood, self._kill_9, self._reload, self._small_broker, self._broker_restart]
         while self.progress < 1 or not self.injected["broker_restart"]:
             shakes.append(shake := shakes.pop(0))
             if shake == self._kill_9 and self.progress > 0.2 and self.injected["kill_9"]:
                 continue
-            async with self.calm:
+            async with self.steady, self.calm:
                 await shake(rng)
                 for subject in self.subjects.values():
                     await faults.polls(subject, 1)
@@ -167,16 +221,28 @@ class Soak:
         await self.rig.kill()
         await self._spawn()
 
-    async def _broker_restart(self, rng):
+    async def _reload(self, rng):
+        """A file with a mistake, and then one in which a device has another name."""
+        table = self.rig.tables[f"devices.{rng.choice([*self.judges])}"]
+        for name, answer in (("", b"not reloaded"), (str(rng.random()), b"configuration reloaded")):
+            table["name"], since = name, len(self.log)
+            self.rig.write()
+            self.rig.process.send_signal(signal.SIGHUP)
+            await until(lambda answer=answer, since=since: answer in self.log[since:])
+
+    async def _small_broker(self, rng):
+        await self._broker_restart(rng, *[rng.choice(SMALL_BROKERS)] * bool(MOSQUITTO))
+
+    async def _broker_restart(self, rng, *limits):
         self.rig.broker.stop()
         await asyncio.sleep(0.1)
-        await self.rig.broker.start()
+        await self.rig.broker.start("allow_anonymous true", *limits)
 
     async def _flood(self, rng):
-        inverters = [each for each in self.subjects.values() if each.source]
+        inverters = [each for each in self.subjects.values() if each.source and not each.keys]
         for _ in range(FLOOD):
             subject, value = rng.choice(inverters), rng.choice([20, 35, 50, 65, 80, 101, "x"])
-            subject.asked |= {value} - {101, "x"}
+            subject.judge.asked |= {value} - {101, "x"}
             command = {"value": value, "id": len(self.sent), "for": rng.choice([None, 0.1])}
             self.sent.append(command["id"])
             self.rig.mqtt.client.publish(
@@ -190,7 +256,25 @@ class Soak:
 
     def _report(self):
         problems = self.problems + [
-            f"{s.name}: {each}" for s in self.subjects.values() for each in s.problems
+            f"{name}: {each}" for name, (_, judge) in self.judges.items() for each in judge.problems
+        ]
+        problems += self.clients.problems + [
+            f"export limit: {each}" for each in self.plant.problems
+        ]
+        judges = [judge for _, judge in self.judges.values()]
+        shares = {
+            each.name: each.good_polls / (each.good_polls + each.lost_polls) for each in judges
+        }
+        problems += [
+            f"{name}: only {share:.1%} of the polls that it could answer were published"
+            for name, share in shares.items()
+            if share < AVAILABILITY
+        ]
+        recoveries = {s.name: round(s.judge.longest_recovery, 1) for s in self.subjects.values()}
+        problems += [
+            f"{name}: a recovery took {seconds} s"
+            for name, seconds in recoveries.items()
+            if seconds > RECOVERY + 2 * (name == "solarinvert")  # and the polls after its probe
         ]
         problems += [
             f"command {each}: {self.results[each]} results"
@@ -204,6 +288,10 @@ class Soak:
             "polls": self.polls,
             "faults": self.injected.total(),
             "by kind": dict(self.injected),
+            "lowest availability": round(min(shares.values()), 5),
+            "commonest losses": dict(self.losses.most_common(8)),
+            "longest recovery in s": recoveries,
+            "reads of the Modbus server": self.clients.reads,
             "commands": dict(self.statuses),
             "writes": sum(each.writes for each in self.subjects.values()),
             "memory growth in KiB": growth,
@@ -214,14 +302,16 @@ class Soak:
         conext, rng = self.subjects["conext"], random.Random(self.seed)
         count, misled = max(self.goal[1] // 50, 1), 0
         for _ in range(count):
-            conext.problems.clear()
+            conext.judge.problems.clear()
             await asyncio.sleep(rng.uniform(0, 0.04))
             await faults.replayed_at_equal_length(conext, rng)
             await faults.polls(conext, 2)
-            misled += bool(conext.problems)
+            misled += bool(conext.judge.problems)
         return f"{misled} of {count} equal-length RTU replays gave a false value"
 
     async def close(self):
+        for task in self._background:
+            task.cancel()
         await self.rig.kill()
         await asyncio.gather(*self._readers)
         for subject in self.subjects.values():

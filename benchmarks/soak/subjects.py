@@ -1,10 +1,11 @@
 """The soak's simulated devices, each of which knows what it has held and what it was sent."""
 
 import asyncio
-import time
 from collections import deque
 
-from sunwire.schema.fields import lookup
+from benchmarks.soak import truth
+from benchmarks.soak.deye import Deye
+from benchmarks.soak.judge import Judge
 from sunwire.simulator import ifp
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
@@ -16,11 +17,6 @@ from sunwire.simulator.wire import Wire
 
 # Outputs in % of the rating: dusk first, and far enough apart to need different scale factors.
 SCENES = (0.3, 4, 23, 47, 81, 97)
-RECENT = 10  # s; a published power must have been held this recently
-
-
-def _hashable(value):
-    return str(value) if isinstance(value, list | dict) else value
 
 
 class OrderedWire(Wire):
@@ -28,7 +24,8 @@ class OrderedWire(Wire):
 
     def __init__(self, bus):
         super().__init__(bus)
-        self.fault = None
+        self.fault = None  # for the next request
+        self.spell = None  # for every request
         self.recent = deque(maxlen=30)
         self.on_request = lambda request: None
         self._queue = deque()
@@ -36,7 +33,7 @@ class OrderedWire(Wire):
 
     def serve(self, request, send):
         self.on_request(request)
-        fault, self.fault, reply = self.fault, None, self.bus.answer(request)
+        fault, self.fault, reply = self.fault or self.spell, None, self.bus.answer(request)
         pieces = fault(request, reply) if fault and reply else [reply or b""]
         self.recent.extend([reply] if reply else [])
         self._queue.extend((piece, send) for piece in pieces)
@@ -56,8 +53,8 @@ class OrderedWire(Wire):
 class Subject:
     """One device on a bus of its own. Its physics stand still; `show` sets what it holds."""
 
-    def __init__(self, name, driver, kind, medium, resolution):
-        self.name, self.driver, self.medium, self.resolution = name, driver, medium, resolution
+    def __init__(self, name, driver, kind, medium, holds, **keys):
+        self.name, self.driver, self.medium, self.keys = name, driver, medium, keys
         self.plant = Plant(clock=lambda: 0, fixed_sun=0.5)
         self.unit = kind(self.plant)
         self.source = getattr(self.unit, "source", None)
@@ -70,17 +67,19 @@ class Subject:
         self.wire = OrderedWire(bus)
         self.wire.on_request = self._audit
         self.is_paused = False  # while a fault needs the values to stand still
-        self.scene = 0
-        self.gained = 0  # Wh since the start
-        self.powers = deque(maxlen=200)
-        self.usual = {}  # by key, every value that was published without faults
-        self.counters = {}
-        self.asked = {100}
-        self.good_polls = self.writes = 0
-        self.problems = []
+        self.fault = None  # the name of the last one
+        self.is_excused = False  # while a fault keeps a poll from being answered
+        self.writes = 0
+        self.judge = Judge(name, lambda: holds(self.plant, self.source))
+        self.judges = [self.judge]
+        if kind is Deye:
+            self.judges.append(Judge(f"{name}_meter", lambda: truth.deye_meter(self.plant, None)))
+
+    @property
+    def good_polls(self):
+        return min(each.good_polls for each in self.judges)
 
     def show(self, scene):
-        self.scene = scene
         watts = SCENES[scene] / 100 * (self.source.rating if self.source else -9000)
         if self.source:
             self.source.ac = watts
@@ -89,8 +88,8 @@ class Subject:
         else:
             self.plant.fixed_load = watts
             self.plant.exported += 1
-        self.gained += 1
-        self.powers.append((time.monotonic(), watts))
+        for judge in self.judges:
+            judge.note()
 
     def _audit(self, request):
         """Any write must be a power limit that was asked for, at the place where it belongs."""
@@ -107,57 +106,18 @@ class Subject:
                 is_limit = pdu[:5] == b"\x10" + slots["WMaxLimPct"].address.to_bytes(2) + b"\0\5"
                 percent = is_limit and int.from_bytes(pdu[6:8]) / 100
         self.writes += is_write
-        if is_write and percent not in self.asked:
-            self.problems.append(f"unasked write: {request.hex(' ')}")
-
-    def learn(self, state):
-        self.good_polls += state["status"] == "running"
-        for key, value in state.items():
-            self.usual.setdefault(key, set()).add(_hashable(value))
-
-    def check(self, state):
-        is_silent = state["status"] in ("offline", "sleeping")
-        self.good_polls += not is_silent
-        for key, value in state.items():
-            is_given = value is not None and key not in ("time", "status")
-            if is_given and (problem := self._problem(key, value, state, is_silent)):
-                self.problems.append(f"{problem}: {key} = {value}")
-
-    def _problem(self, key, value, state, is_silent):
-        if (lookup(key) and lookup(key).is_counter) or key.startswith("site_energy"):
-            return self._counter_problem(key, value)
-        if is_silent:
-            return None if value == 0 and state["status"] == "sleeping" else "false value"
-        if key == "ac_power":  # against the physics, and against the clock
-            since = time.monotonic() - RECENT
-            held = [watts for at, watts in self.powers if at >= since]
-            held += [watts for at, watts in self.powers if at < since][-1:]
-            is_true = any(abs(value - watts) <= self.resolution for watts in held)
-        elif key == "site_power":
-            is_true = any(abs(value - share * self.source.rating / 100) <= 1 for share in SCENES)
-        elif key == "pv_power":
-            is_true = abs(value - state["pv1_power"] - state["pv2_power"]) < 0.001
-        elif key == "power_limit":
-            is_true = value in self.asked
-        else:
-            is_true = _hashable(value) in self.usual[key]
-        return None if is_true else "false value"
-
-    def _counter_problem(self, key, value):
-        before, self.counters[key] = self.counters.get(key, 0), value
-        start = min(each for each in self.usual[key] if each is not None)
-        if value < before:
-            return "counter went back"
-        return None if start <= value <= start + self.gained + 100 else "false value"
+        if is_write and percent not in self.judge.asked:
+            self.judge.problems.append(f"unasked write: {request.hex(' ')}")
 
 
 def subjects():
     return [
-        Subject("gen24", "sunspec", Gen24, "tcp", 0.55),
-        Subject("symo", "sunspec", Symo, "tcp", 0.55),
-        Subject("meter", "sunspec", Meter, "tcp", 0.55),
-        Subject("symo_rtu", "sunspec", Symo, "gateway", 0.55),
-        Subject("ifp", "fronius_ifp", ifp.Inverter, "serial", 1),
-        Subject("solarinvert", "solarinvert", SolarInvert, "serial", 0.1),
-        Subject("conext", "conext_rl", Conext, "serial", 50),
+        Subject("gen24", "sunspec", Gen24, "tcp", truth.gen24),
+        Subject("symo", "sunspec", Symo, "tcp", truth.symo),
+        Subject("meter", "sunspec", Meter, "tcp", truth.meter),
+        Subject("symo_rtu", "sunspec", Symo, "gateway", truth.symo),
+        Subject("ifp", "fronius_ifp", ifp.Inverter, "serial", truth.ifp),
+        Subject("solarinvert", "solarinvert", SolarInvert, "serial", truth.solarinvert),
+        Subject("conext", "conext_rl", Conext, "serial", truth.conext),
+        Subject("deye", "register_map", Deye, "tcp", truth.deye, map="deye-single-phase"),
     ]

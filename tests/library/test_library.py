@@ -251,6 +251,16 @@ async def test_a_lost_meter_gives_no_value_and_a_wrong_length_is_no_obstacle(rig
         await rig.read("it")
 
 
+@pytest.mark.parametrize("filling", [0, 0xFF])
+async def test_one_blank_reply_is_asked_again(rig, filling):
+    wire = await rig.attach("roof", device(DEYE), "register_map", map="deye-single-phase")
+    driver = rig.driver("roof")
+    await driver.identify()
+    true = (await driver.read()).values
+    wire.once(lambda request, reply: [reply[:9] + bytes([filling]) * (len(reply) - 9)])
+    assert (await driver.read()).values == true
+
+
 @pytest.mark.looptime
 async def test_an_inverter_and_its_meter_share_their_requests(virtual):
     port = MemoryPort(RtuBus({1: device(DEYE)}), latency=0.15)

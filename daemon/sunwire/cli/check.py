@@ -14,6 +14,9 @@ from sunwire.service import confinement, plan
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
+    if "MAINPID" in os.environ:  # the unit's ExecReload, which may not read the credentials
+        load(path, with_password=False)
+        return 0
     config = load(path)
     plan.verify(config)
     _check_for_the_service(config, path)
@@ -39,8 +42,8 @@ async def run(args: Namespace) -> int:
 
 
 def _check_for_the_service(config: Config, path: Path) -> None:
-    root, is_the_service = confinement.installed_below(path), "STATE_DIRECTORY" in os.environ
-    if root and not is_the_service and (problems := confinement.problems(config, root)):
+    root = confinement.installed_below(path)
+    if root and (problems := confinement.problems(config, root)):
         if not confinement.is_customised(root):
             raise ConfigError(*problems)
         print("Unless your changes to the unit allow it:", *problems, sep="\n", file=sys.stderr)

@@ -10,6 +10,8 @@ from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.register import Place
 from sunwire.schema.errors import Refused
 
+_LONGEST_VALUE = 2  # registers; a single value is often 0
+
 
 class Block(NamedTuple):
     """One request."""
@@ -33,6 +35,7 @@ class Reader:
         }
         self._required = {place for place, is_optional in places if not is_optional}
         self._refused: set[Block] = set()
+        self._blank: set[Place] = set()  # the blocks that truly are
         self._replies: dict[Block, tuple[ModbusClient, float, bytes]] = {}
 
     def forget_refusals(self) -> None:
@@ -83,7 +86,7 @@ class Reader:
         ):
             return reply[2]
         try:
-            data = await client.read(whole.address, whole.size, inputs=whole.table == "input")
+            data = await self._ask(client, whole)
         except Refused as error:
             if self._required.issuperset(block.places):
                 keys = (key for key, entry in self._entries if {*entry.places} & {*block.places})
@@ -96,6 +99,18 @@ class Reader:
             return None
         if max_age:
             self._replies[block] = (client, now(), data)
+        return data
+
+    async def _ask(self, client: ModbusClient, whole: Place) -> bytes:
+        """Gateways send a reply of zeros or ones now and then, so such a one is asked again."""
+        for _ in range(2):
+            data = await client.read(whole.address, whole.size, inputs=whole.table == "input")
+            if whole.size <= _LONGEST_VALUE or {*data} not in ({0}, {0xFF}):
+                self._blank.discard(whole)
+                return data
+            if whole in self._blank:
+                return data
+        self._blank.add(whole)
         return data
 
     def _can_join(self, last: Place, place: Place) -> bool:

@@ -1,0 +1,150 @@
+"""What each simulated device holds, by key, from its physics: the value and its resolution."""
+
+import math
+
+PHASES = (1, 2, 3)
+
+
+def _three_phases(plant, apparent):
+    volts = [plant.voltage(phase) for phase in range(3)]
+    amperes = [apparent / 3 / each for each in volts]
+    return {
+        "ac_voltage": (sum(volts) / 3, 0.06),
+        "ac_current": (sum(amperes), 0.04),
+        "ac_frequency": (plant.frequency, 0.01),
+        **{f"ac_voltage_l{n}": (volts[n - 1], 0.06) for n in PHASES},
+        **{f"ac_current_l{n}": (amperes[n - 1], 0.02) for n in PHASES},
+    }
+
+
+def _fronius(plant, source):
+    held = _three_phases(plant, source.ac)
+    held |= dict.fromkeys(("ac_power", "ac_apparent_power", "dc_power"), (source.ac, 0.55))
+    held |= dict.fromkeys(("temperature", "temperature_cabinet"), (30 + source.ac / 400, 0.06))
+    for n, share, volts in ((1, 0.6, 460), (2, 0.4, 400)):
+        held[f"pv{n}_power"] = (source.ac * share, 0.1)
+        held[f"pv{n}_voltage"] = (volts, 0)
+        held[f"pv{n}_current"] = (source.ac * share / volts, 0.01)
+        held[f"pv{n}_energy"] = (source.energy * share, 1)
+    return held | {
+        "ac_reactive_power": (0, 0),
+        "power_factor": (1, 0),
+        "pv_power": (source.ac, 0.2),
+        "pv_energy": (source.energy, 2),
+        "energy_total": (source.energy, 0),
+    }
+
+
+def gen24(plant, source):
+    return _fronius(plant, source) | {
+        "battery_power": (0, 0),
+        "battery_soc": (60, 0),
+        "battery_voltage": (420, 0),
+        "battery_min_soc": (5, 0),
+        "battery_energy_charged": (source.battery.charged, 0),
+        "battery_energy_discharged": (source.battery.discharged, 0),
+    }
+
+
+def symo(plant, source):
+    return _fronius(plant, source) | {
+        "site_power": (source.ac, 0.55),
+        "site_energy_total": (source.energy, 0),
+        "site_energy_year": (source.energy_year, 0),
+        "site_energy_today": (source.energy_today, 0),
+        "state_code": (0, 0),
+    }
+
+
+def meter(plant, source):
+    apparent = math.hypot(plant.grid, 120)
+    return _three_phases(plant, apparent) | {
+        "ac_power": (plant.grid, 0.55),
+        **{f"ac_power_l{n}": (plant.grid / 3, 0.55) for n in PHASES},
+        "ac_apparent_power": (apparent, 0.55),
+        "ac_reactive_power": (-120, 0),
+        "power_factor": (plant.grid / apparent, 0.001),
+        "energy_import": (plant.imported, 0),
+        "energy_export": (plant.exported, 0),
+    }
+
+
+def ifp(plant, source):
+    records = {"ac_power_max": 4500, "ac_voltage_max": 421, "ac_voltage_min": 388}
+    records["dc_voltage_max"] = 498
+    fixed = {f"{k}_{span}": v for k, v in records.items() for span in ("today", "year", "total")}
+    fixed |= {"earnings_today": 2, "earnings_year": 400, "earnings_total": 5000, "state_code": 0}
+    fixed |= {"operating_hours_today": 7, "operating_hours_year": 1400, "operating_hours": 17500}
+    fixed |= {"ac_line_voltage": 400, "dc_voltage": 410}
+    return (
+        _three_phases(plant, source.ac)
+        | {key: (value, 0) for key, value in fixed.items()}
+        | {
+            "ac_current": (source.ac / plant.voltage(), 0.04),
+            **{f"ac_current_l{n}": (source.ac / 3 / plant.voltage(), 0.01) for n in PHASES},
+            "ac_power": (source.ac, 1),
+            "dc_current": (source.ac / 410, 0.01),
+            "energy_total": (source.energy, 0),
+            "energy_year": (source.energy_year, 0),
+            "energy_today": (source.energy_today, 0),
+        }
+    )
+
+
+def solarinvert(plant, source):
+    """Its other error counts are 0."""
+    return {
+        "ac_power": (source.ac, 0.1),
+        "power_factor": (1, 0),
+        "ac_voltage": (plant.voltage(), 0.5),
+        "ac_frequency": (plant.frequency, 0.01),
+        "dc_voltage": (88, 0.08),
+        "dc_voltage_setpoint": (0, 0),
+        "energy_today": (source.energy_today, 0.01),
+        "energy_total": (source.energy_today, 0.01),
+        "operating_hours": (230, 0),
+        "errors_ac_overvoltage": (3, 0),
+        "errors_ac_undervoltage": (1, 0),
+        "errors_grid_failure": (15, 0),
+    }
+
+
+def conext(plant, source):
+    days = (14200, 9800, 17100, 3300, 12600, 15900)
+    fixed = {f"energy_{n}_day{'s' * (n > 1)}_ago": each for n, each in enumerate(days, 1)}
+    fixed |= {"temperature": 35.2, "temperature_boost_1": 41, "temperature_boost_2": 40.5}
+    fixed |= {"temperature_inverter": 44.8, "operating_hours": 31200, "ac_reactive_power": 0}
+    fixed |= {"dc_voltage": 385, "pv1_voltage": 360, "pv2_voltage": 340}
+    return {key: (value, 0) for key, value in fixed.items()} | {
+        **dict.fromkeys(("ac_power", "ac_apparent_power"), (source.ac, 50)),
+        **dict.fromkeys(("pv1_power", "pv2_power"), (source.ac / 2, 50)),
+        "pv1_current": (source.ac / 720, 0.06),
+        "pv2_current": (source.ac / 680, 0.06),
+        "ac_voltage": (plant.voltage(), 0.06),
+        "ac_current": (source.ac / plant.voltage(), 0.06),
+        "ac_frequency": (plant.frequency, 0.06),
+        "energy_total": (source.energy, 100),
+        "energy_today": (source.energy_today, 100),
+    }
+
+
+def deye(plant, source):
+    fixed = {"ac_voltage": 231, "ac_frequency": 50, "pv1_voltage": 300, "temperature": 41.5}
+    fixed |= dict.fromkeys(("pv2_power", "pv2_voltage", "pv2_current"), 0)
+    return {key: (value, 0) for key, value in fixed.items()} | {
+        **dict.fromkeys(("ac_power", "pv1_power"), (source.ac, 0.5)),
+        "ac_current": (source.ac / 231, 0.006),
+        "pv1_current": (source.ac / 300, 0.06),
+        "pv_energy": (source.energy, 100),
+        "pv_energy_today": (source.energy_today, 100),
+    }
+
+
+def deye_meter(plant, source):
+    return {
+        "ac_power": (plant.grid, 0.5),
+        "ac_voltage": (232, 0),
+        "ac_frequency": (50, 0),
+        "energy_import": (plant.imported, 100),
+        "energy_export": (plant.exported, 100),
+    }
