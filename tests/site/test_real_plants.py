@@ -6,7 +6,10 @@ import random
 import pytest
 
 from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.modbus import TcpBus
+from sunwire.simulator.plant import Plant
 from tests.support.plant import Bench, ideal_waste
+from tests.support.virtual import MemoryPort, now
 
 pytestmark = pytest.mark.looptime(noop_cycles=2)
 
@@ -41,6 +44,14 @@ async def test_it_settles_whatever_the_delays(virtual, plant):
     assert bench.energy(off_target) <= 2 * ideal_waste(**plant) + 9
     assert -350 < min(bench.exports(15)) <= max(bench.exports(15)) < 100
     assert bench.alarms == []
+
+
+async def test_a_hybrid_that_the_site_does_not_count_is_no_part_of_the_plant(virtual):
+    neighbour = Gen24(Plant(clock=now, fixed_sun=0, fixed_load=3000))
+    virtual.add("neighbour", MemoryPort(TcpBus({1: neighbour}), 0.03), interval=2)
+    bench = Bench(virtual).start(counted=["roof"])
+    await bench.play()
+    assert bench.energy(off_target) <= 2 * ideal_waste() + 9
 
 
 @pytest.mark.parametrize(("noise", "most"), [(15, 190), (0, 220)])

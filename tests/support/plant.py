@@ -93,7 +93,7 @@ class Bench:
             self.virtual.add("battery", MemoryPort(TcpBus({1: unit}), 0.03), interval=self.interval)
         return unit.source.battery
 
-    def start(self, **keys):
+    def start(self, counted=None, **keys):
         virtual, common = self.virtual, {"interval": self.interval}
         self.plant.add(self.plant.sources.pop())  # lets everything settle
         self.sensor.__post_init__()
@@ -103,7 +103,8 @@ class Bench:
         self.meter = Meter(self.sensor)
         if not self.topic:
             virtual.add("meter", MemoryPort(TcpBus({1: self.meter}), 0.03), timeout=3, **common)
-        table = SiteTable(grid_topic="grid") if self.topic else SiteTable(grid_meter="meter")
+        grid = {"grid_topic": "grid"} if self.topic else {"grid_meter": "meter"}
+        table = SiteTable(devices=counted, **grid)
         config = SiteConfig(table, ExportLimit([*self.inverters], **keys))
         self.site = virtual.add_site(config)
         virtual.run(self._live())

@@ -62,8 +62,10 @@ class Site(Observer):
         configured: Values = {}
         if limit:
             members = [commanders[name] for name in limit.devices]
+            # What the site does not count may be behind another meter.
+            plant = dict.fromkeys([*self._counted, *(each.device for each in members)])
             self._limiter = Limiter(
-                limit, members, config.sparing, self._grid, [*devices.values()], self.device
+                limit, members, config.sparing, self._grid, [*plant], self.device
             )
             configured = {"export_limit": limit.limit, "export_limit_enabled": limit.enabled}
         self._adopt(configured)
