@@ -39,9 +39,9 @@ def row(measure, figure, target):
     print(f"| {measure} | {figure} | {target} |", flush=True)
 
 
-def missed_polls(states, interval):
-    first, last = (datetime.fromisoformat(states[at]["time"]).timestamp() for at in (0, -1))
-    return round((last - first) / interval) + 1 - len(states)
+def missed_polls(times, interval):
+    first, last = (datetime.fromisoformat(times[at]).timestamp() for at in (0, -1))
+    return round((last - first) / interval) + 1 - len(times)
 
 
 def read_latencies(*ports):
@@ -110,10 +110,15 @@ class Bench:
             process.kill()
 
     async def cpu_and_memory(self):
-        """All three at once, each at four polls a second."""
+        await self._side_by_side(4, "read")
+        await self._side_by_side(2, "control")
+
+    async def _side_by_side(self, rate, access):
+        """All three at once. The peer pauses 0.2 s of each poll between its requests."""
+        self.mqtt.messages.clear()
         with contextlib.ExitStack() as stack:
             ports = stack.enter_context(self.buses(3))
-            device = {"host": "127.0.0.1", "port": ports[0], "interval": 0.25}
+            device = {"host": "127.0.0.1", "port": ports[0], "interval": 1 / rate, "access": access}
             pids = {"sunwire/gen24/state": stack.enter_context(self.sunwire({"gen24": device}))}
             count = len(await self.mqtt.wait("sunwire/gen24/state")) - 1
             # As many values, from the same stretch of registers that sunwire's come from.
@@ -128,7 +133,9 @@ class Bench:
                 ("json", ports[1], as_json),
                 ("topics", ports[2], as_topics),
             ):
-                pids[f"{name}/v0"] = stack.enter_context(self.peer(name, port, 0.05, registers))
+                pids[f"{name}/v0"] = stack.enter_context(
+                    self.peer(name, port, 1 / rate - 0.2, registers)
+                )
             await asyncio.sleep(5)
             since, before = (
                 len(self.mqtt.messages),
@@ -142,9 +149,31 @@ class Bench:
             memory = [resident_kib(pid) / 1024 for pid in pids.values()]
         for form, theirs in (("one JSON message", in_json), ("a topic per value", in_topics)):
             figure = f"{ours:.2f} ms against {theirs:.2f} ms: {ours / theirs:.2f} x"
-            row(f"CPU per poll, {count} values, peer sending {form}", figure, "0.5 x")
+            row(
+                f"CPU per poll, {count} values {rate} times a second, peer sending {form}",
+                figure,
+                "0.35 x",
+            )
         figure = f"{memory[0]:.1f} MiB against {memory[1]:.1f} MiB: {memory[0] / memory[1]:.2f} x"
-        row("Resident memory", figure, "1.25 x")
+        row(f"Resident memory, with access `{access}`", figure, "1.15 x")
+
+    async def first_state(self):
+        """The median of seven starts each, in turn."""
+        registers = [{"address": 40071 + 8 * n, "pub_topic": f"v{n}"} for n in range(35)]
+        times = {"sunwire/first/state": [], "first/v0": []}
+        with self.buses(1) as ports:
+            for topic in [*times] * 7:
+                since, started = len(self.mqtt.messages), time.perf_counter()
+                with (
+                    self.peer("first", ports[0], 5, registers)
+                    if topic == "first/v0"
+                    else self.sunwire({"first": {"host": "127.0.0.1", "port": ports[0]}})
+                ):
+                    await self.mqtt.wait(topic, since=since)
+                    times[topic].append(1000 * (time.perf_counter() - started))
+        ours, theirs = map(median, times.values())
+        figure = f"{ours:.0f} ms against {theirs:.0f} ms: {ours / theirs:.2f} x"
+        row("From the start to the first state", figure, "1.0 x")
 
     async def serial_polls(self):
         for name, baudrate in {
@@ -237,47 +266,46 @@ class Bench:
                 mine, bare = await asyncio.to_thread(read_latencies, ours, theirs)
                 since = len(self.mqtt.messages)
                 await asyncio.gather(*(_read_at_10_hz(ours) for _ in range(20)))
-                missed = missed_polls(self.mqtt.on("sunwire/served/state", since), 0.25)
+                states = self.mqtt.on("sunwire/served/state", since)
+                missed = missed_polls([state["time"] for state in states], 0.25)
         figure = f"{mine:.3f} ms against {bare:.3f} ms: {mine / bare:.2f} x"
         row("Modbus server's read, against bare pymodbus", figure, "1.2 x")
         row("Missed polls with 20 clients at 10 Hz", missed, 0)
 
     async def scale(self):
-        costs = {}
-        for count in (5, 50):
-            with self.buses(count) as ports:
-                devices = {
-                    f"d{port}_{unit}": {
-                        "host": "127.0.0.1",
-                        "port": port,
-                        "unit": unit,
-                        "interval": 1,
-                    }
-                    for port in ports
-                    for unit in range(1, 11)
-                }
-                with self.sunwire(devices) as pid:
-                    topics = [f"sunwire/{name}/state" for name in devices]
-                    await until(
-                        lambda topics=topics: all(each in self.mqtt.latest for each in topics)
-                    )
-                    await asyncio.sleep(5.5)
-                    self.mqtt.messages.clear()
-                    before = cpu_seconds(pid)
-                    await asyncio.sleep(SECONDS)
-                    load, memory = (cpu_seconds(pid) - before) / SECONDS, resident_kib(pid) / 1024
-                    times = {topic: [] for topic in topics}
-                    for topic, state, _ in list(self.mqtt.messages):
-                        times[topic].append(datetime.fromisoformat(state["time"]).timestamp())
-            missed = sum(round(each[-1] - each[0]) + 1 - len(each) for each in times.values())
-            costs[count] = load / len(devices)
-            figure = f"{missed} missed polls, {load:.3f} of a core, {memory:.0f} MiB"
-            row(
-                f"{len(devices)} GEN24s on {count} buses, each second",
-                figure,
-                "0 missed, 0.5 of a core",
-            )
-        row("CPU per device, 500 against 50", f"{costs[50] / costs[5]:.2f} x", "1.2 x")
+        """Both plants give 500 polls a second."""
+        (small_cost, small), (large_cost, large) = await self._plant(50), await self._plant(500)
+        row("CPU per poll, 5,000 devices against 500", f"{large_cost / small_cost:.2f} x", "1.1 x")
+        row("Memory per further device", f"{(large - small) / 4500:.0f} KiB", "30 KiB")
+
+    async def _plant(self, buses):
+        interval, times = buses // 50, {}
+
+        def keep(_client, _data, message):
+            if message.topic.endswith("/state"):
+                times.setdefault(message.topic, []).append(message.payload[9:33].decode())
+
+        with self.buses(buses) as ports:
+            common = {"host": "127.0.0.1", "interval": interval}
+            devices = {
+                f"d{port}_{unit}": common | {"port": port, "unit": unit}
+                for port in ports
+                for unit in range(1, 11)
+            }
+            self.mqtt.client.on_message = keep
+            with self.sunwire(devices) as pid:
+                await until(lambda: len(times) == len(devices), 300)
+                await asyncio.sleep(5.5 + interval)
+                times.clear()
+                before = cpu_seconds(pid)
+                await asyncio.sleep(SECONDS)
+                cost, memory = cpu_seconds(pid) - before, resident_kib(pid)
+                polled = [list(each) for each in times.values()]
+        polls = sum(map(len, polled))
+        missed = sum(missed_polls(each, interval) for each in polled) + len(devices) - len(polled)
+        figure = f"{missed} missed polls, {cost / SECONDS:.2f} of a core, {memory / 1024:.0f} MiB"
+        row(f"{len(devices):,} GEN24s on {buses} buses, every {interval} s", figure, "0 missed")
+        return cost / polls, memory
 
 
 async def main(sunwire, peer, *only):
@@ -295,6 +323,7 @@ async def main(sunwire, peer, *only):
         try:
             for name in only or (
                 "cpu_and_memory",
+                "first_state",
                 "serial_polls",
                 "command_latency",
                 "modbus_server",

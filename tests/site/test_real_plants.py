@@ -1,6 +1,7 @@
 """The export limit on plants with dead time, ramps, late meters, noise and batteries."""
 
 import asyncio
+import itertools
 import random
 
 import pytest
@@ -47,7 +48,14 @@ async def test_it_settles_whatever_the_delays(virtual, plant):
 
 
 async def test_a_hybrid_that_the_site_does_not_count_is_no_part_of_the_plant(virtual):
-    neighbour = Gen24(Plant(clock=now, fixed_sun=0, fixed_load=3000))
+    neighbour = Gen24(other := Plant(clock=now, fixed_sun=0.2))
+
+    async def restless():
+        for load in itertools.cycle((300, 4000)):
+            other.fixed_load = load
+            await asyncio.sleep(7)
+
+    virtual.run(restless())
     virtual.add("neighbour", MemoryPort(TcpBus({1: neighbour}), 0.03), interval=2)
     bench = Bench(virtual).start(counted=["roof"])
     await bench.play()

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import signal
 from argparse import Namespace
 
@@ -8,6 +9,8 @@ from sunwire.cli.common import stop_signal
 from sunwire.config.load import find, load
 from sunwire.schema.errors import ConfigError
 from sunwire.service.daemon import Daemon
+
+_NEW_OBJECTS = 20_000
 
 log = structlog.get_logger()
 
@@ -20,6 +23,8 @@ async def run(args: Namespace) -> int:
             for problem in error.problems:
                 log.error(f"not reloaded, so nothing has changed: {problem}")
 
+    # The polls of a large plant would else start a collection again and again, to find nothing.
+    gc.set_threshold(_NEW_OBJECTS)
     stop, path = stop_signal(), find(args.config)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
     daemon = Daemon(load(path), trace=args.trace)

@@ -16,6 +16,7 @@ PortNumber = Annotated[int, Meta(ge=1, le=65535)]
 DEFAULT_BASE_TOPIC = "sunwire"
 MODBUS_PORT = 502
 GRID_TIMEOUT = 11
+EXPORT_LIMIT = "export_limit"  # the source of its claims
 
 
 class MqttTable(Struct, frozen=True):
@@ -119,6 +120,11 @@ class SiteConfig:
     table: SiteTable
     export_limit: ExportLimit | None = None
     sparing: frozenset[str] = frozenset()  # devices whose limit may wear their memory
+
+    def sources(self, device_id: str) -> list[str]:
+        return (
+            [EXPORT_LIMIT] if self.export_limit and device_id in self.export_limit.devices else []
+        )
 
     def role(self, device_id: str) -> Literal["meter", "inverter"] | None:
         """As which kind of device it counts in the site's totals."""

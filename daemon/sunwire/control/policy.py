@@ -1,7 +1,6 @@
 """Whether a command may go ahead, and which claim it makes."""
 
 import contextlib
-import difflib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -96,6 +95,8 @@ class Policy:
             raise self._unreachable()
         if name in device.identity.controls:
             raise Rejected(f'{name} needs access = "installer" in the configuration of {device.id}')
+        import difflib  # only for mistakes
+
         if close := difflib.get_close_matches(name[:80], device.controls, n=1, cutoff=0.8):
             hint = f"did you mean {close[0]}?"
         else:

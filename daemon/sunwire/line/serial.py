@@ -1,45 +1,10 @@
-"""A serial port. Only this module knows pyserial."""
+"""A serial port."""
 
 import asyncio
-import contextlib
-import errno
 import os
-import termios
 from dataclasses import dataclass
 
-import serial
-import serial.rs485
-import serial_asyncio
-
-from sunwire.schema.errors import LineDown
-
 _LEAST_FRAME_GAP = 0.00175  # Modbus fixes the gap at this above 19200 baud
-_BUSY = "is in use by another program; stop it first (a running sunwire, a getty, ModemManager)"
-_EXPLANATIONS = {
-    errno.ENOENT: "does not exist; check that the adapter is plugged in, and look in "
-    "/dev/serial/by-id for its name",
-    errno.EACCES: "may not be opened by this user; add the user to the group dialout "
-    "(sudo usermod -aG dialout $USER) and log in again",
-    errno.EBUSY: _BUSY,
-    errno.EAGAIN: _BUSY,
-}
-
-
-class _Port(serial.Serial):
-    def flush(self) -> None:
-        """Closing calls this, and the real one blocks for as long as a stuck adapter does."""
-        with contextlib.suppress(OSError, termios.error):
-            self.reset_output_buffer()
-
-
-class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
-    def _fatal_error(self, exc: Exception, message: str = "") -> None:
-        """An unplugged adapter is reported by the line, not by a traceback from the loop."""
-        self._abort(exc)
-
-    def abort(self) -> None:
-        if not self.is_closing():  # a second abort would close the port twice
-            self._abort(None)
 
 
 @dataclass(frozen=True)
@@ -74,32 +39,6 @@ class SerialPort:
         return max(3.5 * self.byte_time, _LEAST_FRAME_GAP)
 
     async def open(self, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
-        # The configured path is opened anew each time: a replugged adapter has a new device node.
-        try:
-            port = _Port(
-                self.path,
-                self.baudrate,
-                parity=self.parity[0].upper(),
-                stopbits=self.stopbits,
-                timeout=0,
-                write_timeout=0,
-                exclusive=True,
-            )
-            if self.has_rts:
-                self._control_direction(port)
-            transport: asyncio.Transport = _Transport(asyncio.get_running_loop(), protocol, port)
-        except (OSError, ValueError, termios.error) as error:
-            unusable = f"cannot be used as a serial port at {self.settings} ({error})"
-            reason = _EXPLANATIONS.get(getattr(error, "errno", 0), unusable)
-            raise LineDown(f"{self.path} {reason}") from None
-        return transport
+        from sunwire.line.pyserial_port import open_port  # a plant on TCP does without it
 
-    def _control_direction(self, port: _Port) -> None:
-        try:
-            port.rs485_mode = serial.rs485.RS485Settings()
-        except ValueError:
-            port.close()
-            raise LineDown(
-                f"{self.path} has no RS-485 mode in its kernel driver; remove `rs485_rts`, "
-                "which USB adapters do not need, or load the HAT's overlay"
-            ) from None
+        return open_port(self, protocol)

@@ -20,6 +20,7 @@ from sunwire.schema import commands
 from sunwire.schema.commands import Result
 from sunwire.schema.device import Event
 from sunwire.schema.errors import Rejected
+from sunwire.schema.sharing import shared_table
 from sunwire.state.store import Store
 
 ONLINE, OFFLINE = b"online", b"offline"
@@ -115,7 +116,7 @@ class Bridge(Observer):
     def described(self, device: Device) -> None:
         topic = f"{self._base}/{device.id}"
         info = payloads.info(device) | {"publisher": self._store.owner}
-        self.connection.retain(f"{topic}/info", payloads.encode(info))
+        self.connection.retain(f"{topic}/info", payloads.encode(info), is_bulky=True)
         if device.access != "installer" and device.id in self._has_settings:
             self.connection.retain(f"{topic}/settings", b"", only_changes=True)
         if self._discovers and device.id not in self._moving:
@@ -148,12 +149,13 @@ class Bridge(Observer):
     def _announce(self, device: Device) -> None:
         memory = self._store.section(device.id, Announced)
         before = {key: memory.pages.get(key, 0) for key in memory.entities}
-        messages = self._discovery.messages(device, memory.entities, memory.pages)
+        messages = self._discovery.messages(device, entities := {**memory.entities}, memory.pages)
+        memory.entities = shared_table(entities)
         if left := {page for key, page in before.items() if page != memory.pages.get(key, 0)}:
             self._moving[device.id] = asyncio.create_task(self._move(device, left))
             return
         for page, payload in messages.items():
-            self.connection.retain(self._discovery.topic(device.id, page), payload)
+            self.connection.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
 
     async def _move(self, device: Device, pages: Iterable[int]) -> None:
         """Home Assistant ignores an entity that it already has from another message."""

@@ -16,7 +16,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
 from sunwire.config.model import Mqtt
 from sunwire.mqtt import limits
-from sunwire.mqtt.outbox import Outbox
+from sunwire.mqtt.outbox import Outbox, Packed
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.threads import in_thread
 
@@ -96,9 +96,11 @@ class Connection:
     def has_recalled(self) -> bool:
         return self._recall is None
 
-    def retain(self, topic: str, payload: bytes, *, only_changes: bool = False) -> None:
+    def retain(
+        self, topic: str, payload: bytes, *, only_changes: bool = False, is_bulky: bool = False
+    ) -> None:
         """Keeps a topic at this payload, also on a broker that comes back empty."""
-        self._outbox.retain(topic, payload, only_changes)
+        self._outbox.retain(topic, Packed.of(payload) if is_bulky else payload, only_changes)
         self._pump()
 
     def send(self, topic: str, payload: bytes, *, surely: bool = True) -> None:
@@ -160,7 +162,6 @@ class Connection:
             client.will_set(*self._will, qos=int(known.confirms), retain=known.retains)
         client.on_connect = self._on_connack
         client.on_subscribe = self._on_suback
-        client.on_publish = lambda _client, _data, number, *_: self._outbox.confirmed(number)
         client.on_message = lambda _client, _data, message: self._inbox.append(message)
         try:
             await in_thread(lambda: client.connect(*self._config.address, keepalive=_KEEPALIVE))
@@ -283,6 +284,9 @@ class Connection:
                     "let this login read it in the broker's ACL"
                 )
 
+    def _on_puback(self, _client: Any, _data: Any, number: int, *_: Any) -> None:
+        self._outbox.confirmed(number)
+
     def _read(self) -> None:
         while client := self._client:
             client.loop_read()
@@ -315,6 +319,8 @@ class Connection:
                 return
             known = self._outbox.limits
             qos = int(letter.wants_receipt and known.confirms)
+            # paho builds costly objects for this callback, even after a message without receipt.
+            client.on_publish = self._on_puback if qos or self._outbox.is_waiting else None
             sent = client.publish(
                 letter.topic, letter.payload, qos, letter.is_retained and known.retains
             )

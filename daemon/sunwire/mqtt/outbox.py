@@ -9,6 +9,7 @@ early, the backlog goes one confirmed message at a time, and one that ends two o
 
 import math
 import time
+import zlib
 from collections import Counter, deque
 from typing import NamedTuple
 
@@ -36,10 +37,21 @@ class Letter(NamedTuple):
         return len(self.topic.encode()) + len(self.payload) + _OVERHEAD
 
 
+class Packed(NamedTuple):
+    """A large payload that is seldom sent. Discovery shrinks to a tenth."""
+
+    data: bytes
+
+    @classmethod
+    def of(cls, payload: bytes) -> "Packed | bytes":
+        packer = zlib.compressobj(wbits=12, memLevel=4)  # the usual settings take 256 KiB
+        return payload and cls(packer.compress(payload) + packer.flush())
+
+
 class Outbox:
     def __init__(self) -> None:
         self.limits = Limits()
-        self._retained: dict[str, bytes] = {}
+        self._retained: dict[str, bytes | Packed] = {}
         self._unsent: dict[str, None] = {}  # retained topics, in order
         self._suspects: dict[str, None] = {}  # the same, but to go one at a time
         self._events: deque[Letter] = deque(maxlen=_EVENTS)
@@ -52,7 +64,12 @@ class Outbox:
     def __bool__(self) -> bool:
         return bool(self._unsent or self._suspects or self._events)
 
-    def retain(self, topic: str, payload: bytes, only_changes: bool) -> None:
+    @property
+    def is_waiting(self) -> bool:
+        """For a receipt."""
+        return bool(self._unconfirmed)
+
+    def retain(self, topic: str, payload: bytes | Packed, only_changes: bool) -> None:
         if not (only_changes and self._retained.get(topic) == payload):
             self._retained[topic] = payload
             if topic not in self._suspects:
@@ -70,7 +87,7 @@ class Outbox:
         self._is_careful, self._has_receipt = carefully and self.limits.confirms, False
         self._unsent, self._suspects = dict.fromkeys(self._retained), {}
         if self._is_careful:  # the smallest first, so that the states get through
-            by_size = sorted(self._retained, key=lambda topic: len(self._retained[topic]))
+            by_size = sorted(self._retained, key=lambda topic: len(self._payload(topic)))
             self._unsent, self._suspects = {}, dict.fromkeys(by_size)
 
     def stop(self) -> bool:
@@ -112,15 +129,19 @@ class Outbox:
     def longest_wait(self) -> float:
         return next((time.monotonic() - since for _, since in self._unconfirmed.values()), 0)
 
+    def _payload(self, topic: str) -> bytes:
+        kept = self._retained[topic]
+        return zlib.decompress(kept.data) if isinstance(kept, Packed) else kept
+
     def _next(self) -> Letter | None:
         if self._unsent:
             del self._unsent[topic := next(iter(self._unsent))]
-            return Letter(topic, self._retained[topic], True, False)
+            return Letter(topic, self._payload(topic), True, False)
         if len(self._unconfirmed) >= (1 if self._is_careful else _WINDOW):
             return None
         if self._suspects:
             del self._suspects[topic := next(iter(self._suspects))]
-            return Letter(topic, self._retained[topic], True, True)
+            return Letter(topic, self._payload(topic), True, True)
         if self._events:
             return self._events.popleft()
         self._is_careful = False

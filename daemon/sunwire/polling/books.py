@@ -8,7 +8,7 @@ of the last state is a floor for each counter.
 import math
 from collections.abc import Collection, Mapping
 
-from sunwire.polling.counters import Break
+from sunwire.polling.counters import Break, known_power
 from sunwire.polling.memory import Tally
 from sunwire.schema.controls import as_number
 from sunwire.schema.fields import Field, Kind, Values
@@ -99,19 +99,22 @@ class Books:
             self._open(key)
 
     def fill(
-        self, state: Values, counters: Mapping[str, Field], computed: Collection[str], watts: float
+        self,
+        state: Values,
+        counters: Mapping[str, Field],
+        computed: Collection[str],
+        rating: float | None,
     ) -> None:
         for key in computed:
-            state[key] = self._computed(key, watts)
+            state[key] = self._computed(key, known_power(rating, []))
         state.pop(CONTINUED, None)
-        shown = {
-            key: None
-            if state[key] is None or key not in self._tallies
-            else self._tallies[key].shown
+        known = {
+            key: each
             for key in counters
+            if state[key] is not None and (each := self._tallies.get(key))
         }
-        if any(each is not None and abs(each - state[key]) > 0.001 for key, each in shown.items()):
-            state[CONTINUED] = shown
+        if any(abs(each.origin + each.made - state[key]) > 0.002 for key, each in known.items()):
+            state[CONTINUED] = {key: known[key].shown if key in known else None for key in counters}
 
     def _computed(self, key: str, watts: float) -> float | None:
         if (tally := self._tallies.get(key)) is None:
@@ -125,9 +128,10 @@ class Books:
 
     def _open(self, key: str) -> None:
         tally = self._tallies[key]
-        first = self._first.setdefault(key, tally.shown)
-        if self._last and key in self._last:
-            shown, own = self._last.pop(key)
+        if key not in self._first:
+            self._first[key] = tally.shown
+        if key in self._last:
+            first, (shown, own) = self._first[key], self._last.pop(key)
             if key in self._saved:
                 tally.add(max(shown - first, 0))
             else:  # the state file was lost

@@ -70,18 +70,11 @@ class CounterGuard:
     ) -> list[Break]:
         """Takes a poll's samples. `power` is the most that the device is known to handle."""
         breaks = []
-        lifetime = [key for key, each in counters.items() if each.kind is Kind.LIFETIME]
-        # While a lifetime counter has fallen to 0, a day or year counter's 0 means just as little.
-        is_blank = any(values.get(key) == 0 and self._has_counted(key) for key in lifetime)
         for key, field in counters.items():
             sample, good = values.get(key), self._good.get(key)
             if sample is None:
                 continue
-            # Devices give 0 for hours, and then the true value. Mostly they do so for all at once.
-            is_false_zero = sample == 0 and (
-                is_blank or (key in lifetime and not any(map(values.get, lifetime)))
-            )
-            if sample < 0 or is_false_zero:
+            if sample < 0 or (sample == 0 and self._is_false_zero(key, counters, values)):
                 self._rivals.pop(key, None)
             elif good is None or _can_follow(good.value, sample, field, power, self.age(key, now)):
                 self._accept(key, sample, now)
@@ -107,8 +100,13 @@ class CounterGuard:
             for table in (self._saved, self._good, self._rivals):
                 table.pop(key, None)
 
-    def _has_counted(self, key: str) -> bool:
-        return key in self._good and self._good[key].value != 0
+    def _is_false_zero(self, key: str, counters: Mapping[str, Field], values: Values) -> bool:
+        """Devices give 0 for hours, and then the true value. Mostly they do so for all at once."""
+        lifetime = [name for name, each in counters.items() if each.kind is Kind.LIFETIME]
+        counted = (name for name in lifetime if name in self._good and self._good[name].value)
+        # While a lifetime counter has fallen to 0, a day or year counter's 0 means just as little.
+        is_blank = any(values.get(name) == 0 for name in counted)
+        return is_blank or (key in lifetime and not any(map(values.get, lifetime)))
 
     def _accept(self, key: str, sample: float, now: float) -> None:
         self._good[key] = _Level(sample, now)

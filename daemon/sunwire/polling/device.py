@@ -8,6 +8,7 @@ from sunwire.schema import fields
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
+from sunwire.schema.sharing import shared, shared_table
 
 _STALE_AFTER_POLLS = 3
 _LEAST_PATIENCE = 10
@@ -29,7 +30,7 @@ class Observer:
         """Something happened that is no part of the state."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Device:
     id: str
     name: str
@@ -61,8 +62,13 @@ class Device:
         }
         if (identity, known, controls) == (self.identity, self.fields, self.controls):
             return
-        self.identity, self.fields, self.controls = identity, known, controls
-        self.keys = ("time", *known, *(name for name, each in controls.items() if each.in_state))
+        self.identity, self.fields, self.controls = (
+            identity,
+            shared_table(known),
+            shared_table(controls),
+        )
+        in_state = (name for name, each in controls.items() if each.in_state)
+        self.keys = shared(("time", *known, *in_state))
         for observer in self.observers:
             observer.described(self)
 

@@ -10,6 +10,7 @@ from sunwire.polling.screening import OPPOSITES
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.numbers import total
+from sunwire.schema.sharing import shared_table
 from sunwire.state.boot import boot_id
 
 _TRACKER = re.compile(r"pv\d+_energy")
@@ -29,6 +30,7 @@ class Energy:
         memory.boot, device.tallies = boot_id(), memory.tallies
         self._books = Books(memory.tallies, bool(has_crashed))
         self._counters: dict[str, Field] = {}  # that the device keeps
+        self._every_counter: dict[str, Field] = {}
         self._trackers: list[str] = []
         self._computed: list[str] = []
         self._watts: list[str] = []
@@ -58,9 +60,10 @@ class Energy:
 
     def describe(self) -> None:
         fields = self._device.fields
-        self._counters = {
-            k: f for k, f in fields.items() if f.is_counter and k not in self._computed
-        }
+        self._every_counter = shared_table({k: f for k, f in fields.items() if f.is_counter})
+        self._counters = shared_table(
+            {k: f for k, f in self._every_counter.items() if k not in self._computed}
+        )
         # Every power that tells how fast a counter may rise: a Datamanager counts its whole site.
         self._watts = [key for key, each in fields.items() if each.unit == "W"]
 
@@ -99,8 +102,7 @@ class Energy:
     def fill(self, state: Values) -> Values:
         for key in self._counters:
             state[key] = self.guard.value(key)
-        counters = self._counters | {key: self._device.fields[key] for key in self._computed}
-        self._books.fill(state, counters, self._computed, known_power(self._device.rating, []))
+        self._books.fill(state, self._every_counter, self._computed, self._device.rating)
         return state
 
     def _has_rested(self, values: Values, now: float) -> bool:

@@ -5,13 +5,13 @@ from msgspec import Struct
 from sunwire.schema.device import Identity
 
 
-class SavedCounter(Struct):
+class SavedCounter(Struct, gc=False):
     value: int | float
     time: float  # when the device last confirmed it, in Unix time
     exact: bool  # nothing newer has been published
 
 
-class Tally(Struct, omit_defaults=True):
+class Tally(Struct, omit_defaults=True, gc=False):
     """A counter that goes on, whatever happens to the device's own."""
 
     made: float = 0  # since sunwire began to count

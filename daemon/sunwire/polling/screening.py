@@ -5,6 +5,7 @@ import structlog
 from sunwire.polling.device import Device
 from sunwire.schema import plausible
 from sunwire.schema.fields import Values
+from sunwire.schema.sharing import shared_table
 
 OPPOSITES = {"energy_import": "energy_export", "energy_export": "energy_import"}
 
@@ -32,7 +33,7 @@ class Bounds:
             k: plausible.of_field(k, each, device.identity) for k, each in device.fields.items()
         }
         spans |= {name: plausible.of_control(each) for name, each in device.controls.items()}
-        self._spans = {key: span for key, span in spans.items() if span}
+        self._spans = shared_table({key: span for key, span in spans.items() if span})
         self._id = device.id
         self._has_warned = False
 

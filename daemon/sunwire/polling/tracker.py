@@ -1,6 +1,9 @@
 """From readings and silences to states that are true: keys, sleep and alarms."""
 
+import sys
+
 import structlog
+from msgspec import structs
 
 from sunwire.polling.device import Device
 from sunwire.polling.energy import Energy
@@ -8,6 +11,7 @@ from sunwire.polling.memory import Memory
 from sunwire.polling.screening import Bounds, inverted
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
 from sunwire.schema.fields import Kind, Values
+from sunwire.schema.sharing import shared, shared_table
 
 _SLEEP_SHARE = 0.02
 _SLEEP_WATTS = 50
@@ -40,7 +44,7 @@ class Tracker:
         self._is_swapped = False  # the last state is that of another unit
         self._is_idle = memory.asleep
         self._alarms: list[str] = []
-        self._seen: set[str] = set()
+        self._seen: frozenset[str] = frozenset()
         self._hidden: list[str] = []
         self._describe()
 
@@ -113,9 +117,15 @@ class Tracker:
             self._device.publish(self._energy.fill(dict(self._device.state)))
 
     def _describe(self) -> None:
-        device, identity = self._device, self._memory.identity
-        if identity is None:
+        device, memory = self._device, self._memory
+        if memory.identity is None:
             return
+        memory.keys = [*map(sys.intern, memory.keys)]
+        memory.identity = identity = structs.replace(
+            memory.identity,
+            own_fields=shared_table(memory.identity.own_fields),
+            controls=shared_table(memory.identity.controls),
+        )
         further = self._energy.further_keys(identity)
         device.describe(identity, ["status", *self._memory.keys, *further])
         self._energy.describe()
@@ -124,7 +134,7 @@ class Tracker:
         for key in [key for key in saved if not self._bounds.allow(key, saved[key].value)]:
             self._guard.forget(key)
             self._memory.tallies.pop(key, None)
-        self._seen = {*self._memory.keys, *identity.controls}
+        self._seen = shared(frozenset((*self._memory.keys, *identity.controls)))
         self._hidden = [key for key in self._seen if key not in device.keys]
 
     def _idles(self, state: Values) -> bool:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Coroutine, Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import structlog
 
@@ -19,9 +19,11 @@ from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Poller
 from sunwire.service import desk, plan, supervisor
 from sunwire.service.plan import BRIDGE, PAGE, SERVER, SITE
-from sunwire.site import limiter
-from sunwire.site.site import Site
 from sunwire.state.store import Store
+
+if TYPE_CHECKING:  # each feature is imported only if it is configured
+    from sunwire.site.site import Site
+    from sunwire.web.status import History
 
 Job = Callable[[], Coroutine[Any, Any, None]]
 
@@ -44,7 +46,7 @@ class Daemon:
         self._commanders: dict[str, Commander] = {}
         self._observers: list[Observer] = []
         self._site: Site | None = None
-        self._history: Any = None  # the page's, which is imported only if it is wanted
+        self._history: History | None = None
         self._parts: dict[str, object] = {}
         self._waiting: dict[str, list[Job]] = {}
         self._tasks: dict[str, list[asyncio.Task[None]]] = {}
@@ -169,9 +171,9 @@ class Daemon:
     def _fit_in(self, name: str, commander: Commander) -> None:
         """What the rest of the configuration says about a device."""
         site, server, device = self._config.site, self._config.server, commander.device
-        is_limited = site and site.export_limit and name in site.export_limit.devices
-        clients = server.sources(name) if server else []
-        commander.keep_only(clients + [limiter.SOURCE] * bool(is_limited))
+        commander.keep_only(
+            [source for each in (site, server) if each for source in each.sources(name)]
+        )
         if name != SITE and device.site_role != (role := site.role(name) if site else None):
             device.site_role = role
             self.bridge.adopt(device)
@@ -198,9 +200,13 @@ class Daemon:
         policy = Policy(device, asked, table.expire_after, table.fallback)
         commander = Commander(policy, self._store, poller.write, bus.line.hold)
         self._pollers[config.id], self._commanders[config.id] = poller, commander
-        self._waiting[config.id] = [partial(poller.run, self._is_starting), commander.run]
+        self._waiting[config.id] = [partial(poller.run, self._is_starting)]
+        if table.access != "read":  # else each command is rejected when it is submitted
+            self._waiting[config.id].append(commander.run)
 
     def _add_site(self, config: SiteConfig) -> None:
+        from sunwire.site.site import Site
+
         self._site = site = Site(config, self._commanders, self._store, self._observers)
         self._commanders[SITE] = site.commander
         self._observers.append(site)

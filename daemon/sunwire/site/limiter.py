@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import structlog
 
-from sunwire.config.model import ExportLimit
+from sunwire.config.model import EXPORT_LIMIT, ExportLimit
 from sunwire.control.commander import Commander
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result
@@ -18,7 +18,6 @@ from sunwire.site.regulator import Inverter, Moment, Regulator
 from sunwire.site.sharing import Unit
 
 STATUSES = ("off", "idle", "limiting", "fallback")
-SOURCE = "export_limit"
 _CONTROL = "power_limit"
 _GUARD = 60  # s that a limit outlives sunwire, on a device with a timer
 _LET_GO_AFTER = (
@@ -52,11 +51,11 @@ class _Member:
 
     @property
     def ceiling(self) -> float:
-        return float(self.commander.without(_CONTROL, SOURCE))
+        return float(self.commander.without(_CONTROL, EXPORT_LIMIT))
 
     @property
     def limit(self) -> float:
-        claimed = self.commander.claimed(_CONTROL, SOURCE)
+        claimed = self.commander.claimed(_CONTROL, EXPORT_LIMIT)
         known = (self.sending, claimed, self.ceiling)
         return min(float(next(each for each in known if each is not None)), self.ceiling)
 
@@ -101,7 +100,7 @@ class Limiter:
             self.status = "off"
             self._report([])
             for member in self._members:
-                member.commander.withdraw(_CONTROL, SOURCE)
+                member.commander.withdraw(_CONTROL, EXPORT_LIMIT)
             return
         now = self._now()
         members = [each for each in self._members if self._is_usable(each)]
@@ -186,11 +185,11 @@ class Limiter:
     def _claim(self, member: _Member, percent: float, now: float) -> None:
         """The claim follows a lower ceiling down, so that a higher one is no jump."""
         percent, commander = min(percent, member.ceiling), member.commander
-        claimed = commander.claimed(_CONTROL, SOURCE)
+        claimed = commander.claimed(_CONTROL, EXPORT_LIMIT)
         if member.differ(percent, member.ceiling):
             member.limited_at = now
         elif not member.differ(percent, member.limit) and now > member.limited_at + _LET_GO_AFTER:
-            commander.withdraw(_CONTROL, SOURCE)
+            commander.withdraw(_CONTROL, EXPORT_LIMIT)
             return
         shown = member.device.state.get(_CONTROL)  # its own timer or a restart may have lifted it
         is_change = member.differ(percent, member.limit)
@@ -214,7 +213,7 @@ class Limiter:
 
         member.sending, member.sent_at = percent, now
         guard = max(_GUARD, 3 * member.least_gap)
-        commander.submit(Command(_CONTROL, percent, guard=guard), on_result, SOURCE)
+        commander.submit(Command(_CONTROL, percent, guard=guard), on_result, EXPORT_LIMIT)
 
     def _report(self, alarms: list[str]) -> None:
         for alarm in alarms:

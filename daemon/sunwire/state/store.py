@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import fcntl
+import hashlib
 import os
 import shutil
 import zlib
@@ -62,7 +63,7 @@ class Store:
         self._path = path
         self._may_write = True
         self._has_warned = self._is_set_aside = False
-        self._written = hash(b"")  # of what the file holds
+        self._written = b""  # the digest of what the file holds
         # Tells this installation's topics from another's, also after the file was lost.
         self.owner = _installation(path)
         if self._take():
@@ -116,11 +117,8 @@ class Store:
             if request <= self._served or not self._may_write:
                 return
             self._served = self._requests
-            records = {each: msgspec.Raw(self._encode(each)) for each in self._records}
-            data = msgspec.json.encode(
-                {"version": VERSION, "running": self._is_running, "devices": records}
-            )
-            if hash(data) == self._written:
+            data = self._encode()
+            if (digest := _digest(data)) == self._written:
                 return
             try:
                 await in_thread(lambda: _replace(self._path, data))
@@ -129,13 +127,20 @@ class Store:
                     f"cannot be written ({error.strerror})", "check `state_dir` and its disk"
                 )
             else:
-                self._written, self._has_warned = hash(data), False
+                self._written, self._has_warned = digest, False
 
-    def _encode(self, device_id: str) -> bytes:
-        record = dict(self._records[device_id])
-        for section in self._sections.get(device_id, {}).values():
-            record |= msgspec.to_builtins(section)
-        return msgspec.json.encode(record)
+    def _encode(self) -> bytearray:
+        """One record at a time, so that a large plant is never in memory twice."""
+        encoder = msgspec.json.Encoder()
+        data = bytearray(encoder.encode({"version": VERSION, "running": self._is_running})[:-1])
+        data += b',"devices":{'
+        for device_id, rest in self._records.items():
+            record = dict(rest)
+            for section in self._sections.get(device_id, {}).values():
+                record |= msgspec.to_builtins(section)
+            data += encoder.encode({device_id: record})[1:-1] + b","
+        data[len(data) - bool(self._records) :] = b"}}"
+        return data
 
     def _take(self) -> bool:
         try:
@@ -156,7 +161,7 @@ class Store:
             file = msgspec.json.decode(data, type=_File)
             self.has_crashed = file.running
             migrate(file.devices, file.version)
-            self._records, self._written = file.devices, hash(data)
+            self._records, self._written = file.devices, _digest(data)
         except FileNotFoundError:
             pass
         except OSError as error:
@@ -196,7 +201,11 @@ def _installation(path: Path) -> str:
     return f"{zlib.crc32(machine + os.fsencode(f'{os.uname().nodename}:{path.absolute()}')):08x}"
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _digest(data: bytes | bytearray) -> bytes:
+    return hashlib.blake2s(data).digest()
+
+
+def _replace(path: Path, data: bytearray) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.exists() and not path.stat().st_mode & 0o222:
         raise PermissionError(0, "it is read-only")  # a rename would go ahead regardless

@@ -1,6 +1,5 @@
 """From a table to a typed structure, with every mistake collected rather than the first raised."""
 
-import difflib
 import math
 import os
 from collections.abc import Iterable
@@ -18,6 +17,8 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
+    import difflib  # only for mistakes
+
     names = list(known)
     if len(longer := [each for each in names if word and each.startswith(word.lower())]) > 1:
         return f"choose from {', '.join(longer)}"  # "float" may be either size

@@ -5,6 +5,7 @@ from sunwire.drivers.sunspec.unit import DER_AC, INVERTER_MODELS, METER_MODELS, 
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import mean, scaled, tidy
+from sunwire.schema.sharing import shared, shared_table
 
 FLOAT_METERS = (211, 212, 213, 214)
 _PHASES = {"A": 1, "B": 2, "C": 3}
@@ -104,13 +105,12 @@ class Inverter(Section):
         self.model_id = unit.first(INVERTER_MODELS) or 0
         self._maker = maker = unit.maker
         self._block = unit.blocks[self.model_id]
-        self._table = {
-            name: key for name, key in _INVERTER.items() if name in self._block.layout.points
-        }
+        known = self._block.layout.points
+        self._table = shared_table({name: key for name, key in _INVERTER.items() if name in known})
         self._power_factor = _power_factor(unit, self.model_id)
         states = ("InvSt", "ConnSt", "Alrm") if self.model_id == DER_AC else ("St", "StVnd", "Evt1")
         others = ("PF", "PPVphAB", "A_SF", *states, *maker.vendor_faults)
-        wanted = {self.model_id: (*self._table, *others)}
+        wanted = {self.model_id: shared((*self._table, *others))}
         if STATUS in unit.blocks:
             wanted[STATUS] = ("PVConn", "ECPConn", "ActWh", "Ris")
         self.wanted = wanted

@@ -2,8 +2,7 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
@@ -14,6 +13,7 @@ from sunwire.protocol.sunspec.definitions import HEADER, Layout, Point
 from sunwire.protocol.sunspec.points import decoder
 from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
+from sunwire.schema.sharing import shared
 
 COMMON = 1
 MARKER = b"SunS"
@@ -42,21 +42,26 @@ class Model(NamedTuple):
         return Changed(f"model {self.id} is no longer at address {self.address}")
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """A model as it was read at one time."""
 
     model: Model
     layout: Layout
     data: bytes
 
-    @cached_property
+    @property
     def values(self) -> Values:
-        return decoder(self.layout)(self.data)
+        return _decoded(self.layout, self.data)
 
     def raw(self, name: str) -> bytes:
         point = self.layout.points[name]
         return self.data[2 * point.offset : 2 * point.end]
+
+
+@lru_cache(maxsize=32)
+def _decoded(layout: Layout, data: bytes) -> Values:
+    """These are wanted in bursts, and are too large to keep for each device."""
+    return decoder(layout)(data)
 
 
 async def walk(prober: Prober, base: int | None) -> list[Model]:
@@ -68,7 +73,7 @@ async def walk(prober: Prober, base: int | None) -> list[Model]:
         if model is None:
             break
         if models or model.id == COMMON:
-            models.append(model)
+            models.append(shared(model))
         address = model.end
     if not models:
         raise prober.failure or DeviceError(

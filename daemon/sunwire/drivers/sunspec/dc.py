@@ -14,6 +14,7 @@ from sunwire.drivers.sunspec.unit import (
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import BATTERY_STATUSES, Values
 from sunwire.schema.numbers import tidy, total
+from sunwire.schema.sharing import shared, shared_table
 
 _QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
 _PV_PORT, _BATTERY_PORT = 0, 1
@@ -24,12 +25,14 @@ class _Strings:
 
     def __init__(self, prefixes: list[str], counter: str) -> None:
         quantities = {**_QUANTITIES, counter: "energy"}
-        self.table = {
-            prefix + point: f"pv{number}_{quantity}"
-            for number, prefix in enumerate(prefixes, 1)
-            for point, quantity in quantities.items()
-        }
-        self._powers = [prefix + "DCW" for prefix in prefixes]
+        self.table = shared_table(
+            {
+                prefix + point: f"pv{number}_{quantity}"
+                for number, prefix in enumerate(prefixes, 1)
+                for point, quantity in quantities.items()
+            }
+        )
+        self._powers = shared(tuple(prefix + "DCW" for prefix in prefixes))
         self._in_use: set[str] = set()  # an SMA lists six trackers and has two
 
     def fill(self, points: Values, state: Values) -> None:
@@ -60,24 +63,27 @@ class Trackers(Section):
             each for each in modules if each not in not_pv and labels[each] != "not supported"
         ]
         self._strings = _Strings(panels, "DCWH")
-        self._battery: dict[str, str] = {}
+        battery: dict[str, str] = {}
         if self._charge and self._discharge:
-            self._battery = {
+            battery = {
                 self._charge + "DCWH": "battery_energy_charged",
                 self._discharge + "DCWH": "battery_energy_discharged",
                 self._charge + "DCV": "battery_voltage",
                 self._discharge + "DCV": "battery_voltage",
             }
         elif self._hybrid_battery:
-            self._battery = {self._hybrid_battery + "DCV": "battery_voltage"}
-        self._events = {prefix + "DCEvt": f"PV {n}: " for n, prefix in enumerate(panels, 1)}
+            battery = {self._hybrid_battery + "DCV": "battery_voltage"}
+        self._battery = shared_table(battery)
+        self._events = shared_table(
+            {f"{each}DCEvt": f"PV {n}: " for n, each in enumerate(panels, 1)}
+        )
         # Labels are polled too: read during a glitch, they would make a battery a panel.
-        self._labels = {
-            prefix + "IDStr": labels[prefix] for prefix in modules if maker.labels_its_inputs
-        }
+        self._labels = shared_table(
+            {prefix + "IDStr": labels[prefix] for prefix in modules if maker.labels_its_inputs}
+        )
         powers = [prefix + "DCW" for prefix in modules]
         names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
-        self.wanted = {TRACKERS: names}
+        self.wanted = {TRACKERS: shared(names)}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[TRACKERS]

@@ -10,6 +10,7 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Access
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import Values
+from sunwire.schema.sharing import shared_table
 
 
 class Panel(Section):
@@ -24,12 +25,12 @@ class Panel(Section):
         self._curves = curves.controls(unit) if access == "installer" else {}
         if access == "installer":
             found += settings.functions(unit)
-        self._functions = {name: function for function in found for name in function.controls}
-        self.controls = {name: each.controls[name] for name, each in self._functions.items()}
-        self.controls |= self._curves | datamanager.controls(unit)
+        offered = {name: control for each in found for name, control in each.controls.items()}
+        self.controls = shared_table(offered | self._curves | datamanager.controls(unit))
         self._allowed = [
             each for each in found if next(iter(each.controls.values())).allows(access)
         ]
+        self._functions = {name: each for each in self._allowed for name in each.controls}
         self._polled = [function for function in self._allowed if function.polled]
         self.wanted = by_model((function.model_id, function.polled) for function in self._polled)
 
