@@ -120,7 +120,7 @@ async def test_memory_is_bounded_while_the_broker_is_away(rig, trouble):
 
 
 @needs_mosquitto
-@pytest.mark.parametrize("password", ["s3cret-right", "s3cret-wrong"])
+@pytest.mark.parametrize("password", ["s3cret-right", "s3cret-wrong"], ids=["right", "wrong"])
 async def test_login(rig, roof, password):
     users = rig.folder / "users"
     subprocess.run(["mosquitto_passwd", "-b", "-c", users, "sun", "s3cret-right"], check=True)

@@ -10,7 +10,7 @@ from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.modbus import TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.plant import Bench, ideal_waste
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort
 
 pytestmark = pytest.mark.looptime(noop_cycles=2)
 
@@ -48,12 +48,13 @@ async def test_it_settles_whatever_the_delays(virtual, plant):
 
 
 async def test_a_hybrid_that_the_site_does_not_count_is_no_part_of_the_plant(virtual):
-    neighbour = Gen24(other := Plant(clock=now, fixed_sun=0.2))
+    neighbour = Gen24(Plant(clock=lambda: 0))
+    neighbour.source.battery.power = 0
 
     async def restless():
-        for load in itertools.cycle((300, 4000)):
-            other.fixed_load = load
-            await asyncio.sleep(7)
+        for watts in itertools.cycle((300, 9000, 4000)):
+            neighbour.source.ac = watts
+            await asyncio.sleep(3)
 
     virtual.run(restless())
     virtual.add("neighbour", MemoryPort(TcpBus({1: neighbour}), 0.03), interval=2)

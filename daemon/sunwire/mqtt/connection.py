@@ -17,7 +17,8 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from sunwire.config.model import Mqtt
 from sunwire.mqtt import limits
 from sunwire.mqtt.outbox import Outbox, Packed
-from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.mqtt.tls import tls_context
+from sunwire.schema.errors import SunwireError
 from sunwire.threads import in_thread
 
 _KEEPALIVE = 30
@@ -43,23 +44,6 @@ class Message(NamedTuple):
     topic: str
     payload: bytes
     retained: bool  # stored earlier, and handed over because we subscribed
-
-
-def tls_context(config: Mqtt) -> ssl.SSLContext | None:
-    if not config.tls:
-        return None
-    try:
-        context = ssl.create_default_context(cafile=config.ca_file)
-        # Python 3.13 sets this, and then refuses certificates made as Mosquitto's manual shows.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if config.cert_file:
-            context.load_cert_chain(config.cert_file, config.key_file, password="")
-    except OSError as error:
-        raise ConfigError(
-            f"mqtt: the certificate files cannot be used ({error.strerror}); check that `ca_file`, "
-            "`cert_file` and `key_file` exist, are readable, and are PEM without a passphrase"
-        ) from None
-    return context
 
 
 class Connection:

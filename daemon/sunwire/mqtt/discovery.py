@@ -9,10 +9,14 @@ import msgspec
 
 from sunwire import __version__
 from sunwire.config.model import DEFAULT_BASE_TOPIC
-from sunwire.polling.books import CONTINUED
 from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
+from sunwire.schema.keys import (
+    CONTINUED,
+    SITE_COUNTERS,
+    SITE_POWERS,
+)
 
 _DEVICE_CLASSES = {
     "W": "power",
@@ -39,14 +43,7 @@ _CLASSES_BY_KEY = {
     "wind_direction": ("wind_direction", "°"),
 }
 _DECIMALS = {"frequency": 2, "power_factor": 3}
-_ON_THE_SITE_TOO = (
-    "pv_power",
-    "battery_power",
-    "battery_energy_charged",
-    "battery_energy_discharged",
-    "energy_import",
-    "energy_export",
-)
+_ON_THE_SITE_TOO = (*SITE_POWERS, *SITE_COUNTERS)
 _PLATFORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT, Form.BUTTON, Form.TEXT)
 _ON_OFF = "None if v is none else 'ON' if v else 'OFF'"
 _LONGEST_STATE = 255

@@ -10,19 +10,16 @@ from collections.abc import Collection, Mapping
 
 from sunwire.polling.counters import Break, known_power
 from sunwire.polling.memory import Tally
-from sunwire.schema.controls import as_number
 from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.keys import (
+    CONTINUED,
+    FROM_POWER,
+    continued,
+)
+from sunwire.schema.numbers import as_number
 
-CONTINUED = "continued"  # a state's key for the counters that differ from the device's own
-# key: the power that gives it, and the sign of that
-FROM_POWER = {
-    "pv_energy": ("pv_power", 1),
-    "battery_energy_charged": ("battery_power", -1),
-    "battery_energy_discharged": ("battery_power", 1),
-}
 _UNSAVED_HOURS = 0.5
 _NEW_CYCLE = 0.9  # Home Assistant takes a lower share of the last value for one, and books it whole
-_MOST = 1e12
 
 
 def watt_hours(before: float, after: float, seconds: float) -> float:
@@ -32,13 +29,6 @@ def watt_hours(before: float, after: float, seconds: float) -> float:
 def is_safe(start: float, now: float, watts: float) -> bool:
     """Whether a counter that was `start` in a crash's state file is near what was published."""
     return now >= _NEW_CYCLE * (start + watts * _UNSAVED_HOURS)
-
-
-def last_shown(state: Values, key: str) -> float | None:
-    """From a state that came from the broker, and so may be anything."""
-    continued = state.get(CONTINUED)
-    shown = as_number((continued if isinstance(continued, dict) else state).get(key))
-    return shown if shown is not None and 0 <= shown <= _MOST else None
 
 
 class Books:
@@ -92,7 +82,7 @@ class Books:
         """Takes the last state that an earlier run published."""
         self._has_crashed = False
         for key in state:
-            if (shown := last_shown(state, key)) is not None:
+            if (shown := continued(state, key)) is not None:
                 own = 0 if key in computed else as_number(state[key]) or 0
                 self._last[key] = (shown, own)
         for key in [*self._first]:

@@ -8,6 +8,9 @@ from sunwire.schema import fields
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
+from sunwire.schema.keys import (
+    BATTERY_SIGNS,
+)
 from sunwire.schema.sharing import shared, shared_table
 
 _STALE_AFTER_POLLS = 3
@@ -99,7 +102,7 @@ class Device:
 
     @property
     def has_battery(self) -> bool:
-        return "battery_power" in self.fields or "battery_soc" in self.fields
+        return not BATTERY_SIGNS.isdisjoint(self.fields)
 
     def is_fresh(self, now: float) -> bool:
         patience = max(_STALE_AFTER_POLLS * self.interval, _LEAST_PATIENCE)

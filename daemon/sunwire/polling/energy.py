@@ -2,13 +2,17 @@
 
 import re
 
-from sunwire.polling.books import FROM_POWER, Books
+from sunwire.polling.books import Books
 from sunwire.polling.counters import Break, CounterGuard, known_power
 from sunwire.polling.device import Device
 from sunwire.polling.memory import Memory, Tally
-from sunwire.polling.screening import OPPOSITES
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Values
+from sunwire.schema.keys import (
+    BATTERY_SIGNS,
+    FROM_POWER,
+    OPPOSITES,
+)
 from sunwire.schema.numbers import total
 from sunwire.schema.sharing import shared_table
 from sunwire.state.boot import boot_id
@@ -52,7 +56,7 @@ class Energy:
         taken = {*self._memory.keys, *identity.own_fields}
         self._trackers = [] if "pv_energy" in taken else [*filter(_TRACKER.fullmatch, keys)]
         wanted = ["energy_total"] * identity.counts_only_days
-        if identity.kind in INVERTERS and keys & {"battery_power", "battery_soc"}:
+        if identity.kind in INVERTERS and keys & BATTERY_SIGNS:
             wanted += [key for key, (power, _) in FROM_POWER.items() if power in keys]
         summed = ["pv_energy"] * bool(self._trackers)
         self._computed = [key for key in wanted if key not in (*taken, *summed) and self._adds_up]

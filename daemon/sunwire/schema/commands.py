@@ -4,9 +4,9 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
-from sunwire.schema.controls import as_number
 from sunwire.schema.errors import Rejected, SunwireError
 from sunwire.schema.fields import Values
+from sunwire.schema.numbers import as_number
 
 MAX_PAYLOAD = 16 * 1024
 _MAX_BRACKETS = 400  # more than any curve has, and too few to overflow the parser's stack

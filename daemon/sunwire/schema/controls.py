@@ -1,12 +1,12 @@
 """What can be set on a device, and which values each control takes."""
 
-import math
 from enum import StrEnum
 from typing import Any, Literal
 
 from msgspec import Struct
 
 from sunwire.schema.errors import Rejected
+from sunwire.schema.numbers import as_number
 
 Access = Literal["read", "control", "installer"]
 ACCESS_LEVELS = ("read", "control", "installer")
@@ -99,21 +99,6 @@ class Control(Struct, frozen=True, omit_defaults=True):
 
     def _rejection(self, value: Any) -> Rejected:
         return Rejected(f"{value!r:.60} is not allowed; send {self.expects()}")
-
-
-def as_number(value: Any) -> float | None:
-    """A finite number, also from quoted digits, or None."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
-        return None
-    if isinstance(value, str) and ("_" in value or not value.isascii()):
-        return None  # Python reads "1_0" as 10; a user meant something else
-    try:
-        number = float(value)
-    except (ValueError, OverflowError):
-        return None
-    if not math.isfinite(number):
-        return None
-    return int(number) if number.is_integer() else number
 
 
 # The controls that mean the same for every family. A driver narrows them to its device's ranges.

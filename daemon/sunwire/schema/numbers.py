@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 _FLOAT32_WHOLE = 1e7  # from here on, a float32 has no fraction, and all its digits count
 
@@ -38,3 +39,18 @@ def mean(parts: Sequence[float]) -> float:
     """A mean with as many decimals as its parts have, up to two."""
     digits = 1 if all(round(part, 1) == part for part in parts) else 2
     return round(sum(parts) / len(parts), digits)
+
+
+def as_number(value: Any) -> float | None:
+    """A finite number, also from quoted digits, or None."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        return None
+    if isinstance(value, str) and ("_" in value or not value.isascii()):
+        return None  # Python reads "1_0" as 10; a user meant something else
+    try:
+        number = float(value)
+    except (ValueError, OverflowError):
+        return None
+    if not math.isfinite(number):
+        return None
+    return int(number) if number.is_integer() else number

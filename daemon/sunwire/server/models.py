@@ -4,12 +4,15 @@ import re
 from collections.abc import Mapping
 
 from sunwire import __version__
-from sunwire.polling.books import last_shown
 from sunwire.polling.device import Device
+from sunwire.protocol.sunspec import meanings
 from sunwire.protocol.sunspec.definitions import Point
 from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
+from sunwire.schema.keys import (
+    continued,
+)
 
 Shape = tuple[tuple[int, int], ...]  # each model's id and length
 
@@ -19,38 +22,12 @@ UNKNOWN = object()  # a point that clients would take for 0 if it were "not impl
 
 _METER_SHAPE = ((COMMON, 65), (METER, 124))  # where a GEN24 looks, without walking the chain
 _TRACKER_HEAD, _TRACKER_SIZE, _MOST_TRACKERS = 8, 20, 32
-_PHASES = {"A": 1, "B": 2, "C": 3}
-_AC = {
-    "W": "ac_power",
-    "VA": "ac_apparent_power",
-    "A": "ac_current",
-    "Hz": "ac_frequency",
-    "PF": "power_factor",
-    **{f"Aph{letter}": f"ac_current_l{n}" for letter, n in _PHASES.items()},
-    **{f"PhVph{letter}": f"ac_voltage_l{n}" for letter, n in _PHASES.items()},
-}
-_INVERTER = _AC | {
-    "VAr": "ac_reactive_power",
-    "WH": "energy_total",
-    "DCW": "dc_power",
-    "DCV": "dc_voltage",
-    "DCA": "dc_current",
-    "TmpCab": "temperature_cabinet",
-    "TmpSnk": "temperature_heatsink",
-    "TmpTrns": "temperature_transformer",
-    "TmpOt": "temperature_other",
-}
-_METER = _AC | {
-    "VAR": "ac_reactive_power",
-    "PhV": "ac_voltage",
-    "TotWhImp": "energy_import",
-    "TotWhExp": "energy_export",
-    **{f"Wph{letter}": f"ac_power_l{n}" for letter, n in _PHASES.items()},
-}
+_INVERTER = meanings.INVERTER | {"PF": "power_factor"}
+_METER = meanings.METER | {"PF": "power_factor"}
 _GENERATOR = _METER | {"TotWhExp": "energy_total"}
 _TRACKER = {"DCW": "power", "DCV": "voltage", "DCA": "current", "DCWH": "energy"}
 _COUNTERS = ("WH", "DCWH", "TotWhImp", "TotWhExp")
-_STATES = ("off", "sleeping", "starting", "running", "throttled", "stopping", "fault", "standby")
+_STATES = {status: number for number, status in meanings.STATES.items()}
 _PV = 4  # of DERTyp
 
 
@@ -116,8 +93,7 @@ class Models:
             found["DCW"] = device.state.get("pv_power")
         for name in ("A", "AphA", "AphB", "AphC"):  # these have no sign
             found[name] = found.get(name) and abs(found[name])
-        status = device.state.get("status")
-        found["St"] = _STATES.index(status) + 1 if status in _STATES else None
+        found["St"] = _STATES.get(device.state.get("status", ""))
         return found | {"PF": found.get("PF") and 100 * found["PF"]}
 
     def _meter(self) -> Values:
@@ -151,7 +127,7 @@ class Models:
         if found.get(power, 0) is None:
             found[power] = 0 if state.get("status") == "sleeping" else UNKNOWN
         for name in found.keys() & _COUNTERS:
-            if (shown := last_shown(state, key := table[name])) is not None:
+            if (shown := continued(state, key := table[name])) is not None:
                 self._highest[key] = max(shown, self._highest.get(key, 0))
             found[name] = self._highest.get(key, UNKNOWN)
         return found

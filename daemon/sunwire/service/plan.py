@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from sunwire.config.model import DEFAULT_BASE_TOPIC, Config
-from sunwire.mqtt.connection import tls_context
 from sunwire.mqtt.discovery import instance_name
+from sunwire.mqtt.tls import tls_context
 from sunwire.schema.errors import ConfigError
 
 # No device can have one of these as its id.

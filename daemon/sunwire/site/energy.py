@@ -7,18 +7,20 @@ from datetime import date, datetime
 
 from msgspec import Struct
 
-from sunwire.polling.books import is_safe, last_shown, watt_hours
+from sunwire.polling.books import is_safe, watt_hours
 from sunwire.polling.counters import known_power
 from sunwire.polling.device import Device
 from sunwire.polling.memory import Tally
-from sunwire.polling.screening import OPPOSITES
 from sunwire.schema.fields import Values
+from sunwire.schema.keys import (
+    BATTERY_COUNTERS,
+    OPPOSITES,
+    SITE_COUNTERS,
+    SITE_DAILY,
+    continued,
+)
 from sunwire.site.grid import Grid
 
-_BATTERY = ("battery_energy_charged", "battery_energy_discharged")
-_TOTALS = ("pv_energy", *OPPOSITES, *_BATTERY)
-_DAILY = ("pv_energy", *OPPOSITES)
-KEYS = (*_TOTALS, *(f"{key}_today" for key in _DAILY))
 _HOUSE = 10_000  # W
 
 
@@ -37,7 +39,7 @@ class SiteEnergy:
     ) -> None:
         self._accounts, self._members, self._grid = accounts, members, grid
         self._saved = {key: tally.shown for key, tally in accounts.sums.items()}
-        self._sums = {key: accounts.sums.setdefault(key, Tally()) for key in _TOTALS}
+        self._sums = {key: accounts.sums.setdefault(key, Tally()) for key in SITE_COUNTERS}
         self._unsure = {*self._saved} if has_crashed else set()
         self._floors: dict[str, float] = {}
         self._grid_power: tuple[float, float] = (-math.inf, 0)
@@ -46,7 +48,7 @@ class SiteEnergy:
     def recall(self, state: Values) -> None:
         """Takes the last state that an earlier run published."""
         for key, tally in self._sums.items():
-            if (shown := last_shown(state, key)) is None:
+            if (shown := continued(state, key)) is None:
                 continue
             self._unsure.discard(key)
             if key not in self._saved:  # the state file was lost
@@ -70,7 +72,7 @@ class SiteEnergy:
             has_source = key not in OPPOSITES or self._grid.meter or self._grid.is_topic
             shown = max(tally.shown, self._floors.get(key, 0))
             values[key] = shown if has_source and key not in self._unsure else None
-            if key in _DAILY:
+            if key in SITE_DAILY:
                 today = shown - tally.origin - self._accounts.day_starts[key]
                 values[f"{key}_today"] = None if values[key] is None else max(round(today, 3), 0)
         return values
@@ -84,7 +86,7 @@ class SiteEnergy:
                     yield "pv_energy", device, "pv_energy"
                 elif "energy_total" in has and "battery_power" not in has:
                     yield "pv_energy", device, "energy_total"
-                yield from ((key, device, key) for key in _BATTERY if key in has)
+                yield from ((key, device, key) for key in BATTERY_COUNTERS if key in has)
         if meter := self._grid.meter:
             for key, opposite in OPPOSITES.items():
                 if (own := opposite if self._grid.is_inverted else key) in meter.fields:
@@ -96,7 +98,7 @@ class SiteEnergy:
         # A Pi that starts without a clock may believe that it is still yesterday.
         if accounts.day is None or (accounts.day - today).days not in (0, 1):
             accounts.day = today
-            accounts.day_starts = {key: self._sums[key].made for key in _DAILY}
+            accounts.day_starts = {key: self._sums[key].made for key in SITE_DAILY}
         midnight, marks = datetime.combine(today, datetime.min.time()).timestamp(), {}
         for key, device, own in self._sources():
             if (tally := device.tallies.get(own)) is None:
@@ -105,7 +107,7 @@ class SiteEnergy:
             made, then = accounts.marks.get(name, (tally.made, now))
             rise = max(tally.made - made, 0)
             self._sums[key].add(rise)
-            if key in _DAILY and then < midnight:  # only its share of the time is today's
+            if key in SITE_DAILY and then < midnight:  # only its share of the time is today's
                 accounts.day_starts[key] += rise * (midnight - then) / (now - then)
             marks[name] = (tally.made, now if rise or device.online else then)
         accounts.marks = marks

@@ -9,8 +9,7 @@ import structlog
 
 from sunwire.config.model import GRID_TIMEOUT, SiteTable
 from sunwire.polling.device import Device
-from sunwire.schema.controls import as_number
-from sunwire.schema.numbers import tidy
+from sunwire.schema.numbers import as_number, tidy
 from sunwire.schema.plausible import MOST_POWER
 
 _MAX_PAYLOAD = 16 * 1024

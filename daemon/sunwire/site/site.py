@@ -14,6 +14,9 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, timestamp
 from sunwire.schema.fields import Field, Kind, Rank, Values
+from sunwire.schema.keys import (
+    SITE_KEYS,
+)
 from sunwire.site import energy
 from sunwire.site.grid import Grid
 from sunwire.site.limiter import STATUSES, Limiter
@@ -21,7 +24,6 @@ from sunwire.site.totals import totals
 from sunwire.state.store import Store
 
 ID = "site"
-_KEYS = ("status", "pv_power", "battery_power", "grid_power", "load_power", *energy.KEYS)
 _STATUS = {
     "export_limit_status": Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, STATUSES)
 }
@@ -71,7 +73,7 @@ class Site(Observer):
         self._adopt(configured)
         controls = {name: CONTROLS[name] for name in configured}
         identity = Identity("site", own_fields=_STATUS, controls=controls)
-        self.device.describe(identity, [*_KEYS, *(_STATUS if limit else ())])
+        self.device.describe(identity, [*SITE_KEYS, *(_STATUS if limit else ())])
         self.commander = Commander(Policy(self.device, self._memory.asked), store, self._write)
 
     def updated(self, device: Device) -> None:

@@ -16,8 +16,9 @@ from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS, control_of, field_of, is_standard
 from sunwire.drivers.register_map.problems import problems
 from sunwire.drivers.register_map.register import Place, Register
-from sunwire.schema.controls import Control, as_number
+from sunwire.schema.controls import Control
 from sunwire.schema.fields import Field
+from sunwire.schema.numbers import as_number
 from sunwire.tomlfile.checking import Checker, suggestion
 from sunwire.tomlfile.reading import read_table
 

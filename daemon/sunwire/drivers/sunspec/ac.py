@@ -2,64 +2,26 @@
 
 from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy
 from sunwire.drivers.sunspec.unit import DER_AC, INVERTER_MODELS, METER_MODELS, STATUS, Unit
+from sunwire.protocol.sunspec.meanings import FAULT, INVERTER, METER, PHASES, STATES
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import mean, scaled, tidy
 from sunwire.schema.sharing import shared, shared_table
 
 FLOAT_METERS = (211, 212, 213, 214)
-_PHASES = {"A": 1, "B": 2, "C": 3}
-_SHARED = {
-    "W": "ac_power",
-    "VA": "ac_apparent_power",
-    "A": "ac_current",
-    "Hz": "ac_frequency",
-    **{f"Aph{letter}": f"ac_current_l{n}" for letter, n in _PHASES.items()},
-    **{f"PhVph{letter}": f"ac_voltage_l{n}" for letter, n in _PHASES.items()},
-}
-_INVERTER = {
-    **_SHARED,
-    "VAr": "ac_reactive_power",
-    "WH": "energy_total",
-    "DCW": "dc_power",
-    "DCV": "dc_voltage",
-    "DCA": "dc_current",
-    "TmpCab": "temperature_cabinet",
-    "TmpSnk": "temperature_heatsink",
-    "TmpTrns": "temperature_transformer",
-    "TmpOt": "temperature_other",
-    # 701 has its own names for some
+_INVERTER = INVERTER | {  # 701 has its own names for some
     "Var": "ac_reactive_power",
     "TotWhInj": "energy_total",
     "TmpAmb": "temperature_ambient",
     "TmpSw": "temperature_switch",
-    **{f"WL{n}": f"ac_power_l{n}" for n in _PHASES.values()},
-    **{f"AL{n}": f"ac_current_l{n}" for n in _PHASES.values()},
-    **{f"VL{n}": f"ac_voltage_l{n}" for n in _PHASES.values()},
+    **{f"WL{n}": f"ac_power_l{n}" for n in PHASES.values()},
+    **{f"AL{n}": f"ac_current_l{n}" for n in PHASES.values()},
+    **{f"VL{n}": f"ac_voltage_l{n}" for n in PHASES.values()},
     "LNV": "ac_voltage",
-}
-_METER = {
-    **_SHARED,
-    "VAR": "ac_reactive_power",
-    "PhV": "ac_voltage",
-    "TotWhImp": "energy_import",
-    "TotWhExp": "energy_export",
-    **{f"Wph{letter}": f"ac_power_l{n}" for letter, n in _PHASES.items()},
 }
 _VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
 _POWERS = ("ac_power", "ac_power_l1", "ac_power_l2", "ac_power_l3")
 _SINGLE_PHASE = (101, 111)
-_FAULT = 7
-_STATUS = {
-    1: "off",
-    2: "sleeping",
-    3: "starting",
-    4: "running",
-    5: "throttled",
-    6: "stopping",
-    _FAULT: "fault",
-    8: "standby",
-}
 _GRID_CONNECTED = 1  # bit 0 of ECPConn, and the value of ConnSt
 _CURRENTS = ("A", "AphA", "AphB", "AphC")
 _CABINET = (-40, 100)  # °C
@@ -123,7 +85,7 @@ class Inverter(Section):
         own, extra = points[self.model_id], points.get(STATUS, {})
         # A Datamanager with Solar Net trouble sends zeros and "fault". A true fault keeps `WH`.
         has_nothing = "W" in own and not any(map(own.get, self._table))
-        if has_nothing and own.get("St", own.get("InvSt")) in (0, _FAULT):
+        if has_nothing and own.get("St", own.get("InvSt")) in (0, FAULT):
             raise DeviceError(_ALL_ZERO)
         self._mend(own)
         state.update(status=self._status(own, extra), ac_power=None)
@@ -161,10 +123,10 @@ class Inverter(Section):
 
     def _status(self, own: Values, extra: Values) -> str | None:
         if "InvSt" in own:
-            return _STATUS.get(own["InvSt"] + 1)  # the same states, counted from 0
+            return STATES.get(own["InvSt"] + 1)  # the same states, counted from 0
         if "St" not in own and "W" not in own and extra.get("PVConn") == 0:
             return "sleeping"  # an SMA at night tells no state, only that its PV is disconnected
-        return _STATUS.get(own.get("St", 0))
+        return STATES.get(own.get("St", 0))
 
 
 def _is_tenfold(own: Values) -> bool:
@@ -202,14 +164,14 @@ class Meter(Section):
         self._maker = unit.maker
         # A float meter's events lie beyond the reach of one request; see `Extras`.
         events = () if self.model_id in FLOAT_METERS else ("Evt",)
-        self.wanted = {self.model_id: (*_METER, "PF", "TotWh_SF", *events)}
+        self.wanted = {self.model_id: (*METER, "PF", "TotWh_SF", *events)}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[self.model_id]
-        if not any(map(own.get, _METER)):
+        if not any(map(own.get, METER)):
             raise DeviceError(_ALL_ZERO)
         state.update(status="running", ac_power=None)
-        copy(_METER, own, state)
+        copy(METER, own, state)
         if own.keys() & {"TotWhImp", "TotWhExp"}:  # as integers, 0 also means "not implemented"
             for key in (
                 ("energy_import", "energy_export") if self.model_id not in FLOAT_METERS else ()

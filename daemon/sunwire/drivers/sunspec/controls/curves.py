@@ -16,9 +16,10 @@ from sunwire.drivers.sunspec.section import repeats
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.controls import Control, Form, as_number
+from sunwire.schema.controls import Control, Form
 from sunwire.schema.errors import NoAnswer, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.numbers import as_number
 
 MODELS = {
     "volt_var": 705,
