@@ -173,6 +173,10 @@ async def test_a_missing_power_or_counter_is_never_served_as_nothing():
     for energy in (7000, None, 6000):
         device.state = {"ac_power": 1, "energy_total": energy, "pv1_power": 5}
         assert await read(WH, 2) == [0, 7000]
+    device.describe(device.identity, ["status"])  # as between a swap and the next poll
+    assert await read(WH, 2) == [0, 7000]
+    with pytest.raises(ErrorReply):
+        await read(W)
 
 
 async def test_a_further_tracker_is_only_for_new_connections():

@@ -10,7 +10,7 @@ from sunwire.config.load import find, load
 from sunwire.schema.errors import ConfigError
 from sunwire.service.daemon import Daemon
 
-_NEW_OBJECTS = 20_000
+_OBJECTS_PER_DEVICE = 4
 
 log = structlog.get_logger()
 
@@ -23,10 +23,10 @@ async def run(args: Namespace) -> int:
             for problem in error.problems:
                 log.error(f"not reloaded, so nothing has changed: {problem}")
 
-    # The polls of a large plant would else start a collection again and again, to find nothing.
-    gc.set_threshold(_NEW_OBJECTS)
     stop, path = stop_signal(), find(args.config)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
-    daemon = Daemon(load(path), trace=args.trace)
+    daemon = Daemon(config := load(path), trace=args.trace)
+    # The polls of a large plant would else start a collection again and again, to find nothing.
+    gc.set_threshold(gc.get_threshold()[0] + _OBJECTS_PER_DEVICE * len(config.devices))
     await daemon.run(stop)
     return 0

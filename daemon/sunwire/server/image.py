@@ -75,7 +75,7 @@ class Image:
     def _registers(self, shape: Shape) -> _Registers:
         device = self._device
         limit = self._limit.values() if self._limit else {}
-        if (source := (device.state, device.identity, limit)) != self._built_from:
+        if (source := (device.state, device.identity, device.fields, limit)) != self._built_from:
             self._built, self._built_from = {}, source
         if shape not in self._built:
             self._built[shape] = self._build(shape, limit)

@@ -115,7 +115,7 @@ class Models:
         return found
 
     def _ac(self, table: Mapping[str, str]) -> Values:
-        found = self._pick(table, "W")
+        found = {"W": UNKNOWN} | self._pick(table, "W")  # a swapped unit has no keys at first
         if not _has_phases(self._device) and table["W"] == "ac_power":
             totals = {"AphA": found.get("A"), "WphA": found.get("W")}
             return totals | {"PhVphA": self._device.state.get("ac_voltage")} | found
@@ -123,7 +123,8 @@ class Models:
 
     def _pick(self, table: Mapping[str, str], power: str) -> Values:
         state = self._device.state
-        found = {name: state.get(key) for name, key in table.items() if key in self._device.fields}
+        known = self._device.fields.keys() | self._highest.keys()
+        found = {name: state.get(key) for name, key in table.items() if key in known}
         if found.get(power, 0) is None:
             found[power] = 0 if state.get("status") == "sleeping" else UNKNOWN
         for name in found.keys() & _COUNTERS:

@@ -93,6 +93,7 @@ function show(device) {
   const problem = status === "sleeping" ? "" : device.error ?? device.state.alarms?.join(", ");
   const minor = device.id === "site" ? /^status|energy(?!.*_today)/ : /^(status|battery_energy)/;
   const main = device.values.filter((value) => value.main && !minor.test(value.key));
+  if (device.id === "site") main.sort((a, b) => (b.unit === "W") - (a.unit === "W"));
   part("h2").textContent = device.name;
   part(".about").textContent = [device.model, serial].filter(Boolean).join(" · ");
   part(".badge").textContent = device.state.export_limit_status ? `export limit: ${status}` : status;
