@@ -1,6 +1,7 @@
 """What can go wrong on one bus. Each fault is a coroutine that returns when it is over."""
 
 import asyncio
+import contextlib
 import itertools
 from pathlib import Path
 
@@ -96,10 +97,9 @@ async def busy(subject, rng):
         return [request[:5] + b"\3" + request[6:7] + pdu if is_tcp else with_crc(request[:1] + pdu)]
 
     subject.wire.spell = refuse
-    try:
-        await polls(subject, 20)
-    finally:
-        subject.wire.spell = None
+    with contextlib.suppress(TimeoutError):  # the polls that were lost will tell
+        await asyncio.wait_for(polls(subject, 20), 15)
+    subject.wire.spell = None
 
 
 async def swapped(subject, rng):
