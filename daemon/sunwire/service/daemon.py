@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 from collections.abc import Callable, Coroutine, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -110,6 +111,7 @@ class Daemon:
             self._config = config
             self._build(parts)
             self._start(group)
+            gc.collect()  # the old parts refer to each other, and would linger for days
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
 
     async def _take_down(self, outdated: set[str], config: Config) -> None:
