@@ -12,11 +12,7 @@ from sunwire.config.model import DEFAULT_BASE_TOPIC
 from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
-from sunwire.schema.keys import (
-    CONTINUED,
-    SITE_COUNTERS,
-    SITE_POWERS,
-)
+from sunwire.schema.keys import CONTINUED, SITE_COUNTERS, SITE_POWERS
 
 _DEVICE_CLASSES = {
     "W": "power",

@@ -11,11 +11,7 @@ from collections.abc import Collection, Mapping
 from sunwire.polling.counters import Break, known_power
 from sunwire.polling.memory import Tally
 from sunwire.schema.fields import Field, Kind, Values
-from sunwire.schema.keys import (
-    CONTINUED,
-    FROM_POWER,
-    continued,
-)
+from sunwire.schema.keys import CONTINUED, FROM_POWER, continued
 from sunwire.schema.numbers import as_number
 
 _UNSAVED_HOURS = 0.5

@@ -8,9 +8,7 @@ from sunwire.schema import fields
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
-from sunwire.schema.keys import (
-    BATTERY_SIGNS,
-)
+from sunwire.schema.keys import BATTERY_SIGNS
 from sunwire.schema.sharing import shared, shared_table
 
 _STALE_AFTER_POLLS = 3

@@ -8,11 +8,7 @@ from sunwire.polling.device import Device
 from sunwire.polling.memory import Memory, Tally
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Values
-from sunwire.schema.keys import (
-    BATTERY_SIGNS,
-    FROM_POWER,
-    OPPOSITES,
-)
+from sunwire.schema.keys import BATTERY_SIGNS, FROM_POWER, OPPOSITES
 from sunwire.schema.numbers import total
 from sunwire.schema.sharing import shared_table
 from sunwire.state.boot import boot_id

@@ -5,9 +5,7 @@ import structlog
 from sunwire.polling.device import Device
 from sunwire.schema import plausible
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import (
-    OPPOSITES,
-)
+from sunwire.schema.keys import OPPOSITES
 from sunwire.schema.sharing import shared_table
 
 log = structlog.get_logger()

@@ -8,12 +8,7 @@ from typing import NamedTuple
 import structlog
 
 from sunwire.control.commander import Commander
-from sunwire.protocol.modbus import (
-    BUSY,
-    DEVICE_FAILURE,
-    ILLEGAL_ADDRESS,
-    ILLEGAL_VALUE,
-)
+from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values

@@ -10,9 +10,7 @@ from sunwire.protocol.sunspec.definitions import Point
 from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import (
-    continued,
-)
+from sunwire.schema.keys import continued
 
 Shape = tuple[tuple[int, int], ...]  # each model's id and length
 

@@ -12,13 +12,7 @@ from sunwire.polling.counters import known_power
 from sunwire.polling.device import Device
 from sunwire.polling.memory import Tally
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import (
-    BATTERY_COUNTERS,
-    OPPOSITES,
-    SITE_COUNTERS,
-    SITE_DAILY,
-    continued,
-)
+from sunwire.schema.keys import BATTERY_COUNTERS, OPPOSITES, SITE_COUNTERS, SITE_DAILY, continued
 from sunwire.site.grid import Grid
 
 _HOUSE = 10_000  # W

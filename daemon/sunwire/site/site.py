@@ -14,9 +14,7 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, timestamp
 from sunwire.schema.fields import Field, Kind, Rank, Values
-from sunwire.schema.keys import (
-    SITE_KEYS,
-)
+from sunwire.schema.keys import SITE_KEYS
 from sunwire.site import energy
 from sunwire.site.grid import Grid
 from sunwire.site.limiter import STATUSES, Limiter

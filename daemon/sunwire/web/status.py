@@ -8,9 +8,7 @@ from sunwire import __version__
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Rank, Values
-from sunwire.schema.keys import (
-    SITE_POWERS,
-)
+from sunwire.schema.keys import SITE_POWERS
 
 _SPAN, _STEP = 3600, 10
 _CHARTED = ("ac_power", *SITE_POWERS)
