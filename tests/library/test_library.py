@@ -1,6 +1,7 @@
 """The built-in maps, against captures of real devices and independent decoders."""
 
 import asyncio
+import time
 import tomllib
 from pathlib import Path
 
@@ -84,12 +85,22 @@ async def test_scan_on_a_line(rig, name, medium, flags):
     assert (await rig.cli("read")).code == 0
 
 
-async def test_scan_finds_a_huawei_that_ignores_a_new_connection_and_other_units(rig):
-    wire = await rig.serve(TcpBus({0: huawei()}))
-    wire.fault = lambda request, reply: [reply] if request[6] == 0 else []
-    printed = await scan(rig, wire, "--timeout", "0.2")
+@pytest.mark.parametrize(("unit", "flags"), [(0, []), (1, ["--units", "1"])])
+async def test_scan_finds_a_huawei_that_ignores_a_new_connection_and_other_units(rig, unit, flags):
+    wire, opened = await rig.serve(TcpBus({unit: huawei()})), [0]
+
+    class Peers(set):
+        def add(self, peer):
+            opened[0] = time.monotonic()
+            super().add(peer)
+
+    def is_heard(request):
+        return request[6] == unit and time.monotonic() > opened[0] + 0.9
+
+    wire.peers, wire.fault = Peers(), lambda request, reply: [reply] if is_heard(request) else []
+    printed = await scan(rig, wire, "--timeout", "0.2", *flags)
     assert [(each["map"], each["unit"]) for each in printed["devices"].values()] == [
-        ("huawei-sun2000", 0)
+        ("huawei-sun2000", unit)
     ] * 2
 
 
@@ -167,6 +178,12 @@ async def test_a_huawei_with_one_phase_and_no_battery(rig):
     assert not [key for key in state if key.startswith("battery") or key.endswith("l2")]
 
 
+async def test_a_huawei_that_has_lost_a_phase_gives_no_line_voltage(rig):
+    unit = huawei(PhaseCVoltage=0, LineVoltageBetweenPhasesAAndB=400)
+    state = await read(rig, unit, "huawei-sun2000")
+    assert (state["ac_voltage"] < 240, state["ac_voltage_l3"]) == (True, 0)
+
+
 @pytest.mark.parametrize(
     ("model", "names"),
     [
@@ -215,6 +232,24 @@ async def test_eastron_against_an_independent_table(rig, model, names):
         (GOODWE, {37003: None, 37007: None}, {"battery_soc": "absent", "battery_power": -2512}),
         (GOODWE, {35176: 0x7FFF, 35174: 0xFFFF}, {"temperature": None, "temperature_air": None}),
         (GOODWE, {35126: 0xFFFF}, {"ac_power_l2": "absent", "ac_voltage": 239.3}),
+        (GOODWE, {35001: 50_000, 35137: 0, 35138: 45_000}, {"ac_power": 45_000}),
+        (GOODWE, {35001: 50_000, 35137: 0xFFFF, 35138: 0x6000}, {"ac_power": -40_960}),
+        (GOODWE, {35137: 0, 35138: 0xFF9C}, {"ac_power": -100}),
+        (GOODWE, {35264: 0xFFFF, 35265: 0xFB1A, 35266: 3}, {"battery_power": -2512}),
+        (
+            GOODWE,
+            {35001: 25_000, 35264: 0xFFFF, 35265: 0xFB1A, 35266: 3},
+            {"battery_power": -2512 - 1254},
+        ),
+        ("goodwe-gw17k-dt", {30007: int.from_bytes(b"TA")}, {"ac_power": 12470}),
+        (SUNGROW, {5213: None, 13021: 0xFFFF}, {"battery_power": None}),
+        (SUNGROW, {5011: 0x7FFF}, {"pv1_current": None}),
+        (SUNGROW, {13049: 0xFFFF, 13050: 0x7FFF}, {"alarms": []}),
+        (
+            DEYE,
+            {16: 0x7100, 17: 2, 113: 3000, 114: 100, 186: 1000, 187: 2000, 188: 3000},
+            {"pv3_current": 10, "pv_power": 6000},
+        ),
         (GOODWE, {35190: 1 << 9}, {"alarms": ["Grid lost"]}),
         ("goodwe-gw17k-dt", {30145: 0xFFFF, 30146: 0xFFFF}, {"energy_total": None}),
         ("goodwe-gw17k-dt", {30107: 1000, 30108: 20}, {"pv3_power": 200, "pv_power": 12907}),
@@ -240,6 +275,12 @@ async def test_a_trap(rig, name, changes, expected):
     assert {key: state.get(key, "absent") for key in expected} == expected
 
 
+@pytest.mark.parametrize(("step", "watts"), [(0, 875), (1, 875), (10, 8750)])
+async def test_a_deye_may_count_its_grid_power_in_tens(rig, step, watts):
+    (unit := device(DEYE)).registers |= {54: step, 172: 875}
+    assert (await read(rig, unit, MAPS[DEYE], subdevice=2))["ac_power"] == watts
+
+
 async def test_a_lost_meter_gives_no_value_and_a_wrong_length_is_no_obstacle(rig):
     wire = await rig.attach(
         "it", unit := device(GOODWE), "register_map", map="goodwe-et", subdevice=2
@@ -263,7 +304,8 @@ async def test_one_blank_reply_is_asked_again(rig, filling):
 
 @pytest.mark.looptime
 async def test_an_inverter_and_its_meter_share_their_requests(virtual):
-    port = MemoryPort(RtuBus({1: device(DEYE)}), latency=0.15)
+    (unit := device(DEYE)).registers |= dict.fromkeys([*range(54, 59), 113, 114], 0)
+    port = MemoryPort(RtuBus({1: unit}), latency=0.15)
     for subdevice in (1, 2):
         virtual.add(
             f"d{subdevice}",
@@ -276,7 +318,7 @@ async def test_an_inverter_and_its_meter_share_their_requests(virtual):
     port.sent.clear()
     await asyncio.sleep(50)
     assert (len(port.sent), virtual.state("d2")["ac_power"], len(virtual.states["d2"])) == (
-        20,
+        30,
         20,
         12,
     )

@@ -90,6 +90,7 @@ class Candidate(NamedTuple):
     unit: int
     baudrate: int
     pause: float
+    connect_wait: float
 
 
 class NoOptions(Struct, frozen=True):

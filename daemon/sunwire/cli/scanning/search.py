@@ -166,6 +166,8 @@ class Search:
                     usual.setdefault(unit, []).append(each)
         if is_tcp and not self._timeout:
             link = replace(link, timeout=_TCP_TIMEOUT)
+        if is_tcp and self._silences:  # it may ignore a new connection, and has few tries left
+            link.line.connect_wait = max(each.connect_wait for each in candidates)
         queue = [*sorted(usual, key=lambda unit: unit not in self._strangers), *self._strangers]
         for unit in dict.fromkeys(queue):
             if self._ignores_unit_id or (unit not in usual and self._now() - started > _BUDGET):

@@ -265,7 +265,7 @@ def _defaults(chosen: Chosen) -> Values:
 def _candidates() -> list[Candidate]:
     connections = {name: library.load(name).connection for name in library.NAMES}
     return [
-        Candidate({"map": name}, each.unit, each.baudrate, each.pause)
+        Candidate({"map": name}, each.unit, each.baudrate, each.pause, each.connect_wait)
         for name, each in connections.items()
     ]
 

@@ -29,7 +29,7 @@ Type = Literal[
 
 Table = Literal["holding", "input"]
 Address = Annotated[int, Meta(ge=0, le=0xFFFF)]
-Unavailable = Literal["largest", "largest_high_word"]
+Unavailable = Literal["largest", "largest_high_word", "largest_or_signed"]
 
 
 class Place(NamedTuple):
@@ -141,9 +141,10 @@ class Register(Struct, frozen=True):
 
     def _is_missing(self, raw: float, ordered: bytes) -> bool:
         if self.unavailable and not self.is_float:
-            top = b"\x7f" if self.type.startswith("int") else b"\xff"
+            tops = b"\x7f" if self.type.startswith("int") else b"\xff"
+            tops += b"\x7f" * (self.unavailable == "largest_or_signed")
             telling = ordered[: 2 if self.unavailable == "largest_high_word" else None]
-            if telling == top.ljust(len(telling), b"\xff"):
+            if telling[0] in tops and not telling[1:].strip(b"\xff"):
                 return True
         if self.missing is None:
             return False
