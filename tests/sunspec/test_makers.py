@@ -181,6 +181,15 @@ async def test_a_datamanagers_states_have_names(rig, still, code, flags, watts, 
     assert (state["status"], state["alarms"]) == (status, alarms)
 
 
+@pytest.mark.parametrize(("state", "code"), [(10, 0), (11, 0), (13, 307)])
+async def test_a_flag_left_from_dawn_hides_no_other_fault(rig, still, state, code):
+    symo = frozen(Symo(still))
+    symo.set(103, {"W": 0, "St": 7, "StVnd": state, "EvtVnd1": 1 << 6})
+    symo.put(213, [code])
+    await rig.attach("it", symo)
+    assert (await rig.read("it"))["status"] == "fault"
+
+
 async def test_raw_event_words_stay_in_read_all(rig, still):
     frozen(gen24 := Gen24(still)).set(103, {"EvtVnd1": 5})
     await rig.attach("it", gen24)

@@ -115,8 +115,6 @@ def explain(state: Values, code: int) -> None:
     state["state_code"] = code
     if text := alarm(code):
         state.setdefault("alarms", []).append(text)
-    elif code:
-        wait_for_sun(state)
 
 
 def wait_for_sun(state: Values) -> None:

@@ -247,6 +247,8 @@ class Inverter(_Unit):
             if code or status[0] != _FAILURE:  # else there are alarms, but it does not say which
                 values["alarms"] = []
                 fronius_states.explain(values, code)
+                if code in fronius_states.TOO_LITTLE_SUN:
+                    fronius_states.wait_for_sun(values)
 
     def _settle_voltage(self, values: Values) -> None:
         """0x15 is between two phases on a three-phase unit, and to neutral on the others."""

@@ -15,6 +15,7 @@ from sunwire.schema.fields import Field, Kind, Values
 _PERIOD = 60
 _STATE_CODE, _SITE = 213, 499  # a Datamanager's registers 214 and 500, as wire addresses
 _SITE_TOTALS = struct.Struct(">IQQQ")
+_OTHER_CAUSES = range(9, 14)  # of StVnd: a bus fault, an update or an arc
 _NO_WORD = 0xFFFF  # "not implemented" in one register, but a real value in more
 _NO_LONG = (0xFFFFFFFF, 0xFFFFFFFFFFFFFFFF)
 _SITE_FIELDS = {
@@ -69,7 +70,10 @@ class Extras:
             self._condition, self._state_code = condition, int.from_bytes(data) if data else None
         if self._state_code is not None and self._state_code != _NO_WORD:
             fronius_states.explain(state, self._state_code)
-        if own.get("EvtVnd1", 0) & fronius_states.DIM_BITS and not state.get("alarms"):
+        is_dim = self._state_code in fronius_states.TOO_LITTLE_SUN or (
+            own.get("EvtVnd1", 0) & fronius_states.DIM_BITS and not state.get("alarms")
+        )
+        if is_dim and own.get("StVnd") not in _OTHER_CAUSES:
             fronius_states.wait_for_sun(state)
 
     async def _meter_events(self, model_id: int) -> list[str] | None:
