@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from sunwire.config.model import SiteConfig, SiteTable
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
@@ -152,3 +153,29 @@ async def test_the_site_counts_what_was_made_while_it_was_down(rig, still):
     await rig.state(
         "site", pv_energy=500, battery_energy_charged=300, energy_export=70, energy_import=0
     )
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("reading", [0, None])
+async def test_a_tracker_that_stops_counting_holds_up_no_other(virtual, reading):
+    unit = handmade("ACME", {103: {"W": 1800, "St": 4}, 160: {"N": 2, "1.DCWH": 500, "2.DCWH": 70}})
+    virtual.add("roof", MemoryPort(TcpBus({1: unit})))
+    await asyncio.sleep(1)
+    unit.set(160, {"1.DCWH": 600, "2.DCWH": reading})
+    await asyncio.sleep(10)
+    assert virtual.state("roof")["pv_energy"] == 670
+
+
+@pytest.mark.looptime
+async def test_a_meter_without_counters_and_a_slow_topic_count_by_their_power(virtual, tmp_path):
+    virtual.add("meter", MemoryPort(TcpBus({1: handmade("ACME", {203: {"W": 3600}})})))
+    virtual.add_site(SiteConfig(SiteTable(grid_meter="meter")))
+    other = Virtual(tmp_path / "other")
+    other.add("roof", MemoryPort(TcpBus({1: hybrid()})))
+    site = other.add_site(SiteConfig(SiteTable(grid_topic="grid")))
+    for _ in range(3):
+        site.take_grid_message(b"-3600", is_retained=False)
+        await asyncio.sleep(300)
+    await other.close()
+    assert virtual.state("site")["energy_import"] == pytest.approx(900, abs=6)
+    assert other.state("site")["energy_export"] == pytest.approx(600)

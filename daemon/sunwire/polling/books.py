@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection, Mapping
 
 from sunwire.polling.counters import Break, known_power
-from sunwire.polling.memory import Tally
+from sunwire.polling.memory import Memory, Tally
 from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.keys import CONTINUED, FROM_POWER, continued
 from sunwire.schema.numbers import as_number
@@ -28,12 +28,11 @@ def is_safe(start: float, now: float, watts: float) -> bool:
 
 
 class Books:
-    def __init__(self, tallies: dict[str, Tally], has_crashed: bool) -> None:
-        self._tallies = tallies
-        self._saved = {key: each.shown for key, each in tallies.items()}
+    def __init__(self, memory: Memory, has_crashed: bool) -> None:
+        self._tallies, self._last = memory.tallies, memory.recalled
+        self._saved = {key: each.shown for key, each in self._tallies.items()}
         self._has_crashed = has_crashed
         self._first: dict[str, float] = {}  # what each showed when this run first saw it
-        self._last: Values = {}  # the last run's state, until each of its counters is used
         self._powers: tuple[float, Values] = (-math.inf, {})
 
     def start_anew(self) -> None:
@@ -84,6 +83,12 @@ class Books:
         for key in [*self._first]:
             self._open(key)
 
+    def keep_recalled(self, counters: Mapping[str, Field]) -> None:
+        """Only a poll tells which keys of the last state were lifetime counters."""
+        for key in [*self._last]:
+            if key not in counters or counters[key].kind is not Kind.LIFETIME:
+                del self._last[key]
+
     def fill(
         self,
         state: Values,
@@ -97,10 +102,10 @@ class Books:
         known = {
             key: each
             for key in counters
-            if state[key] is not None and (each := self._tallies.get(key))
+            if state[key] is not None and key not in computed and (each := self._tallies.get(key))
         }
         if any(abs(each.origin + each.made - state[key]) > 0.002 for key, each in known.items()):
-            state[CONTINUED] = {key: known[key].shown if key in known else None for key in counters}
+            state[CONTINUED] = {k: known[k].shown if k in known else state[k] for k in counters}
 
     def _computed(self, key: str, watts: float) -> float | None:
         if (tally := self._tallies.get(key)) is None:

@@ -76,7 +76,9 @@ class CounterGuard:
                 continue
             if sample < 0 or (sample == 0 and self._is_false_zero(key, counters, values)):
                 self._rivals.pop(key, None)
-            elif good is None or _can_follow(good.value, sample, field, power, self.age(key, now)):
+            elif good is None or _can_follow(
+                good.value, sample, field, power, self._time_to_rise(key, field, now)
+            ):
                 self._accept(key, sample, now)
             elif found := self._judge(key, sample, field, power, now):
                 breaks.append(found)
@@ -99,6 +101,10 @@ class CounterGuard:
             self._of_last_run.discard(key)
             for table in (self._saved, self._good, self._rivals):
                 table.pop(key, None)
+
+    def _time_to_rise(self, key: str, field: Field, now: float) -> float:
+        """A lifetime counter's first 0 may have been false, so no gap explains a leap from it."""
+        return self.age(key, now) if self._good[key].value or field.kind is Kind.PERIOD else 0
 
     def _is_false_zero(self, key: str, counters: Mapping[str, Field], values: Values) -> bool:
         """Devices give 0 for hours, and then the true value. Mostly they do so for all at once."""
@@ -131,13 +137,13 @@ class CounterGuard:
             self._rivals[key] = _Level(sample, now, since=now, first=sample)
             return None
         rival.value, rival.seen, rival.samples = sample, now, rival.samples + 1
+        if field.kind is Kind.LIFETIME and old == 0:
+            return Break(key, old, rival.first, is_reset=False)
         if key in self._of_last_run and sample > old:
             usual = power if power != _UNKNOWN_RATING else _USUAL_RATING
             seconds = 3600 * self._unseen * (1.5 if field.unit == "h" else 1 / _HEADROOM)
             if _can_follow(old, sample, field, usual, seconds):
                 return Break(key, old, old)
-        if field.kind is Kind.LIFETIME and old == 0:
-            return Break(key, old, rival.first, is_reset=False)
         is_restart = field.kind is Kind.PERIOD and sample < old
         if is_restart and sample < old / 2 and rival.samples >= _PERIOD_RESET_SAMPLES:
             return Break(key, old, 0, is_reset=False)

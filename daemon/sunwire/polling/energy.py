@@ -28,7 +28,7 @@ class Energy:
             memory.tallies.setdefault(key, Tally(origin=saved.value, mark=saved.value))
         self.guard = CounterGuard(memory.counters, now, memory.boot != boot_id())
         memory.boot, device.tallies = boot_id(), memory.tallies
-        self._books = Books(memory.tallies, bool(has_crashed))
+        self._books = Books(memory, bool(has_crashed))
         self._counters: dict[str, Field] = {}  # that the device keeps
         self._every_counter: dict[str, Field] = {}
         self._trackers: list[str] = []
@@ -75,12 +75,9 @@ class Energy:
         self._books.recall(state, self._computed)
 
     def take(self, values: Values, state: Values, now: float) -> list[Event]:
-        if self._trackers:  # a tracker that has counted and now reads 0 has no value
-            parts = [
-                values.get(k) or (None if self.guard.value(k) else values.get(k))
-                for k in self._trackers
-            ]
-            values["pv_energy"] = total(parts)
+        self._books.keep_recalled(self._every_counter)
+        if self._trackers:
+            values["pv_energy"] = self._sum_of_trackers(values)
         has_rested = "energy_total" in self._computed and self._has_rested(values, now)
         day = self._memory.tallies.get("energy_today")
         before = day.made if day else None
@@ -104,6 +101,16 @@ class Energy:
             state[key] = self.guard.value(key)
         self._books.fill(state, self._every_counter, self._computed, self._device.rating)
         return state
+
+    def _sum_of_trackers(self, values: Values) -> float | None:
+        """One that has stopped counting keeps its last value, and so holds up no other."""
+        parts, saved = [values.get(key) for key in self._trackers], self._memory.counters
+        if any(parts):
+            parts = [
+                saved[key].value if key in saved and not part else part
+                for key, part in zip(self._trackers, parts, strict=True)
+            ]
+        return total(parts)
 
     def _has_rested(self, values: Values, now: float) -> bool:
         """After a night that nobody saw, a day counter has restarted even if it is higher."""

@@ -33,6 +33,10 @@ class Memory(Struct, omit_defaults=True):
     keys: list[str] = []
     counters: dict[str, SavedCounter] = {}
     tallies: dict[str, Tally] = {}
+    # From the broker's copy of the last state: each counter as continued, and as the device read.
+    # It waits here for the device, since the next state replaces that copy.
+    recalled: dict[str, tuple[float, float]] = {}
+    doubted: list[str] = []  # keys that go unless the next poll delivers them
     boot: str = ""  # during which the counters' times were taken
     asleep: bool = False
     inverted: bool = False  # import and export are exchanged in `counters`

@@ -74,6 +74,8 @@ class Tracker:
     def answered(self, reading: Reading, now: float) -> Values:
         device = self._device
         values = inverted(reading.values) if self._invert else reading.values
+        if self._memory.doubted:
+            self._drop_doubted(values)
         if not values.keys() <= self._seen:
             self._memory.keys += [key for key in values if key not in self._seen]
             self._must_save = True
@@ -110,6 +112,12 @@ class Tracker:
         """Readies the memory for a restart, when no reading is expected soon."""
         self._guard.settle()
         self._memory.asleep = self._is_idle
+
+    def _drop_doubted(self, values: Values) -> None:
+        memory = self._memory
+        memory.keys = [key for key in memory.keys if key in values or key not in memory.doubted]
+        memory.doubted = []
+        self._describe()
 
     def _recall(self, last: Values) -> None:
         self._energy.recall(last)

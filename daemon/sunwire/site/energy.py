@@ -13,6 +13,7 @@ from sunwire.polling.device import Device
 from sunwire.polling.memory import Tally
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, OPPOSITES, SITE_COUNTERS, SITE_DAILY, continued
+from sunwire.schema.numbers import as_number
 from sunwire.site.grid import Grid
 
 _HOUSE = 10_000  # W
@@ -25,6 +26,7 @@ class Accounts(Struct, omit_defaults=True):
     marks: dict[str, tuple[float, float]] = {}  # what each member had made, and the Unix time
     day: date | None = None
     day_starts: dict[str, float] = {}  # each sum's `made` at midnight
+    floors: dict[str, float] = {}  # published before a crash, and not yet made up for by members
 
 
 class SiteEnergy:
@@ -35,7 +37,6 @@ class SiteEnergy:
         self._saved = {key: tally.shown for key, tally in accounts.sums.items()}
         self._sums = {key: accounts.sums.setdefault(key, Tally()) for key in SITE_COUNTERS}
         self._unsure = {*self._saved} if has_crashed else set()
-        self._floors: dict[str, float] = {}
         self._grid_power: tuple[float, float] = (-math.inf, 0)
         self._advance()
 
@@ -47,24 +48,29 @@ class SiteEnergy:
             self._unsure.discard(key)
             if key not in self._saved:  # the state file was lost
                 tally.origin += shown
-            elif key in OPPOSITES and self._grid.is_topic:
+                if key in SITE_DAILY and _day_of(state) == self._accounts.day:
+                    self._accounts.day_starts[key] -= as_number(state.get(f"{key}_today")) or 0
+            elif self._is_from_power(key):
                 tally.add(max(shown - self._saved[key], 0))
-            else:  # its members will make up for the rest
-                self._floors[key] = shown
+            elif shown > tally.shown:
+                self._accounts.floors[key] = shown
 
-    def take_grid_power(self, watts: float, now: float) -> None:
-        (then, earlier), self._grid_power = self._grid_power, (now, watts)
-        if now - then <= self._grid.timeout:
-            self._sums["energy_import"].add(watt_hours(earlier, watts, now - then))
-            self._sums["energy_export"].add(watt_hours(-earlier, -watts, now - then))
+    def take_grid_reading(self) -> None:
+        (then, earlier), now = self._grid_power, self._grid.read_at
+        if now == then or (watts := self._grid.power(now)) is None:
+            return
+        self._grid_power = (now, watts)
+        for key, sign in (("energy_import", 1), ("energy_export", -1)):
+            if self._is_from_power(key) and now - then <= self._grid.bridged_gap:
+                self._sums[key].add(watt_hours(sign * earlier, sign * watts, now - then))
 
     def values(self) -> Values:
         self._advance()
         self._unsure = {key for key in self._unsure if not self._has_caught_up(key)}
         values: Values = {}
         for key, tally in self._sums.items():
-            has_source = key not in OPPOSITES or self._grid.meter or self._grid.is_topic
-            shown = max(tally.shown, self._floors.get(key, 0))
+            has_source = key not in OPPOSITES or self._grid.exists
+            shown = max(tally.shown, self._accounts.floors.get(key, 0))
             values[key] = shown if has_source and key not in self._unsure else None
             if key in SITE_DAILY:
                 today = shown - tally.origin - self._accounts.day_starts[key]
@@ -82,9 +88,10 @@ class SiteEnergy:
                     yield "pv_energy", device, "energy_total"
                 yield from ((key, device, key) for key in BATTERY_COUNTERS if key in has)
         if meter := self._grid.meter:
-            for key, opposite in OPPOSITES.items():
-                if (own := opposite if self._grid.is_inverted else key) in meter.fields:
-                    yield key, meter, own
+            yield from ((key, meter, own) for key in OPPOSITES if (own := self._grid.counter(key)))
+
+    def _is_from_power(self, key: str) -> bool:
+        return key in OPPOSITES and self._grid.exists and not self._grid.counter(key)
 
     def _advance(self) -> None:
         accounts, now = self._accounts, time.time()
@@ -113,6 +120,13 @@ class SiteEnergy:
             return False
         missing = [device for device, own in sources if device.state.get(own) is None]
         watts = sum(known_power(each.rating, []) for each in missing)
-        if key in OPPOSITES and self._grid.is_topic:
+        if self._is_from_power(key):
             watts = _HOUSE
         return is_safe(self._saved[key], self._sums[key].shown, watts)
+
+
+def _day_of(state: Values) -> date | None:
+    try:
+        return datetime.fromisoformat(state["time"]).astimezone().date()
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None

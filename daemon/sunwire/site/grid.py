@@ -9,11 +9,13 @@ import structlog
 
 from sunwire.config.model import GRID_TIMEOUT, SiteTable
 from sunwire.polling.device import Device
+from sunwire.schema.keys import OPPOSITES
 from sunwire.schema.numbers import as_number, tidy
 from sunwire.schema.plausible import MOST_POWER
 
 _MAX_PAYLOAD = 16 * 1024
-_USUAL_GAP, _LONGEST_GAP, _GAPS_TO_WAIT = 10, 30, 2.3
+_USUAL_GAP, _GAPS_TO_WAIT = 10, 2.3
+_SLOWEST_POWER, _SLOWEST_ENERGY = 30, 900  # the longest usual gap that each makes allowance for
 
 log = structlog.get_logger()
 
@@ -21,7 +23,7 @@ log = structlog.get_logger()
 class Grid:
     def __init__(self, table: SiteTable, meter: Device | None) -> None:
         self.meter = meter
-        self.is_topic, self.is_inverted = bool(table.grid_topic), table.grid_invert
+        self.exists = bool(meter or table.grid_topic)
         self.read_at = -math.inf
         self._gaps: deque[float] = deque(maxlen=5)  # between a topic's messages
         self._table = table
@@ -33,8 +35,22 @@ class Grid:
         """Unless it is configured, a topic may lose one message."""
         if self._table.grid_timeout or self.meter or self.read_at == -math.inf:
             return self._table.grid_timeout or GRID_TIMEOUT
-        gaps = sorted(self._gaps) or [_USUAL_GAP]
-        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(gaps[(len(gaps) - 1) // 2], _LONGEST_GAP))
+        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(self._usual_gap, _SLOWEST_POWER))
+
+    @property
+    def bridged_gap(self) -> float:
+        """The longest time between two readings for which energy is counted."""
+        usual = self.meter.interval if self.meter else min(self._usual_gap, _SLOWEST_ENERGY)
+        return max(self.timeout, _GAPS_TO_WAIT * usual)
+
+    @property
+    def _usual_gap(self) -> float:
+        return sorted(self._gaps)[(len(self._gaps) - 1) // 2] if self._gaps else _USUAL_GAP
+
+    def counter(self, key: str) -> str | None:
+        """The meter's own key for the site's import or export, if it counts that."""
+        own = OPPOSITES[key] if self._table.grid_invert else key
+        return own if self.meter and own in self.meter.fields else None
 
     def power(self, now: float) -> float | None:
         """Positive is import."""
@@ -65,7 +81,7 @@ class Grid:
 
     def _take(self, power: float | None, now: float) -> None:
         if power is not None:
-            self._power, self.read_at = 0 - power if self.is_inverted else power, now
+            self._power, self.read_at = 0 - power if self._table.grid_invert else power, now
 
     def _pick(self, payload: bytes) -> Any:
         """`grid_key` is a key, or a path of keys and list positions with dots between them."""

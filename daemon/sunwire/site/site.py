@@ -77,15 +77,15 @@ class Site(Observer):
     def updated(self, device: Device) -> None:
         if device is self._grid.meter:
             self._grid.take_state(device)
+            self._energy.take_grid_reading()
         if device is not self.device:
             self._has_news = True
             self._changed.set()
 
     def take_grid_message(self, payload: bytes, is_retained: bool) -> None:
         if not is_retained:  # nobody knows how old a retained one is
-            self._grid.take_message(payload, now := self._loop.time())
-            if self._grid.read_at == now:
-                self._energy.take_grid_power(self._grid.power(now) or 0, now)
+            self._grid.take_message(payload, self._loop.time())
+            self._energy.take_grid_reading()
             self._has_news = True
             self._changed.set()
 

@@ -10,6 +10,13 @@ def migrate(devices: dict[str, dict[str, Any]], version: int) -> None:
     if version < 2:
         for record in devices.values():
             _leases_to_claims(record)
+            _doubt_a_lone_battery_level(record)
+
+
+def _doubt_a_lone_battery_level(record: dict[str, Any]) -> None:
+    """Version 1 was written by a sunwire that took an empty storage model for a battery."""
+    if [key for key in record.get("keys", ()) if key.startswith("battery_")] == ["battery_soc"]:
+        record["doubted"] = ["battery_soc"]
 
 
 def _leases_to_claims(record: dict[str, Any]) -> None:
