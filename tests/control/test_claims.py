@@ -87,3 +87,19 @@ async def test_a_stream_of_limits_after_a_crash(virtual, still, tmp_path, source
     await asyncio.sleep(200)
     await again.close()
     assert (conext.registers[0xFAF1], len(conext.writes)) == (after, after != 20)
+
+
+@pytest.mark.looptime
+async def test_the_owners_limit_is_back_after_a_guard_ran_out(virtual, still, tmp_path):
+    port = MemoryPort(TcpBus({1: (conext := Conext(still))}))
+    virtual.add("it", port, "conext_rl", access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "power_limit", 70)
+    await virtual.command("it", "power_limit", 20, source="export_limit", guard=60)
+    await virtual.close()
+    conext.registers[0xFAF1] = 100  # as a device with a timer would
+    again = Virtual(tmp_path)
+    again.add("it", port, "conext_rl", access="control")
+    await asyncio.sleep(10)
+    await again.close()
+    assert conext.registers[0xFAF1] == 70

@@ -1,6 +1,7 @@
 """The request sequences of a Victron GX and of evcc, as their sources have them."""
 
 import asyncio
+import time
 
 import pytest
 
@@ -65,6 +66,31 @@ async def test_the_revert_time_is_the_lifetime(rig, still):
     await rig.event("roof", "command_expired")
     await rig.state("roof", power_limit=70)
     assert await client.read(ENA, 1) == [0]
+
+
+async def test_a_restart_keeps_what_the_client_wrote(rig, still):
+    client, port = await started(rig, symo := Symo(still))
+    await rig.command("roof", "power_limit", 30)
+    await client.write(PCT, 7000, 0, 600, 0, 1)
+    await rig.stop()
+    await rig.start()
+    await rig.state("roof", lambda state: state["ac_power"])
+    client = await connect(rig, port)
+    assert await client.read(PCT, 5) == [7000, 0, 600, 0, 1]
+    await rig.command("roof", "power_limit", 100)
+    await until(lambda: symo.source.limit == 70)
+
+
+@pytest.mark.parametrize(("enabled", "after"), [(0, 100), (1, 60)])
+async def test_a_write_that_waits_goes_through_after_a_restart(rig, still, enabled, after):
+    client, _ = await started(rig, conext := Conext(still), "conext_rl", min_write_interval=4)
+    began = time.monotonic()
+    await client.write(PCT, 2000, 0, 0, 0, 1)
+    await client.write(PCT, 6000, 0, 0, 0, enabled)
+    await rig.stop()
+    await rig.start()
+    await until(lambda: conext.registers[0xFAF1] == after)
+    assert time.monotonic() - began > 4
 
 
 async def test_a_claim_ends_when_its_unit_loses_control(rig, still):

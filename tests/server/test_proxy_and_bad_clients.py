@@ -4,8 +4,11 @@ import socket
 import pytest
 from structlog.testing import capture_logs
 
+from sunwire.protocol.serving import Read
+from sunwire.schema.errors import DeviceError
 from sunwire.server import listener
 from sunwire.simulator.fronius import Symo
+from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.broker import until
 from tests.support.modbus import code, connect, serve
 from tests.support.sunspec import frozen
@@ -32,6 +35,17 @@ async def test_ten_clients_cost_the_device_what_one_does(rig, still, serial):
     assert await code(clients[0].read(40000, 2, function=4)) == 1  # as the Symo says
     assert await code(clients[0].write(40232, 0)) == 1
     assert (len(symo.requests), list(symo.writes)) == (5, [])
+
+
+async def test_unanswered_reads_do_not_lock_a_solarinvert_out(rig, still):
+    wire = await rig.attach("si", SolarInvert(still), "solarinvert", serial=True, timeout=0.2)
+    driver = rig.driver("si")
+    await driver.identify()
+    wire.fault = lambda request, reply: [] if request[1] == 4 else [reply]
+    for address in range(3):
+        with pytest.raises(DeviceError):
+            await driver.relay(Read(address, 1, inputs=True), 0.2)
+    assert (await driver.read()).values["ac_power"]
 
 
 async def test_replies_age_and_a_silent_device_is_left_to_the_polls(rig, still):

@@ -4,9 +4,11 @@ import signal
 import pytest
 
 from sunwire.config.load import load
+from sunwire.schema.errors import LineDown
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus
+from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.broker import free_port, is_listening, until
 from tests.support.modbus import connect, serve
 from tests.support.wires import case
@@ -113,6 +115,94 @@ async def test_a_new_broker_setting_keeps_counters_and_timed_commands(rig, still
     await rig.mqtt.wait(f"{base}/roof/event", lambda event: event["type"] == "command_expired")
     assert (await rig.mqtt.wait(f"{base}/site/state", since=rig.mark))["pv_energy"] == made
     assert never_offline(rig, "roof", "bridge") == (base == "sunwire")
+    assert len([*(rig.folder / "state").glob("*.json")]) == 1
+
+
+async def test_broker_settings_that_fail_leave_nothing_online(rig, still):
+    await rig.attach("roof", Symo(still))
+    await rig.start()
+    await rig.state("roof")
+    rig.tables["mqtt"]["tls"] = True
+    reload(rig)
+    for name in ("roof", "bridge"):
+        await rig.mqtt.wait(f"sunwire/{name}/availability", lambda it: it == "offline")
+
+
+async def test_value_topics_that_are_turned_off_are_cleared(rig, still):
+    await rig.attach("roof", Symo(still))
+    rig.tables["mqtt"]["value_topics"] = True
+    await rig.start()
+    await rig.mqtt.wait("sunwire/roof/state/status")
+    rig.tables["mqtt"]["value_topics"] = False
+    reload(rig)
+    await until(lambda: not rig.mqtt.latest.get("sunwire/roof/state/status"))
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_a_renamed_inverter_keeps_its_claims(rig, still, restarts):
+    await rig.attach("roof", symo := Symo(still), access="control")
+    await rig.attach("grid", Meter(still))
+    rig.tables |= {"site": {"grid_meter": "grid"}, "site.export_limit": {"devices": ["roof"]}}
+    await rig.start()
+    await rig.state("roof")
+    await rig.command("roof", "power_limit", 90)
+    await rig.state("roof", lambda state: state["power_limit"] < 60)
+    rig.tables["devices.barn"] = rig.tables.pop("devices.roof")
+    rig.tables["site.export_limit"]["devices"] = ["barn"]
+    if restarts:
+        await rig.stop()
+        await rig.start()
+    else:
+        reload(rig)
+    await rig.state("barn", lambda state: state["ac_power"])
+    await rig.command("site", "export_limit_enabled", False)
+    await until(lambda: symo.source.limit == 90)
+
+
+async def test_a_setpoint_is_kept_alive_across_a_reload_of_its_device(rig, still):
+    await rig.attach(
+        "cellar", SolarInvert(still, "battery"), "solarinvert", serial=True, access="control"
+    )
+    rig.tables["devices.cellar"] |= {"battery_voltage_min": 44, "battery_voltage_max": 56}
+    await rig.start()
+    await rig.state("cellar")
+    await rig.command("cellar", "battery_power_setpoint", 300)
+    rig.tables["devices.cellar"]["name"] = "The cellar"
+    reload(rig)
+    await rig.mqtt.wait("sunwire/cellar/info", lambda info: info["name"] == "The cellar")
+    assert await rig.state("cellar", battery_power_setpoint=300)
+
+
+async def test_the_fallback_lasts_through_a_reload_and_ends_with_its_cause(rig, still):
+    await rig.attach("roof", Symo(still), access="control")
+    await rig.attach("grid", Meter(still))
+    rig.tables["site"] = {"grid_topic": "nothing", "grid_timeout": 1}
+    rig.tables["site.export_limit"] = {"devices": ["roof"]}
+    await rig.start()
+    await rig.state("site", export_limit_status="fallback")
+    since, rig.tables["site"]["name"] = rig.mark, "Home"
+    reload(rig)
+    await rig.mqtt.wait("sunwire/site/info", lambda info: info["name"] == "Home")
+    await rig.state("site")
+    assert {it["export_limit_status"] for it in rig.mqtt.on("sunwire/site/state", since)} == {
+        "fallback"
+    }
+    rig.tables["site"] = {"grid_meter": "grid"}
+    reload(rig)
+    await rig.event("site", "alarm_cleared", since)
+
+
+async def test_a_line_that_is_given_up_is_not_opened_again(rig, still):
+    await rig.attach("roof", Symo(still), serial=True)
+    await rig.attach("grid", Meter(still))
+    await rig.start()
+    await rig.state("roof")
+    old = rig.daemon.pollers[0]
+    del rig.tables["devices.roof"]
+    reload(rig)
+    await until(lambda: not rig.mqtt.latest.get("sunwire/roof/info"))
+    with pytest.raises(LineDown, match="reconfigured"):  # as a `read` that is under way would
+        await old.driver.identify()
 
 
 async def test_a_configuration_error_has_its_priority_in_the_journal(rig):

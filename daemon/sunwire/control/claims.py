@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from sunwire.control.terms import Term
 from sunwire.schema.fields import Values
@@ -43,8 +43,15 @@ class Ledger(Struct, omit_defaults=True):
     asked: Values = {}  # the owner's last value for each control
     claimed_generation: int = 0  # of the unit that all this was meant for
 
-    def resume(self, now: float) -> None:
+    def is_pending(self) -> bool:
+        """Whether something has to be undone."""
+        return not all(map(is_final, self.claims.values()))
+
+    def drop_final(self) -> None:
+        """No untimed setpoint is kept alive across a stop of unknown length."""
         self.claims = {key: claims for key, claims in self.claims.items() if not is_final(claims)}
+
+    def resume(self, now: float) -> None:
         for claim in chain(*self.claims.values()):
             if claim.term and claim.guard:  # its renewals were not saved
                 claim.term.renew(now)
@@ -62,6 +69,23 @@ def in_force(claims: Sequence[Claim], now: float) -> Claim:
     if standing[0].control == "power_limit":
         return min(standing, key=lambda claim: (claim.value, claim.source != OWNER))
     return standing[-1]
+
+
+def explaining(claims: Sequence[Claim], shown: Any, step: float) -> list[Claim]:
+    """Changes to guarded claims are not saved, so after a restart the device's limit stands in.
+
+    None of them can have been lower. Unless a plain claim is as low, one set it: rather one
+    without a term, since a source that has to renew its claim will correct it.
+    """
+    is_explained = any(each.value <= shown + step / 2 for each in claims if not each.guard)
+    guarded = (each for each in claims if each.guard)
+    cause = None if is_explained else min(guarded, key=lambda each: (bool(each.term), each.value))
+    return [
+        structs.replace(each, value=shown)
+        if each is cause or (each.guard and each.value < shown)
+        else each
+        for each in claims
+    ]
 
 
 def is_final(claims: Sequence[Claim]) -> bool:

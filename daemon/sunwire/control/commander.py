@@ -26,8 +26,15 @@ log = structlog.get_logger()
 
 class Commander:
     def __init__(
-        self, policy: Policy, store: Store, write: Write, hold: Hold = contextlib.nullcontext
+        self,
+        policy: Policy,
+        store: Store,
+        write: Write,
+        hold: Hold = contextlib.nullcontext,
+        *,
+        takes_over: bool = False,
     ) -> None:
+        """`takes_over`: from another commander of this device, which has only just stopped."""
         self.device = policy.device
         self._policy, self._store, self._write, self._hold = policy, store, write, hold
         self._ledger = store.section(self.device.id, Ledger)
@@ -35,11 +42,20 @@ class Commander:
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
         self._has_stopped = False
-        self._ledger.resume(self._loop.time())
-        self._slots = {key: Slot(policy, write, each) for key, each in self._ledger.claims.items()}
-        if self.device.access == "read":
-            self._drop_claims("with read access")
+        self._sources: Collection[str] = ()
+        if not takes_over:
+            self._ledger.drop_final()
+        self._resume()
         self._saved = self._essence()
+
+    def inherit(self, ledger: Ledger) -> None:
+        """Takes on what was claimed of this unit under another id."""
+        ledger.drop_final()
+        self._ledger.claims, self._ledger.claimed_generation = ledger.claims, self.device.generation
+        self._ledger.asked.update(ledger.asked)
+        self._resume()
+        self.keep_only(self._sources)
+        self._wake.set()
 
     def submit(self, command: Command, reply: Reply, source: str = OWNER) -> None:
         """Calls `reply` exactly once."""
@@ -76,6 +92,7 @@ class Commander:
 
     def keep_only(self, sources: Collection[str]) -> None:
         """Ends the claims of sources that are no longer configured."""
+        self._sources = sources
         for slot in self._slots.values():
             for source in {claim.source for claim in slot.claims} - {OWNER, *sources}:
                 slot.end(source)
@@ -108,6 +125,13 @@ class Commander:
             for _, reply in self._queue.values():
                 reply(_STOPPING)
 
+    def _resume(self) -> None:
+        self._ledger.resume(self._loop.time())
+        claims = self._ledger.claims.items()
+        self._slots = {key: Slot(self._policy, self._write, each) for key, each in claims}
+        if self.device.access == "read":
+            self._drop_claims("with read access")
+
     def _slot(self, key: str) -> Slot:
         if self._ledger.claimed_generation != self.device.generation:
             self._ledger.claimed_generation = self.device.generation
@@ -121,7 +145,7 @@ class Commander:
         return self._slots[key]
 
     def _drop_claims(self, where: str) -> None:
-        if not all(map(is_final, self._ledger.claims.values())):
+        if self._ledger.is_pending():
             log.warning(f"timed commands cannot be undone {where}", device=self.device.id)
         self._ledger.claims, self._slots = {}, {}
 

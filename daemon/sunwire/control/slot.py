@@ -12,7 +12,7 @@ from typing import Any
 import structlog
 from msgspec import structs
 
-from sunwire.control.claims import Claim, in_force, is_final, live
+from sunwire.control.claims import Claim, explaining, in_force, is_final, live
 from sunwire.control.policy import Policy
 from sunwire.control.terms import Term
 from sunwire.schema.commands import Command, Result, Written
@@ -88,13 +88,14 @@ class Slot:
                 claim.term.follow_wall_clock(self._now())
         if self._is_outdated and self._device.online:
             self._is_outdated, guarded = False, next(each for each in self.claims if each.guard)
-            if (value := self._device.present(guarded.control)) is None:
+            control = self._device.controls.get(guarded.control)
+            if control is None or (value := self._device.present(guarded.control)) is None:
                 self._written, self._written_at = guarded, math.inf
             else:
-                self.claims[:] = [
-                    structs.replace(c, value=value) if c.guard else c for c in self.claims
-                ]
-                self._written = in_force(self.claims, -math.inf)
+                self.claims[:] = explaining(self.claims, value, control.step)
+                winner = in_force(self.claims, -math.inf)
+                # A guard that ran out meanwhile has lifted the other claims' limits too.
+                self._written = None if value > winner.value + control.step else winner
         keep_alive = self._written and self._keep_alive(self._written)
         if keep_alive and self.claims and -math.inf < self._written_at <= self._now() - keep_alive:
             self._lapse(self.claims[-1])

@@ -106,6 +106,12 @@ class Line:
         if self.doubts != since:
             raise NoAnswer(f"a request on {self.port} had two replies; a gateway may be replaying")
 
+    async def retire(self) -> None:
+        """Closes it for good, also for a `read` that is still under way."""
+        async with self.hold():
+            self._open_failure = (f"{self.port} was reconfigured meanwhile; try again", math.inf)
+            self.close()
+
     def close(self) -> None:
         if self._open:
             transport, connection = self._open

@@ -9,10 +9,9 @@ import msgspec
 import structlog
 
 from sunwire.config.model import Config
-from sunwire.control.claims import Ledger, is_final
 from sunwire.control.commander import Commander
 from sunwire.mqtt import payloads
-from sunwire.mqtt.connection import Connection, Message
+from sunwire.mqtt.connection import BrokerError, Connection, Message
 from sunwire.mqtt.discovery import MOVING, Discovery, instance_name
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.memory import Memory
@@ -45,6 +44,19 @@ class Announced(msgspec.Struct, omit_defaults=True):
     pages: dict[str, int] = {}  # those that are not in the first discovery message
 
 
+def _client_id(config: Config) -> str:
+    return config.mqtt.client_id or f"{instance_name(config.mqtt.base_topic)}-bridge"
+
+
+async def can_connect(config: Config) -> bool:
+    connection = Connection(config.mqtt, f"{_client_id(config)}-trial")
+    with contextlib.suppress(BrokerError):
+        await connection.open()
+    is_accepted = connection.connected.is_set()
+    await connection.close()
+    return is_accepted
+
+
 class Bridge(Observer):
     def __init__(
         self, config: Config, store: Store, commanders: Mapping[str, Commander], recalls: bool
@@ -63,12 +75,13 @@ class Bridge(Observer):
         self._moving: dict[str, asyncio.Task[None]] = {}
         self._has_met_another = False
         self._availability = f"{base}/bridge/availability"
-        client_id = config.mqtt.client_id or f"{instance_name(base)}-bridge"
-        self.connection = Connection(config.mqtt, client_id, (self._availability, OFFLINE))
+        self.connection = Connection(config.mqtt, _client_id(config), (self._availability, OFFLINE))
         self.connection.retain(self._availability, ONLINE)
         self.connection.subscribe(f"{base}/+/set/+", self._on_command)
         self.connection.subscribe(f"{base}/+/info", self._on_info)
         self.connection.subscribe(f"{base}/+/settings", self._on_settings)
+        if not self._has_value_topics:
+            self.connection.subscribe(f"{base}/+/state/+", self._on_old_value)
         if recalls:
             self.connection.recall(f"{base}/+/state", self._on_last_state)
         if self._discovers:
@@ -97,8 +110,6 @@ class Bridge(Observer):
         self._removed -= self._commanders.keys()
         for device_id in self._store.ids - self._commanders.keys() - self._removed:
             self._has_departed.set()
-            if not all(map(is_final, self._store.section(device_id, Ledger).claims.values())):
-                log.warning("a removed device's timed commands cannot be undone", device=device_id)
             keys = self._store.section(device_id, Memory).keys
             announced = self._store.section(device_id, Announced)
             self._remove(device_id, ["time", *keys, *announced.entities], announced.pages.values())
@@ -224,6 +235,11 @@ class Bridge(Observer):
         """Clears what is left from a time of installer access."""
         commander = self._commanders.get(message.topic.split("/")[-2])
         if message.retained and commander and commander.device.access != "installer":
+            self.connection.retain(message.topic, b"")
+
+    def _on_old_value(self, message: Message) -> None:
+        """Clears what is left from a time of value topics, which would pass for live."""
+        if message.retained and message.topic.split("/")[-3] in self._commanders:
             self.connection.retain(message.topic, b"")
 
     def _on_birth(self, message: Message) -> None:

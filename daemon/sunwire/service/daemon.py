@@ -12,9 +12,10 @@ import structlog
 from sunwire.config.model import Config, DeviceConfig, ServerConfig, SiteConfig
 from sunwire.control.claims import Ledger
 from sunwire.control.commander import Commander
+from sunwire.control.estate import Estate
 from sunwire.control.policy import Policy
 from sunwire.line.line import Line, Port
-from sunwire.mqtt.bridge import Bridge
+from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.connection import Message
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Poller
@@ -45,7 +46,8 @@ class Daemon:
         self._buses: dict[Port, Bus] = {}
         self._pollers: dict[str, Poller] = {}
         self._commanders: dict[str, Commander] = {}
-        self._observers: list[Observer] = []
+        self._estate = Estate(self._store, self._commanders)
+        self._observers: list[Observer] = [self._estate]
         self._site: Site | None = None
         self._history: History | None = None
         self._parts: dict[str, object] = {}
@@ -115,20 +117,23 @@ class Daemon:
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
 
     async def _take_down(self, outdated: set[str], config: Config) -> None:
+        # A bridge that cannot connect would leave the last values online for good.
+        is_same_home = BRIDGE in outdated and plan.home(config) == plan.home(self._config)
+        stays_online = is_same_home and await can_connect(config)
         if self.bridge.connection.has_recalled:  # what is in memory is all that was published
             self._may_recall = self._store.has_crashed = False
         await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
         await self._stop(*outdated & {SERVER, PAGE, SITE})
         if self._site and SITE in outdated:
             self._observers.remove(self._site)
-            self._site = None
+            self._site = self._site if config.site else None  # for the next one to go on from
         wanted = {poller.bus.line.port for poller in self._pollers.values()}
         for port in self._buses.keys() - wanted - {devices[0].port for devices in config.buses}:
-            self._buses.pop(port).line.close()
+            await self._buses.pop(port).line.retire()
         if BRIDGE in outdated:
             await self._stop(BRIDGE)
             self._observers.remove(self.bridge)
-            await self.bridge.close(stays_online=plan.home(config) == plan.home(self._config))
+            await self.bridge.close(stays_online=stays_online)
             await self._store.move(plan.state_file(config))
 
     async def _remove_device(self, name: str) -> None:
@@ -143,7 +148,8 @@ class Daemon:
     def _build(self, parts: dict[str, object]) -> None:
         config, new = self._config, parts.keys() - self._parts.keys()
         self._parts = parts
-        for name in self._commanders.keys() - (parts.keys() - new):
+        known = {*self._commanders}
+        for name in known - (parts.keys() - new):
             del self._commanders[name]
         if BRIDGE in new:
             self._add_bridge(config)
@@ -151,7 +157,7 @@ class Daemon:
             bus = self._bus_for(devices)
             for device in devices:
                 if device.id in new:
-                    self._add_device(device, bus)
+                    self._add_device(device, bus, takes_over=device.id in known)
         if config.site and SITE in new:
             self._add_site(config.site)
         if config.server and SERVER in new:
@@ -160,6 +166,7 @@ class Daemon:
             self._add_page(config.http)
         for name, commander in self._commanders.items():
             self._fit_in(name, commander)
+        self._estate.collect()
         self.bridge.remove_departed()
 
     def _bus_for(self, devices: list[DeviceConfig]) -> Bus:
@@ -193,14 +200,16 @@ class Daemon:
         if self._site:
             self._site.take_grid_message(message.payload, message.retained)
 
-    def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
+    def _add_device(self, config: DeviceConfig, bus: Bus, takes_over: bool) -> None:
         table, site = config.table, self._config.site
         device = Device(config.id, config.name, table.interval, table.access, self._observers)
         device.site_role = site.role(config.id) if site else None
         asked = self._store.section(config.id, Ledger).asked
         poller = Poller(config, device, bus, self._store, asked.get)
         policy = Policy(device, asked, table.expire_after, table.fallback)
-        commander = Commander(policy, self._store, poller.write, bus.line.hold)
+        commander = Commander(
+            policy, self._store, poller.write, bus.line.hold, takes_over=takes_over
+        )
         self._pollers[config.id], self._commanders[config.id] = poller, commander
         self._waiting[config.id] = [partial(poller.run, self._is_starting)]
         if table.access != "read":  # else each command is rejected when it is submitted
@@ -209,7 +218,7 @@ class Daemon:
     def _add_site(self, config: SiteConfig) -> None:
         from sunwire.site.site import Site
 
-        self._site = site = Site(config, self._commanders, self._store, self._observers)
+        self._site = site = Site(config, self._commanders, self._store, self._observers, self._site)
         self._commanders[SITE] = site.commander
         self._observers.append(site)
         self._waiting[SITE] = [site.run, site.commander.run]
@@ -217,7 +226,9 @@ class Daemon:
     def _add_server(self, config: ServerConfig) -> None:
         from sunwire.server.server import serve
 
-        self._waiting[SERVER] = [partial(serve, config, self._commanders, self._pollers)]
+        self._waiting[SERVER] = [
+            partial(serve, config, self._commanders, self._pollers, self._store)
+        ]
 
     def _add_page(self, address: tuple[str, int]) -> None:
         from sunwire.web.server import Server  # aiohttp costs 14 MiB

@@ -24,6 +24,7 @@ class Grid:
     def __init__(self, table: SiteTable, meter: Device | None) -> None:
         self.meter = meter
         self.exists = bool(meter or table.grid_topic)
+        self.source = (meter, msgspec.structs.replace(table, name="", devices=None))
         self.read_at = -math.inf
         self._gaps: deque[float] = deque(maxlen=5)  # between a topic's messages
         self._table = table

@@ -93,6 +93,18 @@ class Limiter:
         self._alarms: list[str] = []
         self._at_floor_at = -math.inf
 
+    def go_on_from(self, former: "Limiter") -> None:
+        """After a reload. What was learned of the meter holds for as long as that is the same."""
+        self._alarms, self._at_floor_at = former._alarms, former._at_floor_at
+        locks = {each.device.id: each.locked_until for each in former._members}
+        for member in self._members:
+            member.locked_until = min(
+                locks.get(member.device.id, -math.inf), self._now() + member.least_gap
+            )
+        if (self._grid, self._config.settle) == (former._grid, former._config.settle):
+            self._regulator, self._distrust = former._regulator, former._distrust
+            self._started = former._started
+
     def step(self, limit: float, is_enabled: bool) -> None:
         if not is_enabled:
             if self.status != "off":

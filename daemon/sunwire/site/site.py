@@ -40,13 +40,17 @@ class Site(Observer):
         commanders: Mapping[str, Commander],
         store: Store,
         observers: Sequence[Observer],
+        former: "Site | None" = None,
     ) -> None:
+        """`former` is the one that a reload replaces."""
         table, limit = config.table, config.export_limit
         devices = {name: commander.device for name, commander in commanders.items()}
         self._loop = asyncio.get_running_loop()
         self._store = store
         self._memory = store.section(ID, Ledger)
-        self._grid = Grid(table, devices.get(table.grid_meter or ""))
+        self._grid: Grid = Grid(table, devices.get(table.grid_meter or ""))
+        if former and former._grid.source == self._grid.source:
+            self._grid = former._grid
         if self._grid.meter:
             self._grid.take_state(self._grid.meter)
         counted = devices if table.devices is None else dict.fromkeys(table.devices)
@@ -55,7 +59,7 @@ class Site(Observer):
         self._energy = energy.SiteEnergy(accounts, self._counted, self._grid, store.has_crashed)
         self._changed = asyncio.Event()
         self._has_news = False
-        self._limiter = None
+        self._limiter: Limiter | None = None
         interval = min(device.interval for device in devices.values())
         self.device = Device(ID, table.name, interval, "control", observers, online=True)
         self.device.recall = self._recall
@@ -67,6 +71,8 @@ class Site(Observer):
             self._limiter = Limiter(
                 limit, members, config.sparing, self._grid, [*plant], self.device
             )
+            if former and former._limiter:
+                self._limiter.go_on_from(former._limiter)
             configured = {"export_limit": limit.limit, "export_limit_enabled": limit.enabled}
         self._adopt(configured)
         controls = {name: CONTROLS[name] for name in configured}

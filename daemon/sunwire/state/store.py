@@ -50,14 +50,18 @@ class Store:
 
     async def move(self, path: Path) -> None:
         """Goes on in another file. Of a device that both know, this one knows better."""
-        if path != self._path:
+        if path.resolve() != self._path.resolve():
             await self.save()
             async with self._lock:
                 self.close()
                 known, has_crashed = self._records, self.has_crashed
+                old = self._path if self._may_write else None
                 self._open(path)
                 self._records, self.has_crashed = self._records | known, has_crashed
             await self.save()
+            if old and self._may_write and not self._has_warned:
+                with contextlib.suppress(OSError):
+                    old.unlink()  # used again one day, it would end commands a second time
 
     def _open(self, path: Path) -> None:
         self._path = path

@@ -6,9 +6,9 @@ import math
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.protocol import modbus, solarinvert
-from sunwire.protocol.modbus import GATEWAY_TIMEOUT, Call
+from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, Call
 from sunwire.protocol.serving import Read
-from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, Refused
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow, Refused
 
 _TIMEOUT = 1.0
 _PROBE_EVERY = 30
@@ -35,9 +35,11 @@ class Client:
 
     async def register(self, address: int) -> bytes:
         """One a request, as the vendor's client reads them."""
-        return await self.relay(Read(address, 1))
+        return (await self._call(modbus.read(address, 1), repeat=False))[2:]
 
     async def relay(self, request: Read) -> bytes:
+        if self._unanswered:  # a second silence would lock the polls out too
+            raise NotNow("the last request went unanswered", BUSY)
         call = modbus.read(request.address, request.size, inputs=request.inputs)
         return (await self._call(call, repeat=False))[2:]
 
