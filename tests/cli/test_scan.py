@@ -1,6 +1,8 @@
 """From `scan` to `check` to `run` to the broker, with no edit in between."""
 
 import socket
+import subprocess
+import sys
 import tomllib
 from collections import Counter
 from types import SimpleNamespace
@@ -105,6 +107,21 @@ async def test_a_second_scan_can_be_appended(rig, still):
     assert list(config.devices) == ["inverter", "meter", "inverter_2", "meter_2"]
     assert config.site.table.grid_meter == "meter"
     assert "Already configured as `inverter`" in ran.out
+
+
+async def test_a_device_that_is_configured_by_name_is_not_added_again(rig, still):
+    wire = await rig.attach("roof", Symo(still))
+    rig.tables["devices.roof"]["host"] = "localhost"
+    ran = await rig.cli("scan", f"127.0.0.1:{wire.port}", "--units", "1", "-c", rig.write())
+    assert "Already configured as `roof`" in ran.out
+
+
+def test_nothing_is_appended_to_a_file_in_utf_16(tmp_path):
+    (path := tmp_path / "sunwire.toml").write_text("[mqtt]", encoding="utf-16")
+    with path.open("a") as file:
+        command = [sys.executable, "-m", "sunwire", "scan", str(tmp_path / "no-port")]
+        ran = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, text=True)
+    assert ("save it as UTF-8" in ran.stderr, path.read_text("utf-16")) == (True, "[mqtt]")
 
 
 async def test_a_network_is_searched_and_a_sunwire_in_it_is_left_out(rig, still):

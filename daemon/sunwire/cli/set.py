@@ -63,7 +63,10 @@ async def run(args: Namespace) -> int:
         watching.cancel()
         await connection.close()
     if not is_online.is_set():
-        raise SunwireError(f"no sunwire is online below {base}/; start it with `sunwire run`")
+        raise SunwireError(
+            f"no sunwire is online below {base}/; start it with `sunwire run`. "
+            "If it runs, its log says what is wrong with the broker"
+        )
     if result is None:
         raise SunwireError(
             "no result came; read the device's state to see whether the command was carried out, "

@@ -3,8 +3,10 @@
 import contextlib
 import os
 import re
+import socket
 import sys
 from collections.abc import Iterator
+from functools import cache
 from itertools import count
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from sunwire.cli.common import toml_table
 from sunwire.cli.scanning.search import Found
 from sunwire.config.devices import load_devices
 from sunwire.config.load import find
+from sunwire.line.line import Port
 from sunwire.line.serial import SerialPort
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError
@@ -38,20 +41,27 @@ class Existing:
                 print(f"{error}\nSo ids that it has may be repeated.", file=sys.stderr)
         devices, ids = load_devices(checker, tables.get("devices", {}))
         self.ids, self.has_site = {each.lower() for each in ids}, "site" in tables
-        self._places = {
-            (each.port.key, each.table.unit, _subaddress(each.table.driver, each.options)): name
-            for name, each in devices.items()
-        }
+        self._devices = devices
 
     def name_of(self, found: Found) -> str | None:
         family = drivers.family(found.sweep.driver)
         options = family.prepare(family.options(**found.options), Path())
-        return self._places.get((found.sweep.port.key, found.unit, family.subaddress(options)))
+        for name, each in self._devices.items():
+            own = (each.table.unit, drivers.family(each.table.driver).subaddress(each.options))
+            is_alike = own == (found.unit, family.subaddress(options))
+            if is_alike and _addresses(each.port) & _addresses(found.sweep.port):
+                return name
+        return None
 
 
 def _destination(given: str | None) -> Path | None:
     with contextlib.suppress(OSError):
         if not given and _STDOUT.is_file() and _STDOUT.stat().st_size:  # scan >> file
+            if b"\0" in _STDOUT.read_bytes():
+                raise ConfigError(
+                    f"{_STDOUT.readlink()} is in UTF-16 or UTF-32, and appending would break it; "
+                    "save it as UTF-8 first"
+                )
             return _STDOUT.readlink()
     with contextlib.suppress(ConfigError):
         if os.path.lexists(path := find(given)):
@@ -59,8 +69,13 @@ def _destination(given: str | None) -> Path | None:
     return None
 
 
-def _subaddress(driver: str, options: object) -> object:
-    return drivers.family(driver).subaddress(options)
+@cache
+def _addresses(port: Port) -> set[object]:
+    """A host may be configured by its name, and found by its number."""
+    with contextlib.suppress(OSError, UnicodeError):
+        if not isinstance(port, SerialPort):
+            return {port.key, *(each[-1] for each in socket.getaddrinfo(port.host, port.port))}
+    return {port.key}
 
 
 def tables(everything: list[Found], existing: Existing) -> Iterator[str]:
