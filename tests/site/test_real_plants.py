@@ -139,6 +139,50 @@ async def test_a_battery_that_is_not_polled_gets_all_the_sun(virtual, meter, lag
     assert bench.alarms == []
 
 
+@pytest.mark.parametrize("export", [30, 50, 70])
+async def test_a_battery_that_aims_at_a_little_export_causes_no_ratchet(virtual, export):
+    bench = Bench(virtual)
+    bench.add_battery(is_polled=False)
+    bench.sensor.fault = lambda grid: grid - export
+    await bench.start().play([2000] * 4)
+    assert bench.energy(lambda export, load, output: 7000 - output) < 20
+
+
+async def test_a_battery_that_rests_at_an_import_gets_the_sun_under_a_small_limit(virtual):
+    bench = Bench(virtual)
+    battery = bench.add_battery(is_polled=False, level=1)
+    bench.sensor.fault = lambda grid: grid + 40
+    await bench.start(limit=164).play([2000])
+    battery.level = 0.5
+    await bench.play([2000], 300)
+    assert (bench.roof.source.ac, bench.alarms) == (pytest.approx(7000), [])
+
+
+@pytest.mark.parametrize(
+    ("is_polled", "limit", "meter"),
+    [(False, 1000, {}), (False, 3000, {}), (True, 0, {"topic": 10, "noise": 0})],
+    ids=str,
+)
+async def test_a_battery_does_not_make_an_honest_meter_look_deaf(virtual, is_polled, limit, meter):
+    bench = Bench(virtual, **meter)
+    bench.roof.source.panels = 4000
+    bench.add_battery(is_polled=is_polled)
+    await bench.start(limit=limit).play([1200], 700)
+    assert bench.alarms == []
+
+
+@pytest.mark.parametrize("moment", [60, 65, 70])
+async def test_a_battery_that_gives_a_trickle_is_still_offered_more(virtual, moment):
+    bench = Bench(virtual)
+    battery = bench.add_battery(is_polled=True, power=5000)
+    battery.window = (0, 5000)
+    await bench.start().play([1500], moment)
+    await bench.play([1580], 30)
+    battery.window = (-5000, 5000)
+    await asyncio.sleep(60)
+    assert battery.power < -4850
+
+
 async def test_a_battery_that_is_not_polled_is_found_behind_a_limit(virtual):
     bench = Bench(virtual)
     battery = bench.add_battery(is_polled=False, level=1)

@@ -22,6 +22,7 @@ REVERSED = (
 _SMALL_NUDGE, _LARGE_NUDGE, _NOISE = (0.02, 150), (0.1, 200), (0.008, 50)
 _PATIENCE = 16  # s for a meter to show a change, or for the inverters to make one
 _OFF_TARGET = 4
+_NEAR_ZERO = 1.5  # small nudges; there, a battery that is not polled makes any meter look deaf
 _RESTS = (10, 60, 300, 900, 3600)
 _LIVELY, _QUIET_REST = 90, 300
 
@@ -55,17 +56,25 @@ class MeterCheck:
         return self._test is not None
 
     def nudge(
-        self, trace: Trace, plant: float, leeway: tuple[float, float], error: float, now: float
+        self,
+        trace: Trace,
+        plant: float,
+        leeway: tuple[float, float],
+        error: float,
+        wears: bool,
+        now: float,
     ) -> float:
         """The change of output that a new test needs, or 0.
 
         `leeway` is how far the output can go down and up. `error` is how far the export stays from
-        its aim with the inverters at rest.
+        its aim with the inverters at rest. Where each limit `wears` their memory, one larger
+        nudge has to settle the matter.
         """
         small, large, noise = (_size(each, plant) for each in (_SMALL_NUDGE, _LARGE_NUDGE, _NOISE))
         self._watch(trace, noise, now)
         recent = trace.supplies_since(trace.shows_from)
         is_off = abs(error) >= large > 2 * (max(recent) - min(recent)) and not trace.is_proven
+        is_off &= abs(trace.grid) > _NEAR_ZERO * small
         self._off_target_since = min(self._off_target_since, now) if is_off else math.inf
         is_unproven = now > max(self._off_target_since + _OFF_TARGET, self._direction_rest)
         # Against what the reading asks for: that way is open, or it would not stay off target.
@@ -75,6 +84,8 @@ class MeterCheck:
         size = large if is_unproven else small
         if not (is_unproven or (room >= size and self._is_flat(trace, small, now))):
             return 0
+        if wears and not is_unproven:
+            size = min(room, 2 * small)
         self._began_at = now
         change = -size if is_down else size
         self._test = _Test(
@@ -92,8 +103,8 @@ class MeterCheck:
         test = self._test
         assert test
         moved, shown = trace.supply - test.supply, test.grid - trace.grid
-        if moved / test.change > 0.6:
-            test.moved_at = min(test.moved_at, now)
+        # A polled battery may undo the move before a slow meter has seen it.
+        test.moved_at = min(test.moved_at, now) if moved / test.change > 0.6 else math.inf
         ratio = shown / moved if now >= test.moved_at and moved else 0
         noise = 0 if test.is_of_one_value else _size(_NOISE, plant)
         has_waited = now > min(
@@ -138,8 +149,7 @@ class MeterCheck:
     def _is_flat(self, trace: Trace, small: float, now: float) -> bool:
         grid, supply, since = self._flat
         if not _is_frozen(trace, now):
-            # Near 0, a battery that sunwire does not poll would look the same.
-            is_deaf = min(abs(trace.supply - supply), abs(grid)) > 1.5 * small
+            is_deaf = min(abs(trace.supply - supply), abs(grid)) > _NEAR_ZERO * small
             return is_deaf and trace.read_at > since and now > since + LONGEST_REFRESH
         supplies = trace.supplies_since(max(trace.changed_at, self._ended_at) + _OFF_TARGET)
         unseen = max(supplies) - min(supplies)

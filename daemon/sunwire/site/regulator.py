@@ -7,7 +7,7 @@ It has no clock and does no I/O. Its rules, in the order of `step`:
 - Act on what is certain. A reading may be some seconds old, so it is paired with every output of
   that time, and only an error that is there in each pairing is corrected. None is corrected twice.
 - Sun before battery. What a battery gives counts as room for curtailed sun.
-- Give a battery time. Export that it is about to take is not cut.
+- Give a battery time. Export that it is about to take is not cut, nor the little that it aims at.
 - Offer a battery more, since it only charges from export that it sees.
 """
 
@@ -51,6 +51,10 @@ class Moment:
     outputs: Mapping[str, float]  # of every inverter and battery that is polled
     storage: Storage | None = None
 
+    @property
+    def wears(self) -> bool:
+        return all(each.wears for each in self.inverters.values())
+
 
 class Decision(NamedTuple):
     limits: dict[str, float]
@@ -68,11 +72,11 @@ class _Band(NamedTuple):
     top: float
 
     @classmethod
-    def of(cls, limit: float, plant: float, has_storage: bool) -> "_Band":
+    def of(cls, limit: float, plant: float, has_storage: bool, balance: float) -> "_Band":
         slack = max(_SLACK * plant, _LEAST_SLACK)
         bottom = limit - max(_BAND * plant, 2 * slack)
         aim = limit if has_storage and limit < slack else (limit + bottom) / 2
-        return cls(plant, slack, bottom, aim, max(limit, slack))
+        return cls(plant, slack, bottom, aim, max(limit, slack - balance))
 
 
 class Regulator:
@@ -99,7 +103,7 @@ class Regulator:
             for name, each in moment.inverters.items()
             if not each.runs_on_battery
         }
-        band = _Band.of(limit, plant, has_storage=moment.storage is not None)
+        band = _Band.of(limit, plant, moment.storage is not None, self._offers.balance.point)
         limits = self._limits(units, moment, band) if units and not self._check.verdict else {}
         if self._check.verdict:
             self._offers = Offers()  # what it learned came from that meter
@@ -137,7 +141,7 @@ class Regulator:
             min(self._exporting_since, trace.read_at) if is_exporting else math.inf
         )
         nimble = fleet  # one that wears its memory is nudged only where there is no other
-        if not all(moment.inverters[name].wears for name in units):
+        if not moment.wears:
             nimble = [
                 replace(u, is_locked=True) if moment.inverters[n].wears else u
                 for n, u in units.items()
@@ -152,36 +156,43 @@ class Regulator:
         else:
             is_moving = any(unit.is_moving for unit in fleet)
             leeway, error = ((0, 0), 0) if is_moving else (_leeway(nimble), -trace.grid - band.aim)
-            nudge, self._before_test = check.nudge(trace, band.plant, leeway, error, now), limits
+            nudge, self._before_test = (
+                check.nudge(trace, band.plant, leeway, error, moment.wears, now),
+                limits,
+            )
         if check.is_testing:
             self._offers.drop()
             fleet = nimble
-        change = nudge if check.is_testing else self._change(fleet, moment.storage, band, now)
+        change = nudge if check.is_testing else self._change(fleet, moment, band)
         return dict(zip(units, share(fleet, change), strict=True)) if change else limits
 
-    def _change(self, units: list[Unit], storage: Storage | None, band: _Band, now: float) -> float:
+    def _change(self, units: list[Unit], moment: Moment, band: _Band) -> float:
         """By how many W the inverters' output should change."""
-        trace, offers = self._trace, self._offers
+        trace, offers, storage, now = self._trace, self._offers, moment.storage, moment.now
         is_at_rest = not any(unit.is_moving for unit in units)
         is_curtailing = any(unit.is_curtailed for unit in units)
         output = sum(unit.output for unit in units)
         discharge = self._discharge(storage, is_at_rest, band.slack, now)
         least, most = (each - discharge for each in self._export_to_come(units))
 
-        is_at_zero = abs(trace.calm) <= 0.75 * band.slack and abs(trace.grid) <= 1.5 * band.slack
+        calm, off = trace.calm - offers.balance.point, trace.grid - offers.balance.point
+        is_at_zero = abs(calm) <= 0.75 * band.slack and abs(off) <= 1.5 * band.slack
         offers.watch(is_at_zero and is_at_rest, not is_curtailing and output > band.slack, now)
-        if is_at_rest and offers.judge(trace, storage, output, now):
+        if is_at_rest and offers.judge(trace, storage, output, moment.wears, now):
             self._exporting_since = trace.read_at  # the battery gets its time for what is left
         if offers.pending and least <= band.top + 1.5 * offers.pending:
             return 0
         if least > band.top:
-            if trace.read_at < self._exporting_since + REACTION and offers.may_absorb(storage):
+            if trace.taken_at < self._exporting_since + REACTION and offers.may_absorb(storage):
                 return 0
             offers.drop()
-            return band.aim - least
+            is_kept = _leeway(units)[0] > band.slack and offers.keeps(trace.grid, band.slack)
+            return 0 if is_kept else band.aim - least
         if most < band.bottom:
+            offers.balance.raised()
             return band.aim - most
-        if is_curtailing and is_at_rest and not (storage and storage.discharge > band.slack):
+        is_draining = storage and storage.discharge > 2 * (band.top - band.bottom)
+        if is_curtailing and is_at_rest and not is_draining:
             return offers.make(trace, storage, output, band.plant, now)
         return 0
 

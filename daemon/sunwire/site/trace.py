@@ -63,9 +63,14 @@ class Trace:
             self._learn(large)
 
     @property
+    def taken_at(self) -> float:
+        """When the latest reading was new. A meter may repeat one."""
+        return max(self.changed_at, self.read_at - LONGEST_REFRESH)
+
+    @property
     def shows_from(self) -> float:
         """The earliest moment that the latest reading may be of."""
-        return max(self.changed_at, self.read_at - LONGEST_REFRESH) - self.delay
+        return self.taken_at - self.delay
 
     def supplies_since(self, moment: float) -> list[float]:
         return list(self._supplies)[max(bisect_right(self._times, moment) - 1, 0) :]
