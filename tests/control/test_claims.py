@@ -6,7 +6,8 @@ import random
 import pytest
 
 from sunwire.simulator.conext import Conext
-from sunwire.simulator.modbus import TcpBus
+from sunwire.simulator.modbus import RtuBus, TcpBus
+from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.virtual import MemoryPort, Virtual, now
 
 SOURCES = ("owner", "export_limit", "client")
@@ -103,3 +104,43 @@ async def test_the_owners_limit_is_back_after_a_guard_ran_out(virtual, still, tm
     await asyncio.sleep(10)
     await again.close()
     assert conext.registers[0xFAF1] == 70
+
+
+@pytest.mark.looptime
+async def test_a_clients_timed_limit_is_back_after_a_stop(virtual, still, tmp_path):
+    port = MemoryPort(TcpBus({1: (conext := Conext(still))}))
+    virtual.add("it", port, "conext_rl", access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "power_limit", 40, 900, "client", guard=900)
+    await virtual.command("it", "power_limit", 20, source="export_limit", guard=60)
+    await virtual.store.save(last=True)
+    await virtual.close()
+    conext.registers[0xFAF1] = 100
+    again = Virtual(tmp_path)
+    again.add("it", port, "conext_rl", access="control")
+    await asyncio.sleep(10)
+    await again.close()
+    assert conext.registers[0xFAF1] == 40
+
+
+@pytest.mark.looptime
+async def test_a_reload_during_an_outage_revives_no_setpoint(virtual, still):
+    port = MemoryPort(RtuBus({1: (unit := SolarInvert(still, "battery"))}))
+    device = (
+        "it",
+        port,
+        "solarinvert",
+        "rtu",
+        {"battery_voltage_min": 44, "battery_voltage_max": 56},
+    )
+    virtual.add(*device, access="control")
+    await asyncio.sleep(1)
+    await virtual.command("it", "battery_power_setpoint", -300)
+    unit.is_present = False
+    await virtual.close()
+    virtual.add(*device, access="control")
+    await asyncio.sleep(600)
+    unit.is_present = True
+    await asyncio.sleep(90)
+    assert virtual.state("it")["battery_power_setpoint"] == 0
+    assert [event.type for event in virtual.events] == ["command_expired"]

@@ -5,6 +5,7 @@ import pytest
 
 from sunwire.config.load import load
 from sunwire.schema.errors import LineDown
+from sunwire.simulator import ifp
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus
@@ -157,6 +158,40 @@ async def test_a_renamed_inverter_keeps_its_claims(rig, still, restarts):
     await rig.state("barn", lambda state: state["ac_power"])
     await rig.command("site", "export_limit_enabled", False)
     await until(lambda: symo.source.limit == 90)
+
+
+@pytest.mark.parametrize("case", ["exchanged", "away for a start", "without a serial number"])
+async def test_claims_follow_their_unit(rig, still, case):
+    if case == "without a serial number":
+        wire = await rig.serve(
+            ifp.SolarNet("card", {1: (unit := ifp.Inverter(still))}), serial=True
+        )
+        rig.add("roof", wire, "fronius_ifp", access="control")
+    else:
+        await rig.attach("roof", unit := Symo(still), access="control")
+    await rig.attach("barn", Symo(still, serial="2"), access="control")
+    await rig.start()
+    await rig.state("barn", since=0, status="running")
+    await rig.state("roof", status="running")
+    await rig.command("roof", "power_limit", 40, 2)
+    await rig.stop()
+    tables = rig.tables
+    if case == "exchanged":
+        tables["devices.roof"], tables["devices.barn"] = (
+            tables["devices.barn"],
+            tables["devices.roof"],
+        )
+    else:
+        tables["devices.shed"] = tables.pop("devices.roof")
+    if case == "away for a start":
+        unit.is_present = False
+        await rig.start()
+        await rig.state("shed", status="offline")
+        await rig.stop()
+        unit.is_present = True
+    await rig.start()
+    await rig.event("barn" if case == "exchanged" else "shed", "command_expired")
+    assert unit.source.limit == 100
 
 
 async def test_a_setpoint_is_kept_alive_across_a_reload_of_its_device(rig, still):

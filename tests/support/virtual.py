@@ -60,7 +60,9 @@ class Virtual(Observer):
         poller = Poller(config, device, bus, self.store, asked.get)
         policy = Policy(device, asked, table.expire_after, table.fallback)
         self.pollers[name] = poller
-        self.commanders[name] = Commander(policy, self.store, poller.write, bus.line.hold)
+        self.commanders[name] = Commander(
+            policy, self.store, poller.write, bus.line.hold, self.commanders.get(name)
+        )
         self.run(poller.run(), self.commanders[name].run())
 
     def add_site(self, config):

@@ -42,6 +42,7 @@ class Ledger(Struct, omit_defaults=True):
     claims: dict[str, list[Claim]] = {}  # by control or group, for as long as a write may be due
     asked: Values = {}  # the owner's last value for each control
     claimed_generation: int = 0  # of the unit that all this was meant for
+    unit: str = ""  # how to know that unit under another id
 
     def is_pending(self) -> bool:
         """Whether something has to be undone."""
@@ -51,9 +52,9 @@ class Ledger(Struct, omit_defaults=True):
         """No untimed setpoint is kept alive across a stop of unknown length."""
         self.claims = {key: claims for key, claims in self.claims.items() if not is_final(claims)}
 
-    def resume(self, now: float) -> None:
+    def resume(self, now: float, has_crashed: bool) -> None:
         for claim in chain(*self.claims.values()):
-            if claim.term and claim.guard:  # its renewals were not saved
+            if claim.term and claim.guard and has_crashed:  # its renewals were not saved
                 claim.term.renew(now)
             elif claim.term:
                 claim.term.resume(now)
@@ -71,18 +72,18 @@ def in_force(claims: Sequence[Claim], now: float) -> Claim:
     return standing[-1]
 
 
-def explaining(claims: Sequence[Claim], shown: Any, step: float) -> list[Claim]:
-    """Changes to guarded claims are not saved, so after a restart the device's limit stands in.
+def explaining(claims: Sequence[Claim], shown: Any, step: float, has_crashed: bool) -> list[Claim]:
+    """After a restart, the device's limit stands in for guarded claims that may be outdated.
 
-    None of them can have been lower. Unless a plain claim is as low, one set it: rather one
-    without a term, since a source that has to renew its claim will correct it.
+    None of them can have been lower. Unless another claim is as low, one of them set it.
     """
-    is_explained = any(each.value <= shown + step / 2 for each in claims if not each.guard)
-    guarded = (each for each in claims if each.guard)
-    cause = None if is_explained else min(guarded, key=lambda each: (bool(each.term), each.value))
+    unsure = [each for each in claims if each.guard and (has_crashed or not each.term)]
+    cause = min(unsure, key=lambda each: (bool(each.term), each.value), default=None)
+    if any(each.value <= shown + step / 2 for each in claims if each not in unsure):
+        cause = None
     return [
         structs.replace(each, value=shown)
-        if each is cause or (each.guard and each.value < shown)
+        if each is cause or (each in unsure and each.value < shown)
         else each
         for each in claims
     ]

@@ -31,10 +31,9 @@ class Commander:
         store: Store,
         write: Write,
         hold: Hold = contextlib.nullcontext,
-        *,
-        takes_over: bool = False,
+        former: "Commander | None" = None,
     ) -> None:
-        """`takes_over`: from another commander of this device, which has only just stopped."""
+        """`former` is the one that a reload replaces."""
         self.device = policy.device
         self._policy, self._store, self._write, self._hold = policy, store, write, hold
         self._ledger = store.section(self.device.id, Ledger)
@@ -42,18 +41,23 @@ class Commander:
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
         self._has_stopped = False
+        self._slots: dict[str, Slot] = {}
         self._sources: Collection[str] = ()
-        if not takes_over:
+        if not former:
             self._ledger.drop_final()
-        self._resume()
+        self._resume(has_crashed=store.has_crashed and not former)
+        for key, slot in self._slots.items():
+            if former and key in former._slots:
+                slot.alive_at = former._slots[key].alive_at
         self._saved = self._essence()
 
     def inherit(self, ledger: Ledger) -> None:
         """Takes on what was claimed of this unit under another id."""
         ledger.drop_final()
         self._ledger.claims, self._ledger.claimed_generation = ledger.claims, self.device.generation
+        self._ledger.asked.clear()
         self._ledger.asked.update(ledger.asked)
-        self._resume()
+        self._resume(self._store.has_crashed)
         self.keep_only(self._sources)
         self._wake.set()
 
@@ -125,10 +129,12 @@ class Commander:
             for _, reply in self._queue.values():
                 reply(_STOPPING)
 
-    def _resume(self) -> None:
-        self._ledger.resume(self._loop.time())
+    def _resume(self, has_crashed: bool) -> None:
+        self._ledger.resume(self._loop.time(), has_crashed)
         claims = self._ledger.claims.items()
-        self._slots = {key: Slot(self._policy, self._write, each) for key, each in claims}
+        self._slots = {
+            key: Slot(self._policy, self._write, each, has_crashed) for key, each in claims
+        }
         if self.device.access == "read":
             self._drop_claims("with read access")
 

@@ -33,9 +33,12 @@ log = structlog.get_logger()
 
 
 class Slot:
-    def __init__(self, policy: Policy, write: Write, claims: list[Claim]) -> None:
+    def __init__(
+        self, policy: Policy, write: Write, claims: list[Claim], has_crashed: bool = False
+    ) -> None:
         """`claims` is the list in the state file."""
-        self.claims = claims
+        self.claims, self._has_crashed = claims, has_crashed
+        self.alive_at = math.inf  # when the device last took a value, for those that it drops
         self._policy, self._device, self._write = policy, policy.device, write
         self._now = asyncio.get_running_loop().time
         self._log = log.bind(device=policy.device.id)
@@ -92,12 +95,12 @@ class Slot:
             if control is None or (value := self._device.present(guarded.control)) is None:
                 self._written, self._written_at = guarded, math.inf
             else:
-                self.claims[:] = explaining(self.claims, value, control.step)
+                self.claims[:] = explaining(self.claims, value, control.step, self._has_crashed)
                 winner = in_force(self.claims, -math.inf)
                 # A guard that ran out meanwhile has lifted the other claims' limits too.
                 self._written = None if value > winner.value + control.step else winner
         keep_alive = self._written and self._keep_alive(self._written)
-        if keep_alive and self.claims and -math.inf < self._written_at <= self._now() - keep_alive:
+        if keep_alive and self.claims and self.alive_at <= self._now() - keep_alive:
             self._lapse(self.claims[-1])
 
     def is_due(self) -> bool:
@@ -157,7 +160,7 @@ class Slot:
 
     def _lapse(self, claim: Claim) -> None:
         """Not every device drops a setpoint by itself, so it is released as well."""
-        name, self._written_at = claim.control, -math.inf
+        name, self._written_at, self.alive_at = claim.control, -math.inf, math.inf
         is_fallback = claim.term and name in self._policy.fallback
         self.end(
             claim.source, claim.then if is_fallback else (name, self._device.controls[name].release)
@@ -167,7 +170,8 @@ class Slot:
         self._device.report(Event("command_expired", f"{name} {_LAPSED}", {"control": name}))
 
     def _confirm(self, claim: Claim) -> None:
-        self._written, self._written_at = claim, self._now()
+        self._written = claim
+        self._written_at = self.alive_at = self._now()
         self._attempts, self._retry_at = 0, -math.inf
 
     async def _put(

@@ -46,7 +46,9 @@ class Daemon:
         self._buses: dict[Port, Bus] = {}
         self._pollers: dict[str, Poller] = {}
         self._commanders: dict[str, Commander] = {}
-        self._estate = Estate(self._store, self._commanders)
+        self._estate = Estate(
+            self._store, self._commanders, lambda name: plan.address(self._config, name)
+        )
         self._observers: list[Observer] = [self._estate]
         self._site: Site | None = None
         self._history: History | None = None
@@ -148,8 +150,8 @@ class Daemon:
     def _build(self, parts: dict[str, object]) -> None:
         config, new = self._config, parts.keys() - self._parts.keys()
         self._parts = parts
-        known = {*self._commanders}
-        for name in known - (parts.keys() - new):
+        former = {**self._commanders}
+        for name in former.keys() - (parts.keys() - new):
             del self._commanders[name]
         if BRIDGE in new:
             self._add_bridge(config)
@@ -157,7 +159,7 @@ class Daemon:
             bus = self._bus_for(devices)
             for device in devices:
                 if device.id in new:
-                    self._add_device(device, bus, takes_over=device.id in known)
+                    self._add_device(device, bus, former.get(device.id))
         if config.site and SITE in new:
             self._add_site(config.site)
         if config.server and SERVER in new:
@@ -200,16 +202,14 @@ class Daemon:
         if self._site:
             self._site.take_grid_message(message.payload, message.retained)
 
-    def _add_device(self, config: DeviceConfig, bus: Bus, takes_over: bool) -> None:
+    def _add_device(self, config: DeviceConfig, bus: Bus, former: Commander | None) -> None:
         table, site = config.table, self._config.site
         device = Device(config.id, config.name, table.interval, table.access, self._observers)
         device.site_role = site.role(config.id) if site else None
         asked = self._store.section(config.id, Ledger).asked
         poller = Poller(config, device, bus, self._store, asked.get)
         policy = Policy(device, asked, table.expire_after, table.fallback)
-        commander = Commander(
-            policy, self._store, poller.write, bus.line.hold, takes_over=takes_over
-        )
+        commander = Commander(policy, self._store, poller.write, bus.line.hold, former)
         self._pollers[config.id], self._commanders[config.id] = poller, commander
         self._waiting[config.id] = [partial(poller.run, self._is_starting)]
         if table.access != "read":  # else each command is rejected when it is submitted

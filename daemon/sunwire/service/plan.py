@@ -35,6 +35,11 @@ def home(config: Config) -> object:
     return config.mqtt.address, config.mqtt.base_topic
 
 
+def address(config: Config, name: str) -> str:
+    device = config.devices.get(name)
+    return f"{device.port.key} {device.table.unit}" if device else name
+
+
 def state_file(config: Config) -> Path:
     base = config.mqtt.base_topic
     name = "state" if base == DEFAULT_BASE_TOPIC else f"state-{instance_name(base)}"

@@ -20,6 +20,7 @@ from sunwire.threads import in_thread
 
 S = TypeVar("S", bound=Struct)
 
+OWN = "bridge"  # the record that is of no device
 _PERIOD = 1800
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
@@ -83,7 +84,7 @@ class Store:
 
     @property
     def ids(self) -> set[str]:
-        return {*self._records}
+        return self._records.keys() - {OWN}
 
     def section(self, device_id: str, kind: type[S]) -> S:
         """The same object each time. Changes to it go into the next save."""
@@ -142,8 +143,9 @@ class Store:
             record = dict(rest)
             for section in self._sections.get(device_id, {}).values():
                 record |= msgspec.to_builtins(section)
-            data += encoder.encode({device_id: record})[1:-1] + b","
-        data[len(data) - bool(self._records) :] = b"}}"
+            if record or device_id != OWN:
+                data += encoder.encode({device_id: record})[1:-1] + b","
+        data[len(data) - data.endswith(b",") :] = b"}}"
         return data
 
     def _take(self) -> bool:
