@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from sunwire.config.model import Mqtt
-from sunwire.mqtt import connection
+from sunwire.mqtt import connection, outbox
 from sunwire.mqtt.connection import Connection
 from sunwire.mqtt.payloads import encode
 from sunwire.simulator.fronius import Gen24
@@ -96,6 +96,22 @@ async def test_a_message_that_is_too_large_stops_no_other(rig, still, logs, brok
         await rig.state("roof")
     assert (await rig.command("roof", "power_limit", 50))["status"] == "ok"
     assert not [each for each in logs if "broker" in each["event"]]
+
+
+async def test_what_a_bad_link_got_left_out_comes_when_it_is_good(rig, still, logs, monkeypatch):
+    monkeypatch.setattr(connection, "_HOUSEKEEPING", 0.1)
+    monkeypatch.setattr(connection, "_SHORT_LIFE", 2)
+    monkeypatch.setattr(outbox, "_FIRST_BAR", 1)
+    relay = await Relay().start(rig, lambda packet: packet)
+    await rig.attach("roof", Gen24(still), access="control")
+    await rig.start()
+    await rig.state("roof")
+    relay.change = lambda it: None if b"roof/result" in it or b"roof/config" in it else it
+    result = asyncio.create_task(rig.command("roof", "power_limit", 50))
+    await until(lambda: sum("left out" in each["event"] for each in logs) == 2)
+    since, relay.change = rig.mark, lambda packet: packet
+    assert (await result)["status"] == "ok"
+    await rig.mqtt.wait("homeassistant/device/sunwire_roof/config", since=since)
 
 
 @pytest.mark.parametrize(

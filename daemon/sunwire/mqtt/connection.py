@@ -150,7 +150,7 @@ class Connection:
         try:
             await in_thread(lambda: client.connect(*self._config.address, keepalive=_KEEPALIVE))
         except (OSError, ValueError) as error:
-            self._outbox.pardon()
+            self._outbox.pardon(everything=True)
             self._was_cut_short = False
             raise BrokerError(self._explain(error)) from None
         link: Any = client.socket()
@@ -176,6 +176,7 @@ class Connection:
 
     async def watch(self) -> None:
         """Keeps the connection alive, and raises when it ends."""
+        since = self._loop.time()
         while self._client:
             timer = self._loop.call_later(_HOUSEKEEPING, self._lost.set)
             await self._lost.wait()
@@ -186,6 +187,8 @@ class Connection:
             if self._client:
                 self._recall = None  # a broker that does not answer must not hold everything up
                 self._client.loop_misc()
+                if self._loop.time() - since >= _SHORT_LIFE:
+                    self._outbox.pardon()
                 self._pump()
         raise BrokerError(
             f"lost the broker at {self._config!r}; if this repeats, check that no second "

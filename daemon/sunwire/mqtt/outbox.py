@@ -5,6 +5,7 @@ Events and results are kept until the broker confirms them.
 
 Some brokers close the connection over a message that they dislike. So after a connection that ended
 early, the backlog goes one confirmed message at a time, and one that ends two of them is left out.
+A bad link looks the same, so it is tried again once a connection lasts, ever more rarely.
 """
 
 import math
@@ -20,7 +21,7 @@ from sunwire.mqtt.limits import Limits
 _EVENTS = 1000  # that wait for the broker; beyond that the oldest are dropped
 _WINDOW = 20
 _STRIKES = 2
-_PARDON_AFTER = 6 * 3600
+_FIRST_BAR, _GROWTH, _LONGEST_BAR = 15, 4, 6 * 3600  # s
 _OVERHEAD = 9  # of a PUBLISH packet, at most
 
 log = structlog.get_logger()
@@ -59,6 +60,7 @@ class Outbox:
         self._is_careful = self._has_receipt = False
         self._strikes: Counter[str] = Counter()
         self._barred: dict[str, tuple[int, float]] = {}  # by topic: from which size, until when
+        self._parked: deque[Letter] = deque(maxlen=_EVENTS)  # events of those topics
         self._reported: set[str] = set()
 
     def __bool__(self) -> bool:
@@ -98,19 +100,30 @@ class Outbox:
         self._events = deque([*events, *self._events], maxlen=_EVENTS)
         if not (self._is_careful and self._has_receipt and letters):
             return False
-        self._strikes[letters[0].topic] += 1
-        if self._strikes[letters[0].topic] >= _STRIKES:
-            self._barred[letters[0].topic] = (letters[0].size, time.monotonic() + _PARDON_AFTER)
+        self._strikes[topic := letters[0].topic] += 1
+        if (repeats := self._strikes[topic] - _STRIKES) >= 0:
+            seconds = min(_FIRST_BAR * _GROWTH**repeats, _LONGEST_BAR)
+            self._barred[topic] = (letters[0].size, time.monotonic() + seconds)
         return True
 
-    def pardon(self) -> None:
-        """The broker was away, and may have other rules now."""
-        self._barred.clear()
+    def pardon(self, *, everything: bool = False) -> None:
+        """Lifts the bars that have run out. A broker that was away may have other rules now."""
+        now = math.inf if everything else time.monotonic()
+        for topic in [topic for topic, (_, until) in self._barred.items() if until <= now]:
+            del self._barred[topic]
+            self._is_careful = self._has_receipt = True
+            if topic in self._retained:
+                self._unsent.pop(topic, None)
+                self._suspects[topic] = None
+            self._events = deque([*self._parked, *self._events], maxlen=_EVENTS)
+            self._parked.clear()
 
     def take(self) -> Letter | None:
         while (letter := self._next()) and (self._barred or self.limits.packet_size < math.inf):
             if not (objection := self._objection(letter)):
                 break
+            if not letter.is_retained and letter.topic in self._barred:
+                self._parked.append(letter)
             if letter.topic not in self._reported:
                 self._reported.add(letter.topic)
                 log.warning(
@@ -151,8 +164,11 @@ class Outbox:
         if letter.size > self.limits.packet_size:
             most = self.limits.packet_size
             return f"the broker takes at most {most} bytes; raise its `max_packet_size`"
-        size, until = self._barred.get(letter.topic, (0, 0))
+        size, _ = self._barred.get(letter.topic, (math.inf, 0))
         # A state's size varies a little, and each try would cost the connection.
-        if letter.size > size / 2 and time.monotonic() < until:
-            return "the broker closes the connection over it; check its size limit and its ACL"
+        if letter.size > size / 2:
+            return (
+                "the connection keeps ending over it, so it is tried again later; "
+                "check the broker's size limit and ACL, and the network"
+            )
         return None
