@@ -198,6 +198,20 @@ async def test_another_reader_of_the_port_is_named(rig, still):
     assert "no answer" in (await rig.cli("read")).err
 
 
+async def test_the_settings_that_a_getty_leaves_behind_are_undone(rig, still):
+    wire = await rig.attach("roof", Symo(still), serial=True, timeout=0.2)
+    await rig.start()
+    await rig.state("roof", status="running")
+    stty = await asyncio.create_subprocess_exec("stty", "-F", wire.path, "sane", "115200")
+    await stty.wait()
+    for _ in range(10):
+        await rig.state("roof", status="running")
+    stty = await asyncio.create_subprocess_exec(
+        "stty", "-F", wire.path, "speed", stdout=asyncio.subprocess.PIPE
+    )
+    assert (await stty.communicate())[0] == b"9600\n"
+
+
 async def test_rts_direction_control_is_asked_of_the_kernel(rig, still, monkeypatch):
     await rig.attach("roof", Symo(still), serial=True, rs485_rts=True)
     with pytest.raises(LineDown, match="no RS-485 mode"):  # a pseudo-terminal has none

@@ -215,6 +215,8 @@ class Line:
         self._unsettled = True
         self._quiet_since = self._loop.time()
         self._silences = 0 if received else self._silences + 1
+        if isinstance(self.port, SerialPort):
+            self.port.restore(self._open[0])
         if self.port.can_be_half_open and self._silences >= _SILENCES_BEFORE_REOPENING:
             self.close()
         if cause := self._find_rival():

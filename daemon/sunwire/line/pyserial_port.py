@@ -71,3 +71,9 @@ def _control_direction(port: _Port) -> None:
             f"{port.port} has no RS-485 mode in its kernel driver; remove `rs485_rts`, "
             "which USB adapters do not need, or load the HAT's overlay"
         ) from None
+
+
+def restore_settings(transport: asyncio.Transport) -> None:
+    port = transport.get_extra_info("serial")
+    with contextlib.suppress(OSError, ValueError, termios.error):
+        port.baudrate = port.baudrate  # pyserial then sets whatever differs

@@ -42,3 +42,9 @@ class SerialPort:
         from sunwire.line.pyserial_port import open_port  # a plant on TCP does without it
 
         return open_port(self, protocol)
+
+    def restore(self, transport: asyncio.Transport) -> None:
+        """A getty leaves its own speed and modes behind."""
+        from sunwire.line.pyserial_port import restore_settings
+
+        restore_settings(transport)
