@@ -18,7 +18,7 @@ async def test_no_driver_publishes_an_impossible_value(rig, still):
     await rig.attach("outback", handmade("OutBack", {701: {"W": 5, "InvSt": 3}, 714: ports}))
     gen24 = frozen(Gen24(still))
     gen24.set(103, {"W": 327_000, "Hz": 499.9, "TmpCab": 452})
-    gen24.set(103, {"PhVphA": 9000, "PhVphB": 230, "PhVphC": 230})
+    gen24.set(103, {"PhVphA": 3276, "PhVphB": 230, "PhVphC": 230})
     gen24.set(124, {"ChaState": 255})
     gen24.set(123, {"WMaxLimPct": 655, "WMaxLimPct_SF": -2, "WMaxLim_Ena": 1})
     await rig.attach("gen24", gen24, access="control")
@@ -57,6 +57,17 @@ async def test_an_impossible_counter_in_the_state_file_is_dropped(rig, still):
     await rig.attach("m", Meter(still))
     await rig.start()
     assert (await rig.state("m", since=0))["energy_import"] == 5_432_100
+
+
+async def test_invert_exchanges_day_counters_too(rig):
+    (unit := Unit()).put(0, [5, 900])
+    (rig.folder / "map.toml").write_text(
+        'kind = "meter"\n[registers]\n'
+        "energy_import_today = { address = 0 }\nenergy_export_today = { address = 1 }"
+    )
+    await rig.attach("m", unit, "register_map", map="map.toml", invert=True)
+    state = (await shown(rig))["m"]
+    assert (state["energy_import_today"], state["energy_export_today"]) == (900, 5)
 
 
 @pytest.mark.parametrize("has_run_before", [False, True])

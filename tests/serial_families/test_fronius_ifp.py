@@ -4,6 +4,7 @@ import json
 import pytest
 from structlog.testing import capture_logs
 
+from sunwire.config.load import load
 from sunwire.drivers.base import Purpose
 from sunwire.drivers.fronius_ifp import models
 from sunwire.schema.errors import DeviceError
@@ -277,6 +278,27 @@ async def test_a_failure_is_asked_for_its_cause(rig, still, code, status, alarms
     state = await rig.read("ig")
     assert (state["status"], state["alarms"], state["state_code"]) == (status, alarms, code)
     assert any(request[6] == 0x38 for request in wire.requests) == bool(code)
+
+
+async def test_one_lost_reply_does_not_make_dusk_a_fault(rig, still):
+    inverter = Inverter(still)
+    inverter.state_code, inverter.source.ac, inverter.source.is_on = 306, 0, False
+    wire = await attach(rig, inverter, timeout=0.3)
+    wire.once(lambda *_: [], lambda request: request[6] == 0x38)
+    assert (await rig.read("ig"))["status"] == "standby"
+
+
+async def test_state_frames_of_other_devices_outlast_the_first_inverter(rig, still):
+    wire = await rig.serve(SolarNet("card", {1: Inverter(still), 2: Inverter(still)}), serial=True)
+    for number in (1, 2):
+        rig.add(f"ig{number}", wire, "fronius_ifp", unit=number)
+    await rig.start()
+    await rig.state("ig1", status="running")
+    del rig.tables["devices.ig1"]
+    rig.daemon.reload(load(rig.write()))
+    await until(lambda: not rig.mqtt.latest.get("sunwire/ig1/info"))
+    wire.once(lambda _, reply: [frame(5, 2, 0x0F, H("038700")), reply])
+    assert (await rig.event("ig2", "alarm"))["code"] == 903
 
 
 async def test_state_frames_of_other_devices_and_of_dusk(rig, still):

@@ -114,6 +114,19 @@ async def test_firmware_that_ignores_its_registers_stays_online(virtual, still):
 
 
 @pytest.mark.looptime
+async def test_registers_that_have_answered_are_not_given_up(virtual, still):
+    unit = SolarInvert(still)
+    unit.firmware = 60
+    virtual.add("si", port := MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu")
+    await asyncio.sleep(9)
+    port.is_mute = lambda request: request[1] == 3
+    await asyncio.sleep(30)
+    port.is_mute = lambda request: False
+    await asyncio.sleep(10)
+    assert virtual.state("si")["temperature"] is not None
+
+
+@pytest.mark.looptime
 async def test_a_unit_that_was_found_switched_off_does_not_start_for_ever(virtual, still):
     unit = SolarInvert(still)
     unit.is_on = False

@@ -79,6 +79,8 @@ async def test_only_a_battery_that_is_there_has_keys(rig, models, expected):
         ("ABB", 103, {"TmpCab": 45.2}, "temperature", 45.2),
         ("ABB", 103, {"TmpCab": 85, "TmpOt": 9}, "temperature", 8.5),
         ("ABB", 103, {"TmpCab": 20, "TmpOt": 5}, "temperature", 20),
+        ("FIMER", 103, {"TmpCab": 48, "TmpSnk": 20}, "temperature", 48),
+        ("ABB", 103, {"TmpCab": 45.2, "TmpOt": 0}, "temperature", 45.2),
         ("SMA", 103, {"AphB": 3276.8, "A_SF": -1}, "ac_current_l2", None),
         ("SolarEdge", 101, {"PPVphAB": 235.7}, "ac_voltage", 235.7),
         ("SolarEdge", 101, {"Evt1": 0, "EvtVnd1": 1}, "alarms", []),
@@ -195,3 +197,14 @@ async def test_raw_event_words_stay_in_read_all(rig, still):
     await rig.attach("it", gen24)
     state = json.loads((await rig.cli("read", "--all", "--json", "-c", rig.write())).out)["it"]
     assert (state["alarms"], state["103.EvtVnd1"]) == ([], 5)
+
+
+async def test_point_by_point_model_704_gets_its_mode_before_its_switch(rig):
+    unit = capture("dersec-emulator-7xx")
+    unit.put(40004, [int.from_bytes(pair) for pair in (b"KO", b"ST", b"AL", b"\0\0")])
+    await rig.attach("it", unit, access="installer")
+    await rig.start()
+    await rig.state("it")
+    assert (await rig.command("it", "reactive_power_setpoint", 10))["status"] == "ok"
+    (mode, _), (switch, words) = list(unit.writes)[-2:]
+    assert (mode - switch, words) == (1, [1])  # VarSetEna stands before VarSetMod

@@ -74,6 +74,9 @@ class Driver(ABC):
         """Registers that another program wants, asked for once."""
         raise NotImplementedError
 
+    def close(self) -> None:  # noqa: B027 - few drivers leave anything on their line
+        """Its device is no longer configured."""
+
     def siblings(self) -> list[Values]:
         """The options that select each further device at this unit id, for `sunwire scan`."""
         return []

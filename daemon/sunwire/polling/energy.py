@@ -8,7 +8,7 @@ from sunwire.polling.device import Device
 from sunwire.polling.memory import Memory, Tally
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Values
-from sunwire.schema.keys import BATTERY_SIGNS, FROM_POWER, OPPOSITES
+from sunwire.schema.keys import BATTERY_SIGNS, FROM_POWER, TURNED
 from sunwire.schema.numbers import total
 from sunwire.schema.sharing import shared_table
 from sunwire.state.boot import boot_id
@@ -40,8 +40,8 @@ class Energy:
         """Each of a meter's two tallies goes on from the other's reading."""
         for key, saved in memory.counters.items():
             memory.tallies.setdefault(key, Tally(origin=saved.value))
-        memory.counters = {OPPOSITES.get(key, key): each for key, each in memory.counters.items()}
-        for key in memory.tallies.keys() & OPPOSITES:
+        memory.counters = {TURNED.get(key, key): each for key, each in memory.counters.items()}
+        for key in memory.tallies.keys() & TURNED:
             memory.tallies[key].mark = (
                 memory.counters[key].value if key in memory.counters else None
             )

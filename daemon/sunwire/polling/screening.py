@@ -1,12 +1,16 @@
 """What happens to any driver's values before they are believed."""
 
+import re
+
 import structlog
 
 from sunwire.polling.device import Device
 from sunwire.schema import plausible
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import OPPOSITES
+from sunwire.schema.keys import TURNED
 from sunwire.schema.sharing import shared_table
+
+_PART = re.compile(r"(?<=^pv)\d+(?=_power$)|(?<=^ac_voltage)_l\d$|(?<=^ac_current)_l\d$")
 
 log = structlog.get_logger()
 
@@ -19,7 +23,7 @@ def inverted(values: Values) -> Values:
             value = -value
         elif value and key.startswith("ac_current") and isinstance(value, int | float):
             value = abs(value)  # some meters give it the power's sign, and others none
-        turned[OPPOSITES.get(key, key)] = value
+        turned[TURNED.get(key, key)] = value
     return turned
 
 
@@ -43,6 +47,9 @@ class Bounds:
         for key, (low, high) in self._spans.items():
             if (value := values.get(key)) is not None and not low <= value <= high:
                 values[key] = None
+                # A mean or sum that has this part in it may itself look possible.
+                if abs(values.get(whole := _PART.sub("", key)) or 0) > abs(value) / 4:
+                    values[whole] = None
                 if not self._has_warned:
                     self._has_warned = True
                     problem = "an impossible value is withheld; if this lasts, check its scale"

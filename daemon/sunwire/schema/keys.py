@@ -4,6 +4,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import as_number
 
 OPPOSITES = {"energy_import": "energy_export", "energy_export": "energy_import"}
+TURNED = OPPOSITES | {f"{key}_today": f"{other}_today" for key, other in OPPOSITES.items()}
 BATTERY_COUNTERS = ("battery_energy_charged", "battery_energy_discharged")
 BATTERY_SIGNS = {"battery_power", "battery_soc"}  # a device with one of these has a battery
 # counter: the power that gives it, and the sign of that

@@ -143,6 +143,7 @@ class Daemon:
         async with poller.bus.line.hold():  # so that no request and no command is cut short
             await self._stop(name)
         poller.settle()
+        poller.driver.close()
         poller.bus.dead.discard(name)
         poller.device.observers = ()
         del self._pollers[name]

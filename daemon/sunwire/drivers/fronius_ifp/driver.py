@@ -67,6 +67,9 @@ class _Unit(Driver):
         self._statistics = deque(command for command in self.table if command not in self._live)
         self._kept = {self.table[command].key for command in self._statistics}
 
+    def close(self) -> None:
+        self._client.ring.listeners.pop((self.device, self._link.unit), None)
+
     async def read_all(self) -> Values:
         return await self._client.describe(self._interface)
 
@@ -100,9 +103,9 @@ class _Unit(Driver):
         try:
             # The later firmware's layouts are not certain, so a reply of any length is heard.
             expected = size if command in self.table else None
-            reply = await self._ask(
-                command, expected, data, once=command not in self._support.proven
-            )
+            # Without its state code, a dusk would pass for a fault.
+            repeats = command in self._support.proven or command == _STATE_CODE
+            reply = await self._ask(command, expected, data, once=not repeats)
         except Refused as error:
             if error.code == ifp.DUPLICATE_NUMBER:
                 raise

@@ -9,17 +9,17 @@ FIRST_FIRMWARE = 60
 _CURRENT, _CURRENT_FACTOR, _TEMPERATURE = 40072, 40076, 40103
 _NO_VALUE = 0xFFFF
 _FACTORS = range(-4, 2)
-_SILENCES = 2  # then they are left alone: silence counts towards the bootloader rule
+_SILENCES = 3  # then one that never answered is left alone, for the bootloader rule
 
 
 class Registers:
     def __init__(self, client: Client, firmware: int) -> None:
         self._client = client
         self._wanted = [_TEMPERATURE, _CURRENT, _CURRENT_FACTOR] * (firmware >= FIRST_FIRMWARE)
-        self._silences = 0
+        self._silences = dict.fromkeys(self._wanted, 0)  # of those that have never answered
 
     async def read(self) -> Values:
-        raws = await self._read_words() if self._silences < _SILENCES else {}
+        raws = await self._read_words()
         values: Values = {}
         if raws.get(_TEMPERATURE, 0) not in (0, _NO_VALUE):  # 0 would be 124 °C
             values["temperature"] = 124 - raws[_TEMPERATURE] / 2
@@ -33,6 +33,7 @@ class Registers:
         for address in list(self._wanted):
             try:
                 raws[address] = int.from_bytes(await self._client.register(address))
+                self._silences.pop(address, None)
             except Refused:
                 self._wanted.remove(address)
             except NotNow:
@@ -40,7 +41,9 @@ class Registers:
             except LineDown:
                 raise
             except NoAnswer:
-                self._silences += 1
-                return raws
-        self._silences = 0
+                if address in self._silences:
+                    self._silences[address] += 1
+                    if self._silences[address] >= _SILENCES:
+                        self._wanted = [it for it in self._wanted if it not in self._silences]
+                break
         return raws

@@ -25,7 +25,7 @@ _SINGLE_PHASE = (101, 111)
 _GRID_CONNECTED = 1  # bit 0 of ECPConn, and the value of ConnSt
 _CURRENTS = ("A", "AphA", "AphB", "AphC")
 _CABINET = (-40, 100)  # °C
-_UNLIKE = 25  # K between two places in one inverter
+_ALIKE, _UNLIKE = 10, 25  # K between two places in one inverter
 _ALL_ZERO = "the device answers with zeros only; check its own bus (Solar Net, the meter's cable)"
 
 
@@ -134,7 +134,7 @@ def _is_tenfold(own: Values) -> bool:
     cabinet, other = own.get("TmpCab", 0), own.get("TmpOt", own.get("TmpSnk"))
     if not _CABINET[0] <= cabinet <= _CABINET[1]:
         return True
-    return other is not None and abs(cabinet - other) > max(_UNLIKE, abs(cabinet / 10 - other))
+    return bool(other and abs(cabinet - other) > _UNLIKE and abs(cabinet / 10 - other) < _ALIKE)
 
 
 def _fill_connection(own: Values, extra: Values, state: Values) -> None:

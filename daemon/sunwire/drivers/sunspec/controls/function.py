@@ -61,7 +61,7 @@ async def write_steps(
     """The model as read back, and whether it holds what was written.
 
     A switch is not thrown after its value was ignored, unless the model shows no value anyway.
-    That also holds point by point, since a step lists its switch last.
+    That also holds point by point, where a step's switch goes last.
     """
     singly = maker.write_function == 6
     requests = [each for step in steps for each in _requests(block, step, singly)]  # may reject
@@ -97,7 +97,7 @@ def _requests(block: Block, step: Values, singly: bool) -> Iterator[dict[str, by
     """One request for each run of neighbouring points, or for each point."""
     request: dict[str, bytes] = {}
     start = end = 0
-    for name, value in step.items():
+    for name, value in sorted(step.items(), key=lambda it: singly and it[0].endswith("Ena")):
         point = block.layout.points[name]
         if request and (singly or point.offset != end or point.end - start > MAX_WRITE):
             yield request
