@@ -3,7 +3,6 @@
 import asyncio
 import time
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -14,7 +13,7 @@ from sunwire.simulator.capture import Replay
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.makers import MAPS, Always, Eastron, Em540, huawei
 from tests.support.virtual import MemoryPort
-from tests.support.wires import CAPTURES, capture, case, case_names
+from tests.support.wires import capture, capture_path, case, case_names
 
 GOODWE, SUNGROW, DEYE, SOLIS = (
     "goodwe-gw10k-et",
@@ -105,10 +104,10 @@ async def test_scan_finds_a_huawei_that_ignores_a_new_connection_and_other_units
 
 
 def everyone():
-    yield from ((MAPS[name], device(name)) for name in case_names("makers"))
+    yield from ((MAPS.get(name), device(name)) for name in case_names("makers"))
     yield "carlo-gavazzi-em540", case("carlo-gavazzi-em540")
     yield from ((None, case(name)) for name in case_names("sunspec"))
-    yield from ((None, capture(path.stem)) for path in Path(CAPTURES).glob("*.json"))
+    yield from ((None, capture(path.stem)) for path in capture_path("any").parent.glob("*.json"))
     yield from ((None, Always(word)) for word in (0, 0xFFFF, 3, 1760, 0x0E25, 0x3105))
     yield "huawei-sun2000", huawei()
     for model, code in (("SDM120", 0x20), ("SDM120", None), ("SDM630", 0x79), ("SDM630", None)):
