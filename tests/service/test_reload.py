@@ -173,7 +173,7 @@ async def test_claims_follow_their_unit(rig, still, case):
     await rig.start()
     await rig.state("barn", since=0, status="running")
     await rig.state("roof", status="running")
-    await rig.command("roof", "power_limit", 40, 2)
+    await rig.command("roof", "power_limit", 40, 5)
     await rig.stop()
     tables = rig.tables
     if case == "exchanged":
