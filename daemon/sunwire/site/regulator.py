@@ -51,10 +51,6 @@ class Moment:
     outputs: Mapping[str, float]  # of every inverter and battery that is polled
     storage: Storage | None = None
 
-    @property
-    def wears(self) -> bool:
-        return all(each.wears for each in self.inverters.values())
-
 
 class Decision(NamedTuple):
     limits: dict[str, float]
@@ -140,8 +136,9 @@ class Regulator:
         self._exporting_since = (
             min(self._exporting_since, trace.read_at) if is_exporting else math.inf
         )
+        wears = all(moment.inverters[name].wears for name in units)
         nimble = fleet  # one that wears its memory is nudged only where there is no other
-        if not moment.wears:
+        if not wears:
             nimble = [
                 replace(u, is_locked=True) if moment.inverters[n].wears else u
                 for n, u in units.items()
@@ -156,17 +153,15 @@ class Regulator:
         else:
             is_moving = any(unit.is_moving for unit in fleet)
             leeway, error = ((0, 0), 0) if is_moving else (_leeway(nimble), -trace.grid - band.aim)
-            nudge, self._before_test = (
-                check.nudge(trace, band.plant, leeway, error, moment.wears, now),
-                limits,
-            )
+            nudge = check.nudge(trace, band.plant, leeway, error, wears, now)
+            self._before_test = limits
         if check.is_testing:
             self._offers.drop()
             fleet = nimble
-        change = nudge if check.is_testing else self._change(fleet, moment, band)
+        change = nudge if check.is_testing else self._change(fleet, moment, band, wears)
         return dict(zip(units, share(fleet, change), strict=True)) if change else limits
 
-    def _change(self, units: list[Unit], moment: Moment, band: _Band) -> float:
+    def _change(self, units: list[Unit], moment: Moment, band: _Band, wears: bool) -> float:
         """By how many W the inverters' output should change."""
         trace, offers, storage, now = self._trace, self._offers, moment.storage, moment.now
         is_at_rest = not any(unit.is_moving for unit in units)
@@ -178,7 +173,7 @@ class Regulator:
         calm, off = trace.calm - offers.balance.point, trace.grid - offers.balance.point
         is_at_zero = abs(calm) <= 0.75 * band.slack and abs(off) <= 1.5 * band.slack
         offers.watch(is_at_zero and is_at_rest, not is_curtailing and output > band.slack, now)
-        if is_at_rest and offers.judge(trace, storage, output, moment.wears, now):
+        if is_at_rest and offers.judge(trace, storage, output, wears, now):
             self._exporting_since = trace.read_at  # the battery gets its time for what is left
         if offers.pending and least <= band.top + 1.5 * offers.pending:
             return 0
