@@ -91,36 +91,28 @@ async def test_a_stream_of_limits_after_a_crash(virtual, still, tmp_path, source
 
 
 @pytest.mark.looptime
-async def test_the_owners_limit_is_back_after_a_guard_ran_out(virtual, still, tmp_path):
+@pytest.mark.parametrize(
+    ("claim", "has_crashed", "after"),
+    [((70,), True, 70), ((40, 900, "client", 900), False, 40)],
+    ids=["the owner's", "a client's timed one"],
+)
+async def test_a_limit_is_back_after_the_regulators_guard_ran_out(
+    virtual, still, tmp_path, claim, has_crashed, after
+):
     port = MemoryPort(TcpBus({1: (conext := Conext(still))}))
     virtual.add("it", port, "conext_rl", access="control")
     await asyncio.sleep(1)
-    await virtual.command("it", "power_limit", 70)
+    await virtual.command("it", "power_limit", *claim)
     await virtual.command("it", "power_limit", 20, source="export_limit", guard=60)
+    if not has_crashed:
+        await virtual.store.save(last=True)
     await virtual.close()
     conext.registers[0xFAF1] = 100  # as a device with a timer would
     again = Virtual(tmp_path)
     again.add("it", port, "conext_rl", access="control")
     await asyncio.sleep(10)
     await again.close()
-    assert conext.registers[0xFAF1] == 70
-
-
-@pytest.mark.looptime
-async def test_a_clients_timed_limit_is_back_after_a_stop(virtual, still, tmp_path):
-    port = MemoryPort(TcpBus({1: (conext := Conext(still))}))
-    virtual.add("it", port, "conext_rl", access="control")
-    await asyncio.sleep(1)
-    await virtual.command("it", "power_limit", 40, 900, "client", guard=900)
-    await virtual.command("it", "power_limit", 20, source="export_limit", guard=60)
-    await virtual.store.save(last=True)
-    await virtual.close()
-    conext.registers[0xFAF1] = 100
-    again = Virtual(tmp_path)
-    again.add("it", port, "conext_rl", access="control")
-    await asyncio.sleep(10)
-    await again.close()
-    assert conext.registers[0xFAF1] == 40
+    assert conext.registers[0xFAF1] == after
 
 
 @pytest.mark.looptime

@@ -64,6 +64,14 @@ class Relay:
         writer.close()
 
 
+async def running_through_a_relay(rig, still):
+    relay = await Relay().start(rig, lambda packet: packet)
+    await rig.attach("roof", Gen24(still), access="control")
+    await rig.start()
+    await rig.state("roof")
+    return relay
+
+
 async def test_discovery_messages_stay_under_64_kb(rig):
     await rig.attach("der", capture("dersec-emulator-7xx"), access="installer")
     await rig.start()
@@ -102,10 +110,7 @@ async def test_what_a_bad_link_got_left_out_comes_when_it_is_good(rig, still, lo
     monkeypatch.setattr(connection, "_HOUSEKEEPING", 0.1)
     monkeypatch.setattr(connection, "_SHORT_LIFE", 2)
     monkeypatch.setattr(outbox, "_FIRST_BAR", 1)
-    relay = await Relay().start(rig, lambda packet: packet)
-    await rig.attach("roof", Gen24(still), access="control")
-    await rig.start()
-    await rig.state("roof")
+    relay = await running_through_a_relay(rig, still)
     relay.change = lambda it: None if b"roof/result" in it or b"roof/config" in it else it
     result = asyncio.create_task(rig.command("roof", "power_limit", 50))
     await until(lambda: sum("left out" in each["event"] for each in logs) == 2)
@@ -137,10 +142,7 @@ async def test_a_refused_subscription_is_named(rig, still, logs):
 async def test_events_and_results_survive_a_half_open_connection(rig, still, monkeypatch):
     monkeypatch.setattr(connection, "_HOUSEKEEPING", 0.1)
     monkeypatch.setattr(connection, "_RECEIPT_TIMEOUT", 1)
-    relay = await Relay().start(rig, lambda packet: packet)
-    await rig.attach("roof", Gen24(still), access="control")
-    await rig.start()
-    await rig.state("roof")
+    relay = await running_through_a_relay(rig, still)
 
     def swallow(packet):
         if packet[0] >> 4 == CONNECT:

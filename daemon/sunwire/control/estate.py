@@ -27,9 +27,8 @@ class Estate(Observer):
         """A device's `address` stands in for a serial number that it lacks."""
         self._store, self._commanders, self._address = store, commanders, address
         self._left = store.section(OWN, _Left).left
-        self._newcomers: dict[
-            str, str
-        ] = {}  # the id by unit, until its old id is seen to have gone
+        # The id by unit. A unit may answer under its new id before its old one is free.
+        self._newcomers: dict[str, str] = {}
 
     def collect(self) -> None:
         """Takes the claims of the devices that are no longer configured."""

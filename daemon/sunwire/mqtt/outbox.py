@@ -12,6 +12,7 @@ import math
 import time
 import zlib
 from collections import Counter, deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import structlog
@@ -96,8 +97,7 @@ class Outbox:
         """When a connection has ended. Returns whether a message may be to blame."""
         letters = [letter for letter, _ in self._unconfirmed.values()]
         self._unconfirmed.clear()
-        events = [letter for letter in letters if not letter.is_retained]
-        self._events = deque([*events, *self._events], maxlen=_EVENTS)
+        self._put_back(letter for letter in letters if not letter.is_retained)
         if not (self._is_careful and self._has_receipt and letters):
             return False
         self._strikes[topic := letters[0].topic] += 1
@@ -115,7 +115,7 @@ class Outbox:
             if topic in self._retained:
                 self._unsent.pop(topic, None)
                 self._suspects[topic] = None
-            self._events = deque([*self._parked, *self._events], maxlen=_EVENTS)
+            self._put_back(self._parked)
             self._parked.clear()
 
     def take(self) -> Letter | None:
@@ -141,6 +141,9 @@ class Outbox:
 
     def longest_wait(self) -> float:
         return next((time.monotonic() - since for _, since in self._unconfirmed.values()), 0)
+
+    def _put_back(self, events: Iterable[Letter]) -> None:
+        self._events = deque([*events, *self._events], maxlen=_EVENTS)
 
     def _payload(self, topic: str) -> bytes:
         kept = self._retained[topic]

@@ -128,7 +128,8 @@ class Daemon:
         await self._stop(*outdated & {SERVER, PAGE, SITE})
         if self._site and SITE in outdated:
             self._observers.remove(self._site)
-            self._site = self._site if config.site else None  # for the next one to go on from
+            if not config.site:  # else the next one goes on from it
+                self._site = None
         wanted = {poller.bus.line.port for poller in self._pollers.values()}
         for port in self._buses.keys() - wanted - {devices[0].port for devices in config.buses}:
             await self._buses.pop(port).line.retire()

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from statistics import median_low
 from typing import Any
 
 import msgspec
@@ -46,7 +47,7 @@ class Grid:
 
     @property
     def _usual_gap(self) -> float:
-        return sorted(self._gaps)[(len(self._gaps) - 1) // 2] if self._gaps else _USUAL_GAP
+        return median_low(self._gaps or [_USUAL_GAP])
 
     def counter(self, key: str) -> str | None:
         """The meter's own key for the site's import or export, if it counts that."""

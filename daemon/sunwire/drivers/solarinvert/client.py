@@ -35,11 +35,14 @@ class Client:
 
     async def register(self, address: int) -> bytes:
         """One a request, as the vendor's client reads them."""
-        return (await self._call(modbus.read(address, 1), repeat=False))[2:]
+        return await self._read(Read(address, 1))
 
     async def relay(self, request: Read) -> bytes:
         if self._unanswered:  # a second silence would lock the polls out too
             raise NotNow("the last request went unanswered", BUSY)
+        return await self._read(request)
+
+    async def _read(self, request: Read) -> bytes:
         call = modbus.read(request.address, request.size, inputs=request.inputs)
         return (await self._call(call, repeat=False))[2:]
 
