@@ -70,6 +70,16 @@ async def test_only_energy_that_was_made_is_booked(rig, still, monkeypatch):
     assert [booked[f"sensor.{key}"] for key in keys] == [made] * 4
 
 
+async def test_a_swap_removes_no_entity_in_between(rig, still):
+    await rig.attach("roof", symo := Symo(still))
+    await rig.start()
+    await rig.state("roof", status="running")
+    since, symo.serial, topic = rig.mark, "used", "homeassistant/device/sunwire_roof/config"
+    symo.build(floats=False)
+    await rig.mqtt.wait(topic, lambda it: it["device"]["serial_number"] == "used", since)
+    assert all(len(it["components"]["energy_total"]) > 1 for it in rig.mqtt.on(topic, since))
+
+
 async def replace_unseen(rig, symo):
     await rig.stop()
     symo.serial, symo.source.energy = "third", 2_000_000

@@ -159,6 +159,8 @@ class Bridge(Observer):
 
     def _announce(self, device: Device) -> None:
         memory = self._store.section(device.id, Announced)
+        if device.generation and not self._store.section(device.id, Memory).keys:
+            return  # just swapped: each entity would be removed, and come back with the next poll
         before = {key: memory.pages.get(key, 0) for key in memory.entities}
         messages = self._discovery.messages(device, entities := {**memory.entities}, memory.pages)
         memory.entities = shared_table(entities)
