@@ -1,19 +1,46 @@
 """The names that a running sunwire offers to other programs, in groups."""
 
 import re
+import tomllib
 
 import aiohttp
 
 from sunwire import drivers
 from sunwire.cli.main import _parser
 from sunwire.config import model
-from sunwire.drivers.register_map.header import Header
+from sunwire.drivers.register_map import library
+from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.register import Register
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from tests.support.broker import free_port, is_listening, until
+from tests.support.modbus import connect, serve
 
 ROUTES = ("/", "/page.js", "/style.css", "/status.json", "/metrics", "/healthz")
-TABLES = (model.Mqtt, model.HomeAssistant, model.Http, model.DeviceTable, model.SiteTable)
+TABLES = (
+    model.Mqtt,
+    model.HomeAssistant,
+    model.Http,
+    model.DeviceTable,
+    model.SiteTable,
+    model.ExportLimit,
+    model.ServerTable,
+    model.ServedUnit,
+    Header,
+    Connection,
+    MeterHeader,
+    Register,
+)
+UNITS = {
+    1: {"device": "symo", "control": True},
+    2: {"device": "conext"},
+    3: {"device": "gen24"},
+    4: {"device": "solar"},
+    5: {"device": "ifp"},
+    6: {"device": "meter"},
+    7: {"device": "site"},
+    8: {"device": "symo", "as": "meter"},
+    9: {"device": "symo", "as": "proxy"},
+}
 
 
 async def start(rig, plant):
@@ -29,6 +56,8 @@ async def start(rig, plant):
     await rig.start()
     await rig.state("ifp", lambda state: "operating_hours" in state)  # the last of its statistics
     await rig.state("sensors", lambda state: "irradiance_max_total" in state)
+    for unit in UNITS.values():  # The server has no models for a device that has yet to answer.
+        await rig.state(unit["device"], since=0)
     await rig.state("site", lambda state: state["load_power"] is not None)
     await rig.command("gen24", "power_limit", 50, 0.1)
     await rig.event("gen24", "command_expired")
@@ -81,17 +110,47 @@ async def served(url):
         }
 
 
+async def chains(rig, port):
+    """A client may be set up with fixed addresses, so a model must not move."""
+    client = await connect(rig, port)
+    groups = {}
+    for number, unit in UNITS.items():
+        chain = await client.chain(number)
+        role = unit.get("as", "itself")
+        places = {f"{model_id}@{address}" for model_id, address in chain.items()}
+        groups[f"models of {unit['device']} as {role}"] = places
+    return groups
+
+
+def built_in_maps():
+    """A map's keys become payload keys and entity ids, except for the helpers."""
+    groups = {"maps": {*library.NAMES}}
+    for name in library.NAMES:
+        inverter = tomllib.loads(library.path(name).read_text())
+        for part, table in (("registers", inverter), ("meter", inverter.get("meter", {}))):
+            keys = table.get("registers", {})
+            groups[f"{part} of {name}"] = {key for key in keys if not key.startswith("_")}
+    return groups
+
+
 def accepted():
     [commands] = _parser()._subparsers._group_actions
     groups = {
         f"flags of {name}": {flag for each in command._actions for flag in each.option_strings}
         for name, command in commands.choices.items()
     }
-    tables = {each.__name__: each for each in (*TABLES, model.ExportLimit, Header, Register)}
+    groups["commands"] = {*commands.choices}
+    tables = {each.__name__: each for each in TABLES}
     tables |= {name: drivers.family(name).options for name in drivers.NAMES}
-    return groups | {f"keys of {name}": {*each.__struct_fields__} for name, each in tables.items()}
+    for name, table in tables.items():
+        groups[f"keys of {name}"] = {*table.__struct_encode_fields__}
+    return groups
 
 
 async def surface(rig, plant):
+    modbus_port = serve(rig, UNITS)
     url = await start(rig, plant)
-    return published(dict(rig.mqtt.latest)) | await served(url) | accepted()
+    groups = published(dict(rig.mqtt.latest))
+    groups |= await served(url)
+    groups |= await chains(rig, modbus_port)
+    return groups | accepted() | built_in_maps()

@@ -1,4 +1,4 @@
-"""What 0.1.0 offered goes on working, and what it wrote still opens."""
+"""What 0.1.0 and 0.2.0 offered goes on working, and what they wrote still opens."""
 
 import json
 import re
@@ -18,8 +18,8 @@ from tests.support.broker import until
 HERE = Path(__file__).parent
 
 
-def released():
-    text = (HERE / "names.txt").read_text()
+def released(file):
+    text = (HERE / file).read_text()
     for head, names in re.findall(r"^(\w[^:]*):(.*(?:\n .*)*)", text, re.M):
         owner, space, groups = head.rpartition(" ")
         for group in groups.split("+"):
@@ -27,8 +27,11 @@ def released():
 
 
 async def test_no_name_is_gone(rig, still):
-    now, names = await surface(rig, still), list(released())
-    assert len(names) > 1000
+    now = await surface(rig, still)
+    first, added = list(released("names.txt")), list(released("names-2.txt"))
+    assert len(first) > 1000
+    assert len(added) > 300
+    names = first + added
     assert [(group, name) for group, name in names if name not in now.get(group, ())] == []
 
 
