@@ -55,6 +55,9 @@ class Driver(ABC):
         """After a short gap: whether this is still the same device, if that is cheap to tell."""
         return False
 
+    async def check_serial_number(self) -> None:  # noqa: B027 - some families have none
+        """Raises Changed if the unit is not the identified one. This comes before each write."""
+
     @abstractmethod
     async def read(self) -> Reading: ...
 

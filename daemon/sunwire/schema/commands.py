@@ -32,6 +32,7 @@ class Written(NamedTuple):
 
     verified: bool
     values: Values  # each control that the write affects, as read back
+    reverts_to: Values = {}  # noqa: RUF012 - as in `Reading`, for the controls in `values`
 
 
 class Result(NamedTuple):

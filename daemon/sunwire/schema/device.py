@@ -1,5 +1,6 @@
 """What a driver says about a device."""
 
+import time
 from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
@@ -30,6 +31,8 @@ class Reading(NamedTuple):
 
     values: Values
     kept: Collection[str] = ()  # not asked for this time, so their last values stand
+    # Each control whose revert timer is set, with the value that the device will then return to.
+    reverts_to: Values = {}  # noqa: RUF012 - a tuple's default, which nobody changes
 
 
 class Event(NamedTuple):
@@ -39,7 +42,8 @@ class Event(NamedTuple):
 
 
 def timestamp() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    now = datetime.fromtimestamp(time.time(), UTC)
+    return now.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def text(raw: bytes) -> str | None:

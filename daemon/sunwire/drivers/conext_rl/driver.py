@@ -53,7 +53,7 @@ class ConextRl(RegisterMap):
         )
 
     async def read(self) -> Reading:
-        values, kept = await super().read()
+        values, kept, _ = await super().read()
         if values["vendor_status"] == "0":
             raise DeviceError("the inverter answers with zeros only")
         return Reading(values | _common(values), (*kept, *_COMMON))
@@ -67,7 +67,7 @@ class ConextRl(RegisterMap):
         verified, values = True, dict[str, object]()
         for step in _steps(command):
             with after_a_write(bool(values)):
-                verified, held = await self._write(step)
+                verified, held, _ = await self._write(step)
             values |= held
             if not verified:
                 break

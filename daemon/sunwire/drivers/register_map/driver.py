@@ -22,7 +22,7 @@ from sunwire.protocol import modbus
 from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import ConfigError, DeviceError, Refused, Rejected
+from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.plausible import is_rating
 from sunwire.tomlfile.checking import suggestion
@@ -95,7 +95,11 @@ class RegisterMap(Driver):
     async def confirm(self) -> bool:
         if self._map.header.recognise and not self._serial_number:
             return False
-        return await self._read_keys(self._serial_number) == self._serial_number
+        return await self._has_same_serial_number()
+
+    async def check_serial_number(self) -> None:
+        if not await self._has_same_serial_number():
+            raise Changed("the serial number changed")
 
     async def read(self) -> Reading:
         """One slow block in turn, and the live blocks."""
@@ -159,6 +163,9 @@ class RegisterMap(Driver):
         inputs = {"input_blocks": captures.blocks(words["input"])} if words["input"] else {}
         named = {"map": self._chosen.name} if self._chosen.name else {}
         return named | {"blocks": captures.blocks(words["holding"])} | inputs
+
+    async def _has_same_serial_number(self) -> bool:
+        return await self._read_keys(self._serial_number) == self._serial_number
 
     def _static_keys(self, of: Map) -> list[str]:
         """Read only to identify."""

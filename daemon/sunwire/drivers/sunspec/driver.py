@@ -84,13 +84,17 @@ class SunSpec(Driver):
     async def confirm(self) -> bool:
         return True  # each poll proves the serial number and the models' places
 
+    async def check_serial_number(self) -> None:
+        await self._plan.check_serial_number(self._client)
+
     async def read(self) -> Reading:
         await self._doubts.check_again()
         points = await self._plan.read(self._client)
         state: Values = {}
         for section in self._sections:
             section.fill(points, state)
-        return Reading(state, await self._extras.fill(points, state))
+        reverts_to = self._panel.reverts_to(points)
+        return Reading(state, await self._extras.fill(points, state), reverts_to)
 
     async def relay(self, request: Read, timeout: float) -> bytes:
         return await self._client.relay(request, timeout)

@@ -13,6 +13,8 @@ from sunwire.schema.errors import Changed, ErrorReply, NotNow
 from sunwire.schema.fields import Values
 from sunwire.schema.sharing import shared
 
+_OTHER_UNIT = "the serial number or version changed"
+
 
 class _Part(NamedTuple):
     """Registers that come from one reply, and how they must start."""
@@ -36,7 +38,8 @@ class Plan:
         self, blocks: Mapping[int, Block], wanted: Mapping[int, tuple[str, ...]], is_meter: bool
     ) -> None:
         # A meter's one request has room for the serial number, but not for the version too.
-        self._parts = [_identity_part(blocks[COMMON], "SN" if is_meter else "Vr")]
+        self._identity = _identity_part(blocks[COMMON], "SN" if is_meter else "Vr")
+        self._parts = [self._identity]
         self._long: list[tuple[Model, Layout, Decoder]] = []
         for model_id, names in wanted.items():
             model, layout = blocks[model_id].model, blocks[model_id].layout
@@ -65,6 +68,11 @@ class Plan:
         self._proven = True
         return points
 
+    async def check_serial_number(self, client: ModbusClient) -> None:
+        part = self._identity
+        if await client.read(part.start, part.end - part.start) != part.expected:
+            raise Changed(_OTHER_UNIT)
+
     async def _read(self, client: ModbusClient) -> dict[int, Values]:
         points = {}
         for request in self._requests:
@@ -72,9 +80,7 @@ class Plan:
             for model, start, _, expected, decode in request.parts:
                 at = 2 * (start - request.start)
                 if not data.startswith(expected, at):
-                    raise (
-                        model.moved() if decode else Changed("the serial number or version changed")
-                    )
+                    raise model.moved() if decode else Changed(_OTHER_UNIT)
                 if decode:
                     points[model.id] = decode(data, at)
         for model, layout, decode in self._long:

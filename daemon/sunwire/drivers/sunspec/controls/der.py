@@ -63,7 +63,16 @@ def _power_limit(unit: Unit, block: Block) -> Function:
 
     control = structs.replace(CONTROLS["power_limit"], step=resolution(block, "WMaxLimPct"))
     polled = ("WMaxLimPct", "WMaxLimPctEna")
-    return Function(DER_CONTROLS, {"power_limit": control}, steps, present, polled)
+    reverted = {"WMaxLimPct": "WMaxLimPctRvrt", "WMaxLimPctEna": "WMaxLimPctEnaRvrt"}
+    return Function(
+        DER_CONTROLS,
+        {"power_limit": control},
+        steps,
+        present,
+        polled,
+        "WMaxLimPctRvrtTms",
+        reverted,
+    )
 
 
 def _power_factor(unit: Unit, block: Block) -> Function:
@@ -89,7 +98,14 @@ def _power_factor(unit: Unit, block: Block) -> Function:
     )
     control = structs.replace(CONTROLS[name], least=least, step=resolution(block, "PFWInj.PF"))
     polled = ("PFWInj.PF", "PFWInj.Ext", "PFWInjEna")
-    return Function(DER_CONTROLS, {name: control}, steps, present, polled)
+    reverted = {
+        "PFWInj.PF": "PFWInjRvrt.PF",
+        "PFWInj.Ext": "PFWInjRvrt.Ext",
+        "PFWInjEna": "PFWInjEnaRvrt",
+    }
+    return Function(
+        DER_CONTROLS, {name: control}, steps, present, polled, "PFWInjRvrtTms", reverted
+    )
 
 
 def _reactive_power(unit: Unit, block: Block) -> Function:
@@ -107,4 +123,7 @@ def _reactive_power(unit: Unit, block: Block) -> Function:
     name = "reactive_power_setpoint"
     control = structs.replace(CONTROLS[name], step=resolution(block, "VarSetPct"))
     polled = ("VarSetPct", "VarSetMod", "VarSetEna")
-    return Function(DER_CONTROLS, {name: control}, steps, present, polled)
+    reverted = {"VarSetPct": "VarSetPctRvrt", "VarSetEna": "VarSetEnaRvrt"}
+    return Function(
+        DER_CONTROLS, {name: control}, steps, present, polled, "VarSetRvrtTms", reverted
+    )

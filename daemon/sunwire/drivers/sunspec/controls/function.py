@@ -1,8 +1,8 @@
 """The shape of a control, and the one way in which points are written and verified."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sunwire.drivers.modbus_client import ModbusClient
@@ -37,6 +37,27 @@ class Function:
     steps: Callable[[Command, Block], list[Values]]
     present: Callable[[Values], Values]  # the controls' values, given the model's points
     polled: tuple[str, ...] = ()
+    timer: str | None = None  # the point that holds its revert time
+    # Where the timer ends in a value of its own: the point that then takes each point's place.
+    reverted_points: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The points that each poll reads."""
+        timer = [self.timer] if self.timer else []
+        return (*self.polled, *timer, *self.reverted_points.values())
+
+    def reverts_to(self, points: Values) -> Values:
+        """The controls' values once the revert timer has run out. Empty if it is not set."""
+        if not points.get(self.timer or ""):
+            return {}
+        released = {name: control.release for name, control in self.controls.items()}
+        if self.present(points) == released:  # a time stays stored after it has run out
+            return {}
+        reverted = {name: points.get(other) for name, other in self.reverted_points.items()}
+        if not reverted or None in reverted.values():
+            return released
+        return self.present(points | reverted)
 
 
 def revert_time(command: Command, unit: Unit, longest: int = 65534) -> int:

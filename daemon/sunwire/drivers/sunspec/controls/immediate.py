@@ -77,6 +77,7 @@ def _power_limit(unit: Unit, block: Block, retriggers: bool) -> Function:
         steps,
         lambda points: {"power_limit": _switched(unit, points, "WMaxLim_Ena", "WMaxLimPct", 100)},
         ("WMaxLimPct", "WMaxLim_Ena"),
+        "WMaxLimPct_RvrtTms",
     )
 
 
@@ -90,7 +91,7 @@ def _enabled(unit: Unit) -> Function:
         return {"enabled": None if value is None else bool(value)}
 
     control = structs.replace(CONTROLS["enabled"], **_traits(unit))
-    return Function(MODEL, {"enabled": control}, steps, present, ("Conn",))
+    return Function(MODEL, {"enabled": control}, steps, present, ("Conn",), "Conn_RvrtTms")
 
 
 def _power_factor(unit: Unit, block: Block) -> Function:
@@ -112,6 +113,7 @@ def _power_factor(unit: Unit, block: Block) -> Function:
         steps,
         lambda points: {name: _switched(unit, points, "OutPFSet_Ena", "OutPFSet", 1)},
         ("OutPFSet", "OutPFSet_Ena"),
+        "OutPFSet_RvrtTms",
     )
 
 
@@ -128,4 +130,5 @@ def _reactive_power(unit: Unit, block: Block, point: str) -> Function:
 
     name = "reactive_power_setpoint"
     control = structs.replace(CONTROLS[name], step=resolution(block, point), **_traits(unit))
-    return Function(MODEL, {name: control}, steps, present, (point, "VArPct_Mod", "VArPct_Ena"))
+    polled = (point, "VArPct_Mod", "VArPct_Ena")
+    return Function(MODEL, {name: control}, steps, present, polled, "VArPct_RvrtTms")

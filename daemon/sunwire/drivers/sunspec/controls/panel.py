@@ -32,11 +32,17 @@ class Panel(Section):
         ]
         self._functions = {name: each for each in self._allowed for name in each.controls}
         self._polled = [function for function in self._allowed if function.polled]
-        self.wanted = by_model((function.model_id, function.polled) for function in self._polled)
+        self.wanted = by_model((function.model_id, function.wanted) for function in self._polled)
 
     def fill(self, points: Points, state: Values) -> None:
         for function in self._polled:
             state.update(function.present(points[function.model_id]))
+
+    def reverts_to(self, points: Points) -> Values:
+        found: Values = {}
+        for function in self._polled:
+            found |= function.reverts_to(points[function.model_id])
+        return found
 
     def settings(self) -> Values:
         """As they were when the device was identified."""
@@ -65,7 +71,9 @@ class Panel(Section):
             client, maker, block, steps, is_write_only=is_write_only
         )
         values: Values = {}
+        reverts_to: Values = {}
         for other in self._allowed:
             if other.model_id == function.model_id:
                 values |= other.present(block.values)
-        return Written(verified, values)
+                reverts_to |= other.reverts_to(block.values)
+        return Written(verified, values, reverts_to)

@@ -28,7 +28,12 @@ def functions(unit: Unit) -> Iterator[Function]:
         for name in ("battery_window", "battery_power_setpoint"):  # in the order of restoring
             controls[name] = structs.replace(CONTROLS[name], min=-most, max=most)
         yield Function(
-            STORAGE, controls, lambda *both: _steps(unit, *both), _present, _WINDOW_POINTS
+            STORAGE,
+            controls,
+            lambda *both: _steps(unit, *both),
+            _present,
+            _WINDOW_POINTS,
+            "InOutWRte_RvrtTms",
         )
     if "MinRsvPct" in block.values:
         reserve = structs.replace(CONTROLS["battery_min_soc"], step=resolution(block, "MinRsvPct"))
