@@ -7,6 +7,7 @@ from sunwire.simulator.plant import Plant
 from sunwire.state import store
 from tests.support.rig import Rig
 from tests.support.virtual import Virtual
+from tests.support.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -28,6 +29,13 @@ async def rig(tmp_path):
 def still():
     """A plant at one moment of noon."""
     return Plant(clock=lambda: 0)
+
+
+@pytest.fixture
+async def world(tmp_path, monkeypatch):
+    world = await World(tmp_path, monkeypatch).open()
+    yield world
+    await world.close()
 
 
 @pytest.fixture

@@ -79,7 +79,7 @@ async def test_a_stream_of_limits_after_a_crash(virtual, still, tmp_path, source
     await asyncio.sleep(1)
     await virtual.command("it", "power_limit", 70)
     for value in (65, 20):  # only the first is saved
-        await virtual.command("it", "power_limit", value, source="export_limit", guard=60)
+        await virtual.command("it", "power_limit", value, source="export_limit", revert_time=60)
     await virtual.close()
     conext.writes.clear()
     again = Virtual(tmp_path)
@@ -103,7 +103,7 @@ async def test_a_limit_is_back_after_the_regulators_guard_ran_out(
     virtual.add("it", port, "conext_rl", access="control")
     await asyncio.sleep(1)
     await virtual.command("it", "power_limit", *claim)
-    await virtual.command("it", "power_limit", 20, source="export_limit", guard=60)
+    await virtual.command("it", "power_limit", 20, source="export_limit", revert_time=60)
     if not has_crashed:
         await virtual.store.save(last=True)
     await virtual.close()

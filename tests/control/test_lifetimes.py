@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from sunwire.control.terms import Term
+from sunwire.control.expiry import Expiry
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, TcpBus
 from sunwire.simulator.plant import Plant
@@ -104,9 +104,9 @@ async def test_a_jump_of_the_wall_clock_changes_nothing(virtual, monkeypatch, ju
 
 @pytest.mark.parametrize(("wall_left", "left"), [(40, 40), (-5, -5), (1e9, 0)])
 def test_after_a_reboot_a_claim_ends_early_rather_than_late(wall_left, left):
-    term = Term(100, 987654, "another boot", time.time() + wall_left)
-    term.resume(10)
-    assert term.due - 10 == pytest.approx(left, abs=5)
+    expiry = Expiry(100, 987654, "another boot", time.time() + wall_left)
+    expiry.resume(10)
+    assert expiry.due - 10 == pytest.approx(left, abs=5)
 
 
 @pytest.mark.looptime

@@ -9,12 +9,13 @@ from datetime import date, datetime
 import pytest
 
 from sunwire.config.model import SiteTable
+from sunwire.energy.memory import SiteCounters
 from sunwire.polling.device import Device
-from sunwire.polling.memory import Memory
-from sunwire.polling.tracker import Tracker
-from sunwire.schema.device import Identity, Reading
-from sunwire.site.energy import Accounts, SiteEnergy
-from sunwire.site.grid import Grid
+from sunwire.polling.state_builder import StateBuilder
+from sunwire.schema.device import Identity, Reading, timestamp
+from sunwire.service.recovery import Recovery
+from sunwire.site.counters import Counters
+from sunwire.site.grid import Grid, GridMemory
 from sunwire.state.store import Store
 
 STEP = 900
@@ -45,31 +46,35 @@ class Run:
 
     def __init__(self, path, now, last_states):
         self.store = store = Store(path)
-        self.devices = {name: Device(name, name, STEP, "read", ()) for name in COUNTERS}
-        self.trackers = {
-            name: Tracker(device, store.section(name, Memory), now, False, store.has_crashed)
-            for name, device in self.devices.items()
+        recovery = Recovery(store, {}, now)
+        self.devices = {
+            name: Device(name, name, STEP, "read", (), store.device(name)) for name in COUNTERS
+        }
+        self.builders = {
+            name: StateBuilder(device, now, invert=False) for name, device in self.devices.items()
         }
         *members, meter = self.devices.values()
-        grid = Grid(SiteTable(grid_meter="meter"), meter)
-        self.site = SiteEnergy(store.section("site", Accounts), members, grid, store.has_crashed)
+        grid = Grid(SiteTable(grid_meter="meter"), meter, GridMemory())
+        memory = store.device("site").section(SiteCounters)
+        self.site = recovery.site = Counters(memory, members, grid)
         for name, state in last_states.items():
-            (self.site if name == "site" else self.devices[name]).recall(state)
+            recovery.take_state(name, state)
+        recovery.merge()
 
     async def poll(self, name, serial, values, now):
-        device, tracker = self.devices[name], self.trackers[name]
+        device, builder = self.devices[name], self.builders[name]
         device.online = values is not None
         if values is None:
-            device.state = tracker.silent()
+            device.state = builder.silent()
             return
         kind, rating = ("meter", None) if name == "meter" else ("inverter", 10_000)
         identity = Identity(
             kind, serial_number=serial, rated_power=rating, counts_only_days=name == "small"
         )
-        tracker.identified(identity)
+        builder.identified(identity, now)
         for second in range(3 if name == "small" and values["energy_today"] < 300 else 1):
-            device.state = tracker.answered(Reading({"status": "running"} | values), now + second)
-        if tracker.must_save():
+            device.state = builder.answered(Reading({"status": "running"} | values), now + second)
+        if builder.must_save():
             await self.store.save()
 
 
@@ -115,10 +120,11 @@ async def test_each_site_counter_ends_within_a_thousandth(virtual, tmp_path, mon
                 )
                 await run.poll(name, serials[name], dict(held[name]), now + 60)
                 happened["swap"] += 1
-        site = run.site.values()
+        site = run.site.advance()
         for key, value in site.items():
             assert "today" in key or value is None or value >= (last.get("site", site)[key] or 0)
-        last = {"site": site} | {name: device.state for name, device in run.devices.items()}
+        last = {name: device.state for name, device in run.devices.items()}
+        last["site"] = site | {"time": timestamp()}
         if step % 2:
             await run.store.save()
     run.store.close()

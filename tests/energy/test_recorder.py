@@ -9,8 +9,8 @@ from itertools import pairwise
 import pytest
 
 from sunwire.config.model import SiteConfig, SiteTable
+from sunwire.energy import guard
 from sunwire.mqtt.discovery import Discovery
-from sunwire.polling import counters
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter, SensorCard
 from sunwire.simulator.modbus import TcpBus, Unit
@@ -20,7 +20,7 @@ from tests.support.virtual import MemoryPort, now
 
 
 async def test_only_energy_that_was_made_is_booked(rig, still, monkeypatch):
-    monkeypatch.setattr(counters, "_RESET_AFTER", 0.3)
+    monkeypatch.setattr(guard, "_RESET_AFTER", 0.3)
     assistant, symo = Recorder(rig), Symo(still)
     await rig.attach("roof", symo)
     await rig.attach("meter", Meter(still))

@@ -27,7 +27,8 @@ class Runs:
         daemon.add("it", port, *device)
         daemon.add_site(SiteConfig(SiteTable(grid_meter=site)))
         for name, state in self.retained.items():
-            daemon.commanders[name].device.recall(state)
+            daemon.recovery.take_state(name, state)
+        daemon.recovery.merge()
         await asyncio.sleep(90)
 
     async def stop(self, *, crash=False):

@@ -105,7 +105,7 @@ async def test_exception_4_drops_no_model_for_long(virtual, still, address, star
         lambda pdu: span[0] <= now() < span[1] and (not address or touches(pdu, address)),
     )
     virtual.add("it", MemoryPort(TcpBus({1: unit})), access="control")
-    virtual.pollers["it"]._identify_every = 840
+    virtual.pollers["it"].identifier.period = 840
     if start:
         await asyncio.sleep(start - 5)
         assert (await virtual.command("it", "power_limit", 30, 15)).status == "ok"

@@ -13,7 +13,7 @@ from sunwire.config.load import load
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.poller import create_driver
+from sunwire.polling.link import create_driver
 from sunwire.service.daemon import Daemon
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.broker import Broker, Watcher

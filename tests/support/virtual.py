@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 
 from sunwire import drivers
 from sunwire.config.model import DeviceConfig, DeviceTable
-from sunwire.control.claims import Ledger
 from sunwire.control.commander import Commander
+from sunwire.control.dispatcher import Dispatcher
+from sunwire.control.ledger import ledger_of
 from sunwire.control.policy import Policy
 from sunwire.line.line import Line
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.poller import Bus, Poller
-from sunwire.schema.commands import Command
-from sunwire.site.site import Site
+from sunwire.polling.poller import Bus, Fleet, Poller
+from sunwire.schema.commands import Command, Stream
+from sunwire.service.recovery import Recovery
+from sunwire.site.site import Site, SiteMemory
+from sunwire.state.records import Address
 from sunwire.state.store import Store
+from sunwire.state.units import Units
 
 
 def now():
@@ -45,8 +49,11 @@ class MemoryPort:
 class Virtual(Observer):
     def __init__(self, folder):
         self.store = Store(folder / "state.json")
-        self.observers, self._folder = [self], folder
-        self.pollers, self.commanders, self.states, self.events = {}, {}, {}, []
+        dispatcher = Dispatcher()
+        self.observers, self._folder = [self, dispatcher], folder
+        self.pollers, self.commanders, self.states, self.events = {}, dispatcher.commanders, {}, []
+        self.recovery = Recovery(self.store, self.pollers, now())
+        self._fleet = Fleet(self.store, Units(self.store), self.pollers)
         self._buses, self._tasks = {}, []
 
     def add(self, name, port, driver="sunspec", framing="tcp", options=None, **keys):
@@ -54,19 +61,22 @@ class Virtual(Observer):
         prepared = family.prepare(family.options(**(options or {})), self._folder)
         bus = self._buses.setdefault(id(port), Bus(Line(port), is_shared=False))
         bus.is_shared = any(each.bus is bus for each in self.pollers.values())
-        device = Device(name, name, table.interval, table.access, self.observers)
+        record = self._fleet.units.add(name, Address(driver, name, str(table.unit)))
+        self.recovery.admit(record)
+        device = Device(name, name, table.interval, table.access, self.observers, record)
         config = DeviceConfig(name, table, port, framing, prepared)
-        asked = self.store.section(name, Ledger).asked
-        poller = Poller(config, device, bus, self.store, asked.get)
-        policy = Policy(device, asked, table.expire_after, table.fallback)
-        self.pollers[name] = poller
-        self.commanders[name] = Commander(
-            policy, self.store, poller.write, bus.line.hold, self.commanders.get(name)
+        poller = Poller(
+            config, device, bus, self._fleet, lambda control: ledger_of(device).asked.get(control)
         )
+        policy = Policy(device, table.expire_after, table.fallback)
+        self.pollers[name] = poller
+        self.commanders[name] = Commander(policy, self.store, poller.actuator)
         self.run(poller.run(), self.commanders[name].run())
 
     def add_site(self, config):
-        site = Site(config, self.commanders, self.store, self.observers)
+        self.recovery.admit(self.store.device("site"))
+        site = Site(config, self.commanders, self.store, self.observers, SiteMemory())
+        self.recovery.site = site
         self.observers.append(site)
         self.commanders["site"] = site.commander
         self.run(site.run(), site.commander.run())
@@ -84,10 +94,11 @@ class Virtual(Observer):
     def state(self, name):
         return self.states[name][-1][1]
 
-    async def command(self, name, control, value, lifetime=None, source="owner", guard=0):
+    async def command(self, name, control, value, lifetime=None, source="owner", revert_time=0):
+        stream = Stream(revert_time) if revert_time else None
         result = asyncio.get_running_loop().create_future()
         self.commanders[name].submit(
-            Command(control, value, lifetime, guard=guard), result.set_result, source
+            Command(control, value, lifetime, stream=stream), result.set_result, source
         )
         return await result
 

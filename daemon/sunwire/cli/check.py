@@ -14,7 +14,7 @@ from sunwire.service import confinement, plan
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
-    if "MAINPID" in os.environ:  # the unit's ExecReload, which may not read the credentials
+    if "MAINPID" in os.environ:  # the ExecReload of 0.2.0's unit, which lacks the credentials
         load(path, with_password=False)
         return 0
     config = load(path)

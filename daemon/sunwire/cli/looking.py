@@ -5,7 +5,7 @@ import sys
 from sunwire.config.model import DeviceConfig
 from sunwire.line.line import Line
 from sunwire.polling.inspection import Look, Report, inspect
-from sunwire.service import desk
+from sunwire.service import control_socket
 
 
 async def look_at(bus: list[DeviceConfig], look: Look, trace: bool) -> dict[str, Report]:
@@ -17,7 +17,7 @@ async def look_at(bus: list[DeviceConfig], look: Look, trace: bool) -> dict[str,
 
 
 async def _report(config: DeviceConfig, line: Line, look: Look) -> Report:
-    answer = await desk.ask(config, look)
+    answer = await control_socket.ask(config, look)
     if answer is None or answer.report is None:
         return await inspect(config, line, look)
     note = f"{config.id}: asked the running sunwire daemon, which holds {config.port}"

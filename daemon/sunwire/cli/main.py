@@ -81,6 +81,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add("check", "validate the configuration, without opening a connection")
 
+    add("reload", "have the running daemon read its configuration again")
+
     scan = add("scan", "find devices, and print their configuration")
     scan.add_argument(
         "target",

@@ -1,9 +1,8 @@
 import asyncio
+import contextlib
 import gc
 import signal
 from argparse import Namespace
-
-import structlog
 
 from sunwire.cli.common import stop_signal
 from sunwire.config.load import find, load
@@ -12,16 +11,11 @@ from sunwire.service.daemon import Daemon
 
 _OBJECTS_PER_DEVICE = 4
 
-log = structlog.get_logger()
-
 
 async def run(args: Namespace) -> int:
     def reload() -> None:
-        try:
-            daemon.reload(load(path))
-        except ConfigError as error:
-            for problem in error.problems:
-                log.error(f"not reloaded, so nothing has changed: {problem}")
+        with contextlib.suppress(ConfigError):  # the daemon has logged it
+            daemon.reload_file()
 
     stop, path = stop_signal(), find(args.config)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)

@@ -8,8 +8,8 @@ import msgspec
 
 from sunwire.cli.common import chosen, shown
 from sunwire.config.load import find, load
-from sunwire.mqtt.bridge import OFFLINE, ONLINE
 from sunwire.mqtt.connection import BrokerError, Connection, Message
+from sunwire.mqtt.payloads import OFFLINE, ONLINE
 from sunwire.schema import commands
 from sunwire.schema.errors import ConfigError, Rejected, SunwireError
 from sunwire.schema.fields import Values

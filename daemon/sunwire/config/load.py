@@ -57,7 +57,10 @@ def load(
     server = None if served is None else load_server(checker, served, devices, ids, site)
     checker.finish()
     state_dir = checker.resolve(top.state_dir) if top.state_dir else _default_state_dir()
-    return Config(state_dir, mqtt, assistant, devices, http, site, server, bool(top.state_dir))
+    # Links are not followed, since an edit may point one to another file.
+    absolute = Path(os.path.abspath(path))  # noqa: PTH100
+    is_given = bool(top.state_dir)
+    return Config(state_dir, mqtt, assistant, devices, http, site, server, is_given, absolute)
 
 
 def _default_state_dir() -> Path:

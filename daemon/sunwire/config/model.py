@@ -171,6 +171,7 @@ class Config:
     site: SiteConfig | None = None
     server: ServerConfig | None = None
     is_state_dir_given: bool = False
+    path: Path | None = None  # of the file that it was loaded from, made absolute
 
     @property
     def buses(self) -> list[list[DeviceConfig]]:

@@ -63,6 +63,7 @@ class Line:
         self.serial_numbers = itertools.count(1)  # for protocols that number their requests
         self.shared: dict[object, Any] = {}  # by the drivers on this line
         self.connect_wait = 0.0  # some devices ignore a new connection at first
+        self.openings = 0
         self.doubts = 0  # rises when a request turns out to have had two different replies
         self._loop = asyncio.get_running_loop()
         self.active_at = self._loop.time()
@@ -161,6 +162,7 @@ class Line:
             self._open_failure = (str(error), now + (now - started) / 2)
             raise
         self._open = (transport, connection)
+        self.openings += 1
         if self.connect_wait and self.port.can_be_half_open:
             await asyncio.sleep(self.connect_wait)
             if self._open is None:

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any, NamedTuple
 
 import structlog
@@ -49,14 +49,17 @@ class Message(NamedTuple):
 class Connection:
     def __init__(self, config: Mqtt, client_id: str, will: tuple[str, bytes] | None = None) -> None:
         self.connected = asyncio.Event()
+        self.publishing = asyncio.Event()  # connected, and `before_publishing` is done
         self._config = config
         self._client_id = client_id
         self._will = will
         self._tls = tls_context(config)
         self._loop = asyncio.get_running_loop()
         self._handlers: dict[str, Callable[[Message], None]] = {}
-        self._recall: tuple[str, Callable[[Message], None]] | None = None
-        self._is_recalled = False
+        self._listeners: dict[str, Callable[[Message], None]] = {}  # for this connection alone
+        self._subacks: dict[int | None, asyncio.Event] = {}  # that `listen` waits for
+        self._preparation: Callable[[], Coroutine[Any, Any, None]] | None = None
+        self._preparing: asyncio.Task[None] | None = None
         self._outbox = Outbox()
         self._was_cut_short = False  # the last connection, or attempt at one
         self._complaints: set[str] = set()
@@ -72,13 +75,34 @@ class Connection:
         """Takes effect with the next connection."""
         self._handlers[pattern] = handler
 
-    def recall(self, pattern: str, handler: Callable[[Message], None]) -> None:
-        """Hands over the retained messages of a pattern once, before anything is published."""
-        self._recall = (pattern, handler)
-
     @property
-    def has_recalled(self) -> bool:
-        return self._recall is None
+    def broker_limits(self) -> limits.Limits:
+        return self._outbox.limits
+
+    def before_publishing(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Nothing is published until `job` is done. Until then, each new connection starts it."""
+        self._preparation = job
+
+    def send_ahead(self, topic: str) -> None:
+        """Publishes one retained topic although the rest has to wait."""
+        if self._client:
+            self._client.publish(topic, self._outbox.take_retained(topic), retain=True)
+            self._pump()
+
+    async def listen(self, pattern: str, handler: Callable[[Message], None]) -> None:
+        """Subscribes on the present connection, and returns when the broker has answered."""
+        if self._client:
+            self._listeners[pattern] = handler
+            _, number = self._client.subscribe(pattern)
+            answered = self._subacks[number] = asyncio.Event()
+            self._pump()
+            await answered.wait()
+
+    def stop_listening(self, *patterns: str) -> None:
+        """Messages that are already on their way still reach the handlers."""
+        if self._client:
+            self._client.unsubscribe([*patterns])
+            self._pump()
 
     def retain(
         self, topic: str, payload: bytes, *, only_changes: bool = False, is_bulky: bool = False
@@ -185,7 +209,6 @@ class Connection:
             if self._outbox.longest_wait() > _RECEIPT_TIMEOUT:
                 self._detach()
             if self._client:
-                self._recall = None  # a broker that does not answer must not hold everything up
                 self._client.loop_misc()
                 if self._loop.time() - since >= _SHORT_LIFE:
                     self._outbox.pardon()
@@ -247,12 +270,12 @@ class Connection:
         if not reason.is_failure:
             if self._handlers:
                 _, self._subscription = client.subscribe([(each, 1) for each in self._handlers])
-            if self._recall:  # the answer to the second comes after all that the first brings
-                client.on_unsubscribe = lambda *_: setattr(self, "_is_recalled", True)
-                client.subscribe(self._recall[0])
-                client.unsubscribe(self._recall[0])
             self._outbox.start(carefully=self._was_cut_short)
             self.connected.set()
+            if self._preparation:
+                self._preparing = self._loop.create_task(self._prepare(self._preparation))
+            else:
+                self.publishing.set()
         elif str(reason) in _REFUSED_LOGIN:
             self._refusal = BrokerError(
                 f"the broker at {self._config!r} refused the login ({reason}); "
@@ -263,7 +286,18 @@ class Connection:
                 f"the broker at {self._config!r} refused the connection ({reason})"
             )
 
+    async def _prepare(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        try:
+            await job()
+        except Exception:  # a bug in there must not silence the daemon for good
+            log.exception("internal error; please report this")
+        self._preparation = None
+        self.publishing.set()
+        self._pump()
+
     def _on_suback(self, _client: Any, _data: Any, number: int, reasons: list[Any], _: Any) -> None:
+        if answered := self._subacks.pop(number, None):
+            answered.set()
         for pattern, reason in zip(self._handlers, reasons, strict=False):
             if reason.is_failure and number == self._subscription:
                 self._complain(
@@ -284,11 +318,9 @@ class Connection:
         inbox, self._inbox = self._inbox, []
         for each in inbox:
             message = Message(each.topic, bytes(each.payload), each.retain)
-            for pattern, handler in [*self._handlers.items(), *filter(None, [self._recall])]:
+            for pattern, handler in [*self._handlers.items(), *self._listeners.items()]:
                 if _matches(pattern, message.topic):
                     handler(message)
-        if self._is_recalled:
-            self._recall = None
         self._pump()
 
     def _pump(self) -> None:
@@ -300,7 +332,7 @@ class Connection:
                 return
             if client.want_write() != self._is_backed_up:
                 self._set_backed_up(not self._is_backed_up)
-            if self._is_backed_up or self._recall:
+            if self._is_backed_up or not self.publishing.is_set():
                 return
             if (letter := self._outbox.take()) is None:
                 return
@@ -329,7 +361,12 @@ class Connection:
             client.on_socket_close = None
             if link := client.socket():
                 link.close()
+        if self._preparing:
+            self._preparing.cancel()
+        self._listeners.clear()
+        self._subacks.clear()
         self.connected.clear()
+        self.publishing.clear()
         self._lost.set()
 
 

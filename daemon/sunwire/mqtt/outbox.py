@@ -131,6 +131,11 @@ class Outbox:
                 )
         return letter
 
+    def take_retained(self, topic: str) -> bytes:
+        """The payload of one topic, out of its turn."""
+        self._unsent.pop(topic, None)
+        return self._payload(topic)
+
     def sent(self, letter: Letter, message_id: int) -> None:
         self._unconfirmed[message_id] = (letter, time.monotonic())
 

@@ -9,6 +9,8 @@ from sunwire.schema.controls import Control, Form
 from sunwire.schema.device import Event, timestamp
 from sunwire.schema.fields import Field, Values
 
+ONLINE, OFFLINE = b"online", b"offline"
+
 encode = msgspec.json.encode  # writes null for NaN and the infinities
 
 

@@ -1,15 +1,16 @@
 """A device as its consumers see it: the MQTT bridge, the status page and the site."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from sunwire.polling.memory import Tally
 from sunwire.schema import fields
-from sunwire.schema.controls import Access, Control
+from sunwire.schema.controls import CONTROLS, Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
 from sunwire.schema.keys import BATTERY_SIGNS
 from sunwire.schema.sharing import shared, shared_table
+from sunwire.state.records import DeviceRecord
 
 _STALE_AFTER_POLLS = 3
 _LEAST_PATIENCE = 10
@@ -38,18 +39,18 @@ class Device:
     interval: float
     access: Access
     observers: Sequence[Observer]
+    # What is remembered of it. A device that is only looked at once has a record of its own.
+    record: DeviceRecord = field(default_factory=lambda: DeviceRecord("", {}, lambda: None))
     identity: Identity | None = None
-    generation: int = 0  # rises when another unit takes this one's place
     fields: dict[str, Field] = field(default_factory=lambda: {"status": fields.FIELDS["status"]})
     controls: dict[str, Control] = field(default_factory=dict)  # those that `access` allows
     keys: tuple[str, ...] = ("time", "status")  # of every state
     state: Values = field(default_factory=dict)
     settings: Values = field(default_factory=dict)
-    online: bool | None = None  # None until the first poll has ended
+    reverts_to: Values = field(default_factory=dict)  # see `Reading.reverts_to`
+    online: bool | None = None  # None until the first poll of its present unit has ended
     read_at: float = float("-inf")  # of the last good poll, on the loop's clock
     error: str | None = None  # why the last poll failed
-    tallies: Mapping[str, Tally] = field(default_factory=dict)
-    recall: Callable[[Values], None] = lambda state: None  # takes an earlier run's last state
     site_role: str | None = None  # the kind of device as which the site would count it
 
     def describe(self, identity: Identity, delivered: Sequence[str]) -> None:
@@ -106,8 +107,23 @@ class Device:
         patience = max(_STALE_AFTER_POLLS * self.interval, _LEAST_PATIENCE)
         return bool(self.online) and now - self.read_at <= patience
 
-    def present(self, control: str) -> object:
+    def present(self, control: str) -> Any:
         return self.state.get(control, self.settings.get(control))
+
+    def peers(self, control: str) -> list[str]:
+        """The offered controls that share their registers with this one, itself included."""
+        if control not in self.controls:
+            return []
+        group = self.controls[control].group
+        if group is None:
+            return [control]
+        return [name for name, each in self.controls.items() if each.group == group]
+
+    def is_beyond_access(self, control: str) -> bool:
+        """Whether it would take installer access. Every control of a device's own does."""
+        if self.access != "control" or control in self.controls:
+            return False
+        return control not in CONTROLS or CONTROLS[control].access == "installer"
 
     def show_written(self, values: Values) -> None:
         """Publishes controls as they were read back, beside the measurements of the last poll."""

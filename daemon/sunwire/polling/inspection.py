@@ -8,9 +8,8 @@ from sunwire.config.model import DeviceConfig
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
 from sunwire.polling.device import Device
-from sunwire.polling.memory import Memory
-from sunwire.polling.poller import create_driver
-from sunwire.polling.tracker import Tracker
+from sunwire.polling.link import create_driver
+from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.device import Identity
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
@@ -33,21 +32,22 @@ async def inspect(
     access = "installer" if look == "all" else config.table.access
     device = Device(config.id, config.name, config.table.interval, access, ())
     driver = create_driver(config, line, device, Purpose.ONCE)
-    tracker, doubts = Tracker(device, Memory(), 0, config.table.invert), line.doubts
+    states = StateBuilder(device, 0, invert=config.table.invert, adds_up=False)
+    doubts = line.doubts
     try:
         if silence:
             raise DeviceError(silence)
         if look == "dump":
             head = {"driver": config.table.driver, "unit": config.table.unit}
             return Report(head | await driver.dump())
-        tracker.identified(await driver.identify())
+        states.identified(await driver.identify(), 0)
         reading = await driver.read()
         line.check_doubts(doubts)
-        state = tracker.answered(reading, 0)
+        state = states.answered(reading, 0)
         if look == "all":
             state |= await driver.read_all()
     except DeviceError as error:
-        return Report(tracker.silent(), str(error))
+        return Report(states.silent(), str(error))
     units = {key: field.unit for key, field in device.fields.items()}
     units |= {name: control.unit for name, control in device.controls.items()}
     return Report(state, None, device.identity, units)

@@ -15,6 +15,14 @@ _MAX_RAMP = 65534
 _KEYS = ("value", "for", "id", "ramp", "window")
 
 
+class Stream(msgspec.Struct, frozen=True):
+    """Marks a command as one of many in a row, which are not logged or saved one by one."""
+
+    # The seconds after which the device should drop the value if sunwire dies. It is repeated to
+    # keep that from happening. None where each repeat would wear the device's memory.
+    revert_time: float | None
+
+
 class Command(NamedTuple):
     control: str
     value: Any
@@ -22,9 +30,8 @@ class Command(NamedTuple):
     ramp: int | None = None
     window: int | None = None
     then: Any = None  # the value that follows the lifetime, for a device that reverts by itself
-    # For one of a stream of values, which are not logged or saved one by one: the seconds after
-    # which the device should drop it if sunwire dies. It is repeated to keep that from happening.
-    guard: float = 0
+    stream: Stream | None = None
+    least_gap: float = 0  # s that must pass before it is written again, should the device lose it
 
 
 class Written(NamedTuple):
@@ -33,6 +40,11 @@ class Written(NamedTuple):
     verified: bool
     values: Values  # each control that the write affects, as read back
     reverts_to: Values = {}  # noqa: RUF012 - as in `Reading`, for the controls in `values`
+
+    def update_reverts(self, before: Values) -> Values:
+        """A device's `reverts_to` after this write."""
+        unaffected = {name: value for name, value in before.items() if name not in self.values}
+        return unaffected | self.reverts_to
 
 
 class Result(NamedTuple):

@@ -1,6 +1,12 @@
-"""A client's writes to the limit registers of model 123, as a claim on `power_limit`."""
+"""A client's writes to the limit registers of model 123, as a claim on `power_limit`.
+
+A client may write many times a second, and the device must not be written that often. So a write
+that changes something waits for its turn, and a newer one takes its place. A write that changes
+nothing only renews the claim. A write that is refused leaves all as it was.
+"""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,20 +14,20 @@ from typing import NamedTuple
 import structlog
 from msgspec import Struct
 
+from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
 from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_VALUE
-from sunwire.schema.commands import Command, Result
+from sunwire.schema.commands import Command, Result, Stream
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled, unscaled
 from sunwire.state.store import Store
 
-_CONTROL = "power_limit"
 _LEAST_GAP = 0.5  # between two writes to any device: commands go ahead of polls
 _REPLY_PATIENCE = 0.7  # some clients give up after a second
-_LEAST_GUARD = 10
-_LONGEST_RESTART = 300
-_NEVER = 366 * 86400  # a guard that is not renewed, since each renewal is a write
+_LEAST_REVERT_TIME = 10  # or the limit would have to be repeated all the time
+_LONGEST_RESTART = 300  # s; a limit that has waited for longer may no longer be wanted
+_TICK = 1
 _FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 log = structlog.get_logger()
@@ -35,19 +41,27 @@ class _Registers(NamedTuple):
     WMaxLim_Ena: int = 0
 
 
-class _Kept(Struct):
+class _Client(Struct):
     """Both times are Unix times."""
 
-    registers: _Registers = _Registers()
+    registers: _Registers = _Registers()  # as they were last passed on
+    waiting: _Registers | None = None  # written, and yet to be passed on
     written_at: float = 0
     passed_at: float = 0
-    is_waiting: bool = False
 
 
 class _Clients(Struct, omit_defaults=True):
-    """A device's section of the state file."""
+    """A section of the unit's record, so that no write that waits can reach another unit."""
 
-    clients: dict[str, _Kept] = {}  # by source
+    clients: dict[str, _Client] = {}  # by source
+
+
+class _Request(NamedTuple):
+    """The write that waits, in this run."""
+
+    client: _Client
+    written_at: float  # on the loop's clock
+    outcome: asyncio.Future[Result]
 
 
 class ClientLimit:
@@ -56,20 +70,24 @@ class ClientLimit:
     def __init__(
         self, commander: Commander, source: str, least_gap: float | None, store: Store
     ) -> None:
-        self._commander, self._source, self._least_gap = commander, source, least_gap
-        self._now = asyncio.get_running_loop().time
+        self._commander = commander
+        self._source = source
+        self._least_gap = least_gap or 0
         self._store = store
-        self._kept = store.section(commander.device.id, _Clients).clients.setdefault(
-            source, _Kept()
-        )
-        self._written_at = self._now() - _since(self._kept.written_at)
-        self._sent: _Registers | None = None
-        self._outcome: asyncio.Future[Result] | None = None  # of a write that is not through yet
+        self._loop = asyncio.get_running_loop()
+        self._request: _Request | None = None
+        self._is_passing_on = False
+        self._next_turn = self._loop.time() + self._least_gap - _since(self._client.passed_at)
         self._wake = asyncio.Event()
         self._complaint: str | None = None
 
+    @property
+    def _client(self) -> _Client:
+        clients = self._commander.device.record.unit.section(_Clients).clients
+        return clients.setdefault(self._source, _Client())
+
     def values(self) -> Values:
-        if _CONTROL not in self._commander.device.controls:
+        if POWER_LIMIT not in self._commander.device.controls:
             return {}
         shown = self._shown()
         return shown._asdict() | {"WMaxLimPct": scaled(shown.WMaxLimPct, self.SCALE)}
@@ -81,106 +99,159 @@ class ClientLimit:
             raise Refused("only the limit can be written", ILLEGAL_ADDRESS)
         asked = _Registers(*shown[:offset], *words, *shown[offset + len(words) :])
         self._check(asked)
-        self._written_at = self._now()
-        self._kept.registers, self._kept.written_at = asked, time.time()
+        # The claim is renewed at once, or it could run out while this write waits for its turn.
+        due_before = self._commander.due(POWER_LIMIT, self._source)
         if asked.WMaxLim_Ena and asked.WMaxLimPct_RvrtTms:
-            self._commander.extend(_CONTROL, self._source, asked.WMaxLimPct_RvrtTms)
-        if not self._outcome and self._is_through(asked):
+            self._commander.renew(POWER_LIMIT, self._source, asked.WMaxLimPct_RvrtTms)
+        if not (self._client.waiting or self._is_passing_on) and self._is_through(asked):
+            self._client.registers = asked
             return
-        await asyncio.wait([outcome := self._enqueue()], timeout=_REPLY_PATIENCE)
-        if not outcome.done() and shown.WMaxLim_Ena and not asked.WMaxLim_Ena:
-            await self._store.save()  # nothing else would ever end the limit after a crash
-        if outcome.done() and (code := _FAILURES.get(outcome.result().status)):
+        outcome = self._enqueue(asked)
+        await asyncio.wait([outcome], timeout=_REPLY_PATIENCE)
+        if not outcome.done():
+            if shown.WMaxLim_Ena and not asked.WMaxLim_Ena:
+                await self._store.save()  # nothing else would ever end the limit after a crash
+        elif code := _FAILURES.get(outcome.result().status):
+            if due_before is not None:
+                self._commander.renew(POWER_LIMIT, self._source, due_before - self._loop.time())
             raise Refused("the device did not take it", code)
 
     async def run(self) -> None:
-        """Passes on the newest of what was written."""
-        await self._resume()
+        """Passes on the newest of what was written, whenever it is its turn."""
         while True:
-            await self._wake.wait()
             self._wake.clear()
-            outcome, started = self._outcome, self._now()
-            assert outcome
-            is_news = not self._is_through(self._kept.registers)
-            result = await self._pass_on(self._kept.registers) if is_news else Result("ok")
-            self._complain(result.error)
-            outcome.set_result(result)
-            self._outcome = (
-                asyncio.get_running_loop().create_future() if self._wake.is_set() else None
-            )
-            self._kept.is_waiting = self._wake.is_set()
-            if is_news:
-                await asyncio.sleep(self._least_gap or max(_LEAST_GAP, self._now() - started))
+            request = self._waiting_request()
+            delay = self._time_to_turn() if request else _TICK
+            if request and delay <= 0:
+                self._request = None
+                request.outcome.set_result(await self._pass_on(request))
+                continue
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(delay, _TICK)):
+                    await self._wake.wait()
 
-    async def _resume(self) -> None:
-        """A write that was answered goes through after a restart too, unless it may be outdated."""
-        kept, device, gap = self._kept, self._commander.device, self._least_gap or 0
-        is_recent = _since(kept.written_at) < gap + _LONGEST_RESTART and not self._store.has_crashed
-        if was_waiting := kept.is_waiting and (is_recent or not kept.registers.WMaxLim_Ena):
-            self._enqueue()
-        generation = device.generation
-        await asyncio.sleep(gap - _since(kept.passed_at))
-        while was_waiting and device.online is None:
-            await asyncio.sleep(_LEAST_GAP)
-        if was_waiting and device.generation != generation:  # it was meant for another unit
-            kept.registers = kept.registers._replace(WMaxLim_Ena=0)
-
-    def _enqueue(self) -> asyncio.Future[Result]:
-        self._outcome = self._outcome or asyncio.get_running_loop().create_future()
-        self._kept.is_waiting = True
+    def _enqueue(self, asked: _Registers) -> asyncio.Future[Result]:
+        client = self._client
+        client.waiting = asked
+        client.written_at = time.time()
+        outcome = self._request.outcome if self._request else self._loop.create_future()
+        self._request = _Request(client, self._loop.time(), outcome)
         self._wake.set()
-        return self._outcome
+        return outcome
+
+    def _waiting_request(self) -> _Request | None:
+        """A write that was answered goes through after a restart too, unless it is outdated."""
+        client = self._client
+        if self._request and self._request.client is not client:
+            self._request = None  # it has left with its unit
+        if self._request is None and (asked := client.waiting):
+            age = _since(client.written_at)
+            longest_wait = self._least_gap + _LONGEST_RESTART
+            longest_wait = min(longest_wait, asked.WMaxLimPct_RvrtTms or longest_wait)
+            if asked.WMaxLim_Ena and age >= longest_wait:
+                client.waiting = None
+            else:
+                now = self._loop.time()
+                self._request = _Request(client, now - age, self._loop.create_future())
+        return self._request
+
+    def _time_to_turn(self) -> float:
+        if self._commander.device.online is None:  # another unit may answer by now
+            return _LEAST_GAP
+        turn = self._next_turn
+        if (rewritten_at := self._commander.rewritten_at(POWER_LIMIT)) is not None:
+            turn = max(turn, rewritten_at + self._least_gap)
+        return turn - self._loop.time()
+
+    async def _pass_on(self, request: _Request) -> Result:
+        client, started = request.client, self._loop.time()
+        asked, before = client.waiting, client.registers
+        assert asked
+        is_news = not self._is_through(asked)
+        # In this order, the save that comes with the claim has the registers that belong to it.
+        client.waiting = None
+        client.registers = asked
+        if not is_news:
+            return Result("ok")
+        self._is_passing_on = True
+        try:
+            result = await self._claim(asked, request.written_at)
+        except asyncio.CancelledError:
+            client.waiting = client.waiting or asked  # for after the reload or restart
+            client.registers = before
+            raise
+        finally:
+            self._is_passing_on = False
+        self._complain(result.error)
+        now = self._loop.time()
+        pause = max(_LEAST_GAP, now - started)
+        if result.status in _FAILURES:
+            client.registers = before
+        else:
+            client.passed_at = time.time()
+            pause = self._least_gap or pause
+        self._next_turn = now + pause
+        return result
+
+    async def _claim(self, asked: _Registers, written_at: float) -> Result:
+        lifetime = None
+        if asked.WMaxLimPct_RvrtTms:
+            lifetime = written_at + asked.WMaxLimPct_RvrtTms - self._loop.time()
+        if not asked.WMaxLim_Ena or (lifetime is not None and lifetime <= 0):
+            self._commander.withdraw(POWER_LIMIT, self._source)
+            return Result("ok")
+        results = asyncio.Queue[Result]()
+        self._commander.submit(self._command(asked, lifetime), results.put_nowait, self._source)
+        return await results.get()
+
+    def _command(self, asked: _Registers, lifetime: float | None) -> Command:
+        stream = None
+        if lifetime and self._least_gap:
+            stream = Stream(revert_time=None)
+        elif lifetime:
+            stream = Stream(max(asked.WMaxLimPct_RvrtTms, _LEAST_REVERT_TIME))
+        return Command(
+            POWER_LIMIT,
+            scaled(asked.WMaxLimPct, self.SCALE),
+            lifetime,
+            ramp=asked.WMaxLimPct_RmpTms or None,
+            window=asked.WMaxLimPct_WinTms or None,
+            stream=stream,
+            least_gap=self._least_gap,
+        )
 
     def _is_through(self, asked: _Registers) -> bool:
-        if self._commander.claimed(_CONTROL, self._source) is None:
+        claimed = self._commander.claimed(POWER_LIMIT, self._source)
+        if claimed is None:
             return not asked.WMaxLim_Ena
-        return asked == self._sent
+        is_timed = self._commander.due(POWER_LIMIT, self._source) is not None
+        is_same_kind = is_timed == bool(asked.WMaxLimPct_RvrtTms)
+        return is_same_kind and asked == self._client.registers == self._with_claim(claimed)
 
     def _shown(self) -> _Registers:
         """What was written, unless it ran out or failed. A claim also outlives a restart."""
-        if self._outcome:
-            return self._kept.registers
-        if (claimed := self._commander.claimed(_CONTROL, self._source)) is None:
-            return self._kept.registers._replace(WMaxLim_Ena=0)
-        return self._kept.registers._replace(
-            WMaxLimPct=unscaled(claimed, self.SCALE), WMaxLim_Ena=1
-        )
+        client = self._client
+        if client.waiting or self._is_passing_on:
+            return client.waiting or client.registers
+        if (claimed := self._commander.claimed(POWER_LIMIT, self._source)) is None:
+            return client.registers._replace(WMaxLim_Ena=0)
+        return self._with_claim(claimed)
+
+    def _with_claim(self, percent: float) -> _Registers:
+        raw = unscaled(percent, self.SCALE)
+        return self._client.registers._replace(WMaxLimPct=raw, WMaxLim_Ena=1)
 
     def _check(self, asked: _Registers) -> None:
         if asked.WMaxLimPct > _Registers().WMaxLimPct or asked.WMaxLim_Ena > 1:
             raise Refused("out of range", ILLEGAL_VALUE)
         try:
             if asked.WMaxLim_Ena:
-                self._commander.check(self._command(asked, 0), self._source)
+                self._commander.check(self._command(asked, None), self._source)
         except Rejected as error:
             self._complain(str(error))
             raise Refused(str(error), ILLEGAL_VALUE) from None
         except DeviceError as error:
             raise NotNow(str(error), BUSY) from None
-
-    def _command(self, asked: _Registers, lifetime: float) -> Command:
-        guard = _NEVER if self._least_gap else max(asked.WMaxLimPct_RvrtTms, _LEAST_GUARD)
-        return Command(
-            _CONTROL,
-            scaled(asked.WMaxLimPct, self.SCALE),
-            lifetime or None,
-            ramp=asked.WMaxLimPct_RmpTms or None,
-            window=asked.WMaxLimPct_WinTms or None,
-            guard=guard if lifetime else 0,
-        )
-
-    async def _pass_on(self, asked: _Registers) -> Result:
-        revert, self._sent = asked.WMaxLimPct_RvrtTms, None
-        self._kept.passed_at = time.time()
-        left = revert and self._written_at + revert - self._now()
-        if not asked.WMaxLim_Ena or (revert and left <= 0):
-            self._commander.withdraw(_CONTROL, self._source)
-            return Result("ok")
-        results = asyncio.Queue[Result]()
-        self._commander.submit(self._command(asked, left), results.put_nowait, self._source)
-        result = await results.get()
-        self._sent = None if result.status in _FAILURES else asked
-        return result
 
     def _complain(self, complaint: str | None) -> None:
         if complaint and complaint != self._complaint:

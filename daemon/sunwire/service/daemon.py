@@ -1,37 +1,52 @@
-"""Builds the daemon from a configuration, runs it, and rebuilds what a new one changes."""
+"""Builds the daemon from a configuration, runs it, and rebuilds what a new one changes.
+
+The parts hold nothing that a reload must keep. That is in the store's records, the site's memory
+and the dispatcher, which the daemon owns and hands to each part that it builds.
+"""
 
 import asyncio
 import contextlib
 import gc
 from collections.abc import Callable, Coroutine, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import structlog
 
+from sunwire.config.load import load
 from sunwire.config.model import Config, DeviceConfig, ServerConfig, SiteConfig
-from sunwire.control.claims import Ledger
 from sunwire.control.commander import Commander
-from sunwire.control.estate import Estate
+from sunwire.control.dispatcher import Dispatcher
+from sunwire.control.ledger import Ledger, ledger_of
 from sunwire.control.policy import Policy
+from sunwire.energy.memory import SiteCounters
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.connection import Message
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.poller import Bus, Poller
-from sunwire.service import desk, plan, supervisor
+from sunwire.polling.poller import Bus, Fleet, Poller
+from sunwire.schema.errors import ConfigError
+from sunwire.service import control_socket, plan, state_file, supervisor
+from sunwire.service.control_socket import Reloaded
 from sunwire.service.plan import BRIDGE, PAGE, SERVER, SITE
-from sunwire.state.store import Store
+from sunwire.service.recovery import Recovery
+from sunwire.state.units import Units
 
 if TYPE_CHECKING:  # each feature is imported only if it is configured
-    from sunwire.site.site import Site
+    from sunwire.site.site import Site, SiteMemory
     from sunwire.web.status import History
 
 Job = Callable[[], Coroutine[Any, Any, None]]
 
 _SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
+_BROKER_PATIENCE = 8  # s that the answer to a reload waits for a new connection
 
 log = structlog.get_logger()
+
+
+class _Reload(NamedTuple):
+    config: Config
+    changed: asyncio.Future[list[str]]  # the names of the parts
 
 
 class Daemon:
@@ -41,22 +56,25 @@ class Daemon:
 
     def __init__(self, config: Config, *, trace: bool = False) -> None:
         plan.verify(config)
-        self._config, self._trace = config, trace
-        self._store = Store(plan.state_file(config))
-        self._buses: dict[Port, Bus] = {}
+        self._config = config
+        self._trace = trace
+        self._store = state_file.open_store(config)
         self._pollers: dict[str, Poller] = {}
-        self._commanders: dict[str, Commander] = {}
-        self._estate = Estate(
-            self._store, self._commanders, lambda name: plan.address(self._config, name)
-        )
-        self._observers: list[Observer] = [self._estate]
+        self._fleet = Fleet(self._store, Units(self._store), self._pollers)
+        self._recovery = Recovery(self._store, self._pollers, asyncio.get_running_loop().time())
+        self._dispatcher = Dispatcher()
+        self._commanders = self._dispatcher.commanders
+        self._observers: list[Observer] = [self._dispatcher]
+        self._buses: dict[Port, Bus] = {}
         self._site: Site | None = None
+        self._site_memory: SiteMemory | None = None
         self._history: History | None = None
         self._parts: dict[str, object] = {}
         self._waiting: dict[str, list[Job]] = {}
         self._tasks: dict[str, list[asyncio.Task[None]]] = {}
-        self._reloads = asyncio.Queue[Config]()
-        self._is_starting = self._may_recall = True
+        self._reloads = asyncio.Queue[_Reload]()
+        self._is_starting = True
+        self._add_bridge(config)
         self._build(plan.parts(config))
 
     @property
@@ -67,10 +85,23 @@ class Daemon:
         """Whether the polling goes on. A device that does not answer is no ill health."""
         return not any(poller.is_stalled() for poller in self._pollers.values())
 
-    def reload(self, config: Config) -> None:
-        """Raises ConfigError, and then changes nothing."""
+    def reload(self, config: Config) -> asyncio.Future[list[str]]:
+        """Raises ConfigError, and then changes nothing. The result names the changed parts."""
         plan.verify(config)
-        self._reloads.put_nowait(config)
+        self._dispatcher.hold()
+        changed: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
+        self._reloads.put_nowait(_Reload(config, changed))
+        return changed
+
+    def reload_file(self) -> asyncio.Future[list[str]]:
+        """Like `reload`, from the file that it was started with. A refusal is also logged."""
+        assert self._config.path
+        try:
+            return self.reload(load(self._config.path))
+        except ConfigError as error:
+            for problem in error.problems:
+                log.error(f"not reloaded, so nothing has changed: {problem}")
+            raise
 
     async def run(self, stop: asyncio.Event, *, leave_no_trace: bool = False) -> None:
         async with contextlib.AsyncExitStack() as stack:
@@ -79,7 +110,7 @@ class Daemon:
                 self._start(group)
                 lasting = (
                     self._store.run(),
-                    desk.serve(lambda: self.pollers),
+                    control_socket.serve(self._config.path, lambda: self.pollers, self._reloaded),
                     supervisor.show_signs_of_life(self.is_healthy),
                     self._follow_reloads(group),
                 )
@@ -89,10 +120,23 @@ class Daemon:
                 supervisor.notify("STOPPING=1")
                 self._cancel(self._tasks)
 
+    async def _reloaded(self) -> Reloaded:
+        """Reloads, and returns once a command that is sent next would arrive."""
+        try:
+            changed = await asyncio.shield(self.reload_file())
+        except ConfigError as error:
+            return Reloaded(problems=[*error.problems])
+        connection = self.bridge.connection
+        if BRIDGE in changed:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(connection.publishing.wait(), _BROKER_PATIENCE)
+        return Reloaded(changed, has_broker=connection.connected.is_set())
+
     def _start(self, group: asyncio.TaskGroup) -> None:
         for name, jobs in self._waiting.items():
             self._tasks[name] = [group.create_task(job()) for job in jobs]
-        self._waiting, self._is_starting = {}, False
+        self._waiting = {}
+        self._is_starting = False
 
     def _cancel(self, names: Iterable[str]) -> list[asyncio.Task[None]]:
         tasks = [task for name in [*names] for task in self._tasks.pop(name, ())]
@@ -106,38 +150,42 @@ class Daemon:
 
     async def _follow_reloads(self, group: asyncio.TaskGroup) -> None:
         while True:
-            config = await self._reloads.get()
-            parts = plan.parts(config)
+            reload = await self._reloads.get()
+            parts = plan.parts(reload.config)
             outdated = {name for name, basis in self._parts.items() if parts.get(name) != basis}
             changed = sorted(outdated | (parts.keys() - self._parts.keys()))
-            await self._take_down(outdated, config)
+            await self._take_down(outdated, reload.config)
             self._parts = {name: parts[name] for name in self._parts.keys() - outdated}
-            self._config = config
+            self._config = reload.config
             self._build(parts)
             self._start(group)
+            if self._reloads.empty():
+                self._dispatcher.release()
             gc.collect()  # the old parts refer to each other, and would linger for days
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
+            reload.changed.set_result(changed)
 
     async def _take_down(self, outdated: set[str], config: Config) -> None:
         # A bridge that cannot connect would leave the last values online for good.
         is_same_home = BRIDGE in outdated and plan.home(config) == plan.home(self._config)
         stays_online = is_same_home and await can_connect(config)
-        if self.bridge.connection.has_recalled:  # what is in memory is all that was published
-            self._may_recall = self._store.has_crashed = False
-        await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
-        await self._stop(*outdated & {SERVER, PAGE, SITE})
+        self._recovery.pause()
+        await self._stop(*outdated & {SERVER, PAGE})
         if self._site and SITE in outdated:
-            self._observers.remove(self._site)
-            if not config.site:  # else the next one goes on from it
-                self._site = None
+            await self._remove_site(self._site)
+        await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
         wanted = {poller.bus.line.port for poller in self._pollers.values()}
         for port in self._buses.keys() - wanted - {devices[0].port for devices in config.buses}:
             await self._buses.pop(port).line.retire()
         if BRIDGE in outdated:
-            await self._stop(BRIDGE)
-            self._observers.remove(self.bridge)
-            await self.bridge.close(stays_online=stays_online)
-            await self._store.move(plan.state_file(config))
+            await self._replace_bridge(config, stays_online)
+
+    async def _remove_site(self, site: "Site") -> None:
+        async with site.hold():  # so that no command is cut short
+            await self._stop(SITE)
+        self._observers.remove(site)
+        self._dispatcher.remove(SITE)
+        self._site = self._recovery.site = None
 
     async def _remove_device(self, name: str) -> None:
         poller = self._pollers[name]
@@ -148,20 +196,31 @@ class Daemon:
         poller.bus.dead.discard(name)
         poller.device.observers = ()
         del self._pollers[name]
+        self._dispatcher.remove(name)
+
+    async def _replace_bridge(self, config: Config, stays_online: bool) -> None:
+        """The new one takes the events and results at once, and connects after the old has left."""
+        old = self.bridge
+        await self._stop(BRIDGE)
+        self._observers.remove(old)
+        self._add_bridge(config)
+        if stays_online:
+            await old.hand_over()
+        else:
+            await old.close(plan.addresses(self._config))
+        await self._store.move(state_file.path_for(config))
 
     def _build(self, parts: dict[str, object]) -> None:
         config, new = self._config, parts.keys() - self._parts.keys()
         self._parts = parts
-        former = {**self._commanders}
-        for name in former.keys() - (parts.keys() - new):
-            del self._commanders[name]
-        if BRIDGE in new:
-            self._add_bridge(config)
+        self._configure_records(config)
+        for commander in self._commanders.values() if BRIDGE in new else ():
+            self.bridge.adopt(commander.device)
         for devices in config.buses:
             bus = self._bus_for(devices)
             for device in devices:
                 if device.id in new:
-                    self._add_device(device, bus, former.get(device.id))
+                    self._add_device(device, bus)
         if config.site and SITE in new:
             self._add_site(config.site)
         if config.server and SERVER in new:
@@ -170,15 +229,31 @@ class Daemon:
             self._add_page(config.http)
         for name, commander in self._commanders.items():
             self._fit_in(name, commander)
-        self._estate.collect()
-        self.bridge.remove_departed()
+        self.bridge.clear_outdated()
+        self._recovery.resume()
+
+    def _configure_records(self, config: Config) -> None:
+        addresses = plan.addresses(config)
+        for unit in self._fleet.units.configure(addresses):
+            if unit.tag.last_id and unit.section(Ledger).is_pending():
+                log.warning(
+                    "a removed device's timed commands cannot be undone, unless it is only renamed",
+                    device=unit.tag.last_id,
+                )
+        for name in addresses:
+            self._recovery.admit(self._store.device(name))
+        if config.site is None:
+            self._site_memory = None
+            if record := self._store.devices.get(SITE):
+                record.section(SiteCounters).marks = {}  # what is made from now on is not its
 
     def _bus_for(self, devices: list[DeviceConfig]) -> Bus:
         """A port may have several names, so a device that stays tells its line best."""
         port = devices[0].port
         kept = (self._pollers[each.id].bus for each in devices if each.id in self._pollers)
         bus = next(kept, None) or self._buses.get(port) or Bus(Line(port, trace=self._trace))
-        self._buses[bus.line.port], bus.is_shared = bus, len(devices) > 1
+        self._buses[bus.line.port] = bus
+        bus.is_shared = len(devices) > 1
         return bus
 
     def _fit_in(self, name: str, commander: Commander) -> None:
@@ -192,35 +267,50 @@ class Daemon:
             self.bridge.adopt(device)
 
     def _add_bridge(self, config: Config) -> None:
-        self.bridge = Bridge(config, self._store, self._commanders, self._may_recall)
+        self.bridge = Bridge(
+            config,
+            self._store,
+            self._dispatcher,
+            self._recovery,
+            lambda topic, payload: self.bridge.connection.send(topic, payload),
+        )
         self._observers.insert(0, self.bridge)
         self._waiting[BRIDGE] = [self.bridge.run]
         if config.site and (topic := config.site.table.grid_topic):
             self.bridge.connection.subscribe(topic, self._take_grid_message)
-        for commander in self._commanders.values():
-            self.bridge.adopt(commander.device)
 
     def _take_grid_message(self, message: Message) -> None:
         if self._site:
             self._site.take_grid_message(message.payload, message.retained)
 
-    def _add_device(self, config: DeviceConfig, bus: Bus, former: Commander | None) -> None:
-        table, site = config.table, self._config.site
-        device = Device(config.id, config.name, table.interval, table.access, self._observers)
+    def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
+        table, site, record = config.table, self._config.site, self._store.device(config.id)
+        device = Device(
+            config.id, config.name, table.interval, table.access, self._observers, record
+        )
         device.site_role = site.role(config.id) if site else None
-        asked = self._store.section(config.id, Ledger).asked
-        poller = Poller(config, device, bus, self._store, asked.get)
-        policy = Policy(device, asked, table.expire_after, table.fallback)
-        commander = Commander(policy, self._store, poller.write, bus.line.hold, former)
-        self._pollers[config.id], self._commanders[config.id] = poller, commander
+        poller = Poller(
+            config, device, bus, self._fleet, lambda name: ledger_of(device).asked.get(name)
+        )
+        policy = Policy(device, table.expire_after, table.fallback)
+        commander = Commander(policy, self._store, poller.actuator)
+        self._pollers[config.id] = poller
+        self._commanders[config.id] = commander
         self._waiting[config.id] = [partial(poller.run, self._is_starting)]
         if table.access != "read":  # else each command is rejected when it is submitted
             self._waiting[config.id].append(commander.run)
+        elif ledger_of(device).is_pending():
+            log.warning(
+                "timed commands cannot be undone with read access, and wait until it is raised",
+                device=config.id,
+            )
 
     def _add_site(self, config: SiteConfig) -> None:
-        from sunwire.site.site import Site
+        from sunwire.site.site import Site, SiteMemory
 
-        self._site = site = Site(config, self._commanders, self._store, self._observers, self._site)
+        self._site_memory = self._site_memory or SiteMemory()
+        site = Site(config, self._commanders, self._store, self._observers, self._site_memory)
+        self._site = self._recovery.site = site
         self._commanders[SITE] = site.commander
         self._observers.append(site)
         self._waiting[SITE] = [site.run, site.commander.run]
@@ -250,6 +340,7 @@ class Daemon:
         self._waiting[PAGE] = [server.run]
 
     async def _shut_down(self, leave_no_trace: bool) -> None:
+        self._dispatcher.stop()
         for poller in self._pollers.values():
             poller.settle()
         for bus in self._buses.values():
@@ -257,4 +348,4 @@ class Daemon:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._store.save(last=True), _SAVE_PATIENCE)
         self._store.close()
-        await self.bridge.close(leave_no_trace=leave_no_trace)
+        await self.bridge.close(plan.addresses(self._config), leave_no_trace=leave_no_trace)

@@ -2,12 +2,12 @@
 
 import contextlib
 from importlib.util import find_spec
-from pathlib import Path
 
-from sunwire.config.model import DEFAULT_BASE_TOPIC, Config
-from sunwire.mqtt.discovery import instance_name
+from sunwire import drivers
+from sunwire.config.model import Config
 from sunwire.mqtt.tls import tls_context
 from sunwire.schema.errors import ConfigError
+from sunwire.state.records import Address
 
 # No device can have one of these as its id.
 BRIDGE, SITE, PAGE, SERVER = "bridge", "site", "[http]", "[modbus_server]"
@@ -35,15 +35,15 @@ def home(config: Config) -> object:
     return config.mqtt.address, config.mqtt.base_topic
 
 
-def address(config: Config, name: str) -> str:
-    device = config.devices.get(name)
-    return f"{device.port.key} {device.table.unit}" if device else name
-
-
-def state_file(config: Config) -> Path:
-    base = config.mqtt.base_topic
-    name = "state" if base == DEFAULT_BASE_TOPIC else f"state-{instance_name(base)}"
-    return config.state_dir / f"{name}.json"
+def addresses(config: Config) -> dict[str, Address | None]:
+    """Of each id that has topics. The site has none."""
+    found: dict[str, Address | None] = {}
+    for name, device in config.devices.items():
+        table = device.table
+        subaddress = drivers.family(table.driver).subaddress(device.options)
+        unit = str(table.unit) if subaddress is None else f"{table.unit}/{subaddress}"
+        found[name] = Address(table.driver, str(device.port), unit)
+    return found | {SITE: None} if config.site else found
 
 
 def has_web() -> bool:

@@ -3,15 +3,15 @@
 import asyncio
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import structlog
 
 from sunwire.config.model import EXPORT_LIMIT, ExportLimit
 from sunwire.control.commander import Commander
 from sunwire.polling.device import Device
-from sunwire.schema.commands import Command, Result
-from sunwire.schema.device import INVERTERS, Event
+from sunwire.schema.commands import Command, Result, Stream
+from sunwire.schema.device import INVERTERS
 from sunwire.site import batteries
 from sunwire.site.grid import Grid
 from sunwire.site.regulator import Inverter, Moment, Regulator
@@ -19,7 +19,7 @@ from sunwire.site.sharing import Unit
 
 STATUSES = ("off", "idle", "limiting", "fallback")
 _CONTROL = "power_limit"
-_GUARD = 60  # s that a limit outlives sunwire, on a device with a timer
+_REVERT_TIME = 60  # s that a limit outlives sunwire, on a device with a timer
 _LET_GO_AFTER = (
     900  # idle; a claim is kept through a cloud, so the state file is not written for each
 )
@@ -36,18 +36,52 @@ log = structlog.get_logger()
 
 
 @dataclass
+class Regulation:
+    """What the regulator has learned. It outlives a reload that keeps the grid reading."""
+
+    basis: object = None
+    regulator: Regulator = field(default_factory=Regulator)
+    distrust: str | None = None  # why the meter cannot be used
+    started_at: float = 0
+    at_floor_at: float = -math.inf
+
+    def restart(self, basis: object, settle: float | None, now: float) -> None:
+        self.basis = basis
+        self.regulator = Regulator(settle)
+        self.distrust = None
+        self.started_at = now
+
+
+@dataclass
+class _Pace:
+    """A companion of the unit's record, so that no reload or rename lets a write come early."""
+
+    changed_at: float = -math.inf
+    rests_until: float = -math.inf  # after a failure
+    limited_at: float = -math.inf
+
+
+@dataclass
 class _Member:
     commander: Commander
     least_gap: float  # between two changes
     sending: float | None = None
     sent_at: float = -math.inf
-    limited_at: float = -math.inf
-    locked_until: float = -math.inf
     complaint: str | None = None
 
     @property
     def device(self) -> Device:
         return self.commander.device
+
+    @property
+    def pace(self) -> _Pace:
+        return self.device.record.unit.companion(_Pace)
+
+    @property
+    def locked_until(self) -> float:
+        rewritten_at = self.commander.rewritten_at(_CONTROL) or -math.inf
+        last_write = max(self.pace.changed_at, rewritten_at)
+        return max(last_write + self.least_gap, self.pace.rests_until)
 
     @property
     def ceiling(self) -> float:
@@ -56,7 +90,8 @@ class _Member:
     @property
     def limit(self) -> float:
         claimed = self.commander.claimed(_CONTROL, EXPORT_LIMIT)
-        known = (self.sending, claimed, self.ceiling)
+        # Without a claim, the device may still hold a temporary limit from an earlier run.
+        known = (self.sending, claimed, self.device.present(_CONTROL), self.ceiling)
         return min(float(next(each for each in known if each is not None)), self.ceiling)
 
     def differ(self, one: float, other: float) -> bool:
@@ -77,7 +112,7 @@ class Limiter:
         sparing: frozenset[str],
         grid: Grid,
         plant: Sequence[Device],
-        site: Device,
+        memory: Regulation,
     ) -> None:
         self.status = "off"
         self._config = config
@@ -85,40 +120,29 @@ class Limiter:
         self._members = [
             _Member(each, gap if each.device.id in sparing else 0) for each in commanders
         ]
-        self._grid, self._plant, self._site = grid, plant, site
-        self._regulator = Regulator(config.settle)
+        self._grid = grid
+        self._plant = plant
+        self._memory = memory
         self._now = asyncio.get_running_loop().time
-        self._started = self._now()
-        self._distrust: str | None = None
-        self._alarms: list[str] = []
-        self._at_floor_at = -math.inf
+        if memory.basis != (basis := (grid.source, config.settle)):
+            memory.restart(basis, config.settle, self._now())
 
-    def go_on_from(self, former: "Limiter") -> None:
-        """After a reload. What was learned of the meter holds for as long as that is the same."""
-        self._alarms, self._at_floor_at = former._alarms, former._at_floor_at
-        locks = {each.device.id: each.locked_until for each in former._members}
-        for member in self._members:
-            member.locked_until = min(
-                locks.get(member.device.id, -math.inf), self._now() + member.least_gap
-            )
-        if (self._grid, self._config.settle) == (former._grid, former._config.settle):
-            self._regulator, self._distrust = former._regulator, former._distrust
-            self._started = former._started
-
-    def step(self, limit: float, is_enabled: bool) -> None:
+    def step(self, limit: float, is_enabled: bool) -> list[str]:
+        """Returns the alarms that are active."""
+        memory = self._memory
         if not is_enabled:
             if self.status != "off":
-                self._regulator, self._distrust = Regulator(self._config.settle), None
+                memory.restart(memory.basis, self._config.settle, memory.started_at)
             self.status = "off"
-            self._report([])
             for member in self._members:
                 member.commander.withdraw(_CONTROL, EXPORT_LIMIT)
-            return
+            return []
         now = self._now()
         members = [each for each in self._members if self._is_usable(each)]
-        is_silent = self._grid.is_silent(now) and now - self._started > self._grid.timeout
+        is_overdue = self._grid.is_silent(now) and now - memory.started_at > self._grid.timeout
+        is_silent = is_overdue or self._grid.misplacement is not None
         limits = {} if is_silent else self._regulate(members, limit, now)
-        trouble = _SILENT if is_silent else self._distrust
+        trouble = _SILENT if is_silent else memory.distrust
         for member in members:
             if trouble and not (member.complaint and now < member.locked_until):
                 fallback = (
@@ -134,7 +158,9 @@ class Limiter:
         is_limiting = any(each.differ(each.limit, each.ceiling) for each in members)
         self.status = "fallback" if trouble else "limiting" if is_limiting else "idle"
         alarms = [f"the export limit is in fallback: {trouble}"] if trouble else []
-        self._report(alarms + [_AT_FLOOR] * (now < self._at_floor_at + _CALM))
+        if now < memory.at_floor_at + _CALM:
+            alarms.append(_AT_FLOOR)
+        return alarms
 
     def _is_usable(self, member: _Member) -> bool:
         device = member.device
@@ -162,9 +188,9 @@ class Limiter:
             return {}
         inverters = {each.device.id: self._inverter(each, now) for each in members}
         moment = Moment(now, grid, read_at, inverters, outputs, batteries.storage(self._plant, now))
-        limits, self._distrust, is_at_floor = self._regulator.step(moment, limit)
+        limits, self._memory.distrust, is_at_floor = self._memory.regulator.step(moment, limit)
         if is_at_floor and not self._config.allow_standby:
-            self._at_floor_at = now
+            self._memory.at_floor_at = now
         return limits
 
     def _inverter(self, member: _Member, now: float) -> Inverter:
@@ -196,47 +222,35 @@ class Limiter:
 
     def _claim(self, member: _Member, percent: float, now: float) -> None:
         """The claim follows a lower ceiling down, so that a higher one is no jump."""
-        percent, commander = min(percent, member.ceiling), member.commander
-        claimed = commander.claimed(_CONTROL, EXPORT_LIMIT)
+        percent, commander, pace = min(percent, member.ceiling), member.commander, member.pace
+        is_change = member.differ(percent, member.limit)
         if member.differ(percent, member.ceiling):
-            member.limited_at = now
-        elif not member.differ(percent, member.limit) and now > member.limited_at + _LET_GO_AFTER:
+            pace.limited_at = now
+        elif not is_change and now > pace.limited_at + _LET_GO_AFTER:
             commander.withdraw(_CONTROL, EXPORT_LIMIT)
             return
-        shown = member.device.state.get(_CONTROL)  # its own timer or a restart may have lifted it
-        is_change = member.differ(percent, member.limit)
-        is_lost = shown is not None and member.differ(shown, percent) and now >= member.locked_until
-        if member.sending is not None or not (
-            is_change or is_lost or claimed is None or member.differ(percent, claimed)
-        ):
+        claimed = commander.claimed(_CONTROL, EXPORT_LIMIT)
+        is_claimed = claimed is not None and not member.differ(percent, claimed)
+        if member.sending is not None or (is_claimed and not is_change):
             return
 
-        control = member.device.controls[_CONTROL]
+        is_write_only = member.device.controls[_CONTROL].is_write_only
 
         def on_result(result: Result) -> None:
             member.sending = None
-            is_write_only = control.is_write_only
             is_fine = result.status == "unverified" and is_write_only
             member.complain(None if is_fine or not member.device.online else result.error)
-            rest = _REST_AFTER_FAILURE if member.complaint and not member.device.error else 0
-            member.locked_until = max(
-                member.locked_until, now + max(member.least_gap * (is_change or is_lost), rest)
-            )
+            if is_change:
+                pace.changed_at = now
+            if member.complaint and not member.device.error:
+                pace.rests_until = now + _REST_AFTER_FAILURE
 
-        member.sending, member.sent_at = percent, now
-        guard = max(_GUARD, 3 * member.least_gap)
-        commander.submit(Command(_CONTROL, percent, guard=guard), on_result, EXPORT_LIMIT)
-
-    def _report(self, alarms: list[str]) -> None:
-        for alarm in alarms:
-            if alarm not in self._alarms:
-                log.warning(alarm)
-                self._site.report(Event("alarm", alarm, {}))
-        for alarm in self._alarms:
-            if alarm not in alarms:
-                log.info("alarm cleared", message=alarm)
-                self._site.report(Event("alarm_cleared", alarm, {}))
-        self._alarms = alarms
+        member.sending = percent
+        member.sent_at = now
+        # The limit is repeated after a third of its revert time, which must not be too soon.
+        stream = Stream(max(_REVERT_TIME, 3 * member.least_gap))
+        command = Command(_CONTROL, percent, stream=stream, least_gap=member.least_gap)
+        commander.submit(command, on_result, EXPORT_LIMIT)
 
 
 def _output(device: Device, now: float) -> float | None:

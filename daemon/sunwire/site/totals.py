@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from sunwire.polling.device import Device
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
+from sunwire.schema.keys import SITE_POWERS
 from sunwire.schema.numbers import total
 
 
@@ -18,6 +19,10 @@ def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
         "grid_power": grid,
         "load_power": total([grid, *(_power(each, "ac_power", now) for each in inverters)]),
     }
+
+
+def unknown_totals() -> Values:
+    return dict.fromkeys(SITE_POWERS)
 
 
 def _power(device: Device, key: str, now: float) -> float | None:

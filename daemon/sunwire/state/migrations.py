@@ -1,25 +1,43 @@
 """From each released version of the state file to the next, on plain JSON."""
 
+import re
 from typing import Any
 
-VERSION = 2
+from sunwire.schema import fields
+
+VERSION = 3
+
+Json = dict[str, Any]
+
 _REGULATED = "site/"
+_NO_REVERT_TIME = 366 * 86400  # version 2's guard for a limit that is not to be repeated
+# Version 2 named a unit by its model, and its serial number or else its port and unit id.
+_UNIT_NAME = re.compile(r"(?P<model>.*?) (?:(?P<port>/\S+|\S+:\d+) (?P<unit>\d+)|(?P<serial>\S+))")
 
 
-def migrate(devices: dict[str, dict[str, Any]], version: int) -> None:
-    if version < 2:
-        for record in devices.values():
+def migrate(file: Json) -> None:
+    if file["version"] < 2:
+        for record in file["devices"].values():
             _leases_to_claims(record)
             _doubt_a_lone_battery_level(record)
+    if file["version"] < 3:
+        orphans = file["devices"].pop("bridge", {}).get("left", {})
+        file["spare_units"] = [_spare_unit(name, *orphan) for name, orphan in orphans.items()]
+        recalled = {name for name, record in file["devices"].items() if record.get("recalled")}
+        for record in file["devices"].values():
+            _split_off_unit(record)
+            _tallies_to_continued(record)
+            _apply_recalled(record)
+            _apply_floors(record, recalled)
 
 
-def _doubt_a_lone_battery_level(record: dict[str, Any]) -> None:
+def _doubt_a_lone_battery_level(record: Json) -> None:
     """Version 1 was written by a sunwire that took an empty storage model for a battery."""
     if [key for key in record.get("keys", ()) if key.startswith("battery_")] == ["battery_soc"]:
         record["doubted"] = ["battery_soc"]
 
 
-def _leases_to_claims(record: dict[str, Any]) -> None:
+def _leases_to_claims(record: Json) -> None:
     """A control had the user's lease, and on top of it the export regulator's."""
     claims: dict[str, list[Any]] = {}
     leases = record.pop("leases", {})
@@ -36,3 +54,88 @@ def _leases_to_claims(record: dict[str, Any]) -> None:
             claims[key] = [claim | {"source": "owner", "term": lease, "then": back}]
     if claims:
         record["claims"] = claims
+
+
+def _split_off_unit(record: Json) -> None:
+    """Version 2 kept the claims under the id, with a count of the units that had had that id."""
+    ledger = {key: record.pop(key, {}) for key in ("claims", "asked", "clients")}
+    is_of_this_unit = record.pop("claimed_generation", 0) == record.pop("generation", 0)
+    unit = _ledger(ledger) if is_of_this_unit else {}
+    name = _UNIT_NAME.fullmatch(record.pop("unit", ""))
+    if name and name["port"]:
+        unit["address"] = [record.get("driver", ""), name["port"], name["unit"]]
+    if identity := record.get("identity"):
+        nameplate = {key: identity.get(key) for key in ("kind", "model", "serial_number")}
+        unit["nameplate"] = record["counted_unit"] = nameplate
+    record["unit"] = unit
+
+
+def _spare_unit(name: str, ledger: Json, left_at: float) -> Json:
+    unit = _ledger(ledger) | {"left_at": left_at}
+    if parts := _UNIT_NAME.fullmatch(name):
+        model = None if parts["model"] == "None" else parts["model"]
+        unit["nameplate"] = {"kind": "inverter", "model": model, "serial_number": parts["serial"]}
+        if parts["port"]:
+            unit["address"] = ["", parts["port"], parts["unit"]]
+    return unit
+
+
+def _ledger(old: Json) -> Json:
+    groups = {
+        name: {"claims": [_claim(claim) for claim in claims]}
+        for name, claims in old.get("claims", {}).items()
+    }
+    clients = {source: _client(kept) for source, kept in old.get("clients", {}).items()}
+    return {"groups": groups, "asked": old.get("asked", {}), "clients": clients}
+
+
+def _claim(claim: Json) -> Json:
+    if term := claim.pop("term", None):
+        claim["expiry"] = term
+    if guard := claim.pop("guard", 0):
+        claim["stream"] = {"revert_time": None if guard >= _NO_REVERT_TIME else guard}
+    return claim
+
+
+def _client(kept: Json) -> Json:
+    if kept.pop("is_waiting", False):
+        kept["waiting"] = kept["registers"]
+    return kept
+
+
+def _tallies_to_continued(record: Json) -> None:
+    continued = record.pop("tallies", None) or record.pop("sums", {})
+    for key, reading in record.get("counters", {}).items():  # version 1 had only these
+        continued.setdefault(key, {"origin": reading["value"], "mark": reading["value"]})
+    record["continued"] = continued
+
+
+def _apply_recalled(record: Json) -> None:
+    """Version 2 kept what the broker had told until the device answered, and applied it then."""
+    for key, (shown, reading) in record.pop("recalled", {}).items():
+        field = fields.lookup(key)
+        is_lifetime = field is not None and field.kind is fields.Kind.LIFETIME
+        is_swapped = field is None and reading and shown != reading
+        if (is_lifetime or is_swapped) and _raise(record["continued"], key, shown) and reading:
+            record["continued"][key]["mark"] = reading
+            saved = record.setdefault("counters", {}).setdefault(key, {"time": 0})
+            saved |= {"value": reading, "exact": True}
+
+
+def _apply_floors(record: Json, recalled: set[str]) -> None:
+    """Version 2 held a site's counter at what was published until its members had caught up."""
+    for key, floor in record.pop("floors", {}).items():
+        if _raise(record["continued"], key, floor):
+            # What a member has yet to report is in the floor, and must not be added again. Only
+            # those that were raised to their own last states can go on from their marks.
+            marks = record.get("marks", {}).items()
+            record["marks"] = {name: mark for name, mark in marks if name.split()[0] in recalled}
+
+
+def _raise(continued: Json, key: str, value: float) -> bool:
+    counter = continued.setdefault(key, {})
+    origin = value - counter.get("made", 0)
+    is_higher: bool = origin > counter.get("origin", 0)
+    if is_higher:
+        counter["origin"] = origin
+    return is_higher

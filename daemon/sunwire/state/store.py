@@ -9,105 +9,86 @@ import shutil
 import zlib
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 import structlog
 from msgspec import Struct
 
 from sunwire.state.migrations import VERSION, migrate
+from sunwire.state.records import DeviceRecord, UnitRecord
 from sunwire.threads import in_thread
 
-S = TypeVar("S", bound=Struct)
-
-OWN = "bridge"  # the record that is of no device
 _PERIOD = 1800
-_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
+_MALFORMED = (
+    msgspec.DecodeError,
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+)
 
 log = structlog.get_logger()
+
+
+class _TooNew(Exception):
+    """The file is of a later version than this one."""
 
 
 class _Version(Struct):
     version: int
 
 
-class _File(_Version):
+class Content(_Version):
     devices: dict[str, dict[str, Any]]
+    spare_units: list[dict[str, Any]] = []
     running: bool = False
+    config: str | None = None
 
 
 class Store:
-    """A device's record is flat. Each section is a structure with some of its keys."""
-
-    def __init__(self, path: Path) -> None:
-        self._records: dict[str, dict[str, Any]] = {}  # what no section has taken
-        self._sections: dict[str, dict[type, Any]] = {}
-        self.has_crashed = False  # so the file is behind what was published
+    def __init__(self, path: Path, config_path: Path | None = None) -> None:
+        """`config_path` is noted in the file, so that a start can tell whose it is."""
+        self.devices: dict[str, DeviceRecord] = {}  # by id, also of those that have left
+        self.spare_units: list[UnitRecord] = []  # that no device has now
+        self.was_left_running = False  # the last run did not stop in good order
+        self._config_path = config_path and str(config_path)
         self._is_running = True
         self._requests = self._served = 0
         self._lock = asyncio.Lock()
-        self._guard: int | None = None
+        self._lock_file: int | None = None
         self._open(path)
 
-    async def move(self, path: Path) -> None:
-        """Goes on in another file. Of a device that both know, this one knows better."""
-        if path.resolve() != self._path.resolve():
-            await self.save()
-            async with self._lock:
-                self.close()
-                known, has_crashed = self._records, self.has_crashed
-                old = self._path if self._may_write else None
-                self._open(path)
-                self._records, self.has_crashed = self._records | known, has_crashed
-            await self.save()
-            if old and self._may_write and not self._has_warned:
-                with contextlib.suppress(OSError):
-                    old.unlink()  # used again one day, it would end commands a second time
+    def device(self, device_id: str) -> DeviceRecord:
+        if device_id not in self.devices:
+            self.devices[device_id] = DeviceRecord(device_id, {}, self._set_aside)
+        return self.devices[device_id]
 
-    def _open(self, path: Path) -> None:
-        self._path = path
-        self._may_write = True
-        self._has_warned = self._is_set_aside = False
-        self._written = b""  # the digest of what the file holds
-        # Tells this installation's topics from another's, also after the file was lost.
-        self.owner = _installation(path)
-        if self._take():
-            self._load()
-        else:
-            self.owner, self._may_write = os.urandom(4).hex(), False
-            self._warn("is in use by another sunwire", "give each its own `base_topic`")
+    async def move(self, path: Path) -> None:
+        """Goes on in another file, with all that it knows."""
+        if path.resolve() == self._path.resolve():
+            return
+        await self.save()
+        async with self._lock:
+            self.close()
+            old_path = self._path if self._may_write else None
+            self._open(path, is_moving=True)
+        await self.save()
+        if old_path and self._may_write and not self._has_warned:
+            with contextlib.suppress(OSError):
+                old_path.unlink()  # used again one day, it would be a stale file
 
     def close(self) -> None:
-        if self._guard is not None:
-            os.close(self._guard)
-            self._guard = None
-
-    @property
-    def ids(self) -> set[str]:
-        return self._records.keys() - {OWN}
-
-    def section(self, device_id: str, kind: type[S]) -> S:
-        """The same object each time. Changes to it go into the next save."""
-        record = self._records.setdefault(device_id, {})
-        sections = self._sections.setdefault(device_id, {})
-        if kind not in sections:
-            given = {key: record.pop(key) for key in kind.__struct_fields__ if key in record}
-            try:
-                sections[kind] = msgspec.convert(given, kind)
-            except msgspec.ValidationError:
-                sections[kind] = kind()
-                self._set_aside()
-        found: S = sections[kind]
-        return found
-
-    def remove(self, device_id: str) -> None:
-        self._records.pop(device_id, None)
-        self._sections.pop(device_id, None)
+        if self._lock_file is not None:
+            os.close(self._lock_file)
+            self._lock_file = None
 
     async def run(self) -> None:
         while True:
-            await asyncio.sleep(_PERIOD)
+            # The first save marks the file as in use, which tells the next start of a crash.
             await self.save()
+            await asyncio.sleep(_PERIOD)
 
     async def save(self, *, last: bool = False) -> None:
         """Returns once everything changed so far is on disk. Calls that overlap share a write."""
@@ -116,6 +97,34 @@ class Store:
         request = self._requests
         # Shielded, so that a cancelled caller cannot let a second writer at the same file.
         await asyncio.shield(self._save(request))
+
+    def _open(self, path: Path, *, is_moving: bool = False) -> None:
+        self._path = path
+        self._may_write = True
+        self._has_warned = self._is_set_aside = False
+        self._written = b""  # the digest of what the file holds
+        # Tells this installation's topics from another's, also after the file was lost.
+        self.owner = _installation(path)
+        try:
+            self._lock_file = lock(path)
+        except BlockingIOError:
+            self.owner = os.urandom(4).hex()
+            self._may_write = False
+            self._warn("is in use by another sunwire", "give each its own `base_topic`")
+            return
+        except OSError:
+            pass  # other trouble shows when the file is read or written
+        # After a move, what is in memory is later than whatever the new file may hold.
+        if (file := self._read()) and not is_moving:
+            self._take(file)
+
+    def _take(self, file: Content) -> None:
+        self.was_left_running = file.running
+        self.spare_units = [UnitRecord(saved, self._set_aside) for saved in file.spare_units]
+        self.devices = {
+            device_id: DeviceRecord(device_id, saved, self._set_aside)
+            for device_id, saved in file.devices.items()
+        }
 
     async def _save(self, request: int) -> None:
         async with self._lock:
@@ -136,45 +145,35 @@ class Store:
 
     def _encode(self) -> bytearray:
         """One record at a time, so that a large plant is never in memory twice."""
-        encoder = msgspec.json.Encoder()
-        data = bytearray(encoder.encode({"version": VERSION, "running": self._is_running})[:-1])
-        data += b',"devices":{'
-        for device_id, rest in self._records.items():
-            record = dict(rest)
-            for section in self._sections.get(device_id, {}).values():
-                record |= msgspec.to_builtins(section)
-            if record or device_id != OWN:
-                data += encoder.encode({device_id: record})[1:-1] + b","
-        data[len(data) - data.endswith(b",") :] = b"}}"
+        encode = msgspec.json.Encoder().encode
+        head = {
+            "version": VERSION,
+            "running": self._is_running,
+            "config": self._config_path,
+            "spare_units": [unit.to_json() for unit in self.spare_units],
+        }
+        data = bytearray(encode(head).removesuffix(b"}") + b',"devices":{')
+        separator = b""
+        for device_id, record in self.devices.items():
+            data += separator + encode(device_id) + b":" + encode(record.to_json())
+            separator = b","
+        data += b"}}"
         return data
 
-    def _take(self) -> bool:
+    def _read(self) -> Content | None:
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._guard = os.open(self._path.with_suffix(".lock"), os.O_CREAT | os.O_RDONLY, 0o600)
-            fcntl.flock(self._guard, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # other trouble shows when the file is read or written
-            return not isinstance(error, BlockingIOError)
-        return True
-
-    def _load(self) -> None:
-        try:
-            data = self._path.read_bytes()
-            if msgspec.json.decode(data, type=_Version).version > VERSION:
-                self._may_write = False
-                self._warn("is from a newer sunwire, and is left as it is", "upgrade, or move it")
-                return
-            file = msgspec.json.decode(data, type=_File)
-            self.has_crashed = file.running
-            migrate(file.devices, file.version)
-            self._records, self._written = file.devices, _digest(data)
+            return _parse(self._path.read_bytes())
+        except _TooNew:
+            self._may_write = False
+            self._warn("is from a newer sunwire, and is left as it is", "upgrade, or move it")
         except FileNotFoundError:
             pass
         except OSError as error:
             self._may_write = False
             self._warn(f"cannot be read ({error.strerror})", "check `state_dir` and its owner")
-        except (msgspec.DecodeError, *_MALFORMED):
+        except _MALFORMED:
             self._set_aside()
+        return None
 
     def _set_aside(self) -> None:
         if self._is_set_aside:
@@ -198,6 +197,37 @@ class Store:
                 f"a restart; {cure}",
                 path=str(self._path),
             )
+
+
+def lock(path: Path) -> int:
+    """Keeps other daemons off a state file until the descriptor is closed.
+
+    Raises BlockingIOError if one has it.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(path.with_suffix(".lock"), os.O_CREAT | os.O_RDONLY, 0o600)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def peek(path: Path) -> Content | None:
+    """What a file holds, without taking it into use. None if that cannot be told."""
+    try:
+        return _parse(path.read_bytes())
+    except (OSError, _TooNew, *_MALFORMED):
+        return None
+
+
+def _parse(data: bytes) -> Content:
+    if msgspec.json.decode(data, type=_Version).version > VERSION:
+        raise _TooNew
+    content = msgspec.json.decode(data)
+    migrate(content)
+    return msgspec.convert(content, Content)
 
 
 def _installation(path: Path) -> str:

@@ -52,6 +52,7 @@ class Plan:
         self._parts.sort(key=lambda part: part.start)
         self._requests = _merge(self._parts, MAX_READ)
         self._proven = False
+        self._has_just_seen_serial_number = False  # in a poll that is still under way
 
     async def read(self, client: ModbusClient) -> dict[int, Values]:
         try:
@@ -65,10 +66,14 @@ class Plan:
             # Some devices refuse a request that spans models, or one model between two others.
             self._requests = _merge(self._parts, 0)
             return await self.read(client)
+        finally:
+            self._has_just_seen_serial_number = False
         self._proven = True
         return points
 
     async def check_serial_number(self, client: ModbusClient) -> None:
+        if self._has_just_seen_serial_number:
+            return
         part = self._identity
         if await client.read(part.start, part.end - part.start) != part.expected:
             raise Changed(_OTHER_UNIT)
@@ -83,6 +88,8 @@ class Plan:
                     raise model.moved() if decode else Changed(_OTHER_UNIT)
                 if decode:
                     points[model.id] = decode(data, at)
+                else:
+                    self._has_just_seen_serial_number = True
         for model, layout, decode in self._long:
             points[model.id] = decode(await read_registers(client, model, layout, decode.end))
         return points

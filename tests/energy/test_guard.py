@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sunwire.polling.counters import CounterGuard
-from sunwire.polling.memory import SavedCounter
+from sunwire.energy.guard import CounterGuard
+from sunwire.energy.memory import SavedCounter
 from sunwire.schema.fields import FIELDS
 
 RATING = 5000

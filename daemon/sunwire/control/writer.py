@@ -1,0 +1,73 @@
+"""One write for a claim, with the device's own timer set and the outcome logged."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+import structlog
+
+from sunwire.control.claims import Claim, in_force_at_last
+from sunwire.polling.device import Device
+from sunwire.schema.commands import Command, Result, Written
+from sunwire.schema.errors import DeviceError, Rejected, Unsettled
+
+_UNVERIFIED = (
+    "the device took the write but does not show the value; "
+    "another controller may have priority, or the point cannot be read or written"
+)
+
+log = structlog.get_logger()
+
+
+class Actuator(Protocol):
+    """The way to a device."""
+
+    def hold(self) -> AbstractAsyncContextManager[None]:
+        """Keeps everyone else off the device's line."""
+
+    async def write(self, command: Command) -> Written: ...
+
+    async def look_as_installer(self) -> Device:
+        """A copy of the device that also shows the controls beyond its access."""
+
+
+class Writer:
+    def __init__(self, device: Device, actuator: Actuator) -> None:
+        self._device = device
+        self._actuator = actuator
+        self._now = asyncio.get_running_loop().time
+        self._log = log.bind(device=device.id)
+
+    async def write(
+        self, command: Command, claim: Claim, claims: Sequence[Claim], *, quietly: bool
+    ) -> Result:
+        """Writes `claim`, which is the one in force among `claims`."""
+        command = self._with_revert_time(command, claim, claims)
+        note = self._log.debug if quietly else self._log.info
+        asked = {"control": command.control, "asked": command.value, "lifetime": command.lifetime}
+        try:
+            written = await self._actuator.write(command)
+        except (Rejected, DeviceError) as error:
+            note("write failed", **asked, reason=str(error))
+            raise
+        except Exception as error:  # noqa: BLE001 - one driver's bug must not stop the others
+            self._log.exception("internal error; please report this", **asked)
+            raise Unsettled(f"internal error: {error!r}") from None
+        value = written.values.get(command.control)
+        note("written", **asked, read_back=value, verified=written.verified)
+        self._device.reverts_to = written.update_reverts(self._device.reverts_to)
+        self._device.show_written(written.values)
+        return Result("ok", value) if written.verified else Result("unverified", value, _UNVERIFIED)
+
+    def _with_revert_time(self, command: Command, claim: Claim, claims: Sequence[Claim]) -> Command:
+        """A device with a timer of its own is told when to return, and to what."""
+        if claim.stream:
+            lifetime = claim.stream.revert_time
+        elif claim.expiry:
+            lifetime = command.lifetime or max(claim.expiry.due - self._now(), 1)
+        else:
+            return command
+        after = in_force_at_last(claims)
+        then = after.value if after.control == claim.control else None
+        return command._replace(lifetime=lifetime, then=then)

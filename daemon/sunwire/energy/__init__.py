@@ -1,0 +1,1 @@
+"""Counters that never fall or leap, for devices and the site alike."""

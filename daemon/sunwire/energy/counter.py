@@ -1,0 +1,114 @@
+"""Continued counters, and how they are raised to what was published.
+
+A device's own counter can be reset, wrap, or be replaced along with its unit. A continued counter
+goes on through all that. An inverter at 10.7 MWh is swapped for one at 4 MWh, which then makes
+1 kWh: the device reads 4.001 MWh, and the continued counter 10.701 MWh.
+
+The state file can be behind what was published, or lost. So from each start until the broker has
+been asked, the counters are unchecked. They count on meanwhile, but if the broker then knows more
+than the file did, they go on from the broker's value instead.
+"""
+
+import time
+
+from msgspec import Struct
+
+_UNSAVED_HOURS = 0.5  # how far a crash can leave the state file behind
+_NEW_CYCLE = 0.9  # Home Assistant takes a lower share of the last value for one, and books it whole
+
+
+def watt_hours(before: float, after: float, seconds: float) -> float:
+    """The energy between two readings of a power. Only what is above 0 counts."""
+    return (max(before, 0) + max(after, 0)) / 2 * seconds / 3600
+
+
+class ContinuedCounter(Struct, omit_defaults=True, gc=False):
+    # The site adds up the rises of `made`. So whatever is no new energy goes into `origin`.
+    made: float = 0
+    origin: float = 0
+    mark: float | None = None  # the unit's own reading at this value, if it has one
+    # A saved value that may be behind what was published. While it is set, nothing is shown.
+    doubted_value: float | None = None
+
+    @property
+    def value(self) -> float:
+        return round(self.origin + self.made, 3)
+
+    def add(self, amount: float) -> None:
+        self.made = round(self.made + amount, 6)
+
+    def follow(self, reading: float) -> None:
+        """Rises as much as the unit's own counter has."""
+        if self.mark is not None and reading != self.mark:
+            self.add(reading - self.mark)
+        self.mark = reading
+        self.doubted_value = None
+
+    def go_on_from(self, value: float) -> None:
+        self.origin = value - self.made
+
+    def end_doubt_if_safe(self, unsaved_watts: float) -> None:
+        """Shows it again once a step back would be too small to pass for a reset."""
+        if self.doubted_value is None:
+            return
+        most_published = self.doubted_value + unsaved_watts * _UNSAVED_HOURS
+        if self.value >= _NEW_CYCLE * most_published:
+            self.doubted_value = None
+
+
+class Unchecked(Struct):
+    """What the counters stood at when the wait for the broker began.
+
+    It is saved, since the wait can outlast a run: a new SD card's first start may miss the broker.
+    """
+
+    since: float  # in Unix time
+    values: dict[str, float]
+
+
+class Counters(Struct, omit_defaults=True):
+    """The continued counters that are published under one id."""
+
+    continued: dict[str, ContinuedCounter] = {}
+    unchecked: Unchecked | None = None
+
+    def await_check(self) -> None:
+        if self.unchecked is None:
+            values = {key: counter.value for key, counter in self.continued.items()}
+            self.unchecked = Unchecked(time.time(), values)
+
+    def end_check(self) -> None:
+        self.unchecked = None
+
+    def doubt(self) -> None:
+        """The saved values may be up to half an hour behind what was published."""
+        for counter in self.continued.values():
+            if counter.doubted_value is None:
+                counter.doubted_value = counter.value
+
+    def last_published(self, key: str) -> float | None:
+        """The highest value that is known to have been published."""
+        if self.unchecked:
+            return self.unchecked.values.get(key)
+        return self.continued[key].value if key in self.continued else None
+
+    def raise_to(self, key: str, published: float, made_since: float = 0) -> bool:
+        """Goes on from a published value, if that is news. A second call changes nothing."""
+        known = self.last_published(key)
+        if known is not None and published < known:
+            return False
+        counter = self.continued.setdefault(key, ContinuedCounter())
+        counter.doubted_value = None
+        if published == known:
+            return False
+        counter.go_on_from(published + made_since)
+        if self.unchecked:
+            self.unchecked.values[key] = published
+        return True
+
+    def counted_since(self, key: str, published: float, published_at: float) -> float:
+        """For a counter that is made from power: what it has added since a publication."""
+        value = self.continued[key].value
+        if self.unchecked and published_at <= self.unchecked.since:
+            return value - self.unchecked.values.get(key, 0)
+        return max(value - published, 0)

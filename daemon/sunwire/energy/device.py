@@ -1,0 +1,248 @@
+"""A device's counters, from its samples to its state.
+
+There are three sorts. The unit's own counters pass the guard, and each has a continued counter
+that follows it. A missing `energy_total` is added up from the days. A hybrid's missing counters are
+made from its power.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from sunwire.energy.counter import ContinuedCounter, watt_hours
+from sunwire.energy.guard import UNKNOWN_RATING, Break, CounterGuard, known_power
+from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
+from sunwire.schema.device import INVERTERS, Event, Identity
+from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.keys import BATTERY_SIGNS, CONTINUED, FROM_POWER, TURNED
+from sunwire.schema.nameplate import Nameplate
+from sunwire.schema.numbers import total
+from sunwire.schema.sharing import shared_table
+from sunwire.state.boot import boot_id
+
+_TRACKER = re.compile(r"pv\d+_energy")
+_NIGHT = 8 * 3600  # s; a shorter gap is not taken for one
+_LEAST_REST = 4 * 3600  # s of that gap in which the inverter did not work
+_LONGEST_GAP = 60  # s, or three polls; across a longer one the power is unknown
+_ROUNDING = 0.002  # by which a continued counter may differ from the unit's own and be the same
+
+
+class _Poll(NamedTuple):
+    at: float
+    state: Values
+
+
+class DeviceEnergy:
+    def __init__(
+        self, memory: DeviceCounters, now: float, interval: float, *, invert: bool, adds_up: bool
+    ) -> None:
+        """`adds_up` is false for a single look, which has nothing to add to."""
+        self._memory = memory
+        self._invert = invert
+        self._adds_up = adds_up
+        self._longest_gap = max(_LONGEST_GAP, 3 * interval)
+        self._unit: Nameplate | None = None  # the one that has answered in this run
+        self._last_poll: _Poll | None = None
+        self._rating: float | None = None
+        self._all_counters: dict[str, Field] = {}
+        self._own_counters: dict[str, Field] = {}  # those that pass the guard
+        self._computed: list[str] = []  # and those that sunwire adds up
+        self._trackers: list[str] = []  # whose sum is `pv_energy`
+        self._powers: list[str] = []
+        self._start_guard(now)
+
+    def meet(self, unit: Nameplate, brought: PartingReadings, now: float) -> Event | None:
+        """Takes note of who answers. Returns an event if that is not who was counted so far."""
+        memory = self._memory
+        difference = memory.counted_unit and memory.counted_unit.difference(unit)
+        self._unit = memory.counted_unit = unit
+        readings, brought.parting_readings = brought.parting_readings, {}
+        if not difference:
+            return None
+        memory.forget_readings()
+        memory.readings.update(_turned(readings) if memory.inverted else readings)
+        for key in memory.readings.keys() & memory.continued.keys():
+            memory.continued[key].mark = memory.readings[key].value
+        self._last_poll = None
+        self._start_guard(now)
+        what, old, new = difference
+        message = f"the {what} changed from {old} to {new}"
+        return Event("counter_reset", message, {"old": old, "new": new})
+
+    def part(self, parting: PartingReadings) -> None:
+        """Leaves the readings with the unit, which no longer answers for this device."""
+        readings = self._memory.readings
+        if self._unit in (None, self._memory.counted_unit):
+            parting.parting_readings = _turned(readings) if self._memory.inverted else {**readings}
+
+    def take_over(self, former: DeviceCounters, former_id: str, now: float) -> None:
+        """After a rename, goes on with the counters of the old id, unless the new one has some."""
+        memory = self._memory
+        if memory.continued:
+            return
+        memory.continued, former.continued = former.continued, {}
+        memory.readings, former.readings = former.readings, {}
+        memory.counted_unit, former.counted_unit = former.counted_unit, None
+        memory.inverted = former.inverted
+        memory.boot = former.boot
+        memory.former_id = former_id
+        self._start_guard(now)
+
+    def further_keys(self, identity: Identity, delivered: Collection[str]) -> list[str]:
+        """The counters that sunwire works out from the keys that the device has delivered."""
+        standard = {*delivered} - identity.own_fields.keys()
+        taken = {*delivered, *identity.own_fields}
+        self._trackers = [] if "pv_energy" in taken else [*filter(_TRACKER.fullmatch, standard)]
+        summed = ["pv_energy"] if self._trackers else []
+        wanted = []
+        if self._adds_up and identity.counts_only_days:
+            wanted.append("energy_total")
+        if self._adds_up and identity.kind in INVERTERS and standard & BATTERY_SIGNS:
+            wanted += [key for key, (power, _) in FROM_POWER.items() if power in standard]
+        self._computed = [key for key in wanted if key not in taken and key not in summed]
+        return summed + self._computed
+
+    def describe(self, fields: Mapping[str, Field], rating: float | None) -> None:
+        counters = {key: field for key, field in fields.items() if field.is_counter}
+        own = {key: field for key, field in counters.items() if key not in self._computed}
+        self._all_counters = shared_table(counters)
+        self._own_counters = shared_table(own)
+        self._rating = rating
+        # Every power that tells how fast a counter may rise: a Datamanager counts its whole site.
+        self._powers = [key for key, field in fields.items() if field.unit == "W"]
+
+    def forget(self, key: str) -> None:
+        self.guard.forget(key)
+        self._memory.continued.pop(key, None)
+
+    def take(self, values: Values, state: Values, now: float) -> list[Event]:
+        """Takes a poll. `values` are those that were read, and `state` has all keys."""
+        if self._unit and self._memory.counted_unit is not self._unit:
+            self.meet(self._unit, PartingReadings(), now)  # the broker's last state was another's
+        if self._trackers:
+            values["pv_energy"] = self._sum_of_trackers(values)
+        day = self._memory.continued.get("energy_today")
+        made_by_day_before = day.made if day else None
+        breaks = self._follow_own_counters(values, state, now)
+        for key in self._computed:
+            if key in FROM_POWER:
+                self._add_from_power(key, state, now)
+            else:
+                self._add_up_days(made_by_day_before)
+        self._last_poll = _Poll(now, state) if self._computed else None
+        return [_reset_event(each, values[each.key]) for each in breaks if each.is_reset]
+
+    def fill(self, state: Values) -> Values:
+        """Puts the counters into a state."""
+        continued = self._memory.continued
+        # Before the first answer, only the broker's last state has told which counters there are.
+        own = self._own_counters if self._all_counters else self._memory.readings
+        for key in own:
+            state[key] = self.guard.value(key)
+        for key in self._computed:
+            counter = continued.get(key)
+            state[key] = counter.value if counter and counter.doubted_value is None else None
+        state.pop(CONTINUED, None)
+        followed = {key: continued[key] for key in own if key in continued}
+        followed = {key: counter for key, counter in followed.items() if state[key] is not None}
+        if any(abs(counter.value - state[key]) > _ROUNDING for key, counter in followed.items()):
+            state[CONTINUED] = {
+                key: followed[key].value if key in followed else state[key]
+                for key in self._all_counters or own
+            }
+        return state
+
+    def _start_guard(self, now: float) -> None:
+        memory = self._memory
+        if memory.inverted != self._invert:
+            _turn_round(memory)
+        self.guard = CounterGuard(memory.readings, now, has_rebooted=memory.boot != boot_id())
+        memory.boot = boot_id()
+
+    def _follow_own_counters(self, values: Values, state: Values, now: float) -> list[Break]:
+        power = known_power(self._rating, [state[key] for key in self._powers])
+        restarted = [key for key in self._own_counters if self._has_rested(key, values, now)]
+        breaks = self.guard.check(self._own_counters, values, power, now, restarted)
+        continued = self._memory.continued
+        for each in breaks:
+            if counter := continued.get(each.key):
+                _bridge(counter, each, self._own_counters[each.key])
+        for key in self._own_counters:
+            reading = self.guard.value(key)
+            if reading is not None and reading == values.get(key):
+                if key not in continued:
+                    continued[key] = ContinuedCounter(origin=reading)
+                continued[key].follow(reading)
+        return breaks
+
+    def _add_up_days(self, made_by_day_before: float | None) -> None:
+        day = self._memory.continued.get("energy_today")
+        if day is None:
+            return
+        if "energy_total" not in self._memory.continued:
+            self._memory.continued["energy_total"] = ContinuedCounter(origin=day.value)
+        elif made_by_day_before is not None:
+            self._memory.continued["energy_total"].add(day.made - made_by_day_before)
+        self._computed_counter("energy_total").doubted_value = None
+
+    def _add_from_power(self, key: str, state: Values, now: float) -> None:
+        counter = self._computed_counter(key)
+        power, sign = FROM_POWER[key]
+        last = self._last_poll
+        if last and now - last.at <= self._longest_gap:
+            before, after = last.state.get(power), state[power]
+            if before is not None and after is not None:
+                counter.add(watt_hours(sign * before, sign * after, now - last.at))
+        counter.end_doubt_if_safe(self._rating or UNKNOWN_RATING)
+
+    def _computed_counter(self, key: str) -> ContinuedCounter:
+        """It follows no reading. Should the unit come to count this itself, that is no rise."""
+        counter = self._memory.continued.setdefault(key, ContinuedCounter())
+        counter.mark = None
+        self.guard.forget(key)
+        return counter
+
+    def _sum_of_trackers(self, values: Values) -> float | None:
+        """One that has stopped counting keeps its last value, and so holds up no other."""
+        parts = {key: values.get(key) for key in self._trackers}
+        if any(parts.values()):
+            for key, part in parts.items():
+                if not part and key in self._memory.readings:
+                    parts[key] = self._memory.readings[key].value
+        return total([*parts.values()])
+
+    def _has_rested(self, key: str, values: Values, now: float) -> bool:
+        """After a night that nobody saw, a day counter has restarted even if it is higher."""
+        if not key.endswith("_today") or (gap := self.guard.age(key, now)) <= _NIGHT:
+            return False
+        hours_before = self._memory.readings.get("operating_hours")
+        hours = values.get("operating_hours")
+        worked = 3600 * (hours - hours_before.value) if hours and hours_before else 0
+        return gap - worked > _LEAST_REST
+
+
+def _bridge(counter: ContinuedCounter, found: Break, field: Field) -> None:
+    """Lets a continued counter follow the unit's from its new level."""
+    if counter.mark is None:
+        return
+    counter.mark = found.start
+    if field.kind is Kind.PERIOD and not found.is_reset:
+        counter.go_on_from(0)
+
+
+def _turned(readings: Mapping[str, SavedCounter]) -> dict[str, SavedCounter]:
+    return {TURNED.get(key, key): reading for key, reading in readings.items()}
+
+
+def _turn_round(memory: DeviceCounters) -> None:
+    """After a change of `invert`, import and export each go on from the other's reading."""
+    memory.inverted = not memory.inverted
+    memory.readings = _turned(memory.readings)
+    for key in memory.continued.keys() & TURNED:
+        reading = memory.readings.get(key)
+        memory.continued[key].mark = reading.value if reading else None
+
+
+def _reset_event(found: Break, new: float) -> Event:
+    message = f"{found.key} went from {found.old} to {new} and stayed there"
+    return Event("counter_reset", message, {"key": found.key, "old": found.old, "new": new})

@@ -1,0 +1,158 @@
+"""Merging a state that an earlier run published into a device's counters.
+
+The state file and the broker are two witnesses of the same counters, and either can be the later.
+Say last week's file has a reading of 10.5 MWh, and the broker has 10.7. If the inverter is asleep,
+the broker's is the latest reading, and is adopted. If it has already answered with 10.8, that
+reading stays, and the continued counter becomes the published one plus the 0.1 made since. Both
+ways end at the same values, so it does not matter whether the device or the broker answers first.
+"""
+
+import time
+from collections.abc import Mapping
+from datetime import datetime
+from typing import NamedTuple
+
+from sunwire.energy.counter import ContinuedCounter
+from sunwire.energy.guard import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
+from sunwire.energy.memory import DeviceCounters, SavedCounter
+from sunwire.schema import fields
+from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.keys import CONTINUED, FROM_POWER, continued
+from sunwire.schema.nameplate import Nameplate
+from sunwire.schema.numbers import as_number
+
+# For a counter of a device's own, until the device has told what it is. Only a lifetime counter is
+# ever raised, so this kind can do no harm.
+_UNKNOWN_COUNTER = Field("", kind=Kind.PERIOD)
+
+
+class PublishedCounter(NamedTuple):
+    field: Field
+    value: float  # as continued
+    reading: float  # as the unit gave it
+
+
+class PublishedState(NamedTuple):
+    time: float  # in Unix time; 0 if it does not tell
+    counters: dict[str, PublishedCounter]
+    is_final: bool = False  # the device went offline after it, so none came later
+
+    @classmethod
+    def of(cls, state: Values, known: Mapping[str, Field]) -> "PublishedState":
+        """Anyone may have put `state` on the broker, so whatever makes no sense is left out."""
+        swapped = state[CONTINUED] if isinstance(state.get(CONTINUED), dict) else {}
+        counters = {}
+        for key in state:
+            field = known.get(key) or fields.lookup(key)
+            if field is None and key in swapped and key.isidentifier():
+                field = _UNKNOWN_COUNTER
+            if field and field.is_counter:
+                value, reading = continued(state, key), as_number(state[key])
+                if value is not None and reading is not None and reading >= 0:
+                    counters[key] = PublishedCounter(field, value, reading)
+        return cls(_unix_time(state.get("time")), counters)
+
+
+def merge(
+    memory: DeviceCounters, published: PublishedState, unit: Nameplate | None, rating: float | None
+) -> None:
+    """`unit` is the one that the broker names for this device. A second call changes nothing."""
+    if not published.counters:
+        return
+    computed = memory.continued.keys() - memory.readings.keys()
+    is_stale = _is_stale(memory, published)
+    is_same_unit = not (unit and memory.counted_unit and memory.counted_unit.difference(unit))
+    is_latest = all(reading.time < published.time for reading in memory.readings.values())
+    if not is_same_unit and is_latest and not is_stale:
+        memory.forget_readings()  # there was a swap that the file knows nothing of
+        memory.counted_unit = unit
+        is_same_unit = True
+    memory.counted_unit = memory.counted_unit or unit
+
+    adopted = set()
+    for key in published.counters.keys() - computed:
+        if is_same_unit and not is_stale and _is_latest_reading(memory, published, key):
+            _adopt(memory, published, key)
+            adopted.add(key)
+    for key, counter in published.counters.items():
+        if key not in adopted and counter.field.kind is Kind.LIFETIME:
+            made = _made_since(memory, published, key, rating) if is_same_unit else 0
+            memory.raise_to(key, counter.value, made)
+
+
+def _is_stale(memory: DeviceCounters, published: PublishedState) -> bool:
+    """Whether a later state than this one is known to have been published."""
+    return any(
+        counter.field.kind is Kind.LIFETIME and counter.value < (memory.last_published(key) or 0)
+        for key, counter in published.counters.items()
+    )
+
+
+def _is_latest_reading(memory: DeviceCounters, published: PublishedState, key: str) -> bool:
+    reading, counter = memory.readings.get(key), published.counters[key]
+    if reading is None:
+        return True
+    if counter.field.kind is Kind.LIFETIME and reading.value > counter.reading:
+        return False  # this says more than the clock, which on a Pi may be days behind
+    return reading.time < published.time
+
+
+def _adopt(memory: DeviceCounters, published: PublishedState, key: str) -> None:
+    _, value, reading = published.counters[key]
+    known = memory.readings.get(key)
+    # A sleeping device's state is published again at each start, long after it was read.
+    read_at = known.time if known and known.value == reading else published.time
+    # A power cut that has left the file behind may have left a broker on the same Pi behind too.
+    is_exact = published.is_final or known is None or known.exact
+    memory.readings[key] = SavedCounter(reading, read_at, is_exact)
+    counter = memory.continued.setdefault(key, ContinuedCounter())
+    counter.mark = reading
+    counter.go_on_from(value)
+    memory.raise_to(key, value)
+
+
+def _made_since(
+    memory: DeviceCounters, published: PublishedState, key: str, rating: float | None
+) -> float:
+    """What the unit is known to have made since this state was published."""
+    counter = memory.continued.get(key)
+    if counter is None:
+        return 0
+    if counter.mark is not None:
+        return _rise(published.counters[key], counter.mark, published.time, rating)
+    if key in FROM_POWER:
+        return memory.counted_since(key, published.counters[key].value, published.time)
+    return _made_by_days_since(memory, published) if key == "energy_total" else 0
+
+
+def _rise(then: PublishedCounter, reading: float, at: float, rating: float | None) -> float:
+    """0 if the unit's counter was reset or has leapt meanwhile."""
+    if then.reading == 0:  # which may have been false
+        is_true = can_follow(0, reading, then.field, rating, 0)
+    else:
+        gap = max(time.time() - at, 0) if at else 0
+        is_true = can_follow(then.reading, reading, then.field, rating, gap) or can_follow_unseen(
+            then.reading, reading, then.field, rating, UNSEEN_HOURS_OF_A_REBOOT
+        )
+    return reading - then.reading if is_true else 0
+
+
+def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> float:
+    now, then = memory.readings.get("energy_today"), published.counters.get("energy_today")
+    if now is None or then is None or now.value == then.reading:
+        return 0
+    is_later_day = datetime.fromtimestamp(now.time).date() > (
+        datetime.fromtimestamp(published.time).date()
+    )
+    if is_later_day or now.value < then.reading / 2:
+        return now.value
+    return max(now.value - then.reading, 0)
+
+
+def _unix_time(text: object) -> float:
+    try:
+        moment = datetime.fromisoformat(str(text)).timestamp()
+        datetime.fromtimestamp(moment)  # some years can be written, but not converted back
+    except (ValueError, OverflowError, OSError):
+        return 0
+    return max(moment, 0)

@@ -1,0 +1,87 @@
+"""Keeping Home Assistant's discovery topics up to date, and clearing those that are outdated."""
+
+import asyncio
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from sunwire.config.model import HomeAssistant
+from sunwire.mqtt.connection import Connection
+from sunwire.mqtt.discovery import MOVING, Discovery
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.schema.sharing import shared_table
+from sunwire.state.records import DeviceRecord
+
+_UNLOADING = 3  # s that Home Assistant gets to unload entities before they are announced elsewhere
+
+
+class Announced(Struct, omit_defaults=True):
+    """A section of the device's record."""
+
+    entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
+    pages: dict[str, int] = {}  # those that are not in the first discovery message
+    prefix: str | None = None  # below which they are; None in a file of version 2
+
+    def forget(self) -> None:
+        self.entities = {}
+        self.pages = {}
+        self.prefix = None
+
+
+class Announcer:
+    def __init__(self, config: HomeAssistant, base: str, connection: Connection) -> None:
+        self.is_enabled = config.enabled
+        self._discovery = Discovery(config.prefix, base)
+        self._connection = connection
+        self._moving: dict[str, asyncio.Task[None]] = {}
+
+    def announce(self, device: Device) -> None:
+        if not self.is_enabled or device.id in self._moving:
+            return
+        announced = device.record.section(Announced)
+        if announced.entities and device.id != "site" and not device.record.section(Memory).keys:
+            return  # just swapped: each entity would be removed, and come back with the next poll
+        if announced.prefix not in (None, self._discovery.prefix):
+            self.withdraw(device.record)
+        announced.prefix = self._discovery.prefix
+        pages_before = {key: announced.pages.get(key, 0) for key in announced.entities}
+        entities = {**announced.entities}
+        messages = self._discovery.messages(device, entities, announced.pages)
+        announced.entities = shared_table(entities)
+        left = {page for key, page in pages_before.items() if page != announced.pages.get(key, 0)}
+        if left:
+            self._moving[device.id] = asyncio.create_task(self._move(device, left))
+            return
+        for page, payload in messages.items():
+            self._connection.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
+
+    def withdraw(self, record: DeviceRecord) -> None:
+        """Removes what is on record as announced, also if discovery has been turned off since."""
+        announced = record.section(Announced)
+        if announced.entities:
+            discovery = Discovery(announced.prefix or self._discovery.prefix, self._discovery.base)
+            self._clear(discovery, record.id, announced.pages.values())
+
+    def withdraw_unrecorded(self, device_id: str, pages: Iterable[int]) -> None:
+        if self.is_enabled:
+            self._clear(self._discovery, device_id, pages)
+
+    def close(self) -> None:
+        for task in self._moving.values():
+            task.cancel()
+
+    def _clear(self, discovery: Discovery, device_id: str, pages: Iterable[int]) -> None:
+        if moving := self._moving.pop(device_id, None):
+            moving.cancel()
+        for page in {0, *pages}:
+            self._connection.retain(discovery.topic(device_id, page), b"", only_changes=True)
+
+    async def _move(self, device: Device, pages: Iterable[int]) -> None:
+        """Home Assistant ignores an entity that it already has from another message."""
+        for page in pages:
+            self._connection.send(self._discovery.topic(device.id, page), MOVING)
+        await self._connection.publishing.wait()
+        await asyncio.sleep(_UNLOADING)
+        del self._moving[device.id]
+        self.announce(device)

@@ -1,0 +1,115 @@
+"""Reading back the states that an earlier run left on the broker, before they are replaced.
+
+MQTT does not say when all retained messages have come. Mosquitto sends them before it answers the
+next request, but Aedes does not. So sunwire first retains its own availability as a marker, and
+subscribes to the availabilities after the states. The marker comes the same way as the states do,
+and once it is here, so are they, give or take a moment.
+"""
+
+import asyncio
+import contextlib
+from typing import Any, Protocol
+
+import msgspec
+
+from sunwire.mqtt.connection import Connection, Message
+from sunwire.mqtt.payloads import OFFLINE
+from sunwire.schema.fields import Values
+from sunwire.schema.nameplate import Nameplate
+
+# Seconds without a further retained message, after which the wait ends:
+_AFTER_MARKER = 0.1
+_FOR_EXPECTED_STATES = 2  # the broker may have lost them
+_FOR_MARKER = 5  # an ACL may forbid reading it
+
+UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
+
+
+class Recipient(Protocol):
+    def take_state(self, device_id: str, state: Values) -> None: ...
+
+    def take_nameplate(self, device_id: str, nameplate: Nameplate) -> None: ...
+
+    def take_offline(self, device_id: str) -> None:
+        """The device was last said to be offline, which a crash would not have done."""
+
+    def expects_more(self) -> bool:
+        """Whether a state is missing that is known to have been published."""
+
+    async def until_ready(self) -> None:
+        """Returns once `merge` can take effect."""
+
+    def merge(self) -> None:
+        """All that the broker has is here."""
+
+
+class LastStates:
+    def __init__(
+        self, connection: Connection, base: str, marker: str, recipient: Recipient
+    ) -> None:
+        self._connection = connection
+        self._states = f"{base}/+/state"
+        self._availabilities = f"{base}/+/availability"
+        self._marker = marker
+        self._recipient = recipient
+        self._news = asyncio.Event()
+        self._has_marker = False
+        self._is_over = False
+
+    async def read(self) -> None:
+        """Nothing else is published meanwhile. If the connection is lost, this is called anew."""
+        connection = self._connection
+        if connection.broker_limits.retains:
+            self._has_marker = False
+            connection.send_ahead(self._marker)
+            subscribing = asyncio.create_task(self._subscribe())
+            try:
+                await self._until_all_is_here()
+            finally:
+                subscribing.cancel()
+            connection.stop_listening(self._states, self._availabilities)
+        await self._recipient.until_ready()
+        self._is_over = True
+        self._recipient.merge()
+
+    def take_info(self, message: Message) -> None:
+        """It tells which unit a state was of."""
+        if message.retained and not self._is_over:
+            self._news.set()
+            with contextlib.suppress(*UNREADABLE):
+                nameplate = msgspec.json.decode(message.payload, type=Nameplate)
+                self._recipient.take_nameplate(message.topic.split("/")[-2], nameplate)
+
+    async def _subscribe(self) -> None:
+        await self._connection.listen(self._states, self._take_state)
+        await self._connection.listen(self._availabilities, self._take_availability)
+
+    async def _until_all_is_here(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            while True:
+                self._news.clear()
+                await asyncio.wait_for(self._news.wait(), self._patience())
+
+    def _patience(self) -> float:
+        if not self._has_marker:
+            return _FOR_MARKER
+        return _FOR_EXPECTED_STATES if self._recipient.expects_more() else _AFTER_MARKER
+
+    def _take_availability(self, message: Message) -> None:
+        if not message.retained or self._is_over:
+            return
+        self._news.set()
+        if message.topic == self._marker:
+            self._has_marker = True
+        elif message.payload == OFFLINE:
+            self._recipient.take_offline(message.topic.split("/")[-2])
+
+    def _take_state(self, message: Message) -> None:
+        if not message.retained:
+            return
+        self._news.set()
+        with contextlib.suppress(*UNREADABLE):
+            state = msgspec.json.decode(message.payload, type=dict[str, Any])
+            self._recipient.take_state(message.topic.split("/")[-2], state)
+            if self._is_over:  # a latecomer can still raise a counter
+                self._recipient.merge()

@@ -1,0 +1,208 @@
+"""From readings and silences to states that are true: keys, counters, sleep and alarms."""
+
+import sys
+
+import structlog
+from msgspec import structs
+
+from sunwire.energy.device import DeviceEnergy
+from sunwire.energy.memory import DeviceCounters, PartingReadings
+from sunwire.polling.device import Device
+from sunwire.polling.memory import Memory
+from sunwire.polling.screening import Bounds, inverted
+from sunwire.schema.commands import Written
+from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
+from sunwire.schema.fields import Kind, Values
+from sunwire.schema.nameplate import Nameplate
+from sunwire.schema.sharing import shared, shared_table
+from sunwire.state.records import DeviceRecord
+
+# An inverter whose powers are below this share of its rating, or else these watts, is idle.
+_IDLE_SHARE = 0.02
+_IDLE_WATTS = 50
+_OUTPUTS = ("ac_power", "battery_power")
+
+log = structlog.get_logger()
+
+
+class StateBuilder:
+    _bounds: Bounds
+
+    def __init__(self, device: Device, now: float, *, invert: bool, adds_up: bool = True) -> None:
+        self._device = device
+        self._memory = device.record.section(Memory)
+        self._invert = invert
+        counters = device.record.section(DeviceCounters)
+        self._energy = DeviceEnergy(counters, now, device.interval, invert=invert, adds_up=adds_up)
+        self._must_save = False
+        self._is_swapped = False  # the last state is that of another unit
+        self._is_idle = self._memory.asleep
+        self._alarms: list[str] = []
+        self._seen: frozenset[str] = frozenset()
+        self._hidden: list[str] = []  # controls that the driver tells and `access` does not allow
+        self._writes: list[Written] = []  # since the poll in progress began
+        self._describe()
+
+    def must_save(self) -> bool:
+        """Whether the state file has to be written before the next state is published."""
+        needed = self._must_save or self._energy.guard.must_save
+        self._must_save = self._energy.guard.must_save = False
+        return needed
+
+    def identified(self, identity: Identity, now: float) -> None:
+        memory, unit = self._memory, self._device.record.unit
+        if self._invert and identity.kind in INVERTERS:
+            self._invert = False
+            log.warning("`invert` is for meters, and is ignored here", device=self._device.id)
+        nameplate = unit.tag.nameplate or Nameplate.of(identity)
+        if swap := self._energy.meet(nameplate, unit.section(PartingReadings), now):
+            self._must_save = True
+            self._report(swap)
+        if identity == memory.identity:
+            return
+        if memory.identity and Nameplate.of(memory.identity).difference(Nameplate.of(identity)):
+            memory.keys.clear()
+        memory.identity = identity
+        self._must_save = True
+        self._describe()
+
+    def unit_leaves(self) -> None:
+        """Call this before the device gives up the record of its unit."""
+        self._energy.part(self._device.record.unit.section(PartingReadings))
+        self._is_swapped = True
+        self._must_save = True
+        self._writes = []
+
+    def renamed_from(self, former: DeviceRecord, now: float) -> None:
+        if former is not self._device.record:
+            self._energy.take_over(former.section(DeviceCounters), former.id, now)
+
+    def begin_poll(self) -> None:
+        self._writes = []
+
+    def note_write(self, written: Written) -> None:
+        self._writes.append(written)
+
+    def with_writes(self, values: Values) -> Values:
+        """A command that ran during this poll knows better than the poll's earlier requests."""
+        for written in self._writes:
+            values = values | {key: new for key, new in written.values.items() if key in values}
+        return values
+
+    def reverts_to(self, reading: Reading) -> Values:
+        reverts_to = reading.reverts_to
+        for written in self._writes:
+            reverts_to = written.update_reverts(reverts_to)
+        return reverts_to
+
+    def answered(self, reading: Reading, now: float) -> Values:
+        values = inverted(reading.values) if self._invert else reading.values
+        self._learn_keys(values)
+        self._bounds.screen(values)
+        state = self._state_of(values, reading)
+        for event in self._energy.take(values, state, now):
+            self._report(event)
+        self._is_idle = self._idles(state)
+        if self._memory.asleep:
+            self._memory.asleep = False
+            self._must_save = True
+        if state.get("alarms") not in (None, self._alarms):
+            self._report_alarms(state["alarms"])
+        return self._energy.fill(state)
+
+    def silent(self) -> Values:
+        """The one state that is published when a device stops answering."""
+        self._energy.guard.interrupt()
+        state: Values = dict.fromkeys(self._device.keys)
+        for key, field in self._device.fields.items():
+            if field.kind is Kind.POWER and self._is_idle:
+                state[key] = 0
+        state.update(time=timestamp(), status="sleeping" if self._is_idle else "offline")
+        return self._energy.fill(state)
+
+    def with_counters(self, state: Values) -> Values:
+        """A copy of a state, with the counters as they stand now."""
+        return self._energy.fill(dict(state))
+
+    def settle(self) -> None:
+        """Readies the memory for a restart, when no reading is expected soon."""
+        self._energy.guard.settle()
+        self._memory.asleep = self._is_idle
+
+    def _learn_keys(self, values: Values) -> None:
+        memory = self._memory
+        if memory.doubted:
+            memory.keys = [key for key in memory.keys if key in values or key not in memory.doubted]
+            memory.doubted = []
+            self._describe()
+        if not values.keys() <= self._seen:
+            memory.keys += [key for key in values if key not in self._seen]
+            self._must_save = True
+            self._describe()
+
+    def _state_of(self, values: Values, reading: Reading) -> Values:
+        state: Values = dict.fromkeys(self._device.keys)
+        for key in reading.kept:
+            if key in state and not self._is_swapped:
+                state[key] = self._device.state.get(key)
+        self._is_swapped = False
+        state.update(values, time=timestamp())
+        for key in self._hidden:
+            state.pop(key, None)
+        return state
+
+    def _describe(self) -> None:
+        device, memory = self._device, self._memory
+        if memory.identity is None:
+            return
+        memory.keys = [*map(sys.intern, memory.keys)]
+        memory.identity = identity = structs.replace(
+            memory.identity,
+            own_fields=shared_table(memory.identity.own_fields),
+            controls=shared_table(memory.identity.controls),
+        )
+        further = self._energy.further_keys(identity, memory.keys)
+        device.describe(identity, ["status", *memory.keys, *further])
+        self._energy.describe(device.fields, device.rating)
+        self._bounds = Bounds(device)
+        for key, reading in [*device.record.section(DeviceCounters).readings.items()]:
+            if not self._bounds.allow(key, reading.value):
+                self._energy.forget(key)
+        self._seen = shared(frozenset((*memory.keys, *identity.controls)))
+        self._hidden = [key for key in self._seen if key not in device.keys]
+
+    def _idles(self, state: Values) -> bool:
+        identity = self._device.identity
+        if identity is None or identity.kind not in INVERTERS:
+            return False
+        if state.get("ac_power") is None:
+            return state["status"] in ("sleeping", "off") or self._is_idle
+        # A hybrid that charges its battery has no output either, but is wide awake.
+        threshold = _IDLE_SHARE * identity.rated_power if identity.rated_power else _IDLE_WATTS
+        return all(abs(state.get(key) or 0) < threshold for key in _OUTPUTS)
+
+    def _report_alarms(self, alarms: list[str]) -> None:
+        for alarm in alarms:
+            if alarm not in self._alarms:
+                self._report(Event("alarm", alarm, {}))
+        for alarm in self._alarms:
+            if alarm not in alarms:
+                self._report(Event("alarm_cleared", alarm, {}))
+        self._alarms = alarms
+
+    def _report(self, event: Event) -> None:
+        log.info(event.type.replace("_", " "), device=self._device.id, message=event.message)
+        self._device.report(event)
+
+
+def use_driver(record: DeviceRecord, driver: str) -> None:
+    """With another driver, an id names something else. Only its continued counters go on."""
+    memory = record.section(Memory)
+    if memory.driver not in ("", driver):
+        memory.identity = None
+        memory.keys = []
+        memory.asleep = False
+        counters = record.section(DeviceCounters)
+        counters.forget_readings()
+        counters.counted_unit = None
+    memory.driver = driver

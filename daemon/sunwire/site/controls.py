@@ -1,0 +1,57 @@
+"""The site's own controls. They have no registers: their values are those on record."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+
+from msgspec import Struct
+
+from sunwire.control.ledger import ledger_of
+from sunwire.polling.device import Device
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.fields import Values
+from sunwire.state.store import Store
+
+
+class _Configured(Struct, omit_defaults=True):
+    configured: Values = {}  # the site's controls as the configuration last had them
+
+
+class SiteControls:
+    def __init__(
+        self, site: Device, configured: Values, store: Store, on_change: Callable[[], None]
+    ) -> None:
+        self._site = site
+        self._store = store
+        self._on_change = on_change
+        self._ledger = ledger_of(site)
+        self._lock = asyncio.Lock()
+        self._adopt(configured)
+
+    @property
+    def values(self) -> Values:
+        return self._ledger.asked
+
+    def hold(self) -> AbstractAsyncContextManager[None]:
+        return self._lock
+
+    async def write(self, command: Command) -> Written:
+        self._ledger.asked[command.control] = command.value
+        await self._store.save()
+        self._on_change()
+        return Written(True, {command.control: command.value})
+
+    async def look_as_installer(self) -> Device:
+        return self._site
+
+    def _adopt(self, configured: Values) -> None:
+        """A value that was set by command stands, until the configuration changes that value."""
+        ledger, last = self._ledger, self._site.record.section(_Configured)
+        kept = {
+            name: value
+            for name, value in ledger.asked.items()
+            if name in configured and last.configured.get(name) == configured[name]
+        }
+        ledger.asked = configured | kept
+        ledger.groups = {name: group for name, group in ledger.groups.items() if name in kept}
+        last.configured = configured
