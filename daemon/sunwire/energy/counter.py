@@ -64,6 +64,7 @@ class Unchecked(Struct):
 
     since: float  # in Unix time
     values: dict[str, float]
+    read_until: float = 0  # when the unit had last been read
 
 
 class Counters(Struct, omit_defaults=True):
@@ -75,7 +76,10 @@ class Counters(Struct, omit_defaults=True):
     def await_check(self) -> None:
         if self.unchecked is None:
             values = {key: counter.value for key, counter in self.continued.items()}
-            self.unchecked = Unchecked(time.time(), values)
+            self.unchecked = Unchecked(time.time(), values, self.last_read_at())
+
+    def last_read_at(self) -> float:
+        return 0
 
     def end_check(self) -> None:
         self.unchecked = None

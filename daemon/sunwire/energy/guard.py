@@ -83,6 +83,10 @@ class CounterGuard:
             return None
         return reading.value if reading.exact or key in self._read_at else None
 
+    def held(self) -> tuple[str, ...]:
+        """The counters whose latest samples are not believed yet."""
+        return tuple(self._candidates)
+
     def age(self, key: str, now: float) -> float:
         """Seconds since the last good sample."""
         if key in self._read_at:

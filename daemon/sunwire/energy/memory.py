@@ -26,6 +26,9 @@ class DeviceCounters(Counters, omit_defaults=True):
     inverted: bool = False  # import and export are exchanged in the readings
     former_id: str | None = None  # under which the site may still know these counters
 
+    def last_read_at(self) -> float:
+        return max((reading.time for reading in self.readings.values()), default=0)
+
     def forget_readings(self) -> None:
         """Another unit's readings say nothing about the last one's."""
         self.readings.clear()

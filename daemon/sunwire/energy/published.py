@@ -8,13 +8,13 @@ ways end at the same values, so it does not matter whether the device or the bro
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
 from sunwire.energy.counter import ContinuedCounter
 from sunwire.energy.guard import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
-from sunwire.energy.memory import DeviceCounters, SavedCounter
+from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.schema import fields
 from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.keys import CONTINUED, FROM_POWER, continued
@@ -35,6 +35,7 @@ class PublishedCounter(NamedTuple):
 class PublishedState(NamedTuple):
     time: float  # in Unix time; 0 if it does not tell
     counters: dict[str, PublishedCounter]
+    unit: Nameplate | None = None  # whose readings they are, if the broker tells
     is_final: bool = False  # the device went offline after it, so none came later
 
     @classmethod
@@ -52,39 +53,107 @@ class PublishedState(NamedTuple):
                     counters[key] = PublishedCounter(field, value, reading)
         return cls(_unix_time(state.get("time")), counters)
 
+    def lifetime_counters(self) -> dict[str, PublishedCounter]:
+        return {
+            key: each for key, each in self.counters.items() if each.field.kind is Kind.LIFETIME
+        }
+
+
+class Progress(NamedTuple):
+    """What each of a device's lifetime counters is known to have made since a publication."""
+
+    since: float
+    made: dict[str, float]
+
 
 def merge(
-    memory: DeviceCounters, published: PublishedState, unit: Nameplate | None, rating: float | None
-) -> None:
-    """`unit` is the one that the broker names for this device. A second call changes nothing."""
-    if not published.counters:
-        return
-    computed = memory.continued.keys() - memory.readings.keys()
-    is_stale = _is_stale(memory, published)
-    is_same_unit = not (unit and memory.counted_unit and memory.counted_unit.difference(unit))
-    is_latest = all(reading.time < published.time for reading in memory.readings.values())
-    if not is_same_unit and is_latest and not is_stale:
-        memory.forget_readings()  # there was a swap that the file knows nothing of
-        memory.counted_unit = unit
-        is_same_unit = True
-    memory.counted_unit = memory.counted_unit or unit
+    memory: DeviceCounters,
+    published: PublishedState,
+    rating: float | None,
+    by_serial_number: Mapping[str | None, PublishedState],
+) -> Progress:
+    """A second call changes nothing.
 
-    adopted = set()
-    for key in published.counters.keys() - computed:
-        if is_same_unit and not is_stale and _is_latest_reading(memory, published, key):
-            _adopt(memory, published, key)
-            adopted.add(key)
-    for key, counter in published.counters.items():
-        if key not in adopted and counter.field.kind is Kind.LIFETIME:
-            made = _made_since(memory, published, key, rating) if is_same_unit else 0
-            memory.raise_to(key, counter.value, made)
+    `by_serial_number` has the states of all devices, since a unit may have changed places with
+    another since they were published.
+    """
+    computed = memory.continued.keys() - memory.readings.keys()
+    _outdate_saved_values(memory, published, computed)
+    adopted = _adopt_latest_readings(memory, published, computed)
+
+    of_unit: PublishedState | None = published
+    if memory.counted_unit and not _is_of_counted_unit(memory, published):
+        of_unit = by_serial_number.get(memory.counted_unit.serial_number)
+    progress = Progress(published.time, {})
+    for key, counter in published.lifetime_counters().items():
+        if key in adopted:
+            made = 0.0
+        elif key in computed and key in FROM_POWER:
+            made = memory.counted_since(key, counter.value, published.time)
+        else:
+            made = _made_since(memory, of_unit, key, rating) if of_unit else 0
+        progress.made[key] = made
+        if memory.raise_to(key, counter.value, made) and of_unit:
+            _move_mark_up(memory, of_unit, key)
+    return progress
+
+
+def merge_parting(parting: PartingReadings, published: PublishedState) -> None:
+    """What a unit has been published with was counted, and must not be again at its next place."""
+    for key, counter in published.lifetime_counters().items():
+        reading = parting.parting_readings.get(key)
+        if reading and reading.value < counter.reading:
+            parting.parting_readings[key] = SavedCounter(counter.reading, published.time, False)
+
+
+def _outdate_saved_values(
+    memory: DeviceCounters, published: PublishedState, computed: Collection[str]
+) -> None:
+    """A state that is lower than the file's and yet later is of a new start under an old id."""
+    unchecked = memory.unchecked
+    if unchecked and published.time > unchecked.read_until:
+        for key, counter in published.lifetime_counters().items():
+            if key not in computed and counter.value < unchecked.values.get(key, 0):
+                del unchecked.values[key]
+
+
+def _adopt_latest_readings(
+    memory: DeviceCounters, published: PublishedState, computed: Collection[str]
+) -> list[str]:
+    """Returns the keys for which nothing later than the published state is known."""
+    if not published.counters or _is_stale(memory, published):
+        return []
+    if not _is_of_counted_unit(memory, published):
+        if memory.last_read_at() >= published.time:
+            return []
+        memory.forget_readings()  # there was a swap that the file knows nothing of
+        memory.counted_unit = None
+    memory.counted_unit = memory.counted_unit or published.unit
+    keys = published.counters.keys() - computed
+    adopted = [key for key in keys if _is_latest_reading(memory, published, key)]
+    for key in adopted:
+        _adopt(memory, published, key)
+    return adopted
+
+
+def _move_mark_up(memory: DeviceCounters, of_unit: PublishedState, key: str) -> None:
+    """The raised counter holds all up to the published reading, which the guard may not be at."""
+    counter, published = memory.continued[key], of_unit.counters.get(key)
+    if published and counter.mark is not None and counter.mark < published.reading:
+        counter.mark = published.reading
+        memory.readings[key] = SavedCounter(published.reading, of_unit.time, exact=False)
+
+
+def _is_of_counted_unit(memory: DeviceCounters, published: PublishedState) -> bool:
+    known, unit = memory.counted_unit, published.unit
+    return known is None or unit is None or not known.difference(unit)
 
 
 def _is_stale(memory: DeviceCounters, published: PublishedState) -> bool:
     """Whether a later state than this one is known to have been published."""
     return any(
-        counter.field.kind is Kind.LIFETIME and counter.value < (memory.last_published(key) or 0)
-        for key, counter in published.counters.items()
+        counter.value < (memory.last_published(key) or 0)
+        for key, counter in published.lifetime_counters().items()
     )
 
 
@@ -116,12 +185,10 @@ def _made_since(
 ) -> float:
     """What the unit is known to have made since this state was published."""
     counter = memory.continued.get(key)
-    if counter is None:
+    if counter is None or key not in published.counters:
         return 0
     if counter.mark is not None:
         return _rise(published.counters[key], counter.mark, published.time, rating)
-    if key in FROM_POWER:
-        return memory.counted_since(key, published.counters[key].value, published.time)
     return _made_by_days_since(memory, published) if key == "energy_total" else 0
 
 

@@ -6,13 +6,13 @@ from its next reading on.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date, datetime
 from typing import NamedTuple
 
 from sunwire.energy.counter import ContinuedCounter
 from sunwire.energy.memory import DeviceCounters, Mark, SiteCounters
-from sunwire.energy.published import PublishedState
+from sunwire.energy.published import Progress, PublishedState
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import SITE_COUNTERS, SITE_DAILY
 
@@ -23,6 +23,10 @@ class Member(NamedTuple):
     is_online: bool
     # The member's own key for each of the site's counters; None until it has told what it is.
     keys: Mapping[str, str] | None
+    held: Collection[str] = ()  # own keys whose latest samples the guard does not believe yet
+
+    def is_up_to_date(self, own_key: str) -> bool:
+        return self.is_online and own_key not in self.held
 
 
 class SiteEnergy:
@@ -64,13 +68,13 @@ class SiteEnergy:
         self,
         published: PublishedState,
         members: Sequence[Member],
-        of_members: Mapping[str, PublishedState],
+        of_members: Mapping[str, Progress],
         from_power: Sequence[str],
     ) -> None:
         """Goes on from the site's last published state, where that is news.
 
-        `of_members` has the states that were published along with it, which are merged first.
-        They tell how much each member has made since. A second call changes nothing.
+        `of_members` comes from merging the states that were published along with it. A second
+        call changes nothing.
         """
         self.advance(members)
         raised = []
@@ -100,13 +104,13 @@ class SiteEnergy:
             return None
         mark = self._memory.marks.get(_name(member.id, own_key))
         if mark is None:
-            return Mark(counter.made, now) if member.is_online else None
+            return Mark(counter.made, now) if member.is_up_to_date(own_key) else None
         rise = max(counter.made - mark.made, 0)
         if rise:
             self.counter(key).add(rise)
             if key in SITE_DAILY:
                 self._memory.day_starts[key] += rise * (1 - _share_of_today(mark.time, now))
-        return Mark(counter.made, now if rise or member.is_online else mark.time)
+        return Mark(counter.made, now if rise or member.is_up_to_date(own_key) else mark.time)
 
     def _follow_rename(self, member: Member, members: Sequence[Member]) -> None:
         former_id = member.counters.former_id
@@ -133,7 +137,7 @@ class SiteEnergy:
         self,
         raised: Sequence[str],
         members: Sequence[Member],
-        of_members: Mapping[str, PublishedState],
+        of_members: Mapping[str, Progress],
     ) -> None:
         """The raised counters now hold all that was made until the members' published states."""
         marks = self._memory.marks
@@ -141,28 +145,25 @@ class SiteEnergy:
             _name(member.id, own_key)
             for member in members
             for key, own_key in (member.keys or {}).items()
-            if member.is_online or key not in raised
+            if member.is_up_to_date(own_key) or key not in raised
         }
         # Any other mark is from before the publication, so the rise from it would count twice.
         for name in marks.keys() - counted:
             del marks[name]
         for member in members:
-            if state := of_members.get(member.id):
-                for own_key in state.counters.keys() & member.counters.continued.keys():
+            if progress := of_members.get(member.id):
+                for own_key in progress.made.keys() & member.counters.continued.keys():
                     made = member.counters.continued[own_key].made
-                    marks.setdefault(_name(member.id, own_key), Mark(made, state.time))
+                    marks.setdefault(_name(member.id, own_key), Mark(made, progress.since))
 
 
 def _name(member_id: str, own_key: str) -> str:
     return f"{member_id} {own_key}"
 
 
-def _made_since(member: Member, key: str, published: PublishedState | None) -> float:
+def _made_since(member: Member, key: str, progress: Progress | None) -> float:
     own_key = (member.keys or {}).get(key, "")
-    counter = member.counters.continued.get(own_key)
-    if counter is None or published is None or own_key not in published.counters:
-        return 0
-    return max(counter.value - published.counters[own_key].value, 0)
+    return progress.made.get(own_key, 0) if progress else 0
 
 
 def _midnight(now: float) -> float:

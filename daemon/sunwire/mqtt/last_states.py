@@ -36,11 +36,11 @@ class Recipient(Protocol):
     def expects_more(self) -> bool:
         """Whether a state is missing that is known to have been published."""
 
-    async def until_ready(self) -> None:
-        """Returns once `merge` can take effect."""
+    async def finish(self) -> None:
+        """All that the broker has is here."""
 
     def merge(self) -> None:
-        """All that the broker has is here."""
+        """More has come after all."""
 
 
 class LastStates:
@@ -59,8 +59,8 @@ class LastStates:
     async def read(self) -> None:
         """Nothing else is published meanwhile. If the connection is lost, this is called anew."""
         connection = self._connection
+        self._has_marker = self._is_over = False
         if connection.broker_limits.retains:
-            self._has_marker = False
             connection.send_ahead(self._marker)
             subscribing = asyncio.create_task(self._subscribe())
             try:
@@ -68,9 +68,8 @@ class LastStates:
             finally:
                 subscribing.cancel()
             connection.stop_listening(self._states, self._availabilities)
-        await self._recipient.until_ready()
         self._is_over = True
-        self._recipient.merge()
+        await self._recipient.finish()
 
     def take_info(self, message: Message) -> None:
         """It tells which unit a state was of."""

@@ -48,6 +48,7 @@ class Device:
     state: Values = field(default_factory=dict)
     settings: Values = field(default_factory=dict)
     reverts_to: Values = field(default_factory=dict)  # see `Reading.reverts_to`
+    held_counters: Sequence[str] = ()  # for which the state has an older value than was read
     online: bool | None = None  # None until the first poll of its present unit has ended
     read_at: float = float("-inf")  # of the last good poll, on the loop's clock
     error: str | None = None  # why the last poll failed

@@ -14,8 +14,8 @@ from typing import Protocol
 from sunwire.control.ledger import Ledger
 from sunwire.energy import published
 from sunwire.energy.counter import Counters
-from sunwire.energy.memory import DeviceCounters, SiteCounters
-from sunwire.energy.published import PublishedState
+from sunwire.energy.memory import DeviceCounters, PartingReadings, SiteCounters
+from sunwire.energy.published import Progress, PublishedState
 from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate
@@ -25,9 +25,7 @@ from sunwire.state.store import Store
 
 
 class RunningSite(Protocol):
-    def merge(
-        self, published: PublishedState, of_members: Mapping[str, PublishedState]
-    ) -> None: ...
+    def merge(self, published: PublishedState, of_members: Mapping[str, Progress]) -> None: ...
 
 
 class Recovery:
@@ -41,6 +39,7 @@ class Recovery:
         self._nameplates: dict[str, Nameplate] = {}
         self._offline: set[str] = set()
         self._is_ready = asyncio.Event()
+        self._is_ready.set()
         self._recover_from_file(now)
 
     def pause(self) -> None:
@@ -49,10 +48,6 @@ class Recovery:
 
     def resume(self) -> None:
         self._is_ready.set()
-
-    async def until_ready(self) -> None:
-        while not self._is_ready.is_set():
-            await self._is_ready.wait()
 
     def admit(self, record: DeviceRecord) -> None:
         """Takes each configured device, before it counts anything."""
@@ -81,18 +76,32 @@ class Recovery:
     def expects_more(self) -> bool:
         return bool(self._expected)
 
+    async def finish(self) -> None:
+        """Call this once the broker has sent all that it has."""
+        while not self._is_ready.is_set():
+            await self._is_ready.wait()
+        has_states = bool(self._states)
+        self.merge()
+        if has_states:
+            await self._store.save()  # before the raised counters are published
+
     def merge(self) -> None:
         """Raises the counters to the last states. A second call with the same changes nothing."""
-        states, self._states = self._states, {}
+        if not self._is_ready.is_set():
+            return
+        states = {
+            name: state._replace(unit=self._nameplates.get(name), is_final=name in self._offline)
+            for name, state in self._states.items()
+        }
         of_site = states.pop(SITE, None)
-        for device_id, state in states.items():
-            self._merge_device(device_id, state)
+        progress = self._merge_devices(states)
         # The members come first, since the site adds what they have made since their last states.
         if of_site and self.site:
-            self.site.merge(of_site, states)
+            self.site.merge(of_site, progress)
         for record in self._store.devices.values():
             _counters(record).end_check()
         self._has_asked_broker = True
+        self._states.clear()
         self._nameplates.clear()
         self._offline.clear()
         self._expected.clear()
@@ -109,14 +118,25 @@ class Recovery:
                 _counters(record).doubt()
             _counters(record).await_check()
 
-    def _merge_device(self, device_id: str, state: PublishedState) -> None:
-        poller = self._pollers.get(device_id)
-        counters = self._store.device(device_id).section(DeviceCounters)
-        rating = poller.device.rating if poller else None
-        state = state._replace(is_final=device_id in self._offline)
-        published.merge(counters, state, self._nameplates.get(device_id), rating)
-        if poller:
-            poller.show_counters()
+    def _merge_devices(self, states: Mapping[str, PublishedState]) -> dict[str, Progress]:
+        by_serial_number: dict[str | None, PublishedState] = {
+            state.unit.serial_number: state
+            for state in states.values()
+            if state.unit and state.unit.serial_number
+        }
+        for unit in self._store.spare_units:
+            nameplate = unit.tag.nameplate
+            if nameplate and (state := by_serial_number.get(nameplate.serial_number)):
+                published.merge_parting(unit.section(PartingReadings), state)
+        progress = {}
+        for device_id, state in states.items():
+            poller = self._pollers.get(device_id)
+            counters = self._store.device(device_id).section(DeviceCounters)
+            rating = poller.device.rating if poller else None
+            progress[device_id] = published.merge(counters, state, rating, by_serial_number)
+            if poller:
+                poller.show_counters()
+        return progress
 
 
 def _counters(record: DeviceRecord) -> Counters:

@@ -1,12 +1,13 @@
 """Where each of the site's counters comes from: its members' counters, or else the grid's power."""
 
+import asyncio
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sunwire.energy.counter import watt_hours
 from sunwire.energy.guard import UNKNOWN_RATING
 from sunwire.energy.memory import DeviceCounters, SiteCounters
-from sunwire.energy.published import PublishedState
+from sunwire.energy.published import Progress, PublishedState
 from sunwire.energy.site import Member, SiteEnergy
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
@@ -14,6 +15,7 @@ from sunwire.schema.keys import BATTERY_COUNTERS, OPPOSITES, SITE_COUNTERS
 from sunwire.site.grid import Grid
 
 _HOUSE = 10_000  # W; the most that is expected at a grid connection of unknown size
+_GUARD_PATIENCE = 60  # s for the counter guard to believe a member's rise since the last run
 
 
 class _GridReading(NamedTuple):
@@ -27,6 +29,8 @@ class Counters:
         self._devices = [*counted, grid.meter] if grid.meter else counted
         self._grid = grid
         self._last_reading: _GridReading | None = None
+        self._now = asyncio.get_running_loop().time
+        self._started_at = self._now()
         self._energy.advance(self._members())
 
     def take_grid_reading(self) -> None:
@@ -53,15 +57,19 @@ class Counters:
                 values[key] = values[f"{key}_today"] = None
         return values
 
-    def merge(self, published: PublishedState, of_members: Mapping[str, PublishedState]) -> None:
+    def merge(self, published: PublishedState, of_members: Mapping[str, Progress]) -> None:
         self._energy.merge(published, self._members(), of_members, self._from_power())
 
     def _members(self) -> list[Member]:
         return [
             Member(
-                each.id, each.record.section(DeviceCounters), bool(each.online), self._keys(each)
+                device.id,
+                device.record.section(DeviceCounters),
+                bool(device.online),
+                self._keys(device),
+                device.held_counters,
             )
-            for each in self._devices
+            for device in self._devices
         ]
 
     def _keys(self, device: Device) -> dict[str, str] | None:
@@ -83,11 +91,13 @@ class Counters:
 
     def _end_doubt_if_safe(self, key: str) -> None:
         """A member that has answered has made up for whatever the state file lacked of it."""
+        is_early = self._now() < self._started_at + _GUARD_PATIENCE
         unsaved_watts = _HOUSE if key in self._from_power() else 0.0
         for device in self._devices:
             if own_key := (self._keys(device) or {}).get(key):
-                if device.online is None:
+                is_missing = device.state.get(own_key) is None
+                if device.online is None or (device.online and is_missing and is_early):
                     return
-                if device.state.get(own_key) is None:
+                if is_missing:
                     unsaved_watts += device.rating or UNKNOWN_RATING
         self._energy.counter(key).end_doubt_if_safe(unsaved_watts)

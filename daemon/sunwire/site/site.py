@@ -11,7 +11,7 @@ from sunwire.config.model import SiteConfig
 from sunwire.control.commander import Commander
 from sunwire.control.policy import Policy
 from sunwire.energy.memory import SiteCounters
-from sunwire.energy.published import PublishedState
+from sunwire.energy.published import Progress, PublishedState
 from sunwire.polling.device import Device, Observer
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Event, Identity, timestamp
@@ -97,7 +97,7 @@ class Site(Observer):
             self._has_news = True
             self._changed.set()
 
-    def merge(self, published: PublishedState, of_members: Mapping[str, PublishedState]) -> None:
+    def merge(self, published: PublishedState, of_members: Mapping[str, Progress]) -> None:
         """Lets the counters go on from the last state that an earlier run has published."""
         self._counters.merge(published, of_members)
         if self.device.state:

@@ -18,12 +18,14 @@ from sunwire.state.records import Address, DeviceRecord, UnitRecord
 from sunwire.state.store import Store
 
 KEPT_FOR = 90 * 86400  # s; long enough for a repair
+_TOGETHER = 0.1  # s
 
 
 class Units:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._holders: dict[Nameplate, DeviceRecord] = {}  # of the units with a serial number
+        # The devices that have had each unit with a serial number, by their ids.
+        self._holders: dict[Nameplate, dict[str, DeviceRecord]] = {}
 
     def configure(self, addresses: Mapping[str, Address | None]) -> list[UnitRecord]:
         """Takes each configured id. Returns the units of the devices that have just left."""
@@ -52,8 +54,8 @@ class Units:
 
     def holder(self, nameplate: Nameplate) -> DeviceRecord | None:
         """The device that is believed to have the unit with this serial number."""
-        device = self._holders.get(nameplate)
-        return device if device and device.unit.tag.nameplate == nameplate else None
+        devices = self._holders.get(nameplate, {}).values()
+        return next((each for each in devices if each.unit.tag.nameplate == nameplate), None)
 
     def release(self, device: DeviceRecord) -> UnitRecord:
         """Makes a spare of the device's unit."""
@@ -88,8 +90,8 @@ class Units:
 
     def _note_holder(self, device: DeviceRecord) -> None:
         nameplate = device.unit.tag.nameplate
-        if nameplate and nameplate.serial_number and self.holder(nameplate) is None:
-            self._holders[nameplate] = device
+        if nameplate and nameplate.serial_number:
+            self._holders.setdefault(nameplate, {})[device.id] = device
 
     def _spare(self, device: DeviceRecord, nameplate: Nameplate) -> UnitRecord | None:
         def is_this_unit(unit: UnitRecord) -> bool:
@@ -99,9 +101,14 @@ class Units:
             is_alike = structs.replace(known, first_address=None) == nameplate
             return is_alike and (bool(nameplate.serial_number) or _is_at(unit, device))
 
-        # Of two units with one serial number, the one from this address is the likelier.
-        found = filter(is_this_unit, reversed(self._store.spare_units))
-        return max(found, key=lambda unit: _is_at(unit, device), default=None)
+        found = [unit for unit in self._store.spare_units if is_this_unit(unit)]
+        if not found:
+            return None
+        # The record that was given up last is the most current. Several that were given up
+        # together are of units with one serial number, which only their addresses tell apart.
+        latest = found[-1].tag.left_at or 0
+        together = (unit for unit in found if (unit.tag.left_at or 0) > latest - _TOGETHER)
+        return next((unit for unit in together if _is_at(unit, device)), found[-1])
 
     def _is_at_address_of_spare(self, device: DeviceRecord) -> bool:
         """Whether a device without a serial number was pointed to a unit that is known."""
