@@ -40,6 +40,25 @@ async def test_sighup_reloads_and_a_bad_file_changes_nothing(rig, still):
     assert never_offline(rig, "roof", "bridge")
 
 
+async def test_the_reload_command_tells_the_daemons_own_verdict(rig, still):
+    ran = await rig.cli("reload", "-c", rig.write())
+    assert (ran.code, "no running sunwire" in ran.err) == (1, True)
+    await rig.attach("roof", Symo(still))
+    await rig.start()
+    await rig.state("roof")
+    broker = rig.tables["mqtt"]
+    rig.tables["mqtt"] = broker | {"tls": True, "ca_file": "missing.pem"}
+    ran = await rig.cli("reload", "-c", rig.write())
+    assert (ran.code, "`ca_file`" in ran.err) == (2, True)
+
+    rig.tables["mqtt"] = broker | {"value_topics": True}
+    rig.tables["devices.roof"]["access"] = "control"
+    ran = await rig.cli("reload", "-c", rig.write())
+    assert (ran.code, ran.out, ran.err) == (0, "Reloaded. Changed: bridge, roof.\n", "")
+    assert (await rig.command("roof", "power_limit", 40))["status"] == "ok"
+    assert never_offline(rig, "roof", "bridge")
+
+
 async def test_devices_come_change_and_go_on_a_line_that_stays_open(rig, still):
     units = {1: Symo(still), 2: Symo(still), 240: Meter(still)}
     wire = await rig.serve(RtuBus(units), serial=True)

@@ -31,20 +31,19 @@ class Announced(Struct, omit_defaults=True):
 
 class Announcer:
     def __init__(self, config: HomeAssistant, base: str, connection: Connection) -> None:
-        self.is_enabled = config.enabled
+        self._is_enabled = config.enabled
+        self._prefix = config.prefix
         self._discovery = Discovery(config.prefix, base)
         self._connection = connection
         self._moving: dict[str, asyncio.Task[None]] = {}
 
     def announce(self, device: Device) -> None:
-        if not self.is_enabled or device.id in self._moving:
+        if not self._is_enabled or device.id in self._moving:
             return
         announced = device.record.section(Announced)
         if announced.entities and device.id != "site" and not device.record.section(Memory).keys:
             return  # just swapped: each entity would be removed, and come back with the next poll
-        if announced.prefix not in (None, self._discovery.prefix):
-            self.withdraw(device.record)
-        announced.prefix = self._discovery.prefix
+        announced.prefix = announced.prefix or self._prefix
         pages_before = {key: announced.pages.get(key, 0) for key in announced.entities}
         entities = {**announced.entities}
         messages = self._discovery.messages(device, entities, announced.pages)
@@ -56,15 +55,28 @@ class Announcer:
         for page, payload in messages.items():
             self._connection.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
 
+    def withdraw_outdated(self, record: DeviceRecord) -> None:
+        """Removes what was announced before discovery was turned off, or got another prefix."""
+        if not self._is_enabled or record.section(Announced).prefix not in (None, self._prefix):
+            self.withdraw(record)
+
+    def note_withdrawn(self, record: DeviceRecord) -> None:
+        """The broker has been sent all that `withdraw_outdated` has asked for."""
+        announced = record.section(Announced)
+        if not self._is_enabled:
+            announced.forget()
+        elif announced.prefix:
+            announced.prefix = self._prefix
+
     def withdraw(self, record: DeviceRecord) -> None:
         """Removes what is on record as announced, also if discovery has been turned off since."""
         announced = record.section(Announced)
         if announced.entities:
-            discovery = Discovery(announced.prefix or self._discovery.prefix, self._discovery.base)
+            discovery = Discovery(announced.prefix or self._prefix, self._discovery.base)
             self._clear(discovery, record.id, announced.pages.values())
 
     def withdraw_unrecorded(self, device_id: str, pages: Iterable[int]) -> None:
-        if self.is_enabled:
+        if self._is_enabled:
             self._clear(self._discovery, device_id, pages)
 
     def close(self) -> None:

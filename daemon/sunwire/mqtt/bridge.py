@@ -104,7 +104,7 @@ class Bridge(Observer):
             self.settings_changed(device)
 
     def clear_outdated(self) -> None:
-        """Clears the topics of devices that have left, and discovery if that is turned off."""
+        """Clears the topics of devices that have left, and discovery that is outdated."""
         self._removed -= self._commanders.keys()
         for record in self._store.devices.values():
             topics = record.section(_Topics)
@@ -112,8 +112,7 @@ class Bridge(Observer):
                 topics.is_cleared = False
             elif not topics.is_cleared and record.id not in self._removed:
                 self._remove(record)
-            if not self._announcer.is_enabled:
-                self._announcer.withdraw(record)
+            self._announcer.withdraw_outdated(record)
         self._has_cleared.set()
 
     async def close(self, device_ids: Iterable[str], *, leave_no_trace: bool = False) -> None:
@@ -258,5 +257,5 @@ class Bridge(Observer):
         for record in self._store.devices.values():
             if record.id in self._removed:
                 record.section(_Topics).is_cleared = True
-            if record.id in self._removed or not self._announcer.is_enabled:
                 record.section(Announced).forget()
+            self._announcer.note_withdrawn(record)

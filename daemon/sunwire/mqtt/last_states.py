@@ -18,7 +18,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate
 
 # Seconds without a further retained message, after which the wait ends:
-_AFTER_MARKER = 0.1
+_AFTER_MARKER = 0.03
 _FOR_EXPECTED_STATES = 2  # the broker may have lost them
 _FOR_MARKER = 5  # an ACL may forbid reading it
 
