@@ -8,6 +8,7 @@ unit that it was not meant for, and no counter may have fallen, leapt or stood s
 """
 
 import asyncio
+import json
 import os
 import random
 import time
@@ -186,7 +187,7 @@ class Scenario:
             world.turn_clock(3 * DAY)
             self._make(50_000)
         if "by hand" in extras:
-            self._set_by_hand(end, file)
+            self._set_by_hand()
         if "exchange" in extras:
             self._exchange()
         if "configuration" in extras:
@@ -232,17 +233,32 @@ class Scenario:
                 wishes.unknown.add("client")  # its latest value and renewal were not saved
                 wishes.meant.add(unit.source.limit)
 
-    def _set_by_hand(self, end, file):
+    def _set_by_hand(self):
         unit, percent = self.rng.choice(self.units), next(self.percents)
         self._note(self.units.index(unit), percent)
         set_limit_by_hand(unit, percent)
         wishes = self.wishes[unit]
-        # Without a timer, nothing tells this value from one of a stream that was not saved.
-        if isinstance(unit, Conext) and file != "lost" and (end == "crash" or file == "stale"):
+        if self._may_pass_for_a_streams_value(unit):
             wishes.meant.add(percent)
             wishes.unknown = {"owner", "client"}
         else:
             wishes.start_anew(percent)
+
+    def _may_pass_for_a_streams_value(self, unit):
+        """That is so if the record has a stream that may have gone on, and knows of no timer."""
+        for saved in map(json.loads, self.world.copy_files().values()):
+            units = [*saved["spare_units"], *(each["unit"] for each in saved["devices"].values())]
+            for record in units:
+                is_this = record.get("nameplate", {}).get("serial_number") == unit.serial
+                is_behind = saved["running"] or "is_behind" in str(record)
+                if (
+                    is_this
+                    and is_behind
+                    and "stream" in str(record)
+                    and "shows_timer" not in record
+                ):
+                    return True
+        return False
 
     def _exchange(self):
         self.world.exchange(*self.ids)
@@ -299,11 +315,7 @@ class Scenario:
         info = self.world.broker.latest.get(f"{self.world.base}/{name}/info")
         if not info:
             return None
-        is_second = info["serial_number"] in ("2", "RL2")
-        return next(unit for unit in self.units if self._is_second(unit) == is_second)
-
-    def _is_second(self, unit):
-        return isinstance(unit, SelfTimedSymo) or unit.registers.get(0x15) == 0x3200
+        return next(unit for unit in self.units if unit.serial == info["serial_number"])
 
     def _spy_on(self, unit):
         write = unit.write

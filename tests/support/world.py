@@ -33,6 +33,7 @@ CONEXT_LIMIT = 0xFAF1
 
 def conext(plant, serial_number="RL30140006"):
     unit = Conext(plant)
+    unit.serial = serial_number
     unit.put(0x14, words(serial_number.encode().ljust(20, b"\0")))
     return unit
 

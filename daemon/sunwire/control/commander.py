@@ -270,7 +270,7 @@ class Commander:
             if control.is_write_only and not control.keep_alive and name in ledger.asked
         }
         claims = [[persisted_part(claim) for claim in group.claims] for group in pending]
-        return claims, untold, ledger.reported_limit
+        return claims, untold, ledger.shows_timer, ledger.reported_limit
 
     async def _save(self) -> None:
         if (needed := self._persisted_part()) != self._saved:

@@ -45,7 +45,7 @@ def is_same(one: Any, other: Any, step: float) -> bool:
     return bool(one == other)
 
 
-def reconcile_with_device(group: Group, device: Device, now: float) -> Finding:
+def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: float) -> Finding:
     """Compares a record with the device, and corrects the values that the device knows better."""
     control = group.claims[-1].control
     if not tells(device, control):
@@ -53,7 +53,7 @@ def reconcile_with_device(group: Group, device: Device, now: float) -> Finding:
     if not (
         _shows_a_claim(group, device, now)
         or _is_released(device, control)
-        or _may_be_a_streams_value(group, device)
+        or _may_be_a_streams_value(group, device, shows_timer)
     ):
         return Finding.FOREIGN
     if any(claim.stream for claim in group.claims):
@@ -74,7 +74,7 @@ def _is_released(device: Device, control: str) -> bool:
     return any(shows(device, setting) for setting in releases)
 
 
-def _may_be_a_streams_value(group: Group, device: Device) -> bool:
+def _may_be_a_streams_value(group: Group, device: Device, shows_timer: bool) -> bool:
     """A stream's values are not saved one by one, so any limit can be one of them."""
     streams = [claim for claim in group.claims if claim.stream]
     if not streams:
@@ -86,7 +86,10 @@ def _may_be_a_streams_value(group: Group, device: Device) -> bool:
     if control in device.reverts_to:
         return True
     # Where a stream's values come with a timer, one without is not ours.
-    return group.is_behind and not group.shows_timer
+    all_have_timer = shows_timer and all(
+        each.stream and each.stream.revert_time for each in streams
+    )
+    return group.is_behind and not all_have_timer
 
 
 def _with_shown_limit(group: Group, shown: Any, step: float) -> list[Claim]:

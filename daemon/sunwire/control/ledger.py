@@ -14,13 +14,13 @@ class Group(Struct, omit_defaults=True):
     # What else the device may show by our doing: the value that a write in progress replaces, or
     # what the device has made of the last one.
     also_ours: list[Setting] = []
-    shows_timer: bool = False  # the device shows a revert timer with a stream's values
     is_behind: bool = False  # a stream may have gone on after this was saved
 
 
 class Ledger(Struct, omit_defaults=True):
     groups: dict[str, Group] = {}  # for as long as a write may be due
     asked: Values = {}  # the owner's last value for each control
+    shows_timer: bool = False  # the unit was seen to show the revert time of a stream's limit
     reported_limit: float | None = None  # a limit of unknown origin that the owner was told of
 
     def is_pending(self) -> bool:

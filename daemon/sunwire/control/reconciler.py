@@ -66,7 +66,7 @@ class Reconciler:
     def check(self, device: Device, now: float) -> None:
         """Compares the record with what `device` shows. No write comes before this."""
         group, delivery = self.group, self.delivery
-        finding = evidence.reconcile_with_device(group, device, now)
+        finding = evidence.reconcile_with_device(group, device, self._ledger.shows_timer, now)
         if finding is Finding.FOREIGN:
             self._drop_overruled(device)
         elif finding is Finding.UNTOLD:
@@ -101,14 +101,7 @@ class Reconciler:
             if not claim.stream:
                 log.info("a lower limit stays in force", device=self._device.id, asked=claim.value)
             return Result("ok", command.value)
-        try:
-            result = await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
-        except (Rejected, DeviceError) as error:
-            if isinstance(error, Unsettled) and not claim.is_lasting:
-                self._keep_unsettled(claim, before)
-            else:
-                self._take_back(claims, before)
-            raise
+        result = await self._write_new_claim(command, claims, before)
         if is_final(claims):
             if _leaves_timed_value(result, before):
                 return result  # the device has ignored it, so the earlier command still has to end
@@ -188,6 +181,19 @@ class Reconciler:
         self.delivery.read_back = claims[0].setting if is_held else None
         self.delivery.is_checked = True
 
+    async def _write_new_claim(
+        self, command: Command, claims: list[Claim], before: list[Claim]
+    ) -> Result:
+        claim = claims[-1]
+        try:
+            return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
+        except (Rejected, DeviceError) as error:
+            if isinstance(error, Unsettled) and not claim.is_lasting:
+                self._keep_unsettled(claim, before)
+            else:
+                self._take_back(claims, before)
+            raise
+
     def _note_replaced(self, before: list[Claim]) -> None:
         """After a crash between the save and the write, the device still shows the last claim."""
         written = self.delivery.written
@@ -214,8 +220,8 @@ class Reconciler:
         control = self._device.controls.get(claim.control)
         is_as_asked = evidence.is_same(result.value, claim.value, control.step if control else 0)
         self.group.also_ours = [read_back] if read_back and not is_as_asked else []
-        if claim.stream:
-            self.group.shows_timer = claim.control in self._device.reverts_to
+        if claim.stream and claim.stream.revert_time:
+            self._ledger.shows_timer = claim.control in self._device.reverts_to
 
     def _drop_overruled(self, device: Device) -> None:
         control = self.control
@@ -255,8 +261,12 @@ class Reconciler:
     def _is_lost(self, claim: Claim, now: float) -> bool:
         """Whether the device has forgotten a claim that still runs, and may be written again."""
         running = [each for each in live(self.group.claims, now) if not each.is_lasting]
-        if not running or not self.delivery.may_rewrite(max(c.least_gap for c in running), now):
+        if not running:
             return False
+        least_gap = max(each.least_gap for each in running)
+        return self.delivery.may_rewrite(least_gap, now) and self._has_forgotten(claim, running)
+
+    def _has_forgotten(self, claim: Claim, running: list[Claim]) -> bool:
         device, read_back = self._device, self.delivery.read_back
         if not evidence.tells(device, claim.control):
             control = device.controls.get(claim.control)

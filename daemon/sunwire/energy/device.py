@@ -94,11 +94,7 @@ class DeviceEnergy:
         taken = {*delivered, *identity.own_fields}
         self._trackers = [] if "pv_energy" in taken else [*filter(_TRACKER.fullmatch, standard)]
         summed = ["pv_energy"] if self._trackers else []
-        wanted = []
-        if self._adds_up and identity.counts_only_days:
-            wanted.append("energy_total")
-        if self._adds_up and identity.kind in INVERTERS and standard & BATTERY_SIGNS:
-            wanted += [key for key, (power, _) in FROM_POWER.items() if power in standard]
+        wanted = _wanted_counters(identity, standard) if self._adds_up else []
         self._computed = [key for key in wanted if key not in taken and key not in summed]
         return summed + self._computed
 
@@ -143,14 +139,18 @@ class DeviceEnergy:
             counter = continued.get(key)
             state[key] = counter.value if counter and counter.doubted_value is None else None
         state.pop(CONTINUED, None)
-        followed = {key: continued[key] for key in own if key in continued}
-        followed = {key: counter for key, counter in followed.items() if state[key] is not None}
-        if any(abs(counter.value - state[key]) > _ROUNDING for key, counter in followed.items()):
-            state[CONTINUED] = {
-                key: followed[key].value if key in followed else state[key]
-                for key in self._all_counters or own
-            }
+        if differing := self._differing_from_unit(own, state):
+            state[CONTINUED] = {key: state[key] for key in self._all_counters or own} | differing
         return state
+
+    def _differing_from_unit(self, own: Collection[str], state: Values) -> Values:
+        """The continued counters that are not what the unit itself reads."""
+        differing = {}
+        for key in own:
+            counter = self._memory.continued.get(key)
+            if counter and state[key] is not None and abs(counter.value - state[key]) > _ROUNDING:
+                differing[key] = counter.value
+        return differing
 
     def _start_guard(self, now: float) -> None:
         memory = self._memory
@@ -219,6 +219,14 @@ class DeviceEnergy:
         hours = values.get("operating_hours")
         worked = 3600 * (hours - hours_before.value) if hours and hours_before else 0
         return gap - worked > _LEAST_REST
+
+
+def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:
+    """Those that the Energy dashboard needs, and that could be added up if the unit lacks them."""
+    wanted = ["energy_total"] if identity.counts_only_days else []
+    if identity.kind in INVERTERS and standard & BATTERY_SIGNS:
+        wanted += [key for key, (power, _) in FROM_POWER.items() if power in standard]
+    return wanted
 
 
 def _bridge(counter: ContinuedCounter, found: Break, field: Field) -> None:

@@ -117,19 +117,15 @@ class CounterGuard:
             if value < 0 or (value == 0 and self._is_false_zero(key, counters, values)):
                 self._drop_candidate(key)
                 continue
-            last = self._readings.get(key)
             sample = _Sample(key, field, value, now, power)
-            if last is None or self._follows(last.value, sample):
-                if last and key in restarted and value != last.value:
-                    breaks.append(Break(key, last.value, 0, is_reset=False))
-                self._accept(sample)
-                continue
-            if key in restarted or self._may_have_restarted(sample, counters):
-                self._in_question.add(key)
-            if found := self._judge(last.value, sample):
+            if self._follows(sample):
+                found = self._take_following(sample, has_rested=key in restarted)
+            else:
+                if key in restarted or self._may_have_restarted(sample, counters):
+                    self._in_question.add(key)
+                found = self._take_odd(sample)
+            if found:
                 breaks.append(found)
-                self._accept(sample)
-                self.must_save = True
         return [each for each in breaks if each.start != each.old]
 
     def interrupt(self) -> None:
@@ -147,7 +143,28 @@ class CounterGuard:
         self._read_at.pop(key, None)
         self._drop_candidate(key)
 
-    def _follows(self, last: float, sample: _Sample) -> bool:
+    def _take_following(self, sample: _Sample, *, has_rested: bool) -> Break | None:
+        last = self._readings.get(sample.key)
+        found = None
+        if last and has_rested and sample.value != last.value:
+            found = Break(sample.key, last.value, 0, is_reset=False)
+        self._accept(sample)
+        return found
+
+    def _take_odd(self, sample: _Sample) -> Break | None:
+        candidate = self._add_to_candidate(sample)
+        if candidate.samples == 1:
+            return None
+        found = self._judge(self._readings[sample.key].value, sample, candidate)
+        if found:
+            self._accept(sample)
+            self.must_save = True
+        return found
+
+    def _follows(self, sample: _Sample) -> bool:
+        if sample.key not in self._readings:
+            return True
+        last = self._readings[sample.key].value
         # A lifetime counter's first 0 may have been false, so no gap explains a leap from it.
         is_from_zero = last == 0 and sample.field.kind is Kind.LIFETIME
         seconds = 0 if is_from_zero else self.age(sample.key, sample.at)
@@ -196,22 +213,25 @@ class CounterGuard:
         self._candidates.pop(key, None)
         self._in_question.discard(key)
 
-    def _judge(self, old: float, sample: _Sample) -> Break | None:
-        """Whether the level of a sample that cannot follow the last has held for long enough."""
-        key = sample.key
-        candidate = self._add_to_candidate(sample)
-        if candidate.samples == 1:
-            return None
-        if sample.field.kind is Kind.LIFETIME and old == 0:
+    def _judge(self, old: float, sample: _Sample, candidate: _Candidate) -> Break | None:
+        """Whether a candidate of at least two samples is the counter's new level."""
+        key, kind = sample.key, sample.field.kind
+        if kind is Kind.LIFETIME and old == 0:  # the 0 was false
             return Break(key, old, candidate.first, is_reset=False)
         if self._is_rise_since_last_run(old, sample):
             return Break(key, old, old)
         has_held = sample.at - candidate.first_at >= _RESET_AFTER
-        if sample.field.kind is Kind.PERIOD and sample.value < old:
-            is_plain = sample.value < old / 2 or key in self._in_question
-            is_restart = has_held or (is_plain and candidate.samples >= _PERIOD_RESET_SAMPLES)
+        if kind is Kind.PERIOD and sample.value < old:
+            is_restart = has_held or self._is_plain_restart(old, sample, candidate)
             return Break(key, old, 0, is_reset=False) if is_restart else None
-        return Break(key, old, self._start_of_reset(old, sample, candidate)) if has_held else None
+        if has_held:
+            return Break(key, old, self._start_of_reset(old, sample, candidate))
+        return None
+
+    def _is_plain_restart(self, old: float, sample: _Sample, candidate: _Candidate) -> bool:
+        if candidate.samples < _PERIOD_RESET_SAMPLES:
+            return False
+        return sample.value < old / 2 or sample.key in self._in_question
 
     def _add_to_candidate(self, sample: _Sample) -> _Candidate:
         candidate = self._candidates.get(sample.key)

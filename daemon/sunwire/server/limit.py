@@ -103,15 +103,12 @@ class ClientLimit:
         due_before = self._commander.due(POWER_LIMIT, self._source)
         if asked.WMaxLim_Ena and asked.WMaxLimPct_RvrtTms:
             self._commander.renew(POWER_LIMIT, self._source, asked.WMaxLimPct_RvrtTms)
-        if not (self._client.waiting or self._is_passing_on) and self._is_through(asked):
+        is_busy = self._client.waiting or self._is_passing_on
+        if not is_busy and self._is_through(asked):
             self._client.registers = asked
             return
-        outcome = self._enqueue(asked)
-        await asyncio.wait([outcome], timeout=_REPLY_PATIENCE)
-        if not outcome.done():
-            if shown.WMaxLim_Ena and not asked.WMaxLim_Ena:
-                await self._store.save()  # nothing else would ever end the limit after a crash
-        elif code := _FAILURES.get(outcome.result().status):
+        is_lift = shown.WMaxLim_Ena > asked.WMaxLim_Ena
+        if code := await self._await_outcome(self._enqueue(asked), is_lift):
             if due_before is not None:
                 self._commander.renew(POWER_LIMIT, self._source, due_before - self._loop.time())
             raise Refused("the device did not take it", code)
@@ -129,6 +126,15 @@ class ClientLimit:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(delay, _TICK)):
                     await self._wake.wait()
+
+    async def _await_outcome(self, outcome: asyncio.Future[Result], is_lift: bool) -> int | None:
+        """The exception code, if the write fails before the client has to be answered."""
+        await asyncio.wait([outcome], timeout=_REPLY_PATIENCE)
+        if outcome.done():
+            return _FAILURES.get(outcome.result().status)
+        if is_lift:
+            await self._store.save()  # nothing else would ever end the limit after a crash
+        return None
 
     def _enqueue(self, asked: _Registers) -> asyncio.Future[Result]:
         client = self._client
