@@ -7,6 +7,7 @@ import pytest
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import Refusal
+from sunwire.state import store
 from tests.support.sunspec import handmade
 from tests.support.world import CONEXT_LIMIT, World, conext, on_virtual_time, set_limit_by_hand
 
@@ -74,10 +75,11 @@ async def test_a_limit_without_timer_or_record_is_reported_once(world):
     assert unit.source.limit == 100
 
 
-async def test_a_limit_that_a_datamanager_keeps_alive_is_reported_too(world):
+@pytest.mark.parametrize(("control", "value"), [("power_limit", 30), ("enabled", False)])
+async def test_a_value_that_a_datamanager_keeps_alive_is_reported_too(world, control, value):
     symo = await world.attach("roof", Symo(world.plant), access="control", interval=60)
     await world.start()
-    await world.command("roof", "power_limit", 30, 100)
+    await world.command("roof", control, value, 100)
     await lose_file(world)
     await asyncio.sleep(1000)
     assert (len(world.events("limit_found")), len(symo.writes)) == (1, 1)
@@ -377,13 +379,118 @@ async def test_a_command_waits_for_a_reload(world, change, delay):
     assert symo.source.limit == 40
 
 
-@pytest.mark.parametrize("table", ["devices.roof", "mqtt"])
-async def test_commands_that_are_queued_when_a_reload_begins_are_carried_out(world, table):
+@pytest.mark.parametrize("change", ["the id", "the topics", "the login"])
+async def test_commands_that_are_queued_when_a_reload_begins_are_carried_out(world, change):
     await world.attach("roof", Gen24(world.plant), access="control", pause=0.2)
     await world.start()
     for control, value in (("power_limit", 40), ("battery_mode", "hold"), ("battery_min_soc", 20)):
         world.send("roof", control, value)
     await asyncio.sleep(0.1)
-    world.tables[table] |= {"value_topics": True} if table == "mqtt" else {"name": "Roof"}
+    if change == "the id":
+        world.rename("roof", "barn")
+    else:
+        world.tables["mqtt"] |= {"value_topics": True} if "topics" in change else {"username": "u"}
     await world.reload(20)
     assert [result["status"] for result in world.on("/result")] == ["ok"] * 3
+
+
+async def test_no_command_is_missed_while_the_topics_change(world):
+    await world.attach("roof", Symo(world.plant), access="control")
+    await world.start()
+    world.tables["homeassistant"] = {"enabled": False}
+    world.begin_reload()
+    sent = set()
+    for _ in range(200):
+        sent.add(world.send("roof", "power_limit", 50))
+        await asyncio.sleep(0)
+    await asyncio.sleep(10)
+    assert {result["id"] for result in world.on("/result")} == sent
+
+
+@pytest.mark.parametrize("has_been_polled", [True, False])
+async def test_a_queued_command_stays_with_its_unit_through_a_reload(world, has_been_polled):
+    await world.attach("roof", Gen24(world.plant), access="control", pause=0.2)
+    other = await world.attach("barn", Gen24(world.plant, serial="2"), pause=0.2)
+    await world.start()
+    roof, barn = world.tables["devices.roof"], world.tables["devices.barn"]
+    if not has_been_polled:
+        roof["name"] = "Roof"
+        await world.reload(0)
+    world.send("roof", "battery_min_soc", 20)
+    world.send("roof", "power_limit", 10)
+    await asyncio.sleep(0.1)
+    roof["port"], barn["port"] = barn["port"], roof["port"]
+    await world.reload(30)
+    assert ([*other.writes], len(world.on("/result"))) == ([], 2)
+
+
+async def test_the_site_starts_from_every_file_that_it_has_saved(world, monkeypatch):
+    await regulated(world, Symo(world.plant))
+    files = []
+
+    async def save_and_copy(save):
+        save()
+        files.append(world.copy_files())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "in_thread", save_and_copy)
+        await world.command("site", "export_limit", 1000, 600)
+        await world.command("site", "export_limit", 2000)
+    limits = set()
+    for each in files:
+        await world.stop()
+        world.restore_files(each)
+        await world.start()
+        limits.add(world.state("site")["export_limit"])
+    assert limits == {0, 1000, 2000}
+
+
+async def test_a_stale_file_with_a_clients_limit_overrules_no_later_decision(world):
+    symo = await world.attach("roof", Symo(world.plant), access="control")
+    world.serve("roof")
+    await world.start()
+    await world.client_writes(30, 20)
+    await asyncio.sleep(10)
+    stale = world.copy_files()
+    await asyncio.sleep(20)
+    await world.command("roof", "power_limit", 60)
+    await world.stop()
+    world.restore_files(stale)
+    symo.writes.clear()
+    await world.start(60)
+    assert (symo.source.limit, [*symo.writes]) == (60, [])
+
+
+async def test_a_clients_limit_outlives_a_reboot_to_the_owners_value(world):
+    unit = await world.attach("roof", conext(world.plant), access="control")
+    world.serve("roof", min_write_interval=5)
+    await world.start()
+    await world.command("roof", "power_limit", 70)
+    await world.client_writes(30)
+    await world.stop()
+    set_limit_by_hand(unit, 70)
+    await world.start()
+    assert (unit.source.limit, await world.client_reads()) == (30, [3000, 0, 0, 0, 1])
+
+
+async def test_a_write_that_fails_after_its_answer_extends_nothing(world):
+    unit = await world.attach("roof", conext(world.plant), access="control")
+    world.serve("roof", min_write_interval=5)
+    await world.start()
+    await world.client_writes(40, 10)
+    unit.write = refuse
+    assert await world.client_writes(90, 3600) == 0
+    await asyncio.sleep(6)
+    del unit.write
+    assert await world.client_reads() == [4000, 0, 10, 0, 1]
+    await asyncio.sleep(6)
+    assert unit.source.limit == 100
+
+
+async def test_a_return_outlives_a_new_base_topic_along_with_a_new_address(world):
+    unit = await world.attach("roof", conext(world.plant), access="control")
+    await world.start()
+    await world.command("roof", "power_limit", 20, 8)
+    await world.attach("roof", unit, access="control")
+    await change_base_topic(world)
+    assert unit.source.limit == 100

@@ -104,6 +104,14 @@ class World:
         self.tables[f"devices.{name}"] = table | keys
         return unit
 
+    async def attach_bus(self, name, bus, **keys):
+        """For the serial families, as through a gateway."""
+        wire = Wire(bus)
+        await wire.listen()
+        self._wires[wire.port] = wire
+        table = {"host": "127.0.0.1", "port": wire.port, "framing": "rtu"}
+        self.tables[f"devices.{name}"] = table | keys
+
     def regulate(self, name, **keys):
         self.tables["site"] = {"grid_meter": "meter"}
         self.tables["site.export_limit"] = {"devices": [name]} | keys

@@ -34,10 +34,11 @@ class View:
         self.states: dict[str, Values] = {}
         self._models: dict[str, str] = {}
         self.connection = Connection(broker, f"sunwire-demo-{uuid.uuid4().hex[:8]}")
-        self.connection.subscribe(_AVAILABILITY, self._make_way)
+        handlers = {_AVAILABILITY: self._make_way}
         for base in (self.base, f"{self.base}-demo"):
-            self.connection.subscribe(f"{base}/+/state", self._on_message)
-            self.connection.subscribe(f"{base}/+/info", self._on_message)
+            handlers[f"{base}/+/state"] = self._on_message
+            handlers[f"{base}/+/info"] = self._on_message
+        self.connection.subscribe(handlers)
 
     async def open(self) -> None:
         await self.connection.open()

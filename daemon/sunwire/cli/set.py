@@ -45,8 +45,9 @@ async def run(args: Namespace) -> int:
             await connection.watch()
         results.put_nowait(None)
 
-    connection.subscribe(f"{base}/{args.device}/result", on_result)
-    connection.subscribe(f"{base}/bridge/availability", on_availability)
+    connection.subscribe(
+        {f"{base}/{args.device}/result": on_result, f"{base}/bridge/availability": on_availability}
+    )
     await connection.open()
     watching = asyncio.create_task(watch())
     result = None

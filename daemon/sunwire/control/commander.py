@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from sunwire.control.claims import OWNER, Claim, in_force, is_final, live, persisted_part
 from sunwire.control.delivery import Deliveries, Delivery
-from sunwire.control.found_limit import FoundLimit
+from sunwire.control.found_values import FoundValues
 from sunwire.control.ledger import Group, Ledger, ledger_of
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
@@ -48,8 +48,8 @@ class Commander:
         self._wake = asyncio.Event()
         self._sources: Collection[str] | None = None  # besides the owner; None for any
         self._unit: UnitRecord | None = None  # the record that it has taken charge of
-        self._found_limit: FoundLimit | None = None
-        self._has_looked_for_limit = False
+        self._found_values: FoundValues | None = None
+        self._has_looked_for_values = False
         self._saved: object = None
 
     def submit(self, command: Command, reply: Reply, source: str = OWNER) -> None:
@@ -68,6 +68,18 @@ class Commander:
         """Raises what `submit` would reply at once. Until the first poll, that is little."""
         if self.device.online is not None or self.device.access == "read":
             self._policy.check(command, source)
+
+    def resubmit(self, waiting: Waiting) -> None:
+        """Takes a command from before a reload, which stays meant for the same unit."""
+        self.submit(waiting.command, waiting.reply, waiting.source)
+        key = (waiting.command.control, waiting.source)
+        if key in self._queue and waiting.unit:
+            self._queue[key] = waiting
+
+    async def finish_waiting(self) -> None:
+        """Returns once it has begun all commands that do not wait for a first poll."""
+        while self._may_serve():
+            await asyncio.sleep(_TICK / 10)
 
     def take_waiting(self) -> list[Waiting]:
         """Hands over the commands that it has not begun, once it has stopped."""
@@ -95,8 +107,8 @@ class Commander:
 
     def notice_state(self) -> None:
         """The device has a new state. Most have no claims, and need not be woken for that."""
-        is_new_unit = self._unit is not self.device.record.unit or not self._has_looked_for_limit
-        if is_new_unit or self._queue or self._found_limit or ledger_of(self.device).groups:
+        is_new_unit = self._unit is not self.device.record.unit or not self._has_looked_for_values
+        if is_new_unit or self._queue or self._found_values or ledger_of(self.device).groups:
             self._wake.set()
 
     def claimed(self, control: str, source: str) -> Any:
@@ -144,15 +156,15 @@ class Commander:
             if not group.claims:
                 del ledger.groups[name]
                 self._deliveries().pop(name, None)
-        self._watch_found_limit(ledger, now)
+        self._watch_found_values(ledger, now)
         self._give_up_on_first_poll(now)
 
     def _take_charge(self) -> None:
         self._unit = self.device.record.unit
         for delivery in self._deliveries().values():
             delivery.is_checked = False
-        self._found_limit = None
-        self._has_looked_for_limit = False
+        self._found_values = None
+        self._has_looked_for_values = False
         # What is pending is saved before the next write, so that the file knows of this run.
         self._saved = None if ledger_of(self.device).is_pending() else self._persisted_part()
 
@@ -168,12 +180,12 @@ class Commander:
         if reconciler.group.claims:
             reconciler.advance(now)
 
-    def _watch_found_limit(self, ledger: Ledger, now: float) -> None:
-        if self.device.online and not self._has_looked_for_limit:
-            self._has_looked_for_limit = True
-            self._found_limit = FoundLimit(self.device, ledger, now)
-        if self._found_limit and not self._found_limit.advance(now):
-            self._found_limit = None
+    def _watch_found_values(self, ledger: Ledger, now: float) -> None:
+        if self.device.online and not self._has_looked_for_values:
+            self._has_looked_for_values = True
+            self._found_values = FoundValues(self.device, ledger, now)
+        if self._found_values and not self._found_values.advance(now):
+            self._found_values = None
 
     def _give_up_on_first_poll(self, now: float) -> None:
         for key, waiting in [*self._queue.items()]:
@@ -270,7 +282,7 @@ class Commander:
             if control.is_write_only and not control.keep_alive and name in ledger.asked
         }
         claims = [[persisted_part(claim) for claim in group.claims] for group in pending]
-        return claims, untold, ledger.shows_timer, ledger.reported_limit
+        return claims, untold, ledger.shows_timer, {**ledger.reported}
 
     async def _save(self) -> None:
         if (needed := self._persisted_part()) != self._saved:

@@ -21,7 +21,7 @@ class Delivery:
     written_at: float | None = None  # None unless this run has written it
     read_back: Setting | None = None  # what the device showed then, if that is known
     result: Result | None = None  # of the write that ended a claim, for its event
-    was_away: bool = False  # the device has been offline since
+    was_away: bool = False  # there has been a gap in the polls since
     attempts: int = 0  # at the write that is due
     retry_at: float | None = None
     losses: int = 0  # in a row

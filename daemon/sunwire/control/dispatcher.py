@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from sunwire.control.claims import OWNER
-from sunwire.control.commander import Commander, Reply
+from sunwire.control.commander import Commander, Reply, Waiting
 from sunwire.polling.device import Device, Observer
 from sunwire.schema.commands import Command, Result
 
@@ -20,6 +20,7 @@ class Dispatcher(Observer):
     def __init__(self) -> None:
         self.commanders: dict[str, Commander] = {}
         self._held: list[_Held] | None = None  # None unless a reload is under way
+        self._unserved: list[tuple[str, Waiting]] = []  # by commanders that the reload removed
         self._has_stopped = False
 
     def submit(self, device_id: str, command: Command, reply: Reply) -> None:
@@ -45,16 +46,20 @@ class Dispatcher(Observer):
 
     def remove(self, device_id: str) -> None:
         """Drops a commander that has stopped. The owner's commands wait for its successor."""
-        held = []
         for waiting in self.commanders.pop(device_id).take_waiting():
             if waiting.source == OWNER:
-                held.append(_Held(device_id, waiting.command, waiting.reply))
+                self._unserved.append((device_id, waiting))
             else:
                 waiting.reply(Result("superseded"))  # its source is rebuilt too, and asks anew
-        self._held = held + (self._held or [])
 
     def release(self) -> None:
         held, self._held = self._held or [], None
+        unserved, self._unserved = self._unserved, []
+        for device_id, waiting in unserved:
+            if device_id in self.commanders and not self._has_stopped:
+                self.commanders[device_id].resubmit(waiting)
+            else:
+                self.submit(device_id, waiting.command, waiting.reply)
         for each in held:
             self.submit(*each)
 

@@ -63,8 +63,7 @@ def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: 
 
 
 def _shows_a_claim(group: Group, device: Device, now: float) -> bool:
-    claims = [claim for claim in group.claims if not claim.is_lasting]
-    claims += [winner(group.claims), in_force(group.claims, now)]
+    claims = [*group.claims, in_force(group.claims, now)]
     settings = [*(claim.setting for claim in claims), *group.also_ours]
     return any(shows(device, setting) for setting in settings)
 

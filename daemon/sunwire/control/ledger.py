@@ -21,7 +21,7 @@ class Ledger(Struct, omit_defaults=True):
     groups: dict[str, Group] = {}  # for as long as a write may be due
     asked: Values = {}  # the owner's last value for each control
     shows_timer: bool = False  # the unit was seen to show the revert time of a stream's limit
-    reported_limit: float | None = None  # a limit of unknown origin that the owner was told of
+    reported: Values = {}  # each value of unknown origin that the owner was told of
 
     def is_pending(self) -> bool:
         """Whether something has to be undone."""

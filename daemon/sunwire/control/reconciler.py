@@ -70,9 +70,7 @@ class Reconciler:
         if finding is Finding.FOREIGN:
             self._drop_overruled(device)
         elif finding is Finding.UNTOLD:
-            # A stream is the likeliest to have been written last.
-            streams = (claim for claim in group.claims if claim.stream)
-            delivery.written = delivery.written or next(streams, None) or winner(group.claims)
+            self._trust_record()
         else:
             claim = in_force(group.claims, now)
             has_leftover_timer = claim.is_lasting and claim.control in device.reverts_to
@@ -124,7 +122,7 @@ class Reconciler:
         for claim in self.group.claims:
             if claim.expiry:
                 claim.expiry.follow_wall_clock(now)
-        if self._device.online is False:
+        if self._device.error:
             self.delivery.was_away = True
         if self._has_lapsed(now):
             self._release_lapsed()
@@ -161,7 +159,8 @@ class Reconciler:
         except (Rejected, DeviceError) as error:
             result = Result.of(error)
         delivery.attempts += 1
-        has_tried_enough = is_routine or delivery.attempts >= _UNVERIFIED_TRIES
+        is_second_time = is_routine or reason is Reason.LOST
+        has_tried_enough = is_second_time or delivery.attempts >= _UNVERIFIED_TRIES
         if result.status == "ok" or (result.status == "unverified" and has_tried_enough):
             self._confirm(claim, result)
             delivery.result = result
@@ -172,6 +171,24 @@ class Reconciler:
             what = "restore" if reason is Reason.LOST else "undo"
             self._warn(f"cannot {what} a command yet", control=claim.control, reason=result.error)
         delivery.postpone(self._now())
+
+    def _trust_record(self) -> None:
+        """For a device that does not tell the control's value. A reload leaves no doubt."""
+        delivery, claims = self.delivery, self.group.claims
+        if delivery.written:
+            return
+        for index, claim in enumerate(claims):
+            # The setpoint that a timed one was to return to has lapsed during the stop.
+            if (successor := claim.successor()) and self._keep_alive(successor):
+                claims[index] = structs.replace(claim, then=self._after_lapse(claim))
+        # A stream is the likeliest to have been written last.
+        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
+        delivery.was_away = True
+
+    def _after_lapse(self, claim: Claim) -> Setting | None:
+        if claim.expiry and claim.control in self._policy.fallback:
+            return claim.then
+        return Setting(claim.control, self._device.controls[claim.control].release)
 
     def _begin(self, claims: list[Claim]) -> None:
         """The first of several claims is the owner's value as it was found."""
@@ -232,8 +249,6 @@ class Reconciler:
                 value=device.present(control),
             )
         self.group.claims = []
-        for name in device.peers(control):
-            self._ledger.asked.pop(name, None)
 
     def _drop_ended(self, now: float) -> None:
         in_place = in_force(self.group.claims, now)
@@ -268,9 +283,11 @@ class Reconciler:
 
     def _has_forgotten(self, claim: Claim, running: list[Claim]) -> bool:
         device, read_back = self._device, self.delivery.read_back
+        control = device.controls.get(claim.control)
+        if control and control.is_write_only and self.delivery.was_away:
+            return not device.error  # it may have rebooted, and nothing would show that
         if not evidence.tells(device, claim.control):
-            control = device.controls.get(claim.control)
-            return self.delivery.was_away and control is not None and control.is_write_only
+            return False
         if read_back is None:
             return False  # it was never seen to hold it
         if evidence.shows(device, read_back) or evidence.shows(device, claim.setting):
@@ -302,9 +319,7 @@ class Reconciler:
         claim = self.group.claims[-1]
         name = claim.control
         self.delivery.written_at = None
-        has_fallback = claim.expiry is not None and name in self._policy.fallback
-        release = Setting(name, self._device.controls[name].release)
-        self.end(claim.source, claim.then if has_fallback else release)
+        self.end(claim.source, self._after_lapse(claim))
         self._warn(f"{name} {_LAPSED}")
         self._device.show_written({name: None})
         self._device.report(Event("command_expired", f"{name} {_LAPSED}", {"control": name}))

@@ -65,6 +65,7 @@ class Bridge(Observer):
         dispatcher: Dispatcher,
         recovery: Recipient,
         send_result: Callable[[str, bytes], None],
+        on_grid_message: Callable[[Message], None],
     ) -> None:
         """`send_result` goes by the bridge of the moment, since a command can outlast this one."""
         self._base = base = config.mqtt.base_topic
@@ -72,6 +73,7 @@ class Bridge(Observer):
         self._dispatcher = dispatcher
         self._commanders = dispatcher.commanders
         self._send_result = send_result
+        self._on_grid_message = on_grid_message
         self._has_value_topics = config.mqtt.value_topics
         self._keys: dict[str, tuple[str, ...]] = {}
         self._removed: set[str] = set()
@@ -84,7 +86,14 @@ class Bridge(Observer):
         self._last_states = LastStates(self.connection, base, availability, recovery)
         self.connection.before_publishing(self._last_states.read)
         self.connection.retain(availability, ONLINE)
-        self._subscribe(config.homeassistant)
+        self._subscribe(config)
+
+    def reconfigure(self, config: Config) -> None:
+        """Takes other topics on the same connection, so that no command is missed."""
+        self._has_value_topics = config.mqtt.value_topics
+        self._announcer.close()
+        self._announcer = Announcer(config.homeassistant, self._base, self.connection)
+        self._subscribe(config)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -161,17 +170,22 @@ class Bridge(Observer):
             f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event))
         )
 
-    def _subscribe(self, assistant: HomeAssistant) -> None:
-        base, subscribe = self._base, self.connection.subscribe
-        subscribe(f"{base}/+/set/+", self._on_command)
-        subscribe(f"{base}/+/info", self._on_info)
-        subscribe(f"{base}/+/settings", self._on_settings)
+    def _subscribe(self, config: Config) -> None:
+        base = self._base
+        handlers: dict[str, Callable[[Message], None]] = {
+            f"{base}/+/set/+": self._on_command,
+            f"{base}/+/info": self._on_info,
+            f"{base}/+/settings": self._on_settings,
+        }
         if not self._has_value_topics:
-            subscribe(f"{base}/+/state/+", self._on_old_value)
-        if assistant.enabled:
+            handlers[f"{base}/+/state/+"] = self._on_old_value
+        if config.homeassistant.enabled:
             # Home Assistant's birth topic is a setting of its own, which does not follow `prefix`.
-            for prefix in (assistant.prefix, HomeAssistant().prefix):
-                subscribe(f"{prefix}/status", self._on_birth)
+            for prefix in (config.homeassistant.prefix, HomeAssistant().prefix):
+                handlers[f"{prefix}/status"] = self._on_birth
+        if config.site and (topic := config.site.table.grid_topic):
+            handlers[topic] = self._on_grid_message
+        self.connection.subscribe(handlers)
 
     def _on_command(self, message: Message) -> None:
         device_id, _, control = message.topic.split("/")[-3:]

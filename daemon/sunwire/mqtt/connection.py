@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, NamedTuple
 
 import structlog
@@ -67,13 +67,20 @@ class Connection:
         self._inbox: list[paho.MQTTMessage] = []
         self._lost = asyncio.Event()
         self._refusal: BrokerError | None = None
-        self._subscription: int | None = None
+        self._subscriptions: dict[int | None, list[str]] = {}  # that await their answers
         self._descriptor = -1
         self._is_backed_up = False
 
-    def subscribe(self, pattern: str, handler: Callable[[Message], None]) -> None:
-        """Takes effect with the next connection."""
-        self._handlers[pattern] = handler
+    def subscribe(self, handlers: Mapping[str, Callable[[Message], None]]) -> None:
+        """Takes a handler for each pattern, in place of those so far. They last across outages."""
+        added = [pattern for pattern in handlers if pattern not in self._handlers]
+        dropped = [pattern for pattern in self._handlers if pattern not in handlers]
+        self._handlers = {**handlers}
+        if self._client and self.connected.is_set():
+            self._send_subscription(self._client, added)
+            if dropped:
+                self.stop_listening(*dropped)
+            self._pump()
 
     @property
     def broker_limits(self) -> limits.Limits:
@@ -268,8 +275,7 @@ class Connection:
         self, client: paho.Client, _data: Any, _flags: Any, reason: Any, _: Any
     ) -> None:
         if not reason.is_failure:
-            if self._handlers:
-                _, self._subscription = client.subscribe([(each, 1) for each in self._handlers])
+            self._send_subscription(client, [*self._handlers])
             self._outbox.start(carefully=self._was_cut_short)
             self.connected.set()
             if self._preparation:
@@ -286,6 +292,11 @@ class Connection:
                 f"the broker at {self._config!r} refused the connection ({reason})"
             )
 
+    def _send_subscription(self, client: paho.Client, patterns: list[str]) -> None:
+        if patterns:
+            _, number = client.subscribe([(pattern, 1) for pattern in patterns])
+            self._subscriptions[number] = patterns
+
     async def _prepare(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
         try:
             await job()
@@ -298,8 +309,8 @@ class Connection:
     def _on_suback(self, _client: Any, _data: Any, number: int, reasons: list[Any], _: Any) -> None:
         if answered := self._subacks.pop(number, None):
             answered.set()
-        for pattern, reason in zip(self._handlers, reasons, strict=False):
-            if reason.is_failure and number == self._subscription:
+        for pattern, reason in zip(self._subscriptions.pop(number, ()), reasons, strict=False):
+            if reason.is_failure:
                 self._complain(
                     f"refused the subscription to {pattern}, so nothing on it will arrive; "
                     "let this login read it in the broker's ACL"
@@ -365,6 +376,7 @@ class Connection:
             self._preparing.cancel()
         self._listeners.clear()
         self._subacks.clear()
+        self._subscriptions.clear()
         self.connected.clear()
         self.publishing.clear()
         self._lost.set()

@@ -193,11 +193,18 @@ class ClientLimit:
         pause = max(_LEAST_GAP, now - started)
         if result.status in _FAILURES:
             client.registers = before
+            self._take_back_renewal(request.written_at + before.WMaxLimPct_RvrtTms)
         else:
             client.passed_at = time.time()
             pause = self._least_gap or pause
         self._next_turn = now + pause
         return result
+
+    def _take_back_renewal(self, latest_due: float) -> None:
+        """The registers have gone back, and so does the lifetime."""
+        due = self._commander.due(POWER_LIMIT, self._source)
+        if due is not None and due > latest_due:
+            self._commander.renew(POWER_LIMIT, self._source, latest_due - self._loop.time())
 
     async def _claim(self, asked: _Registers, written_at: float) -> Result:
         lifetime = None

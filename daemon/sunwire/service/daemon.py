@@ -154,7 +154,9 @@ class Daemon:
             parts = plan.parts(reload.config)
             outdated = {name for name, basis in self._parts.items() if parts.get(name) != basis}
             changed = sorted(outdated | (parts.keys() - self._parts.keys()))
-            await self._take_down(outdated, reload.config)
+            await self._take_down(
+                outdated, reload.config, plan.keeps_connection(self._parts, parts)
+            )
             self._parts = {name: parts[name] for name in self._parts.keys() - outdated}
             self._config = reload.config
             self._build(parts)
@@ -165,9 +167,9 @@ class Daemon:
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
             reload.changed.set_result(changed)
 
-    async def _take_down(self, outdated: set[str], config: Config) -> None:
+    async def _take_down(self, outdated: set[str], config: Config, keeps_connection: bool) -> None:
         # A bridge that cannot connect would leave the last values online for good.
-        is_same_home = BRIDGE in outdated and plan.home(config) == plan.home(self._config)
+        is_same_home = not keeps_connection and plan.home(config) == plan.home(self._config)
         stays_online = is_same_home and await can_connect(config)
         self._recovery.pause()
         await self._stop(*outdated & {SERVER, PAGE})
@@ -177,10 +179,14 @@ class Daemon:
         wanted = {poller.bus.line.port for poller in self._pollers.values()}
         for port in self._buses.keys() - wanted - {devices[0].port for devices in config.buses}:
             await self._buses.pop(port).line.retire()
-        if BRIDGE in outdated:
+        if not keeps_connection:
             await self._replace_bridge(config, stays_online)
+        await self._store.move(state_file.path_for(config))
+        if keeps_connection and BRIDGE in outdated:
+            self.bridge.reconfigure(config)
 
     async def _remove_site(self, site: "Site") -> None:
+        await site.commander.finish_waiting()
         async with site.hold():  # so that no command is cut short
             await self._stop(SITE)
         self._observers.remove(site)
@@ -189,6 +195,7 @@ class Daemon:
 
     async def _remove_device(self, name: str) -> None:
         poller = self._pollers[name]
+        await self._commanders[name].finish_waiting()
         async with poller.bus.line.hold():  # so that no request and no command is cut short
             await self._stop(name)
         poller.settle()
@@ -208,7 +215,6 @@ class Daemon:
             await old.hand_over()
         else:
             await old.close(plan.addresses(self._config))
-        await self._store.move(state_file.path_for(config))
 
     def _build(self, parts: dict[str, object]) -> None:
         config, new = self._config, parts.keys() - self._parts.keys()
@@ -273,11 +279,10 @@ class Daemon:
             self._dispatcher,
             self._recovery,
             lambda topic, payload: self.bridge.connection.send(topic, payload),
+            self._take_grid_message,
         )
         self._observers.insert(0, self.bridge)
         self._waiting[BRIDGE] = [self.bridge.run]
-        if config.site and (topic := config.site.table.grid_topic):
-            self.bridge.connection.subscribe(topic, self._take_grid_message)
 
     def _take_grid_message(self, message: Message) -> None:
         if self._site:

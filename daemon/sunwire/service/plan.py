@@ -1,7 +1,11 @@
 """The parts that a configuration calls for, and what each of them depends on."""
 
 import contextlib
+from collections.abc import Mapping
 from importlib.util import find_spec
+from typing import NamedTuple
+
+from msgspec import structs
 
 from sunwire import drivers
 from sunwire.config.model import Config
@@ -13,11 +17,18 @@ from sunwire.state.records import Address
 BRIDGE, SITE, PAGE, SERVER = "bridge", "site", "[http]", "[modbus_server]"
 
 
+class _BridgeBasis(NamedTuple):
+    login: object  # what takes a new connection
+    topics: object
+
+
 def parts(config: Config) -> dict[str, object]:
     """By name. A reload keeps the parts for which this stays equal."""
     found: dict[str, object] = dict(config.devices)
     grid_topic = config.site and config.site.table.grid_topic
-    found[BRIDGE] = (config.mqtt, config.homeassistant, config.state_dir, grid_topic, _ages(config))
+    login = (structs.replace(config.mqtt, value_topics=False), _ages(config))
+    topics = (config.mqtt.value_topics, config.homeassistant, config.state_dir, grid_topic)
+    found[BRIDGE] = _BridgeBasis(login, topics)
     if config.site:
         found[SITE] = (config.site, config.devices)
     if config.http:
@@ -28,6 +39,12 @@ def parts(config: Config) -> dict[str, object]:
             [found[unit.device] for unit in config.server.units.values()],
         )
     return found
+
+
+def keeps_connection(old: Mapping[str, object], new: Mapping[str, object]) -> bool:
+    before, after = old[BRIDGE], new[BRIDGE]
+    assert isinstance(before, _BridgeBasis) and isinstance(after, _BridgeBasis)
+    return before.login == after.login
 
 
 def home(config: Config) -> object:

@@ -28,37 +28,45 @@ def path_for(config: Config) -> Path:
 
 def open_store(config: Config) -> Store:
     path = path_for(config)
+    units: list[dict[str, Any]] = []
     with contextlib.suppress(OSError):  # the store names the trouble with the folder
-        others = [] if path.exists() else config.state_dir.glob("state*.json")
-        for other in sorted(others, key=lambda each: each.stat().st_mtime, reverse=True):
-            if _take_over(other, path, config):
+        for other, content in _earlier_files(config) if not path.exists() else ():
+            if _has_device_of(content, config):
+                other.rename(path)
                 log.info("going on with the state of another base topic", was=str(other))
-                break
-    return Store(path, config.path)
+                return Store(path, config.path)
+            # Either the addresses have changed too, or it is a second container's, whose
+            # configuration has the same path. So the file stays, and the serial numbers decide.
+            if content.config == str(config.path):
+                units += [saved["unit"] for saved in content.devices.values() if "unit" in saved]
+    opened = Store(path, config.path)
+    for saved in units:
+        if isinstance(saved, dict):
+            opened.add_spare_unit(saved)
+    return opened
 
 
-def _take_over(other: Path, path: Path, config: Config) -> bool:
-    try:
-        lock = store.lock(other)
-    except OSError:
-        return False  # its daemon is running
-    try:
-        content = store.peek(other)
-        if content is None or not _is_ours(content, config):
-            return False
-        other.rename(path)
-        return True
-    finally:
-        os.close(lock)
+def _earlier_files(config: Config) -> list[tuple[Path, store.Content]]:
+    """Those in the folder that no other daemon is known to have, the latest first."""
+    files = config.state_dir.glob("state*.json")
+    found = []
+    for file in sorted(files, key=lambda each: each.stat().st_mtime, reverse=True):
+        try:
+            os.close(store.lock(file))
+        except OSError:
+            continue  # its daemon is running
+        content = store.peek(file)
+        if content and not _is_of_other_configuration(content, config):
+            found.append((file, content))
+    return found
 
 
-def _is_ours(content: store.Content, config: Config) -> bool:
-    """Whether this configuration wrote it, and not that of a second daemon which is stopped.
+def _is_of_other_configuration(content: store.Content, config: Config) -> bool:
+    named = content.config
+    return named is not None and named != str(config.path) and Path(named).exists()
 
-    In containers, two configurations can have one path. So a device must be the same as well.
-    """
-    if content.config and content.config != str(config.path) and Path(content.config).exists():
-        return False
+
+def _has_device_of(content: store.Content, config: Config) -> bool:
     addresses = [[*address] for address in plan.addresses(config).values() if address]
 
     def is_configured(device_id: str, saved: dict[str, Any]) -> bool:

@@ -6,6 +6,7 @@ import fcntl
 import hashlib
 import os
 import shutil
+import time
 import zlib
 from itertools import count
 from pathlib import Path
@@ -64,6 +65,12 @@ class Store:
         if device_id not in self.devices:
             self.devices[device_id] = DeviceRecord(device_id, {}, self._set_aside)
         return self.devices[device_id]
+
+    def add_spare_unit(self, saved: dict[str, Any]) -> None:
+        """Takes a unit's record from another file."""
+        unit = UnitRecord(saved, self._set_aside)
+        unit.tag.left_at = time.time()
+        self.spare_units.append(unit)
 
     async def move(self, path: Path) -> None:
         """Goes on in another file, with all that it knows."""

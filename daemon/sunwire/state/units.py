@@ -129,13 +129,15 @@ class Units:
 def _has_lost_its_unit(device: DeviceRecord, in_use: set[tuple[str, str]]) -> bool:
     """Whether the configuration alone shows that its unit is no longer the device's.
 
-    A unit without a serial number whose address nobody has any more has most likely moved to its
-    device's new address, as when an adapter gets another name. So the device keeps it.
+    A unit without a serial number stays with its device if only the port is another, and nobody
+    has the old address any more. Most likely its adapter or gateway has just got another name.
     """
     if not _has_same_driver(device.unit, device):
         return True
-    address = device.unit.tag.address
-    return bool(address and address.key in in_use and _has_moved_without_serial_number(device))
+    old, new = device.unit.tag.address, device.tag.address
+    if not (old and new and _has_moved_without_serial_number(device)):
+        return False
+    return old.key in in_use or old.unit != new.unit
 
 
 def _has_moved_without_serial_number(device: DeviceRecord) -> bool:

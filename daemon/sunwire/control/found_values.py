@@ -1,0 +1,92 @@
+"""Telling the owner of a value that nobody is known to want.
+
+After a lost state file, a limit on a device may be the owner's own, or one that sunwire would have
+lifted. Nothing tells which, so it is left in place. But once it costs sun, the owner hears of it.
+The same goes for any value whose revert timer fails to end it, since polls restart the timer of a
+Datamanager.
+"""
+
+from typing import Any
+
+import structlog
+
+from sunwire.control.claims import OWNER, POWER_LIMIT
+from sunwire.control.evidence import is_same
+from sunwire.control.ledger import Ledger
+from sunwire.polling.device import Device
+from sunwire.schema.device import Event
+from sunwire.schema.fields import Values
+
+_AT_LIMIT = 3  # % of the rating, by which an output may be below the limit that holds it
+_PATIENCE_WITH_TIMER = 15 * 60
+
+log = structlog.get_logger()
+
+
+class FoundValues:
+    """Watches the values that a unit has when sunwire takes charge of it."""
+
+    def __init__(self, device: Device, ledger: Ledger, now: float) -> None:
+        self._device = device
+        self._ledger = ledger
+        self._found_at = now
+        names = [name for name in (POWER_LIMIT, *device.reverts_to) if name in device.controls]
+        self._watched: Values = {name: self._unclaimed_value(name) for name in names}
+
+    def advance(self, now: float) -> bool:
+        """Returns whether there is still something to watch."""
+        for name, value in [*self._watched.items()] if self._device.online else ():
+            if not self._is_unexplained(name, value):
+                del self._watched[name]
+            elif self._is_due(name, value, now):
+                self._report(name, value)
+                del self._watched[name]
+        return bool(self._watched)
+
+    def _unclaimed_value(self, name: str) -> Any:
+        """What the device shows, or else what the claims will give back to it."""
+        group = self._ledger.groups.get(self._device.controls[name].group or name)
+        for claim in group.claims if group else ():
+            if claim.source == OWNER:
+                setting = claim.then or claim.setting
+                return setting.value if setting.control == name else None
+        return self._device.present(name)
+
+    def _is_unexplained(self, name: str, value: Any) -> bool:
+        control = self._device.controls.get(name)
+        if control is None or control.release is None or value is None:
+            return False
+        known = (control.release, self._ledger.asked.get(name), self._ledger.reported.get(name))
+        is_known = any(is_same(each, value, control.step) for each in known)
+        return not is_known and self._unclaimed_value(name) == value
+
+    def _is_due(self, name: str, value: Any, now: float) -> bool:
+        has_timer = name in self._device.reverts_to
+        if has_timer and now < self._found_at + _PATIENCE_WITH_TIMER:
+            return False
+        return self._holds_back_sun(value) if name == POWER_LIMIT else has_timer
+
+    def _holds_back_sun(self, percent: float) -> bool:
+        device = self._device
+        output = device.state.get("ac_power")
+        if not device.rating or output is None or device.present(POWER_LIMIT) != percent:
+            return False
+        return bool(100 * output / device.rating >= percent - _AT_LIMIT)
+
+    def _report(self, name: str, value: Any) -> None:
+        device = self._device
+        self._ledger.reported[name] = value
+        if name == POWER_LIMIT:
+            finding = (
+                f"a power limit of {value:g} % was found on the device and is holding back sun"
+            )
+        else:
+            finding = (
+                f"{name} was found at {value}, and the device's revert timer has not ended that"
+            )
+        message = (
+            f"{finding}; sunwire has no record of who set it, so it stays. "
+            f"To lift it, run: sunwire set {device.id} {name} {device.controls[name].release}"
+        )
+        log.warning(message, device=device.id)
+        device.report(Event("limit_found", message, {"control": name, "value": value}))
