@@ -8,6 +8,8 @@ import pytest
 from sunwire.schema.keys import continued
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.modbus import RtuBus
+from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.sunspec import handmade
 from tests.support.world import DAY, conext, on_virtual_time
 
@@ -195,3 +197,156 @@ async def test_junk_on_the_broker_changes_no_counter(world, symo, junk):
     await world.start()
     assert series(world, "roof", "energy_total") == [10_698_000]
     assert series(world, "site", "pv_energy") == [0]
+
+
+@pytest.mark.parametrize("old_reading", [1_500_000, 10_698_000])
+async def test_a_stale_file_from_before_a_reset(world, symo, old_reading):
+    symo.source.energy = old_reading
+    world.tables["devices.roof"]["interval"] = 10
+    await world.start()
+    await world.stop()
+    stale = world.copy_files()
+    await world.start()
+    symo.source.energy = 1000
+    await asyncio.sleep(950)
+    await make(symo, 500)
+    await world.stop()
+    since = len(world.messages)
+    world.restore_files(stale)
+    await world.start(60)
+    assert {state["energy_total"] for state in world.on("roof/state", since)} == {1500}
+    assert series(world, "roof", "energy_total", since) == [old_reading + 500]
+    assert series(world, "site", "pv_energy", since) == [500]
+
+
+async def start_with_late_broker(world, seconds=60):
+    world.broker.go_down()
+    await world.start(seconds)
+    world.broker.is_up = True
+    await asyncio.sleep(15)
+
+
+@pytest.mark.parametrize("file", ["behind", "lost"])
+@pytest.mark.parametrize("is_broker_late", [False, True])
+async def test_a_meter_that_is_inverted_at_that_start(world, file, is_broker_late):
+    world.plant.imported, world.plant.exported = 400_000, 900_000
+    await world.attach("meter", Meter(world.plant))
+    world.tables["site"] = {"grid_meter": "meter"}
+    await world.start(100)
+    await world.crash()
+    if file == "lost":
+        world.lose_files()
+    world.tables["devices.meter"]["invert"] = True
+    await (start_with_late_broker(world) if is_broker_late else world.start(60))
+    site = world.state("site")
+    counted = site["energy_import"] + site["energy_export"]
+    assert counted == pytest.approx(world.plant.imported - 400_000, abs=10)
+
+
+async def day_counting_inverter(world, today):
+    unit = SolarInvert(world.plant)
+    unit.source.panels, unit.source.ac, unit.source.energy_today = 0, 0, today
+    await world.attach_bus("roof", RtuBus({1: unit}), driver="solarinvert")
+    world.tables["site"] = {}
+    await world.start()
+    return unit
+
+
+async def test_a_clock_that_is_behind_brings_no_yesterday_back(world):
+    unit = await day_counting_inverter(world, 9000)
+    await world.stop()
+    world.turn_clock(-1800)  # it is really the next day
+    unit.source.energy_today = 3000
+    await start_with_late_broker(world)
+    assert series(world, "roof", "energy_today") == [9000, 3000]
+    assert series(world, "roof", "energy_total") == [9000, 12_000]
+
+
+@pytest.mark.parametrize("file", ["behind", "lost"])
+async def test_the_days_that_pass_without_a_broker_are_kept(world, file):
+    unit = await day_counting_inverter(world, 1000)
+    for unit.source.energy_today in (1050, 1100):
+        await asyncio.sleep(11)
+    await world.crash()
+    if file == "lost":
+        world.lose_files()
+    world.broker.go_down()
+    await world.start()
+    for _ in range(3):
+        world.turn_clock(DAY)
+        for unit.source.energy_today in (0, 300):
+            await asyncio.sleep(20)
+    world.broker.is_up = True
+    await asyncio.sleep(15)
+    site = world.state("site")
+    assert world.state("roof")["energy_total"] == 2000
+    assert (site["pv_energy"], site["pv_energy_today"]) == (1000, 300)
+
+
+@pytest.mark.parametrize("mishap", ["a clock that is behind", "a new id"])
+async def test_a_counter_from_power_goes_on_after_a_crash(world, mishap):
+    models = {103: {"W": 3600, "St": 4}, 802: {"WHRtg": 9000, "W": 3600}}
+    await world.attach("roof", handmade("ACME", models))
+    await world.start(201)
+    await world.crash()
+    name = "barn" if mishap == "a new id" else "roof"
+    world.rename("roof", name)
+    world.turn_clock(0 if mishap == "a new id" else -1800)
+    await start_with_late_broker(world, 86)
+    assert world.state(name)["battery_energy_discharged"] == pytest.approx(300, abs=5)
+
+
+@pytest.mark.parametrize("way", ["removed", "left out"])
+async def test_a_member_comes_back_beside_one_that_has_never_answered(world, symo, way):
+    (await world.attach("barn", conext(world.plant))).is_present = False
+    await world.start()
+    tables = {**world.tables}
+    if way == "removed":
+        del world.tables["devices.roof"]
+    else:
+        world.tables["site"] = {"devices": ["barn"]}
+    await world.reload()
+    await make(symo, 1000)
+    world.tables = tables
+    await world.reload()
+    assert series(world, "site", "pv_energy") == [0]
+
+
+@pytest.mark.parametrize("table", ["site", "devices.roof"])
+async def test_on_a_new_card_a_table_is_added_later(world, symo, table):
+    await world.attach("meter", Meter(world.plant))
+    await world.start()
+    await make(symo, 500)
+    await swap(symo, 4_000_000)
+    await world.stop()
+    world.lose_files()
+    added_later = world.tables.pop(table)
+    await world.start()
+    world.tables[table] = added_later
+    await world.reload()
+    assert series(world, "site", "pv_energy") == [0, 500]
+    assert series(world, "roof", "energy_total") == [10_698_000, 10_698_500]
+
+
+async def test_a_crash_casts_no_doubt_on_a_site_that_had_left(world, symo):
+    world.tables["site"] = site = {"grid_topic": "grid"}
+    await world.start()
+    del world.tables["site"]
+    await world.reload()
+    await world.stop()
+    await world.start()
+    await world.crash()
+    world.tables["site"] = site
+    await world.start()
+    assert world.state("site")["energy_export"] == 0
+
+
+async def test_today_outlasts_a_clock_that_is_days_behind(world, symo):
+    await world.start()
+    await make(symo, 500)
+    await world.stop()
+    world.turn_clock(-3 * DAY)
+    await world.start()
+    world.turn_clock(3 * DAY)
+    await asyncio.sleep(10)
+    assert series(world, "site", "pv_energy_today") == [0, 500]

@@ -176,6 +176,8 @@ class Reconciler:
         """For a device that does not tell the control's value. A reload leaves no doubt."""
         delivery, claims = self.delivery, self.group.claims
         if delivery.written:
+            if delivery.read_back and not delivery.was_away:
+                self._device.show_written(dict([delivery.read_back]))
             return
         for index, claim in enumerate(claims):
             # The setpoint that a timed one was to return to has lapsed during the stop.

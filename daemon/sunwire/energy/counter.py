@@ -10,6 +10,7 @@ than the file did, they go on from the broker's value instead.
 """
 
 import time
+from collections.abc import Mapping
 
 from msgspec import Struct
 
@@ -56,15 +57,26 @@ class ContinuedCounter(Struct, omit_defaults=True, gc=False):
             self.doubted_value = None
 
 
-class Unchecked(Struct):
-    """What the counters stood at when the wait for the broker began.
+class Unchecked(Struct, omit_defaults=True):
+    """What the counters stood at when the wait for the broker began, and what has happened since.
 
     It is saved, since the wait can outlast a run: a new SD card's first start may miss the broker.
     """
 
     since: float  # in Unix time
     values: dict[str, float]
-    read_until: float = 0  # when the unit had last been read
+    saved_at: float = 0  # when the unit had last been read by then
+    read: set[str] = set()  # the unit's own counters that have been read since
+    has_swapped: bool = False
+    former_id: str | None = None  # under which they were published, if they were renamed since
+    is_resumed: bool = False  # the wait began in an earlier run
+
+    def began_after(self, published_at: float) -> bool:
+        """Only a wait from a file can be older than a publication, since a file can be stale.
+
+        So otherwise the clock is not asked, which on a Pi may be days behind.
+        """
+        return not self.is_resumed or published_at <= self.since
 
 
 class Counters(Struct, omit_defaults=True):
@@ -80,6 +92,12 @@ class Counters(Struct, omit_defaults=True):
 
     def last_read_at(self) -> float:
         return 0
+
+    def resume_check(self) -> None:
+        """Takes them up in a new run."""
+        if self.unchecked:
+            self.unchecked.is_resumed = True
+        self.await_check()
 
     def end_check(self) -> None:
         self.unchecked = None
@@ -110,9 +128,17 @@ class Counters(Struct, omit_defaults=True):
             self.unchecked.values[key] = published
         return True
 
+    def outdate(self, key: str) -> None:
+        """The saved value is superseded, so whatever was published is news."""
+        if self.unchecked:
+            self.unchecked.values.pop(key, None)
+
+    def is_behind(self, published: Mapping[str, float]) -> bool:
+        return any(value > (self.last_published(key) or 0) for key, value in published.items())
+
     def counted_since(self, key: str, published: float, published_at: float) -> float:
         """For a counter that is made from power: what it has added since a publication."""
         value = self.continued[key].value
-        if self.unchecked and published_at <= self.unchecked.since:
+        if self.unchecked and self.unchecked.began_after(published_at):
             return value - self.unchecked.values.get(key, 0)
         return max(value - published, 0)

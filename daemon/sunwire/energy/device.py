@@ -9,6 +9,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+from msgspec import structs
+
 from sunwire.energy.counter import ContinuedCounter, watt_hours
 from sunwire.energy.guard import UNKNOWN_RATING, Break, CounterGuard, known_power
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
@@ -59,6 +61,8 @@ class DeviceEnergy:
         readings, brought.parting_readings = brought.parting_readings, {}
         if not difference:
             return None
+        if memory.unchecked:
+            memory.unchecked.has_swapped = True
         memory.forget_readings()
         memory.readings.update(_turned(readings) if memory.inverted else readings)
         for key in memory.readings.keys() & memory.continued.keys():
@@ -86,6 +90,8 @@ class DeviceEnergy:
         memory.inverted = former.inverted
         memory.boot = former.boot
         memory.former_id = former_id
+        if memory.unchecked and former.unchecked:
+            memory.unchecked = structs.replace(former.unchecked, former_id=former_id)
         self._start_guard(now)
 
     def further_keys(self, identity: Identity, delivered: Collection[str]) -> list[str]:
@@ -173,6 +179,8 @@ class DeviceEnergy:
                 if key not in continued:
                     continued[key] = ContinuedCounter(origin=reading)
                 continued[key].follow(reading)
+                if self._memory.unchecked:
+                    self._memory.unchecked.read.add(key)
         return breaks
 
     def _add_up_days(self, made_by_day_before: float | None) -> None:

@@ -1,5 +1,6 @@
 """This package's sections of the state file."""
 
+from collections.abc import Collection
 from datetime import date
 from typing import NamedTuple
 
@@ -56,5 +57,11 @@ class SiteCounters(Counters, omit_defaults=True):
     """In the site's record."""
 
     marks: dict[str, Mark] = field(default_factory=dict)  # by the member's id and key
+    newcomers: set[str] = field(default_factory=set)  # ids that count from their next reading on
     day: date | None = None
     day_starts: dict[str, float] = field(default_factory=dict)  # each counter's `made` at midnight
+
+    def forget_members(self, ids: Collection[str]) -> None:
+        """What these make until they are next seen as members is not the site's."""
+        self.newcomers.update(ids)
+        self.marks = {name: mark for name, mark in self.marks.items() if name.split()[0] not in ids}

@@ -9,7 +9,7 @@ ways end at the same values, so it does not matter whether the device or the bro
 
 import time
 from collections.abc import Collection, Mapping
-from datetime import datetime
+from datetime import date, datetime
 from typing import NamedTuple
 
 from sunwire.energy.counter import ContinuedCounter
@@ -17,7 +17,7 @@ from sunwire.energy.guard import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follo
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.schema import fields
 from sunwire.schema.fields import Field, Kind, Values
-from sunwire.schema.keys import CONTINUED, FROM_POWER, continued
+from sunwire.schema.keys import CONTINUED, FROM_POWER, TURNED, continued
 from sunwire.schema.nameplate import Nameplate
 from sunwire.schema.numbers import as_number
 
@@ -52,6 +52,18 @@ class PublishedState(NamedTuple):
                 if value is not None and reading is not None and reading >= 0:
                     counters[key] = PublishedCounter(field, value, reading)
         return cls(_unix_time(state.get("time")), counters)
+
+    def turned_round(self) -> "PublishedState":
+        """With the readings that a meter gives after a change of `invert`."""
+        counters = {
+            key: counter._replace(reading=self.counters[TURNED.get(key, key)].reading)
+            for key, counter in self.counters.items()
+            if TURNED.get(key, key) in self.counters
+        }
+        return self._replace(counters=counters)
+
+    def lifetime_values(self) -> dict[str, float]:
+        return {key: counter.value for key, counter in self.lifetime_counters().items()}
 
     def lifetime_counters(self) -> dict[str, PublishedCounter]:
         return {
@@ -109,12 +121,19 @@ def merge_parting(parting: PartingReadings, published: PublishedState) -> None:
 def _outdate_saved_values(
     memory: DeviceCounters, published: PublishedState, computed: Collection[str]
 ) -> None:
-    """A state that is lower than the file's and yet later is of a new start under an old id."""
-    unchecked = memory.unchecked
-    if unchecked and published.time > unchecked.read_until:
-        for key, counter in published.lifetime_counters().items():
-            if key not in computed and counter.value < unchecked.values.get(key, 0):
-                del unchecked.values[key]
+    """Where the published state is the later one, it also counts for what it has not raised.
+
+    A counter that has stood still may have a mark that has not, as after a change of `invert`.
+    And one that is lower, and yet later, is of a new start under an old id.
+    """
+    if memory.unchecked is None:
+        return
+    is_news = memory.is_behind(published.lifetime_values())
+    is_later = published.time > memory.unchecked.saved_at
+    for key, value in published.lifetime_values().items():
+        known = memory.last_published(key) or 0
+        if key not in computed and ((is_news and value == known) or (is_later and value < known)):
+            memory.outdate(key)
 
 
 def _adopt_latest_readings(
@@ -124,13 +143,13 @@ def _adopt_latest_readings(
     if not published.counters or _is_stale(memory, published):
         return []
     if not _is_of_counted_unit(memory, published):
-        if memory.last_read_at() >= published.time:
+        if any(_is_read_later(memory, published, key) for key in memory.readings):
             return []
         memory.forget_readings()  # there was a swap that the file knows nothing of
         memory.counted_unit = None
     memory.counted_unit = memory.counted_unit or published.unit
     keys = published.counters.keys() - computed
-    adopted = [key for key in keys if _is_latest_reading(memory, published, key)]
+    adopted = [key for key in keys if not _is_read_later(memory, published, key)]
     for key in adopted:
         _adopt(memory, published, key)
     return adopted
@@ -146,6 +165,8 @@ def _move_mark_up(memory: DeviceCounters, of_unit: PublishedState, key: str) -> 
 
 def _is_of_counted_unit(memory: DeviceCounters, published: PublishedState) -> bool:
     known, unit = memory.counted_unit, published.unit
+    if known and not known.serial_number and memory.unchecked and memory.unchecked.has_swapped:
+        return False  # only its address tells it from the last one, and the broker has none
     return known is None or unit is None or not known.difference(unit)
 
 
@@ -157,13 +178,16 @@ def _is_stale(memory: DeviceCounters, published: PublishedState) -> bool:
     )
 
 
-def _is_latest_reading(memory: DeviceCounters, published: PublishedState, key: str) -> bool:
-    reading, counter = memory.readings.get(key), published.counters[key]
+def _is_read_later(memory: DeviceCounters, published: PublishedState, key: str) -> bool:
+    """Whether the unit's last good reading is later than the published one."""
+    reading, unchecked = memory.readings.get(key), memory.unchecked
     if reading is None:
-        return True
-    if counter.field.kind is Kind.LIFETIME and reading.value > counter.reading:
-        return False  # this says more than the clock, which on a Pi may be days behind
-    return reading.time < published.time
+        return False
+    if unchecked and key in unchecked.read:
+        return unchecked.began_after(published.time) or reading.time >= published.time
+    if unchecked and memory.is_behind(published.lifetime_values()):
+        return False  # then the file is behind, whatever its readings and times are
+    return reading.time >= published.time
 
 
 def _adopt(memory: DeviceCounters, published: PublishedState, key: str) -> None:
@@ -205,15 +229,19 @@ def _rise(then: PublishedCounter, reading: float, at: float, rating: float | Non
 
 
 def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> float:
+    """For a total that is added up from days. Two sums are sure not to be too high."""
     now, then = memory.readings.get("energy_today"), published.counters.get("energy_today")
-    if now is None or then is None or now.value == then.reading:
+    if now is None or then is None:
         return 0
-    is_later_day = datetime.fromtimestamp(now.time).date() > (
-        datetime.fromtimestamp(published.time).date()
-    )
-    if is_later_day or now.value < then.reading / 2:
-        return now.value
-    return max(now.value - then.reading, 0)
+    is_later_day = date.fromtimestamp(now.time) > date.fromtimestamp(published.time)
+    if now.value != then.reading and (is_later_day or now.value < then.reading / 2):
+        of_today = now.value
+    else:
+        of_today = now.value - then.reading
+    # Without a file, the total has started from a day counter that may hold the published one.
+    is_from_file = memory.last_published("energy_total") is not None
+    start = published.counters["energy_total"].value if is_from_file else then.reading
+    return max(of_today, memory.continued["energy_total"].value - start, 0)
 
 
 def _unix_time(text: object) -> float:

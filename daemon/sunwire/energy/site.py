@@ -1,8 +1,8 @@
 """The site's counters. Each advances by what its members make, so none can make it leap.
 
 For each counter of a member, the site keeps a mark: how much of it has been added so far. A member
-that has made 500 Wh at a mark of 480 adds 20. One without a mark is new to the site, and counts
-from its next reading on.
+that has made 500 Wh at a mark of 480 adds 20. A member that is new to the site gets its marks
+with its next reading, so that what it has made elsewhere is left out.
 """
 
 import time
@@ -34,6 +34,9 @@ class SiteEnergy:
         self._memory = memory
         for key in SITE_COUNTERS:
             memory.continued.setdefault(key, ContinuedCounter())
+        for key in SITE_DAILY:
+            memory.day_starts.setdefault(key, self.counter(key).made)
+        self._clocks_date: date | None = None  # as last seen in this run
 
     def counter(self, key: str) -> ContinuedCounter:
         return self._memory.continued[key]
@@ -48,6 +51,8 @@ class SiteEnergy:
             for key, own_key in (member.keys or {}).items():
                 if mark := self._add_rise(key, member, own_key, now):
                     marks[_name(member.id, own_key)] = mark
+            if member.is_online and not member.held:
+                self._memory.newcomers.discard(member.id)
         # A member that has never answered may turn out to be one that had another id.
         if any(member.keys is None for member in members):
             marks = self._memory.marks | marks
@@ -77,13 +82,18 @@ class SiteEnergy:
         call changes nothing.
         """
         self.advance(members)
+        values = {
+            key: it for key, it in published.lifetime_values().items() if key in SITE_COUNTERS
+        }
+        is_behind = self._memory.is_behind(values)
         raised = []
-        for key in published.counters.keys() & {*SITE_COUNTERS}:
-            value = published.counters[key].value
+        for key, value in values.items():
             if key in from_power:
                 made = self._memory.counted_since(key, value, published.time)
             else:
                 made = sum(_made_since(each, key, of_members.get(each.id)) for each in members)
+                if is_behind and value == self._memory.last_published(key):
+                    self._memory.outdate(key)  # its marks are as old as those of the others
             if self._memory.raise_to(key, value, made):
                 raised.append(key)
                 self._restore_today(key, published, made)
@@ -92,8 +102,11 @@ class SiteEnergy:
 
     def _follow_calendar(self, now: float) -> None:
         memory, today = self._memory, date.fromtimestamp(now)
-        # A Pi that starts without a clock may believe that it is still yesterday.
-        if memory.day is None or (memory.day - today).days not in (0, 1):
+        is_midnight = self._clocks_date is not None and (today - self._clocks_date).days == 1
+        self._clocks_date = today
+        # A Pi that starts without a clock may be days behind, so an earlier date begins no day.
+        # But the day on record may be the wrong one, so a midnight that is seen does.
+        if memory.day is None or today > memory.day or (is_midnight and today < memory.day):
             memory.day = today
             memory.day_starts = {key: self.counter(key).made for key in SITE_DAILY}
 
@@ -104,7 +117,8 @@ class SiteEnergy:
             return None
         mark = self._memory.marks.get(_name(member.id, own_key))
         if mark is None:
-            return Mark(counter.made, now) if member.is_up_to_date(own_key) else None
+            is_waiting = member.id in self._memory.newcomers and not member.is_up_to_date(own_key)
+            return None if is_waiting else Mark(counter.made, now)
         rise = max(counter.made - mark.made, 0)
         if rise:
             self.counter(key).add(rise)
@@ -117,6 +131,7 @@ class SiteEnergy:
         member.counters.former_id = None
         if former_id is None or any(each.id == former_id for each in members):
             return
+        self._memory.newcomers.add(member.id)  # for the case that it has no marks any more
         marks = self._memory.marks
         for own_key in member.counters.continued:
             if mark := marks.pop(_name(former_id, own_key), None):
@@ -129,6 +144,8 @@ class SiteEnergy:
         today = published.counters.get(f"{key}_today")
         if today and published.time >= _midnight(now):
             made_today = today.value + made_since
+        elif memory.unchecked and memory.unchecked.since < _midnight(now):
+            return  # it has been counting since before midnight, and knows today's by itself
         else:
             made_today = made_since * _share_of_today(published.time, now)
         memory.day_starts[key] = self.counter(key).made - made_today
@@ -151,6 +168,7 @@ class SiteEnergy:
         for name in marks.keys() - counted:
             del marks[name]
         for member in members:
+            self._memory.newcomers.add(member.id)
             if progress := of_members.get(member.id):
                 for own_key in progress.made.keys() & member.counters.continued.keys():
                     made = member.counters.continued[own_key].made

@@ -25,10 +25,14 @@ _FOR_MARKER = 5  # an ACL may forbid reading it
 UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 
 
+class _Direction(msgspec.Struct):
+    invert: bool | None = None
+
+
 class Recipient(Protocol):
     def take_state(self, device_id: str, state: Values) -> None: ...
 
-    def take_nameplate(self, device_id: str, nameplate: Nameplate) -> None: ...
+    def take_info(self, device_id: str, nameplate: Nameplate, invert: bool | None) -> None: ...
 
     def take_offline(self, device_id: str) -> None:
         """The device was last said to be offline, which a crash would not have done."""
@@ -72,12 +76,13 @@ class LastStates:
         await self._recipient.finish()
 
     def take_info(self, message: Message) -> None:
-        """It tells which unit a state was of."""
+        """It tells which unit a state was of, and which way round a meter was read."""
         if message.retained and not self._is_over:
             self._news.set()
             with contextlib.suppress(*UNREADABLE):
                 nameplate = msgspec.json.decode(message.payload, type=Nameplate)
-                self._recipient.take_nameplate(message.topic.split("/")[-2], nameplate)
+                invert = msgspec.json.decode(message.payload, type=_Direction).invert
+                self._recipient.take_info(message.topic.split("/")[-2], nameplate, invert)
 
     async def _subscribe(self) -> None:
         await self._connection.listen(self._states, self._take_state)

@@ -4,9 +4,10 @@ from typing import Any
 
 import msgspec
 
+from sunwire.energy.memory import DeviceCounters
 from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
-from sunwire.schema.device import Event, timestamp
+from sunwire.schema.device import INVERTERS, Event, timestamp
 from sunwire.schema.fields import Field, Values
 
 ONLINE, OFFLINE = b"online", b"offline"
@@ -21,7 +22,7 @@ def bare(value: Any) -> bytes:
 def info(device: Device) -> Values:
     identity = device.identity
     assert identity
-    return {
+    described: Values = {
         "name": device.name,
         "manufacturer": identity.manufacturer,
         "model": identity.model,
@@ -32,6 +33,10 @@ def info(device: Device) -> Values:
         "fields": {key: _field(field) for key, field in device.fields.items()},
         "controls": {name: _control(control) for name, control in device.controls.items()},
     }
+    if identity.kind not in (*INVERTERS, "site"):
+        # The next start needs this to tell import from export in the last state.
+        described["invert"] = device.record.section(DeviceCounters).inverted
+    return described
 
 
 def event(happened: Event) -> Values:

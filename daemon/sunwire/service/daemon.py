@@ -240,6 +240,7 @@ class Daemon:
 
     def _configure_records(self, config: Config) -> None:
         addresses = plan.addresses(config)
+        self._end_site_memberships(config)
         for unit in self._fleet.units.configure(addresses):
             if unit.tag.last_id and unit.section(Ledger).is_pending():
                 log.warning(
@@ -250,8 +251,19 @@ class Daemon:
             self._recovery.admit(self._store.device(name))
         if config.site is None:
             self._site_memory = None
-            if record := self._store.devices.get(SITE):
-                record.section(SiteCounters).marks = {}  # what is made from now on is not its
+
+    def _end_site_memberships(self, config: Config) -> None:
+        """What a device has made outside the site, or outside the configuration, is not counted."""
+        records, site = self._store.devices, config.site
+        if SITE not in records:
+            return
+        outsiders = {*records}
+        if site:
+            # One that has left is only forgotten when it returns, since it may be renamed.
+            returning = {name for name in config.devices if name in records}
+            returning = {name for name in returning if records[name].tag.left_at is not None}
+            outsiders = returning | {name for name in config.devices if not site.role(name)}
+        records[SITE].section(SiteCounters).forget_members(outsiders)
 
     def _bus_for(self, devices: list[DeviceConfig]) -> Bus:
         """A port may have several names, so a device that stays tells its line best."""

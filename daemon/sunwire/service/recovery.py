@@ -9,6 +9,7 @@ unchecked until it has been asked, and are corrected then, before anything is pu
 
 import asyncio
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Protocol
 
 from sunwire.control.ledger import Ledger
@@ -28,6 +29,22 @@ class RunningSite(Protocol):
     def merge(self, published: PublishedState, of_members: Mapping[str, Progress]) -> None: ...
 
 
+@dataclass
+class _Retained:
+    """What the broker has under one id."""
+
+    state: PublishedState | None = None
+    unit: Nameplate | None = None
+    invert: bool | None = None  # None where it is not told
+    is_offline: bool = False
+
+    def for_counters(self, counters: DeviceCounters) -> PublishedState | None:
+        if self.state is None:
+            return None
+        state = self.state._replace(unit=self.unit, is_final=self.is_offline)
+        return state if self.invert in (None, counters.inverted) else state.turned_round()
+
+
 class Recovery:
     def __init__(self, store: Store, pollers: Mapping[str, Poller], now: float) -> None:
         self.site: RunningSite | None = None
@@ -35,9 +52,8 @@ class Recovery:
         self._pollers = pollers
         self._has_asked_broker = False
         self._expected: set[str] = set()  # the ids whose last state is yet to come
-        self._states: dict[str, PublishedState] = {}
-        self._nameplates: dict[str, Nameplate] = {}
-        self._offline: set[str] = set()
+        # What has not been merged. An id that is not configured may still be added by a reload.
+        self._retained: dict[str, _Retained] = {}
         self._is_ready = asyncio.Event()
         self._is_ready.set()
         self._recover_from_file(now)
@@ -48,30 +64,32 @@ class Recovery:
 
     def resume(self) -> None:
         self._is_ready.set()
+        if self._has_asked_broker:
+            self.merge()
 
     def admit(self, record: DeviceRecord) -> None:
         """Takes each configured device, before it counts anything."""
-        if not self._has_asked_broker:
-            _counters(record).await_check()
-            if _counters(record).continued:
-                self._expected.add(record.id)
+        counters = _counters(record)
+        if not self._has_asked_broker or record.id in self._retained:
+            counters.await_check()
+        if not self._has_asked_broker and counters.continued:
+            self._expected.add(record.id)
 
     def take_state(self, device_id: str, state: Values) -> None:
-        if device_id in self._store.devices:
-            poller = self._pollers.get(device_id)
-            self._states[device_id] = PublishedState.of(
-                state, poller.device.fields if poller else {}
-            )
-            self._expected.discard(device_id)
+        poller = self._pollers.get(device_id)
+        known_fields = poller.device.fields if poller else {}
+        self._under(device_id).state = PublishedState.of(state, known_fields)
+        self._expected.discard(device_id)
 
-    def take_nameplate(self, device_id: str, nameplate: Nameplate) -> None:
-        if device_id in self._store.devices:
-            self._nameplates[device_id] = nameplate
-            if device_id not in self._states:
-                self._expected.add(device_id)
+    def take_info(self, device_id: str, nameplate: Nameplate, invert: bool | None) -> None:
+        retained = self._under(device_id)
+        retained.unit = nameplate
+        retained.invert = invert
+        if retained.state is None and device_id in self._store.devices:
+            self._expected.add(device_id)
 
     def take_offline(self, device_id: str) -> None:
-        self._offline.add(device_id)
+        self._under(device_id).is_offline = True
 
     def expects_more(self) -> bool:
         return bool(self._expected)
@@ -80,31 +98,24 @@ class Recovery:
         """Call this once the broker has sent all that it has."""
         while not self._is_ready.is_set():
             await self._is_ready.wait()
-        has_states = bool(self._states)
         self.merge()
-        if has_states:
-            await self._store.save()  # before the raised counters are published
+        await self._store.save()  # before the checked counters are published
 
     def merge(self) -> None:
         """Raises the counters to the last states. A second call with the same changes nothing."""
         if not self._is_ready.is_set():
             return
-        states = {
-            name: state._replace(unit=self._nameplates.get(name), is_final=name in self._offline)
-            for name, state in self._states.items()
-        }
-        of_site = states.pop(SITE, None)
-        progress = self._merge_devices(states)
         # The members come first, since the site adds what they have made since their last states.
-        if of_site and self.site:
-            self.site.merge(of_site, progress)
+        progress = self._merge_devices(self._take_device_states())
+        if self.site and (state := self._retained.pop(SITE, _Retained()).state):
+            self.site.merge(state, progress)
         for record in self._store.devices.values():
             _counters(record).end_check()
         self._has_asked_broker = True
-        self._states.clear()
-        self._nameplates.clear()
-        self._offline.clear()
         self._expected.clear()
+
+    def _under(self, device_id: str) -> _Retained:
+        return self._retained.setdefault(device_id, _Retained())
 
     def _recover_from_file(self, now: float) -> None:
         store = self._store
@@ -114,9 +125,22 @@ class Recovery:
             if store.was_left_running:
                 ledger.allow_for_unsaved(now)
         for record in store.devices.values():
-            if store.was_left_running:
+            if store.was_left_running and record.tag.left_at is None:
                 _counters(record).doubt()
-            _counters(record).await_check()
+            _counters(record).resume_check()
+
+    def _take_device_states(self) -> dict[str, PublishedState]:
+        """By the id that has the counters now, which is another one after a rename."""
+        states = {}
+        records = [record for record in self._store.devices.values() if record.id != SITE]
+        for record in sorted(records, key=lambda each: each.tag.left_at is not None):
+            counters = record.section(DeviceCounters)
+            former_id = counters.unchecked.former_id if counters.unchecked else None
+            for name in (record.id, former_id or record.id):
+                retained = self._retained.pop(name, _Retained())
+                if record.id not in states and (state := retained.for_counters(counters)):
+                    states[record.id] = state
+        return states
 
     def _merge_devices(self, states: Mapping[str, PublishedState]) -> dict[str, Progress]:
         by_serial_number: dict[str | None, PublishedState] = {

@@ -1,6 +1,7 @@
 """From each released version of the state file to the next, on plain JSON."""
 
 import re
+import time
 from typing import Any
 
 from sunwire.schema import fields
@@ -112,30 +113,40 @@ def _tallies_to_continued(record: Json) -> None:
 
 def _apply_recalled(record: Json) -> None:
     """Version 2 kept what the broker had told until the device answered, and applied it then."""
-    for key, (shown, reading) in record.pop("recalled", {}).items():
-        field = fields.lookup(key)
-        is_lifetime = field is not None and field.kind is fields.Kind.LIFETIME
-        is_swapped = field is None and reading and shown != reading
-        if (is_lifetime or is_swapped) and _raise(record["continued"], key, shown) and reading:
-            record["continued"][key]["mark"] = reading
-            saved = record.setdefault("counters", {}).setdefault(key, {"time": 0})
+    recalled = record.pop("recalled", {})
+    kinds = {key: field.kind for key in recalled if (field := fields.lookup(key))}
+    raised = []
+    for key, (shown, reading) in recalled.items():
+        is_swapped = key not in kinds and reading and shown != reading
+        is_lifetime = kinds.get(key) is fields.Kind.LIFETIME or is_swapped
+        if is_lifetime and _raise(record["continued"], key, shown):
+            raised.append(key)
+    # A total that is added up from days goes on from the day counter's reading of that moment.
+    periods = [key for key, kind in kinds.items() if raised and kind is fields.Kind.PERIOD]
+    for key in (*raised, *periods):
+        shown, reading = recalled[key]
+        if reading:
+            counter = record["continued"].setdefault(key, {})
+            counter |= {"origin": shown - counter.get("made", 0), "mark": reading}
+            saved = record.setdefault("counters", {}).setdefault(key, {"time": time.time()})
             saved |= {"value": reading, "exact": True}
 
 
 def _apply_floors(record: Json, recalled: set[str]) -> None:
     """Version 2 held a site's counter at what was published until its members had caught up."""
     for key, floor in record.pop("floors", {}).items():
-        if _raise(record["continued"], key, floor):
+        if rise := _raise(record["continued"], key, floor):
+            if key in record.get("day_starts", {}):
+                record["day_starts"][key] -= rise  # it was shown as a part of today's
             # What a member has yet to report is in the floor, and must not be added again. Only
             # those that were raised to their own last states can go on from their marks.
             marks = record.get("marks", {}).items()
             record["marks"] = {name: mark for name, mark in marks if name.split()[0] in recalled}
 
 
-def _raise(continued: Json, key: str, value: float) -> bool:
+def _raise(continued: Json, key: str, value: float) -> float:
+    """Returns by how much the counter has risen."""
     counter = continued.setdefault(key, {})
-    origin = value - counter.get("made", 0)
-    is_higher: bool = origin > counter.get("origin", 0)
-    if is_higher:
-        counter["origin"] = origin
-    return is_higher
+    rise: float = max(value - counter.get("made", 0) - counter.get("origin", 0), 0)
+    counter["origin"] = counter.get("origin", 0) + rise
+    return rise
