@@ -216,8 +216,9 @@ class Bench:
         return 1000 * median(each[0] for each in seen), max(each[1] for each in seen)
 
     async def command_latency(self):
-        def reads_model_123(pdu):
-            return pdu == bytes.fromhex("03 9D23 001A")
+        def begins_a_write(pdu):
+            """It checks the serial number, or else reads model 123 where a poll just has."""
+            return pdu in (bytes.fromhex("03 9C6C 0018"), bytes.fromhex("03 9D23 001A"))
 
         async def ours(latency, interval):
             device, since = TimedGen24(latency), len(self.mqtt.messages)
@@ -230,7 +231,7 @@ class Bench:
             with self.sunwire({"roof": keys}):
                 await self.mqtt.wait("sunwire/roof/state", since=since)
                 return await self._latencies(
-                    device, "sunwire/roof/set/power_limit", reads_model_123, 0.06 + 2 * latency
+                    device, "sunwire/roof/set/power_limit", begins_a_write, 0.06 + 2 * latency
                 )
 
         idle, _ = await ours(0, 3600)
