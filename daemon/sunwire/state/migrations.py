@@ -6,8 +6,6 @@ from typing import Any
 
 from sunwire.schema import fields
 
-VERSION = 3
-
 Json = dict[str, Any]
 
 _REGULATED = "site/"

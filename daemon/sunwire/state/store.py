@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import fcntl
 import hashlib
+import mmap
 import os
 import shutil
 import time
 import zlib
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,10 +18,10 @@ import msgspec
 import structlog
 from msgspec import Struct
 
-from sunwire.state.migrations import VERSION, migrate
 from sunwire.state.records import DeviceRecord, UnitRecord
 from sunwire.threads import in_thread
 
+VERSION = 3
 _PERIOD = 1800
 _MALFORMED = (
     msgspec.DecodeError,
@@ -150,7 +152,17 @@ class Store:
             else:
                 self._written, self._has_warned = digest, False
 
-    def _encode(self) -> bytearray:
+    def _encode(self) -> mmap.mmap:
+        """Into memory that the system gets back. The heap would keep a large plant's megabytes."""
+        data = mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
+        for piece in self._pieces():
+            if data.tell() + len(piece) > len(data):
+                data.resize(2 * (len(data) + len(piece)))
+            data.write(piece)
+        data.resize(data.tell())
+        return data
+
+    def _pieces(self) -> Iterator[bytes]:
         """One record at a time, so that a large plant is never in memory twice."""
         encode = msgspec.json.Encoder().encode
         head = {
@@ -159,13 +171,12 @@ class Store:
             "config": self._config_path,
             "spare_units": [unit.to_json() for unit in self.spare_units],
         }
-        data = bytearray(encode(head).removesuffix(b"}") + b',"devices":{')
+        yield encode(head).removesuffix(b"}") + b',"devices":{'
         separator = b""
         for device_id, record in self.devices.items():
-            data += separator + encode(device_id) + b":" + encode(record.to_json())
+            yield separator + encode(device_id) + b":" + encode(record.to_json())
             separator = b","
-        data += b"}}"
-        return data
+        yield b"}}"
 
     def _read(self) -> Content | None:
         try:
@@ -230,10 +241,14 @@ def peek(path: Path) -> Content | None:
 
 
 def _parse(data: bytes) -> Content:
-    if msgspec.json.decode(data, type=_Version).version > VERSION:
+    version = msgspec.json.decode(data, type=_Version).version
+    if version > VERSION:
         raise _TooNew
     content = msgspec.json.decode(data)
-    migrate(content)
+    if version < VERSION:
+        from sunwire.state.migrations import migrate  # needed once in a file's life
+
+        migrate(content)
     return msgspec.convert(content, Content)
 
 
@@ -244,11 +259,11 @@ def _installation(path: Path) -> str:
     return f"{zlib.crc32(machine + os.fsencode(f'{os.uname().nodename}:{path.absolute()}')):08x}"
 
 
-def _digest(data: bytes | bytearray) -> bytes:
+def _digest(data: mmap.mmap) -> bytes:
     return hashlib.blake2s(data).digest()
 
 
-def _replace(path: Path, data: bytearray) -> None:
+def _replace(path: Path, data: mmap.mmap) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.exists() and not path.stat().st_mode & 0o222:
         raise PermissionError(0, "it is read-only")  # a rename would go ahead regardless
