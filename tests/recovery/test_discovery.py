@@ -35,6 +35,15 @@ async def test_what_was_announced_is_removed(world, way, change, left):
     assert announced(world) == left
 
 
+async def test_discovery_is_turned_off_along_with_a_new_base_topic(world):
+    await world.attach("roof", Symo(world.plant))
+    await world.start()
+    world.tables["homeassistant"] = {"enabled": False}
+    world.tables["mqtt"]["base_topic"] = "pv"
+    await world.reload()
+    assert announced(world) == []
+
+
 async def test_without_discovery_nothing_is_sent_to_home_assistants_topics(world):
     await world.attach("roof", Symo(world.plant))
     world.tables["homeassistant"] = {"enabled": False}

@@ -21,18 +21,17 @@ class Announced(Struct, omit_defaults=True):
 
     entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
     pages: dict[str, int] = {}  # those that are not in the first discovery message
-    prefix: str | None = None  # below which they are; None in a file of version 2
+    discovery: Discovery | None = None  # where they are; None in a file of version 2
 
     def forget(self) -> None:
         self.entities = {}
         self.pages = {}
-        self.prefix = None
+        self.discovery = None
 
 
 class Announcer:
     def __init__(self, config: HomeAssistant, base: str, connection: Connection) -> None:
         self._is_enabled = config.enabled
-        self._prefix = config.prefix
         self._discovery = Discovery(config.prefix, base)
         self._connection = connection
         self._moving: dict[str, asyncio.Task[None]] = {}
@@ -43,7 +42,7 @@ class Announcer:
         announced = device.record.section(Announced)
         if announced.entities and device.id != "site" and not device.record.section(Memory).keys:
             return  # just swapped: each entity would be removed, and come back with the next poll
-        announced.prefix = announced.prefix or self._prefix
+        announced.discovery = announced.discovery or self._discovery
         pages_before = {key: announced.pages.get(key, 0) for key in announced.entities}
         entities = {**announced.entities}
         messages = self._discovery.messages(device, entities, announced.pages)
@@ -57,7 +56,8 @@ class Announcer:
 
     def withdraw_outdated(self, record: DeviceRecord) -> None:
         """Removes what was announced before discovery was turned off, or got another prefix."""
-        if not self._is_enabled or record.section(Announced).prefix not in (None, self._prefix):
+        last = record.section(Announced).discovery or self._discovery
+        if not self._is_enabled or last.prefix != self._discovery.prefix:
             self.withdraw(record)
 
     def note_withdrawn(self, record: DeviceRecord) -> None:
@@ -65,14 +65,14 @@ class Announcer:
         announced = record.section(Announced)
         if not self._is_enabled:
             announced.forget()
-        elif announced.prefix:
-            announced.prefix = self._prefix
+        elif announced.discovery:
+            announced.discovery = self._discovery
 
     def withdraw(self, record: DeviceRecord) -> None:
         """Removes what is on record as announced, also if discovery has been turned off since."""
         announced = record.section(Announced)
         if announced.entities:
-            discovery = Discovery(announced.prefix or self._prefix, self._discovery.base)
+            discovery = announced.discovery or self._discovery
             self._clear(discovery, record.id, announced.pages.values())
 
     def withdraw_unrecorded(self, device_id: str, pages: Iterable[int]) -> None:
