@@ -13,6 +13,7 @@ class CounterWatch:
         self._last = {}  # each counter's last value and its date, by topic and key
         self._anchors = {}  # its value and the truth, when all was last known to be counted
         self._has_lost_nothing = False  # since then
+        self._lost = 0  # Wh that were made and not counted; a stale file may yet bring them in
         world.broker.watchers.append(self._see)
 
     def forget(self, prefix="", suffix=""):
@@ -35,7 +36,7 @@ class CounterWatch:
                     self.faults.append(f"{topic} has no {key}")
                     continue
                 is_whole = name in ("site", "meter") and not key.endswith("_today")
-                if is_whole and self._has_lost_nothing and (topic, key) in self._anchors:
+                if is_whole and (topic, key) in self._anchors:
                     self._check_progress(topic, key, value, truth)
                 self._anchors[topic, key] = (value, truth)
         self._has_lost_nothing = True
@@ -45,10 +46,11 @@ class CounterWatch:
 
     def _check_progress(self, topic, key, value, truth):
         value_then, truth_then = self._anchors[topic, key]
-        if value - value_then < truth - truth_then - _RESOLUTION:
-            self.faults.append(
-                f"{topic} {key} counted {value - value_then} of {truth - truth_then}"
-            )
+        missing = (truth - truth_then) - (value - value_then)
+        if missing > _RESOLUTION and self._has_lost_nothing:
+            self.faults.append(f"{topic} {key} has not counted {missing}")
+        elif key == "pv_energy" and not self._has_lost_nothing:
+            self._lost += max(missing, 0)
 
     def _see(self, topic, state):
         if not (topic.endswith("/state") and state):
@@ -64,7 +66,7 @@ class CounterWatch:
             if (topic, key) in self._anchors:
                 value_then, truth_then = self._anchors[topic, key]
                 made = self._truth(key) - truth_then
-                if value - value_then > made + _RESOLUTION:
+                if value - value_then > made + self._lost + _RESOLUTION:
                     self.faults.append(f"{topic} {key} leapt by {value - value_then}, not {made}")
 
     def _keys(self, name):
