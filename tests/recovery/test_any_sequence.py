@@ -212,8 +212,10 @@ class Scenario:
             world.restore_files(self._backup()["files"] if file == "stale" else {})
         if broker != "kept":
             world.broker.retained = dict(self._backup()["retained"]) if broker == "stale" else {}
-        # After a crash the file is behind, which only a unit that answers can make up for.
-        is_file_whole = file == "kept" and (end == "stop" or not {"asleep", "exchange"} & {*extras})
+        # After a crash the file is behind, which only a unit that answers can make up for. Until
+        # then, a stale broker that is no further behind than the file passes for a whole one.
+        is_made_up_for = broker == "lost" and not {"asleep", "exchange"} & {*extras}
+        is_file_whole = file == "kept" and (end == "stop" or is_made_up_for)
         if broker != "kept" and not is_file_whole:
             self.counters.forget()
             self.backups.clear()  # the counters start anew, and a backup would bring the old back
