@@ -350,3 +350,17 @@ async def test_today_outlasts_a_clock_that_is_days_behind(world, symo):
     world.turn_clock(3 * DAY)
     await asyncio.sleep(10)
     assert series(world, "site", "pv_energy_today") == [0, 500]
+
+
+async def test_a_rename_back_at_night_loses_nothing(world, symo):
+    await world.start()
+    world.rename("roof", "barn")
+    await world.reload()
+    await world.stop()
+    world.rename("barn", "roof")
+    symo.source.energy += 500
+    world.plant.fixed_sun = 0
+    await world.start()
+    world.plant.fixed_sun = 1
+    await asyncio.sleep(20)
+    assert series(world, "site", "pv_energy") == [0, 500]
