@@ -163,7 +163,7 @@ async def test_standby_is_avoided_unless_allowed(virtual, allow_standby, lowest)
 async def test_commands_are_timed_and_spare_the_state_file_and_the_conext(virtual, monkeypatch):
     it = await start(virtual, min_write_interval=300)
     saves, before = [], len(it.barn.writes)
-    monkeypatch.setattr("sunwire.state.store._replace", lambda _, data: saves.append(data))
+    monkeypatch.setattr("sunwire.state.store._replace", lambda _, data: saves.append(data[:]))
     it.plant.fixed_load = None
     await asyncio.sleep(120)  # most counters have moved by now
     saves.clear()
