@@ -14,7 +14,7 @@ from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Fleet, Poller
 from sunwire.schema.commands import Command, Stream
 from sunwire.service.recovery import Recovery
-from sunwire.site.site import Site, SiteMemory
+from sunwire.service.site_builder import SiteBuilder
 from sunwire.state.records import Address
 from sunwire.state.store import Store
 from sunwire.state.units import Units
@@ -75,7 +75,7 @@ class Virtual(Observer):
 
     def add_site(self, config):
         self.recovery.admit(self.store.device("site"))
-        site = Site(config, self.commanders, self.store, self.observers, SiteMemory())
+        site = SiteBuilder(self.commanders, self.store, self.observers).build(config)
         self.recovery.site = site
         self.observers.append(site)
         self.commanders["site"] = site.commander

@@ -119,7 +119,7 @@ class SiteTable(Struct, frozen=True):
 class SiteConfig:
     table: SiteTable
     export_limit: ExportLimit | None = None
-    sparing: frozenset[str] = frozenset()  # devices whose limit may wear their memory
+    wearing: frozenset[str] = frozenset()  # devices whose limit may wear their memory
 
     def sources(self, device_id: str) -> list[str]:
         return (

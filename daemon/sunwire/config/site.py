@@ -52,19 +52,19 @@ def load_site(
         problem = f"`{table.grid_meter}` cannot be both the meter and an inverter to limit"
         checker.note("site.grid_meter", f"{problem}; name the meter at the grid connection")
     regulated = [devices[each] for each in limit.devices if each in devices]
-    sparing = frozenset(
+    wearing = frozenset(
         each.id for each in regulated if drivers.family(each.table.driver).stores_limit
     )
     for device in regulated:
         if device.table.access == "read":
             checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
-        if device.id in sparing and limit.min_write_interval is None:
+        if device.id in wearing and limit.min_write_interval is None:
             checker.note(
                 f"{_LIMIT}.devices",
                 f"`{device.id}` may store each limit in permanent memory, which regulating wears "
                 "out; remove it, or accept that with `min_write_interval = 300` (seconds)",
             )
-    return SiteConfig(table, limit, sparing)
+    return SiteConfig(table, limit, wearing)
 
 
 def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -> None:

@@ -33,7 +33,8 @@ from sunwire.service.recovery import Recovery
 from sunwire.state.units import Units
 
 if TYPE_CHECKING:  # each feature is imported only if it is configured
-    from sunwire.site.site import Site, SiteMemory
+    from sunwire.service.site_builder import SiteBuilder
+    from sunwire.site.site import Site
     from sunwire.web.status import History
 
 Job = Callable[[], Coroutine[Any, Any, None]]
@@ -67,7 +68,7 @@ class Daemon:
         self._observers: list[Observer] = [self._dispatcher]
         self._buses: dict[Port, Bus] = {}
         self._site: Site | None = None
-        self._site_memory: SiteMemory | None = None
+        self._site_builder: SiteBuilder | None = None
         self._history: History | None = None
         self._parts: dict[str, object] = {}
         self._waiting: dict[str, list[Job]] = {}
@@ -250,7 +251,7 @@ class Daemon:
         for name in addresses:
             self._recovery.admit(self._store.device(name))
         if config.site is None:
-            self._site_memory = None
+            self._site_builder = None
 
     def _end_site_memberships(self, config: Config) -> None:
         """What a device has made outside the site, or outside the configuration, is not counted."""
@@ -323,10 +324,11 @@ class Daemon:
             )
 
     def _add_site(self, config: SiteConfig) -> None:
-        from sunwire.site.site import Site, SiteMemory
+        from sunwire.service.site_builder import SiteBuilder
 
-        self._site_memory = self._site_memory or SiteMemory()
-        site = Site(config, self._commanders, self._store, self._observers, self._site_memory)
+        if self._site_builder is None:
+            self._site_builder = SiteBuilder(self._commanders, self._store, self._observers)
+        site = self._site_builder.build(config)
         self._site = self._recovery.site = site
         self._commanders[SITE] = site.commander
         self._observers.append(site)

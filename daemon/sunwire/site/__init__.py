@@ -1,1 +1,1 @@
-"""The whole site. It consumes states and sends ordinary commands, and knows no vendor."""
+"""The whole site: its totals, its counters and the grid reading."""

@@ -51,6 +51,8 @@ class Grid:
         self._memory = memory
         self._has_warned = False
         memory.use(self.source)
+        if meter:
+            self.take_state(meter)
 
     @property
     def read_at(self) -> float:

@@ -1,13 +1,14 @@
-"""The `site` device."""
+"""The `site` device: sums over the other devices, published like any device's state."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import structlog
 
-from sunwire.config.model import SiteConfig
+from sunwire.config.model import SiteTable
 from sunwire.control.commander import Commander
 from sunwire.control.policy import Policy
 from sunwire.energy.memory import SiteCounters
@@ -15,19 +16,15 @@ from sunwire.energy.published import Progress, PublishedState
 from sunwire.polling.device import Device, Observer
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Event, Identity, timestamp
-from sunwire.schema.fields import Field, Kind, Rank, Values
+from sunwire.schema.fields import Field, Values
 from sunwire.schema.keys import SITE_KEYS
 from sunwire.site.controls import SiteControls
 from sunwire.site.counters import Counters
 from sunwire.site.grid import Grid, GridMemory
-from sunwire.site.limiter import STATUSES, Limiter, Regulation
 from sunwire.site.totals import totals, unknown_totals
 from sunwire.state.store import Store
 
 ID = "site"
-_STATUS = {
-    "export_limit_status": Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, STATUSES)
-}
 _TICK = 0.5  # staleness comes with no update
 _LONGEST_GATHER = 0.25
 
@@ -39,43 +36,61 @@ class SiteMemory:
     """What the daemon keeps for the site across reloads."""
 
     grid: GridMemory = field(default_factory=GridMemory)
-    regulation: Regulation = field(default_factory=Regulation)
     alarms: list[str] = field(default_factory=list)
+
+
+class Outcome(NamedTuple):
+    """What a controller has to say after a step."""
+
+    values: Values  # for its fields
+    alarms: list[str]  # all that are active
+
+
+class Controller(Protocol):
+    """A part that acts on the site's readings, and shows its fields and controls on the site."""
+
+    fields: dict[str, Field]
+    configured: Values  # its controls, each with the value that the configuration gives it
+
+    def step(self, controls: Values) -> Outcome:
+        """Is called after each round of readings, with the present values of its controls."""
+
+
+def counted_devices(table: SiteTable, devices: Mapping[str, Device]) -> list[Device]:
+    """Those whose powers are summed up. The grid meter is counted apart from them."""
+    names = devices if table.devices is None else dict.fromkeys(table.devices)
+    return [devices[name] for name in names if name != table.grid_meter]
 
 
 class Site(Observer):
     def __init__(
         self,
-        config: SiteConfig,
-        commanders: Mapping[str, Commander],
+        table: SiteTable,
+        devices: Mapping[str, Device],
         store: Store,
         observers: Sequence[Observer],
         memory: SiteMemory,
+        grid: Grid,
+        controller: Controller | None,
     ) -> None:
-        table = config.table
-        devices = {name: commander.device for name, commander in commanders.items()}
         self._loop = asyncio.get_running_loop()
         self._memory = memory
         self._changed = asyncio.Event()
         self._has_news = False
-        self._grid = Grid(table, devices.get(table.grid_meter or ""), memory.grid)
-        if self._grid.meter:
-            self._grid.take_state(self._grid.meter)
-        counted = devices if table.devices is None else dict.fromkeys(table.devices)
-        self._counted = [devices[name] for name in counted if name != table.grid_meter]
+        self._grid = grid
+        self._controller = controller
+        self._counted = counted_devices(table, devices)
         interval = min(device.interval for device in devices.values())
         record = store.device(ID)
         self.device = Device(ID, table.name, interval, "control", observers, record, online=True)
         self._counters = Counters(record.section(SiteCounters), self._counted, self._grid)
-        self._limiter = self._create_limiter(config, commanders)
 
-        configured: Values = {}
-        if limit := config.export_limit:
-            configured = {"export_limit": limit.limit, "export_limit_enabled": limit.enabled}
+        configured = controller.configured if controller else {}
+        own_fields = controller.fields if controller else {}
         self._controls = SiteControls(self.device, configured, store, self._changed.set)
         controls = {name: CONTROLS[name] for name in configured}
-        identity = Identity("site", own_fields=_STATUS, controls=controls)
-        self.device.describe(identity, [*SITE_KEYS, *(_STATUS if limit else ())])
+        identity = Identity("site", own_fields=own_fields, controls=controls)
+        self.device.describe(identity, [*SITE_KEYS, *own_fields])
         self.commander = Commander(Policy(self.device), store, self._controls)
 
     def hold(self) -> AbstractAsyncContextManager[None]:
@@ -115,28 +130,15 @@ class Site(Observer):
             await asyncio.sleep(min(self.device.interval / 4, _LONGEST_GATHER))
             self._changed.clear()
 
-    def _create_limiter(
-        self, config: SiteConfig, commanders: Mapping[str, Commander]
-    ) -> Limiter | None:
-        if config.export_limit is None:
-            self._memory.regulation = Regulation()
-            return None
-        members = [commanders[name] for name in config.export_limit.devices]
-        # What the site does not count may be behind another meter.
-        plant = [*dict.fromkeys([*self._counted, *(each.device for each in members)])]
-        return Limiter(
-            config.export_limit, members, config.sparing, self._grid, plant, self._memory.regulation
-        )
-
     def _step(self) -> None:
         now = self._loop.time()
         self.device.read_at = now
         values = {"status": "running", **self._totals(now), **self._counters.advance()}
         alarms = [self._grid.misplacement] if self._grid.misplacement else []
-        if self._limiter:
-            asked = self._controls.values
-            alarms += self._limiter.step(asked["export_limit"], asked["export_limit_enabled"])
-            values |= {"export_limit_status": self._limiter.status, **asked}
+        if self._controller:
+            outcome = self._controller.step(self._controls.values)
+            alarms += outcome.alarms
+            values |= outcome.values | self._controls.values
         self._report(alarms)
         if self._has_news or not values.items() <= self.device.state.items():
             self._has_news = False

@@ -7,8 +7,8 @@ more, and each offer that it takes is followed by a larger one.
 import math
 from dataclasses import dataclass
 
-from sunwire.site.balance import Balance
-from sunwire.site.trace import Trace
+from sunwire.export_limit.balance import Balance
+from sunwire.export_limit.meter_history import MeterHistory
 
 # Shares of the plant's rating
 _FIRST, _LARGEST = 0.015, 0.25
@@ -37,7 +37,7 @@ class _Offer:
     arrived_at: float = math.inf
 
 
-class Offers:
+class BatteryProbe:
     def __init__(self) -> None:
         self.balance = Balance()
         self._offer: _Offer | None = None
@@ -71,7 +71,7 @@ class Offers:
         return is_aim
 
     def make(
-        self, trace: Trace, storage: Storage | None, output: float, plant: float, now: float
+        self, trace: MeterHistory, storage: Storage | None, output: float, plant: float, now: float
     ) -> float:
         is_seen = storage is not None and storage.can_charge
         is_suspected = self._refusals < _GIVE_UP or now > self._holding_since + _HOLDING
@@ -82,7 +82,7 @@ class Offers:
         return size
 
     def judge(
-        self, trace: Trace, storage: Storage | None, output: float, wears: bool, now: float
+        self, trace: MeterHistory, storage: Storage | None, output: float, wears: bool, now: float
     ) -> bool:
         """Whether it has just been taken. Call this once the inverters have made the offer.
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from sunwire.export_limit.battery_probe import Storage
 from sunwire.polling.device import Device
-from sunwire.site.offers import Storage
 
 _FULL = 99  # % of charge
 _DIM, _COVERING = 0.02, 0.005  # of the rating

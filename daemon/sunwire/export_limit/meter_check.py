@@ -8,7 +8,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from sunwire.site.trace import LONGEST_REFRESH, Trace
+from sunwire.export_limit.meter_history import LONGEST_REFRESH, MeterHistory
 
 STUCK = (
     "the grid reading does not follow the inverters; check that the meter works, "
@@ -57,7 +57,7 @@ class MeterCheck:
 
     def nudge(
         self,
-        trace: Trace,
+        trace: MeterHistory,
         plant: float,
         leeway: tuple[float, float],
         error: float,
@@ -98,7 +98,7 @@ class MeterCheck:
         )
         return change
 
-    def judge(self, trace: Trace, plant: float, now: float) -> float:
+    def judge(self, trace: MeterHistory, plant: float, now: float) -> float:
         """Goes on with a test. Returns a further change of output, or 0."""
         test = self._test
         assert test
@@ -128,7 +128,7 @@ class MeterCheck:
             self._end(now)
         return 0
 
-    def reconsider(self, trace: Trace, output: float, plant: float, now: float) -> None:
+    def reconsider(self, trace: MeterHistory, output: float, plant: float, now: float) -> None:
         """Lifts a verdict once the reading contradicts it."""
         if self.verdict == STUCK:
             is_mended = abs(trace.grid - self._blamed[0]) > self._blamed[1]
@@ -137,7 +137,7 @@ class MeterCheck:
         if is_mended:
             self.verdict, self._ended_at = None, -math.inf
 
-    def _watch(self, trace: Trace, noise: float, now: float) -> None:
+    def _watch(self, trace: MeterHistory, noise: float, now: float) -> None:
         if abs(trace.grid - self._flat[0]) > noise:
             self._flat = (trace.grid, trace.supply, now)
         if step := trace.grid - self._last[0]:
@@ -146,7 +146,7 @@ class MeterCheck:
                 self._jitters.append(now)
             self._last = (trace.grid, step)
 
-    def _is_flat(self, trace: Trace, small: float, now: float) -> bool:
+    def _is_flat(self, trace: MeterHistory, small: float, now: float) -> bool:
         grid, supply, since = self._flat
         if not _is_frozen(trace, now):
             is_deaf = min(abs(trace.supply - supply), abs(grid)) > _NEAR_ZERO * small
@@ -174,7 +174,7 @@ class MeterCheck:
         self._direction_rest = max(self._direction_rest, now + 2 * _PATIENCE)
 
 
-def _is_frozen(trace: Trace, now: float) -> bool:
+def _is_frozen(trace: MeterHistory, now: float) -> bool:
     return trace.read_at > trace.changed_at < now - LONGEST_REFRESH
 
 

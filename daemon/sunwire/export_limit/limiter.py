@@ -9,15 +9,18 @@ import structlog
 
 from sunwire.config.model import EXPORT_LIMIT, ExportLimit
 from sunwire.control.commander import Commander
+from sunwire.export_limit import batteries
+from sunwire.export_limit.allocation import Unit
+from sunwire.export_limit.regulator import Inverter, Moment, Regulator
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result, Stream
 from sunwire.schema.device import INVERTERS
-from sunwire.site import batteries
+from sunwire.schema.fields import Field, Kind, Rank, Values
 from sunwire.site.grid import Grid
-from sunwire.site.regulator import Inverter, Moment, Regulator
-from sunwire.site.sharing import Unit
+from sunwire.site.site import Outcome
 
-STATUSES = ("off", "idle", "limiting", "fallback")
+_STATUSES = ("off", "idle", "limiting", "fallback")
+_STATUS_FIELD = Field("Export limit status", None, Kind.TEXT, Rank.DETAIL, _STATUSES)
 _CONTROL = "power_limit"
 _REVERT_TIME = 60  # s that a limit outlives sunwire, on a device with a timer
 _LET_GO_AFTER = (
@@ -109,16 +112,21 @@ class Limiter:
         self,
         config: ExportLimit,
         commanders: Sequence[Commander],
-        sparing: frozenset[str],
+        wearing: frozenset[str],
         grid: Grid,
         plant: Sequence[Device],
         memory: Regulation,
     ) -> None:
+        self.fields = {"export_limit_status": _STATUS_FIELD}
+        self.configured: Values = {
+            "export_limit": config.limit,
+            "export_limit_enabled": config.enabled,
+        }
         self.status = "off"
         self._config = config
         gap = config.min_write_interval or 0
         self._members = [
-            _Member(each, gap if each.device.id in sparing else 0) for each in commanders
+            _Member(each, gap if each.device.id in wearing else 0) for each in commanders
         ]
         self._grid = grid
         self._plant = plant
@@ -127,7 +135,11 @@ class Limiter:
         if memory.basis != (basis := (grid.source, config.settle)):
             memory.restart(basis, config.settle, self._now())
 
-    def step(self, limit: float, is_enabled: bool) -> list[str]:
+    def step(self, controls: Values) -> Outcome:
+        alarms = self._step(controls["export_limit"], controls["export_limit_enabled"])
+        return Outcome({"export_limit_status": self.status}, alarms)
+
+    def _step(self, limit: float, is_enabled: bool) -> list[str]:
         """Returns the alarms that are active."""
         memory = self._memory
         if not is_enabled:

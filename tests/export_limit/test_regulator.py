@@ -1,7 +1,7 @@
 """The regulator alone, where no simulated plant has the right mix of inverters."""
 
-from sunwire.site.regulator import Inverter, Moment, Regulator
-from sunwire.site.sharing import Unit
+from sunwire.export_limit.allocation import Unit
+from sunwire.export_limit.regulator import Inverter, Moment, Regulator
 
 
 def test_a_unit_that_wears_is_nudged_beside_a_hybrid_that_runs_on_its_battery():

@@ -2,14 +2,14 @@
 
 import math
 
-from sunwire.site.sharing import AT_LIMIT, Unit
+from sunwire.export_limit.allocation import AT_LIMIT, Unit
 
 _LONGEST_DEAD_TIME = 13  # s
 _STILL = 0.003  # of its rating, from one reading to the next
 _NEAR = 0.3  # of the way
 
 
-class Motion:
+class Ramp:
     def __init__(self) -> None:
         self._start = self._goal = self._output = 0.0
         self._since = self._read_at = -math.inf

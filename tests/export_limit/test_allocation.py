@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sunwire.site.sharing import Unit, share
+from sunwire.export_limit.allocation import Unit, share
 
 
 def test_a_cut_is_shared_by_rating():

@@ -16,11 +16,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from sunwire.site.meter_check import MeterCheck
-from sunwire.site.motion import Motion
-from sunwire.site.offers import REACTION, Offers, Storage
-from sunwire.site.sharing import Unit, share
-from sunwire.site.trace import Trace
+from sunwire.export_limit.allocation import Unit, share
+from sunwire.export_limit.battery_probe import REACTION, BatteryProbe, Storage
+from sunwire.export_limit.meter_check import MeterCheck
+from sunwire.export_limit.meter_history import MeterHistory
+from sunwire.export_limit.ramp import Ramp
 
 # Shares of the plant's rating
 _BAND = 0.015  # export that is up to this far below the limit is left alone
@@ -77,10 +77,10 @@ class _Band(NamedTuple):
 
 class Regulator:
     def __init__(self, least_delay: float | None = None) -> None:
-        self._trace = Trace(least_delay)
+        self._trace = MeterHistory(least_delay)
         self._check = MeterCheck()
-        self._offers = Offers()
-        self._motions: dict[str, Motion] = {}
+        self._offers = BatteryProbe()
+        self._motions: dict[str, Ramp] = {}
         self._before_test: dict[str, float] = {}
         self._exporting_since = math.inf
         self._stubborn = (0.0, math.inf)  # a discharge beside export, and since when
@@ -102,7 +102,7 @@ class Regulator:
         band = _Band.of(limit, plant, moment.storage is not None, self._offers.balance.point)
         limits = self._limits(units, moment, band) if units and not self._check.verdict else {}
         if self._check.verdict:
-            self._offers = Offers()  # what it learned came from that meter
+            self._offers = BatteryProbe()  # what it learned came from that meter
             return Decision({}, self._check.verdict)
         for name, unit in units.items():
             if abs(limits[name] - unit.limit) > unit.step / 2:
@@ -124,7 +124,7 @@ class Regulator:
 
     def _in_motion(self, name: str, inverter: Inverter, now: float) -> Unit:
         unit = inverter.unit
-        is_moving = self._motions.setdefault(name, Motion()).follow(unit, inverter.read_at, now)
+        is_moving = self._motions.setdefault(name, Ramp()).follow(unit, inverter.read_at, now)
         if inverter.is_silent:
             return replace(unit, is_locked=True)
         return replace(unit, limit=min(unit.limit, unit.ceiling), is_moving=is_moving)

@@ -15,7 +15,7 @@ _SMOOTHING = 0.3
 _ALMOST = 0.85
 
 
-class Trace:
+class MeterHistory:
     def __init__(self, least_delay: float | None) -> None:
         self.supply = 0.0  # W, give or take a constant: only its changes count
         self.grid = 0.0  # positive is import
