@@ -100,7 +100,7 @@ def sunspec(data):
         return bus.answer(request.frame)
 
     async def exercise():
-        line = SimpleNamespace(exchange=exchange, serial_numbers=iter(range(5000)))
+        line = SimpleNamespace(exchange=exchange, request_numbers=iter(range(5000)))
         driver = SunSpec(Link(line, 1, "tcp", access="installer"), Options())
         identity = await driver.identify()
         encode(

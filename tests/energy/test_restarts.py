@@ -33,7 +33,7 @@ class Runs:
 
     async def stop(self, *, crash=False):
         if not crash:
-            self.daemon.pollers["it"].settle()
+            self.daemon.pollers["it"].prepare_for_restart()
             await self.daemon.store.save(last=True)
         await self.daemon.close()
         self.retained |= {name: self.daemon.state(name) for name in self.daemon.states}

@@ -89,7 +89,7 @@ async def test_a_replay_in_front_of_any_request_of_a_poll_is_noticed_in_that_pol
     wire.once(lambda request, reply: [hours, 0.002, reply], lambda r: r[2:4] == b"\xfa\xf0")
     while wire.fault:
         await driver.read()
-    assert driver.test.line.doubts
+    assert driver.test.line.double_replies
 
 
 async def test_a_replayed_tcp_reply_is_passed_over(rig, still):

@@ -9,7 +9,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from sunwire.config.model import Mqtt
-from sunwire.mqtt.connection import Connection
+from sunwire.mqtt.client import Client
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
 from tests.support.broker import needs_mosquitto, until
@@ -106,16 +106,16 @@ async def test_discovery_is_repeated_when_home_assistant_starts(rig, roof):
 @pytest.mark.parametrize("trouble", [signal.SIGKILL, signal.SIGSTOP], ids=["gone", "stuck"])
 async def test_memory_is_bounded_while_the_broker_is_away(rig, trouble):
     await rig.broker.start()
-    connection = Connection(Mqtt("127.0.0.1", rig.broker.port), "test")
-    await connection.open()
+    client = Client(Mqtt("127.0.0.1", rig.broker.port), "test")
+    await client.open()
     rig.broker.process.send_signal(trouble)
     tracemalloc.start()
     for number in range(20_000):  # 40 MB
-        connection.retain("state", b"%1000d" % number)
-        connection.send("event", b"%1000d" % number)
+        client.retain("state", b"%1000d" % number)
+        client.send("event", b"%1000d" % number)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    await connection.close(patience=0)
+    await client.close(patience=0)
     assert held < 2_000_000
 
 

@@ -8,8 +8,9 @@ import pytest
 from structlog.testing import capture_logs
 
 from sunwire.config.model import Mqtt
-from sunwire.mqtt import connection, outbox
-from sunwire.mqtt.connection import Connection
+from sunwire.mqtt import client as mqtt_client
+from sunwire.mqtt import outbox
+from sunwire.mqtt.client import Client
 from sunwire.mqtt.payloads import encode
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
@@ -107,8 +108,8 @@ async def test_a_message_that_is_too_large_stops_no_other(rig, still, logs, brok
 
 
 async def test_what_a_bad_link_got_left_out_comes_when_it_is_good(rig, still, logs, monkeypatch):
-    monkeypatch.setattr(connection, "_HOUSEKEEPING", 0.1)
-    monkeypatch.setattr(connection, "_SHORT_LIFE", 2)
+    monkeypatch.setattr(mqtt_client, "_HOUSEKEEPING", 0.1)
+    monkeypatch.setattr(mqtt_client, "_SHORT_LIFE", 2)
     monkeypatch.setattr(outbox, "_FIRST_BAR", 1)
     relay = await running_through_a_relay(rig, still)
     relay.change = lambda it: None if b"roof/result" in it or b"roof/config" in it else it
@@ -140,8 +141,8 @@ async def test_a_refused_subscription_is_named(rig, still, logs):
 
 
 async def test_events_and_results_survive_a_half_open_connection(rig, still, monkeypatch):
-    monkeypatch.setattr(connection, "_HOUSEKEEPING", 0.1)
-    monkeypatch.setattr(connection, "_RECEIPT_TIMEOUT", 1)
+    monkeypatch.setattr(mqtt_client, "_HOUSEKEEPING", 0.1)
+    monkeypatch.setattr(mqtt_client, "_RECEIPT_TIMEOUT", 1)
     relay = await running_through_a_relay(rig, still)
 
     def swallow(packet):
@@ -189,11 +190,11 @@ async def test_certificates_as_mosquittos_manual_makes_them(rig, monkeypatch, ho
         )
     files = [f"certfile {rig.folder}/server.crt", f"keyfile {rig.folder}/server.key"]
     await rig.broker.start("allow_anonymous true", *files)
-    link = Connection(Mqtt(host, rig.broker.port, tls=True, ca_file=f"{rig.folder}/ca.crt"), "test")
+    link = Client(Mqtt(host, rig.broker.port, tls=True, ca_file=f"{rig.folder}/ca.crt"), "test")
     if is_trusted:
         await link.open()
         assert link.connected.is_set()
     else:
-        with pytest.raises(connection.BrokerError, match="not trusted"):
+        with pytest.raises(mqtt_client.BrokerError, match="not trusted"):
             await link.open()
     await link.close()

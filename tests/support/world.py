@@ -12,7 +12,8 @@ import pytest
 from sunwire.cli.common import toml_tables
 from sunwire.config.load import load
 from sunwire.line import tcp
-from sunwire.mqtt import connection, limits
+from sunwire.mqtt import broker_limits
+from sunwire.mqtt import client as mqtt_client
 from sunwire.service.daemon import Daemon
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.modbus import TcpBus, words
@@ -52,10 +53,10 @@ class World:
         async def at_once(call):  # virtual time would race ahead of a thread
             return call()
 
-        for module in (store, tcp, connection):
+        for module in (store, tcp, mqtt_client):
             monkeypatch.setattr(module, "in_thread", at_once)
         # This would block the very loop that the broker needs to answer it.
-        monkeypatch.setattr(limits, "ask", lambda *_: limits.Limits())
+        monkeypatch.setattr(broker_limits, "ask", lambda *_: broker_limits.BrokerLimits())
         self._loop = asyncio.get_running_loop()
         self._epoch = NOON
         monkeypatch.setattr(time, "time", lambda: self._epoch + self._loop.time())

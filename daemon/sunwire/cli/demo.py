@@ -34,7 +34,7 @@ async def run(args: Namespace) -> int:
         )
         view = View(Mqtt(host, port))
         await view.open()
-        stack.push_async_callback(view.connection.close)
+        stack.push_async_callback(view.client.close)
         tables = await _plant(stack)
         tables["mqtt"] = {"host": host, "port": port, "base_topic": view.base}
         if has_web():

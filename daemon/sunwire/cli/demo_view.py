@@ -8,7 +8,7 @@ import uuid
 
 from sunwire.cli.common import columns, shown
 from sunwire.config.model import DEFAULT_BASE_TOPIC, Mqtt
-from sunwire.mqtt.connection import Connection, Message
+from sunwire.mqtt.client import Client, Message
 from sunwire.schema.errors import SunwireError
 from sunwire.schema.fields import Values, lookup
 
@@ -33,25 +33,25 @@ class View:
         self.base = DEFAULT_BASE_TOPIC
         self.states: dict[str, Values] = {}
         self._models: dict[str, str] = {}
-        self.connection = Connection(broker, f"sunwire-demo-{uuid.uuid4().hex[:8]}")
+        self.client = Client(broker, f"sunwire-demo-{uuid.uuid4().hex[:8]}")
         handlers = {_AVAILABILITY: self._make_way}
         for base in (self.base, f"{self.base}-demo"):
             handlers[f"{base}/+/state"] = self._on_message
             handlers[f"{base}/+/info"] = self._on_message
-        self.connection.subscribe(handlers)
+        self.client.subscribe(handlers)
 
     async def open(self) -> None:
-        await self.connection.open()
+        await self.client.open()
         await asyncio.sleep(0.3)  # for a real daemon's retained availability
         try:
-            await asyncio.wait_for(self.connection.unsubscribe(_AVAILABILITY), 10)
+            await asyncio.wait_for(self.client.unsubscribe(_AVAILABILITY), 10)
         except TimeoutError:
             raise SunwireError("the broker stopped answering; check its log") from None
 
     async def show(self, notes: str) -> None:
         if not sys.stdout.isatty():
             print(notes, end="\n\n", flush=True)
-        watching = asyncio.create_task(self.connection.watch())
+        watching = asyncio.create_task(self.client.watch())
         try:
             while not watching.done():
                 await asyncio.sleep(1 if sys.stdout.isatty() else _PLAIN_OUTPUT_EVERY)

@@ -5,7 +5,7 @@ from argparse import Namespace
 import msgspec
 
 from sunwire.cli.common import chosen, columns, shown
-from sunwire.cli.looking import look_at
+from sunwire.cli.inspect_device import inspect_bus
 from sunwire.config.load import find, load
 from sunwire.config.model import by_bus
 from sunwire.polling.inspection import Look, Report
@@ -15,7 +15,7 @@ async def run(args: Namespace) -> int:
     config = load(find(args.config), with_password=False)
     wanted = chosen(config, args.devices) or config.devices
     look: Look = "all" if args.all else "read"
-    buses = await asyncio.gather(*(look_at(bus, look, args.trace) for bus in by_bus(wanted)))
+    buses = await asyncio.gather(*(inspect_bus(bus, look, args.trace) for bus in by_bus(wanted)))
     by_id = {name: report for bus in buses for name, report in bus.items()}
     reports = {name: by_id[name] for name in wanted}
     if args.json:

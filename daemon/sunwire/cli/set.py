@@ -8,7 +8,7 @@ import msgspec
 
 from sunwire.cli.common import chosen, shown
 from sunwire.config.load import find, load
-from sunwire.mqtt.connection import BrokerError, Connection, Message
+from sunwire.mqtt.client import BrokerError, Client, Message
 from sunwire.mqtt.payloads import OFFLINE, ONLINE
 from sunwire.schema import commands
 from sunwire.schema.errors import ConfigError, Rejected, SunwireError
@@ -25,7 +25,7 @@ async def run(args: Namespace) -> int:
         chosen(config, [args.device])
     command = _command(args)
     base = config.mqtt.base_topic
-    connection = Connection(config.mqtt, f"sunwire-set-{command['id']}")
+    client = Client(config.mqtt, f"sunwire-set-{command['id']}")
     is_online, results = asyncio.Event(), asyncio.Queue[Values | None]()
 
     def on_availability(message: Message) -> None:
@@ -42,19 +42,19 @@ async def run(args: Namespace) -> int:
 
     async def watch() -> None:
         with contextlib.suppress(BrokerError):
-            await connection.watch()
+            await client.watch()
         results.put_nowait(None)
 
-    connection.subscribe(
+    client.subscribe(
         {f"{base}/{args.device}/result": on_result, f"{base}/bridge/availability": on_availability}
     )
-    await connection.open()
+    await client.open()
     watching = asyncio.create_task(watch())
     result = None
     try:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(is_online.wait(), _AVAILABILITY_PATIENCE)
-            connection.send(
+            client.send(
                 f"{base}/{args.device}/set/{args.control}",
                 msgspec.json.encode(command),
                 surely=False,
@@ -62,7 +62,7 @@ async def run(args: Namespace) -> int:
             result = await asyncio.wait_for(results.get(), _RESULT_PATIENCE)
     finally:
         watching.cancel()
-        await connection.close()
+        await client.close()
     if not is_online.is_set():
         raise SunwireError(
             f"no sunwire is online below {base}/; start it with `sunwire run`. "

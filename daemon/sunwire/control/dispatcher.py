@@ -39,7 +39,7 @@ class Dispatcher(Observer):
         if commander := self.commanders.get(device.id):
             commander.notice_state()
 
-    def hold(self) -> None:
+    def pause(self) -> None:
         """Commands wait from now on, since the new configuration is the one to judge them."""
         if self._held is None:
             self._held = []
@@ -52,7 +52,7 @@ class Dispatcher(Observer):
             else:
                 waiting.reply(Result("superseded"))  # its source is rebuilt too, and asks anew
 
-    def release(self) -> None:
+    def resume(self) -> None:
         held, self._held = self._held or [], None
         unserved, self._unserved = self._unserved, []
         for device_id, waiting in unserved:
@@ -68,4 +68,4 @@ class Dispatcher(Observer):
         for commander in self.commanders.values():
             for waiting in commander.take_waiting():
                 waiting.reply(_STOPPING)
-        self.release()
+        self.resume()

@@ -26,7 +26,7 @@ from sunwire.control.writer import Writer
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.device import Event
-from sunwire.schema.errors import DeviceError, Rejected, Unsettled
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 
 Save = Callable[[], Awaitable[None]]
 
@@ -207,7 +207,7 @@ class Reconciler:
         try:
             return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
         except (Rejected, DeviceError) as error:
-            if isinstance(error, Unsettled) and not claim.is_lasting:
+            if isinstance(error, OutcomeUnknown) and not claim.is_lasting:
                 self._keep_unsettled(claim, before)
             else:
                 self._take_back(claims, before)

@@ -10,7 +10,7 @@ import structlog
 from sunwire.control.claims import Claim, in_force_at_last
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result, Written
-from sunwire.schema.errors import DeviceError, Rejected, Unsettled
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 
 _UNVERIFIED = (
     "the device took the write but does not show the value; "
@@ -53,7 +53,7 @@ class Writer:
             raise
         except Exception as error:  # noqa: BLE001 - one driver's bug must not stop the others
             self._log.exception("internal error; please report this", **asked)
-            raise Unsettled(f"internal error: {error!r}") from None
+            raise OutcomeUnknown(f"internal error: {error!r}") from None
         value = written.values.get(command.control)
         note("written", **asked, read_back=value, verified=written.verified)
         self._device.reverts_to = written.update_reverts(self._device.reverts_to)

@@ -67,7 +67,7 @@ class ModbusClient:
         link = self._link
         if link.framing == "tcp":
             request = TcpRequest(
-                call, link.unit, next(link.line.serial_numbers), self._trusts_length
+                call, link.unit, next(link.line.request_numbers), self._trusts_length
             )
             return request.decode(await link.line.exchange(request, timeout, link.pause))
         if self._unanswered.get(call.head, call.pdu) != call.pdu:

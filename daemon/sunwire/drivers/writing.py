@@ -11,9 +11,9 @@ from sunwire.schema.errors import (
     LineDown,
     NoAnswer,
     NotNow,
+    OutcomeUnknown,
     Refused,
     Rejected,
-    Unsettled,
 )
 
 T = TypeVar("T")
@@ -27,9 +27,9 @@ def after_a_write(has_written: bool = True) -> Iterator[None]:
     try:
         yield
     except (DeviceError, Rejected) as error:
-        if not has_written or isinstance(error, Unsettled):
+        if not has_written or isinstance(error, OutcomeUnknown):
             raise
-        raise Unsettled(
+        raise OutcomeUnknown(
             f"the command may have been carried out, or a part of it: {error}"
         ) from None
 
@@ -52,7 +52,7 @@ async def write_and_read_back(
         await write
     except LineDown:
         raise
-    except (NoAnswer, NotNow, Unsettled) as error:
+    except (NoAnswer, NotNow, OutcomeUnknown) as error:
         doubt = error
     with after_a_write():
         held = await read()
@@ -64,5 +64,7 @@ async def write_and_read_back(
     if doubt and not took(held):
         if isinstance(doubt, NotNow) and doubt.code in (DEVICE_FAILURE, BUSY):
             raise Refused(str(doubt), doubt.code)  # by the device itself, so nothing is under way
-        raise Unsettled("the write went unanswered, and the device does not show it; send it again")
+        raise OutcomeUnknown(
+            "the write went unanswered, and the device does not show it; send it again"
+        )
     return held

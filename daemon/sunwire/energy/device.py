@@ -16,10 +16,10 @@ from sunwire.energy.guard import UNKNOWN_RATING, Break, CounterGuard, known_powe
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.interning import interned_table
 from sunwire.schema.keys import BATTERY_SIGNS, CONTINUED, FROM_POWER, TURNED
 from sunwire.schema.nameplate import Nameplate
 from sunwire.schema.numbers import total
-from sunwire.schema.sharing import shared_table
 from sunwire.state.boot import boot_id
 
 _TRACKER = re.compile(r"pv\d+_energy")
@@ -107,8 +107,8 @@ class DeviceEnergy:
     def describe(self, fields: Mapping[str, Field], rating: float | None) -> None:
         counters = {key: field for key, field in fields.items() if field.is_counter}
         own = {key: field for key, field in counters.items() if key not in self._computed}
-        self._all_counters = shared_table(counters)
-        self._own_counters = shared_table(own)
+        self._all_counters = interned_table(counters)
+        self._own_counters = interned_table(own)
         self._rating = rating
         # Every power that tells how fast a counter may rise: a Datamanager counts its whole site.
         self._powers = [key for key, field in fields.items() if field.unit == "W"]

@@ -133,7 +133,7 @@ class CounterGuard:
         self._candidates.clear()
         self._silent = {*self._read_at}
 
-    def settle(self) -> None:
+    def mark_exact(self) -> None:
         """No sample is expected for a while, so what is saved next will be exact."""
         for key in self._read_at.keys() & self._readings.keys():
             self._readings[key].exact = True

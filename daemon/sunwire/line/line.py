@@ -10,8 +10,8 @@ from typing import Any
 
 import structlog
 
+from sunwire.line.port_conflicts import find_conflict
 from sunwire.line.reception import Echo, Request
-from sunwire.line.rivals import rival
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
 from sunwire.schema.errors import LineDown, NoAnswer
@@ -60,11 +60,11 @@ class Line:
         self.port = port
         self.health = Health()
         self.taps: list[Callable[[bytes], None]] = []  # hear all bytes, also between exchanges
-        self.serial_numbers = itertools.count(1)  # for protocols that number their requests
+        self.request_numbers = itertools.count(1)  # for protocols that number their requests
         self.shared: dict[object, Any] = {}  # by the drivers on this line
         self.connect_wait = 0.0  # some devices ignore a new connection at first
         self.openings = 0
-        self.doubts = 0  # rises when a request turns out to have had two different replies
+        self.double_replies = 0  # rises when a request turns out to have had two different replies
         self._loop = asyncio.get_running_loop()
         self.active_at = self._loop.time()
         self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
@@ -102,9 +102,9 @@ class Line:
     def log_frame(self, way: str, data: bytes) -> None:
         log.info(way, line=str(self.port), hex=data.hex(" "))
 
-    def check_doubts(self, since: int) -> None:
-        """Raises if a reply that was taken since `doubts` had this value may have been false."""
-        if self.doubts != since:
+    def check_double_replies(self, since: int) -> None:
+        """Raises if a reply that was taken since `double_replies` had this value may have been false."""
+        if self.double_replies != since:
             raise NoAnswer(f"a request on {self.port} had two replies; a gateway may be replaying")
 
     async def retire(self) -> None:
@@ -208,7 +208,7 @@ class Line:
             request, reply = self._answered
             span = request.find(stray)
             if span and stray[span[0] : span[1]] not in (reply, request.frame):
-                self.doubts += 1
+                self.double_replies += 1
 
     def _silence(self, request: Request, received: bytes, timeout: float) -> NoAnswer:
         self._answered = None
@@ -237,7 +237,7 @@ class Line:
     def _find_rival(self) -> str | None:
         now = self._loop.time()
         if isinstance(self.port, SerialPort) and now > self._rival[1] + _LOOK_FOR_RIVALS_EVERY:
-            self._rival = (rival(self.port.key), now)
+            self._rival = (find_conflict(self.port.key), now)
         return self._rival[0]
 
     def _on_bytes(self, data: bytes) -> None:

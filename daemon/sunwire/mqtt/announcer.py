@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from sunwire.config.model import HomeAssistant
-from sunwire.mqtt.connection import Connection
+from sunwire.mqtt.client import Client
 from sunwire.mqtt.discovery import MOVING, Discovery
 from sunwire.polling.device import Device
-from sunwire.polling.memory import Memory
-from sunwire.schema.sharing import shared_table
+from sunwire.polling.memory import DeviceMemory
+from sunwire.schema.interning import interned_table
 from sunwire.state.records import DeviceRecord
 
 _UNLOADING = 3  # s that Home Assistant gets to unload entities before they are announced elsewhere
@@ -30,29 +30,33 @@ class Announced(Struct, omit_defaults=True):
 
 
 class Announcer:
-    def __init__(self, config: HomeAssistant, base: str, connection: Connection) -> None:
+    def __init__(self, config: HomeAssistant, base: str, client: Client) -> None:
         self._is_enabled = config.enabled
         self._discovery = Discovery(config.prefix, base)
-        self._connection = connection
+        self._client = client
         self._moving: dict[str, asyncio.Task[None]] = {}
 
     def announce(self, device: Device) -> None:
         if not self._is_enabled or device.id in self._moving:
             return
         announced = device.record.section(Announced)
-        if announced.entities and device.id != "site" and not device.record.section(Memory).keys:
+        if (
+            announced.entities
+            and device.id != "site"
+            and not device.record.section(DeviceMemory).keys
+        ):
             return  # just swapped: each entity would be removed, and come back with the next poll
         announced.discovery = announced.discovery or self._discovery
         pages_before = {key: announced.pages.get(key, 0) for key in announced.entities}
         entities = {**announced.entities}
         messages = self._discovery.messages(device, entities, announced.pages)
-        announced.entities = shared_table(entities)
+        announced.entities = interned_table(entities)
         left = {page for key, page in pages_before.items() if page != announced.pages.get(key, 0)}
         if left:
             self._moving[device.id] = asyncio.create_task(self._move(device, left))
             return
         for page, payload in messages.items():
-            self._connection.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
+            self._client.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
 
     def withdraw_outdated(self, record: DeviceRecord) -> None:
         """Removes what was announced before discovery was turned off, or got another prefix."""
@@ -87,13 +91,13 @@ class Announcer:
         if moving := self._moving.pop(device_id, None):
             moving.cancel()
         for page in {0, *pages}:
-            self._connection.retain(discovery.topic(device_id, page), b"", only_changes=True)
+            self._client.retain(discovery.topic(device_id, page), b"", only_changes=True)
 
     async def _move(self, device: Device, pages: Iterable[int]) -> None:
         """Home Assistant ignores an entity that it already has from another message."""
         for page in pages:
-            self._connection.send(self._discovery.topic(device.id, page), MOVING)
-        await self._connection.publishing.wait()
+            self._client.send(self._discovery.topic(device.id, page), MOVING)
+        await self._client.publishing.wait()
         await asyncio.sleep(_UNLOADING)
         del self._moving[device.id]
         self.announce(device)

@@ -12,12 +12,12 @@ from sunwire.config.model import Config, HomeAssistant
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.mqtt import payloads
 from sunwire.mqtt.announcer import Announced, Announcer
-from sunwire.mqtt.connection import BrokerError, Connection, Message
+from sunwire.mqtt.client import BrokerError, Client, Message
 from sunwire.mqtt.discovery import instance_name
 from sunwire.mqtt.last_states import UNREADABLE, LastStates, Recipient
 from sunwire.mqtt.payloads import OFFLINE, ONLINE
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.memory import Memory
+from sunwire.polling.memory import DeviceMemory
 from sunwire.schema import commands
 from sunwire.schema.commands import Result
 from sunwire.schema.device import Event
@@ -49,11 +49,11 @@ def _client_id(config: Config) -> str:
 
 
 async def can_connect(config: Config) -> bool:
-    connection = Connection(config.mqtt, f"{_client_id(config)}-trial")
+    client = Client(config.mqtt, f"{_client_id(config)}-trial")
     with contextlib.suppress(BrokerError):
-        await connection.open()
-    is_accepted = connection.connected.is_set()
-    await connection.close()
+        await client.open()
+    is_accepted = client.connected.is_set()
+    await client.close()
     return is_accepted
 
 
@@ -81,25 +81,25 @@ class Bridge(Observer):
         self._has_cleared = asyncio.Event()
         self._has_met_another = False
         availability = f"{base}/bridge/availability"
-        self.connection = Connection(config.mqtt, _client_id(config), (availability, OFFLINE))
-        self._announcer = Announcer(config.homeassistant, base, self.connection)
-        self._last_states = LastStates(self.connection, base, availability, recovery)
-        self.connection.before_publishing(self._last_states.read)
-        self.connection.retain(availability, ONLINE)
+        self.client = Client(config.mqtt, _client_id(config), (availability, OFFLINE))
+        self._announcer = Announcer(config.homeassistant, base, self.client)
+        self._last_states = LastStates(self.client, base, availability, recovery)
+        self.client.before_publishing(self._last_states.read)
+        self.client.retain(availability, ONLINE)
         self._subscribe(config)
 
     def reconfigure(self, config: Config) -> None:
         """Takes other topics on the same connection, so that no command is missed."""
         self._has_value_topics = config.mqtt.value_topics
         self._announcer.close()
-        self._announcer = Announcer(config.homeassistant, self._base, self.connection)
+        self._announcer = Announcer(config.homeassistant, self._base, self.client)
         self._subscribe(config)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(self.connection.run())
+            group.create_task(self.client.run())
             while await self._has_cleared.wait():
-                await self.connection.publishing.wait()  # or a restart would not know what to clear
+                await self.client.publishing.wait()  # or a restart would not know what to clear
                 self._has_cleared.clear()
                 self._forget_cleared()
 
@@ -128,30 +128,30 @@ class Bridge(Observer):
         """Says that the bridge and these devices are offline."""
         self._announcer.close()
         for device_id in (*device_ids, "bridge"):
-            self.connection.retain(f"{self._base}/{device_id}/availability", OFFLINE)
+            self.client.retain(f"{self._base}/{device_id}/availability", OFFLINE)
         if leave_no_trace:
-            self.connection.restore(emptied=True)
-        await self.connection.close(patience=5 if leave_no_trace else 0.5)
+            self.client.restore(emptied=True)
+        await self.client.close(patience=5 if leave_no_trace else 0.5)
 
     async def hand_over(self) -> None:
         """Closes, and leaves all online for another bridge that takes over these topics."""
         self._announcer.close()
-        await self.connection.close()
+        await self.client.close()
 
     def described(self, device: Device) -> None:
         topic = f"{self._base}/{device.id}"
         info = payloads.info(device) | {"publisher": self._store.owner}
-        self.connection.retain(f"{topic}/info", payloads.encode(info), is_bulky=True)
+        self.client.retain(f"{topic}/info", payloads.encode(info), is_bulky=True)
         if device.access != "installer" and device.id in self._has_settings:
-            self.connection.retain(f"{topic}/settings", b"", only_changes=True)
+            self.client.retain(f"{topic}/settings", b"", only_changes=True)
         self._announcer.announce(device)
         if self._has_value_topics:
             for key in {*self._keys.get(device.id, ())} - {*device.keys}:
-                self.connection.retain(f"{topic}/state/{key}", b"")
+                self.client.retain(f"{topic}/state/{key}", b"")
             self._keys[device.id] = device.keys
 
     def updated(self, device: Device) -> None:
-        topic, retain = f"{self._base}/{device.id}", self.connection.retain
+        topic, retain = f"{self._base}/{device.id}", self.client.retain
         retain(f"{topic}/state", payloads.encode(device.state))
         if self._has_value_topics:
             for key in device.keys:
@@ -163,12 +163,10 @@ class Bridge(Observer):
     def settings_changed(self, device: Device) -> None:
         self._has_settings.add(device.id)
         payload = payloads.encode(device.settings)
-        self.connection.retain(f"{self._base}/{device.id}/settings", payload, only_changes=True)
+        self.client.retain(f"{self._base}/{device.id}/settings", payload, only_changes=True)
 
     def happened(self, device: Device, event: Event) -> None:
-        self.connection.send(
-            f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event))
-        )
+        self.client.send(f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event)))
 
     def _subscribe(self, config: Config) -> None:
         base = self._base
@@ -185,7 +183,7 @@ class Bridge(Observer):
                 handlers[f"{prefix}/status"] = self._on_birth
         if config.site and (topic := config.site.table.grid_topic):
             handlers[topic] = self._on_grid_message
-        self.connection.subscribe(handlers)
+        self.client.subscribe(handlers)
 
     def _on_command(self, message: Message) -> None:
         device_id, _, control = message.topic.split("/")[-3:]
@@ -245,27 +243,27 @@ class Bridge(Observer):
         """Clears what is left from a time of installer access."""
         commander = self._commanders.get(message.topic.split("/")[-2])
         if message.retained and commander and commander.device.access != "installer":
-            self.connection.retain(message.topic, b"")
+            self.client.retain(message.topic, b"")
 
     def _on_old_value(self, message: Message) -> None:
         """Clears what is left from a time of value topics, which would pass for live."""
         if message.retained and message.topic.split("/")[-3] in self._commanders:
-            self.connection.retain(message.topic, b"")
+            self.client.retain(message.topic, b"")
 
     def _on_birth(self, message: Message) -> None:
         if message.payload == ONLINE and not message.retained:
-            self.connection.restore()
+            self.client.restore()
 
     def _remove(self, record: DeviceRecord) -> None:
         self._announcer.withdraw(record)
-        keys = [*record.section(Memory).keys, *record.section(Announced).entities]
+        keys = [*record.section(DeviceMemory).keys, *record.section(Announced).entities]
         self._clear_topics(record.id, ["time", *keys, *self._keys.pop(record.id, ())])
 
     def _clear_topics(self, device_id: str, keys: Iterable[str]) -> None:
         self._removed.add(device_id)
         values = [f"state/{key}" for key in keys if self._has_value_topics and key.isidentifier()]
         for suffix in (*_RETAINED, *values):
-            self.connection.retain(f"{self._base}/{device_id}/{suffix}", b"", only_changes=True)
+            self.client.retain(f"{self._base}/{device_id}/{suffix}", b"", only_changes=True)
 
     def _forget_cleared(self) -> None:
         for record in self._store.devices.values():

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import msgspec
 
-from sunwire.mqtt.connection import Connection, Message
+from sunwire.mqtt.client import Client, Message
 from sunwire.mqtt.payloads import OFFLINE
 from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate
@@ -48,10 +48,8 @@ class Recipient(Protocol):
 
 
 class LastStates:
-    def __init__(
-        self, connection: Connection, base: str, marker: str, recipient: Recipient
-    ) -> None:
-        self._connection = connection
+    def __init__(self, client: Client, base: str, marker: str, recipient: Recipient) -> None:
+        self._client = client
         self._states = f"{base}/+/state"
         self._availabilities = f"{base}/+/availability"
         self._marker = marker
@@ -62,16 +60,16 @@ class LastStates:
 
     async def read(self) -> None:
         """Nothing else is published meanwhile. If the connection is lost, this is called anew."""
-        connection = self._connection
+        client = self._client
         self._has_marker = self._is_over = False
-        if connection.broker_limits.retains:
-            connection.send_ahead(self._marker)
+        if client.broker_limits.retains:
+            client.send_ahead(self._marker)
             subscribing = asyncio.create_task(self._subscribe())
             try:
                 await self._until_all_is_here()
             finally:
                 subscribing.cancel()
-            connection.stop_listening(self._states, self._availabilities)
+            client.stop_listening(self._states, self._availabilities)
         self._is_over = True
         await self._recipient.finish()
 
@@ -85,8 +83,8 @@ class LastStates:
                 self._recipient.take_info(message.topic.split("/")[-2], nameplate, invert)
 
     async def _subscribe(self) -> None:
-        await self._connection.listen(self._states, self._take_state)
-        await self._connection.listen(self._availabilities, self._take_availability)
+        await self._client.listen(self._states, self._take_state)
+        await self._client.listen(self._availabilities, self._take_availability)
 
     async def _until_all_is_here(self) -> None:
         with contextlib.suppress(TimeoutError):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import structlog
 
-from sunwire.mqtt.limits import Limits
+from sunwire.mqtt.broker_limits import BrokerLimits
 
 _EVENTS = 1000  # that wait for the broker; beyond that the oldest are dropped
 _WINDOW = 20
@@ -28,7 +28,7 @@ _OVERHEAD = 9  # of a PUBLISH packet, at most
 log = structlog.get_logger()
 
 
-class Letter(NamedTuple):
+class OutgoingMessage(NamedTuple):
     topic: str
     payload: bytes
     is_retained: bool
@@ -52,16 +52,18 @@ class Packed(NamedTuple):
 
 class Outbox:
     def __init__(self) -> None:
-        self.limits = Limits()
+        self.limits = BrokerLimits()
         self._retained: dict[str, bytes | Packed] = {}
         self._unsent: dict[str, None] = {}  # retained topics, in order
         self._suspects: dict[str, None] = {}  # the same, but to go one at a time
-        self._events: deque[Letter] = deque(maxlen=_EVENTS)
-        self._unconfirmed: dict[int, tuple[Letter, float]] = {}  # by message id, with its time
+        self._events: deque[OutgoingMessage] = deque(maxlen=_EVENTS)
+        self._unconfirmed: dict[
+            int, tuple[OutgoingMessage, float]
+        ] = {}  # by message id, with its time
         self._is_careful = self._has_receipt = False
         self._strikes: Counter[str] = Counter()
         self._barred: dict[str, tuple[int, float]] = {}  # by topic: from which size, until when
-        self._parked: deque[Letter] = deque(maxlen=_EVENTS)  # events of those topics
+        self._parked: deque[OutgoingMessage] = deque(maxlen=_EVENTS)  # events of those topics
         self._reported: set[str] = set()
 
     def __bool__(self) -> bool:
@@ -79,7 +81,7 @@ class Outbox:
                 self._unsent[topic] = None
 
     def send(self, topic: str, payload: bytes, wants_receipt: bool) -> None:
-        self._events.append(Letter(topic, payload, False, wants_receipt))
+        self._events.append(OutgoingMessage(topic, payload, False, wants_receipt))
 
     def restore(self, *, emptied: bool = False) -> None:
         for topic, payload in self._retained.items():
@@ -95,18 +97,18 @@ class Outbox:
 
     def stop(self) -> bool:
         """When a connection has ended. Returns whether a message may be to blame."""
-        letters = [letter for letter, _ in self._unconfirmed.values()]
+        messages = [message for message, _ in self._unconfirmed.values()]
         self._unconfirmed.clear()
-        self._put_back(letter for letter in letters if not letter.is_retained)
-        if not (self._is_careful and self._has_receipt and letters):
+        self._put_back(message for message in messages if not message.is_retained)
+        if not (self._is_careful and self._has_receipt and messages):
             return False
-        self._strikes[topic := letters[0].topic] += 1
+        self._strikes[topic := messages[0].topic] += 1
         if (repeats := self._strikes[topic] - _STRIKES) >= 0:
             seconds = min(_FIRST_BAR * _GROWTH**repeats, _LONGEST_BAR)
-            self._barred[topic] = (letters[0].size, time.monotonic() + seconds)
+            self._barred[topic] = (messages[0].size, time.monotonic() + seconds)
         return True
 
-    def pardon(self, *, everything: bool = False) -> None:
+    def lift_quarantine(self, *, everything: bool = False) -> None:
         """Lifts the bars that have run out. A broker that was away may have other rules now."""
         now = math.inf if everything else time.monotonic()
         for topic in [topic for topic, (_, until) in self._barred.items() if until <= now]:
@@ -118,26 +120,26 @@ class Outbox:
             self._put_back(self._parked)
             self._parked.clear()
 
-    def take(self) -> Letter | None:
-        while (letter := self._next()) and (self._barred or self.limits.packet_size < math.inf):
-            if not (objection := self._objection(letter)):
+    def take(self) -> OutgoingMessage | None:
+        while (message := self._next()) and (self._barred or self.limits.packet_size < math.inf):
+            if not (objection := self._objection(message)):
                 break
-            if not letter.is_retained and letter.topic in self._barred:
-                self._parked.append(letter)
-            if letter.topic not in self._reported:
-                self._reported.add(letter.topic)
+            if not message.is_retained and message.topic in self._barred:
+                self._parked.append(message)
+            if message.topic not in self._reported:
+                self._reported.add(message.topic)
                 log.warning(
-                    f"a message is left out: {objection}", topic=letter.topic, bytes=letter.size
+                    f"a message is left out: {objection}", topic=message.topic, bytes=message.size
                 )
-        return letter
+        return message
 
     def take_retained(self, topic: str) -> bytes:
         """The payload of one topic, out of its turn."""
         self._unsent.pop(topic, None)
         return self._payload(topic)
 
-    def sent(self, letter: Letter, message_id: int) -> None:
-        self._unconfirmed[message_id] = (letter, time.monotonic())
+    def sent(self, message: OutgoingMessage, message_id: int) -> None:
+        self._unconfirmed[message_id] = (message, time.monotonic())
 
     def confirmed(self, message_id: int) -> None:
         if found := self._unconfirmed.pop(message_id, None):
@@ -147,34 +149,34 @@ class Outbox:
     def longest_wait(self) -> float:
         return next((time.monotonic() - since for _, since in self._unconfirmed.values()), 0)
 
-    def _put_back(self, events: Iterable[Letter]) -> None:
+    def _put_back(self, events: Iterable[OutgoingMessage]) -> None:
         self._events = deque([*events, *self._events], maxlen=_EVENTS)
 
     def _payload(self, topic: str) -> bytes:
         kept = self._retained[topic]
         return zlib.decompress(kept.data) if isinstance(kept, Packed) else kept
 
-    def _next(self) -> Letter | None:
+    def _next(self) -> OutgoingMessage | None:
         if self._unsent:
             del self._unsent[topic := next(iter(self._unsent))]
-            return Letter(topic, self._payload(topic), True, False)
+            return OutgoingMessage(topic, self._payload(topic), True, False)
         if len(self._unconfirmed) >= (1 if self._is_careful else _WINDOW):
             return None
         if self._suspects:
             del self._suspects[topic := next(iter(self._suspects))]
-            return Letter(topic, self._payload(topic), True, True)
+            return OutgoingMessage(topic, self._payload(topic), True, True)
         if self._events:
             return self._events.popleft()
         self._is_careful = False
         return None
 
-    def _objection(self, letter: Letter) -> str | None:
-        if letter.size > self.limits.packet_size:
+    def _objection(self, message: OutgoingMessage) -> str | None:
+        if message.size > self.limits.packet_size:
             most = self.limits.packet_size
             return f"the broker takes at most {most} bytes; raise its `max_packet_size`"
-        size, _ = self._barred.get(letter.topic, (math.inf, 0))
+        size, _ = self._barred.get(message.topic, (math.inf, 0))
         # A state's size varies a little, and each try would cost the connection.
-        if letter.size > size / 2:
+        if message.size > size / 2:
             return (
                 "the connection keeps ending over it, so it is tried again later; "
                 "check the broker's size limit and ACL, and the network"

@@ -8,8 +8,8 @@ from sunwire.schema import fields
 from sunwire.schema.controls import CONTROLS, Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
+from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.keys import BATTERY_SIGNS
-from sunwire.schema.sharing import shared, shared_table
 from sunwire.state.records import DeviceRecord
 
 _STALE_AFTER_POLLS = 3
@@ -67,11 +67,11 @@ class Device:
             return
         self.identity, self.fields, self.controls = (
             identity,
-            shared_table(known),
-            shared_table(controls),
+            interned_table(known),
+            interned_table(controls),
         )
         in_state = (name for name, each in controls.items() if each.in_state)
-        self.keys = shared(("time", *known, *in_state))
+        self.keys = interned(("time", *known, *in_state))
         for observer in self.observers:
             observer.described(self)
 

@@ -33,7 +33,7 @@ async def inspect(
     device = Device(config.id, config.name, config.table.interval, access, ())
     driver = create_driver(config, line, device, Purpose.ONCE)
     states = StateBuilder(device, 0, invert=config.table.invert, adds_up=False)
-    doubts = line.doubts
+    double_replies = line.double_replies
     try:
         if silence:
             raise DeviceError(silence)
@@ -42,7 +42,7 @@ async def inspect(
             return Report(head | await driver.dump())
         states.identified(await driver.identify(), 0)
         reading = await driver.read()
-        line.check_doubts(doubts)
+        line.check_double_replies(double_replies)
         state = states.answered(reading, 0)
         if look == "all":
             state |= await driver.read_all()

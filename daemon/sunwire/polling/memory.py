@@ -5,7 +5,7 @@ from msgspec import Struct
 from sunwire.schema.device import Identity
 
 
-class Memory(Struct, omit_defaults=True):
+class DeviceMemory(Struct, omit_defaults=True):
     """A section of the device's record."""
 
     driver: str = ""

@@ -88,8 +88,8 @@ class Poller:
         patience = _STALL + 2 * (self.config.table.timeout or 0)
         return self._loop.time() - max(self._due, self.bus.line.active_at) > patience
 
-    def settle(self) -> None:
-        self._states.settle()
+    def prepare_for_restart(self) -> None:
+        self._states.prepare_for_restart()
 
     def show_counters(self) -> None:
         """Publishes the last state again, after its counters were corrected."""
@@ -156,7 +156,7 @@ class Poller:
     async def _read_in_turn(self, *, holder_was_asked: bool) -> Reading:
         async with self.bus.turn:
             self._began_at = self._loop.time()
-            doubts = self.bus.line.doubts
+            double_replies = self.bus.line.double_replies
             self._states.begin_poll()
             try:
                 reading = await self._read_known_unit(holder_was_asked)
@@ -164,7 +164,7 @@ class Poller:
                 self._log.info("identifying again", reason=str(change))
                 self.identifier.doubt()
                 reading = await self._read_known_unit(holder_was_asked)
-            self.bus.line.check_doubts(doubts)
+            self.bus.line.check_double_replies(double_replies)
             return reading
 
     async def _read_known_unit(self, holder_was_asked: bool) -> Reading:
@@ -220,7 +220,7 @@ class Poller:
         if is_rested and not outage.is_settled:
             outage.is_settled = True
             self._settled_at = now
-            self._states.settle()
+            self._states.prepare_for_restart()
             await self._fleet.store.save()
         delay = self._retry_delay(now - outage.offline_since, cost)
         self._due = now + max(delay, error.retry_after)

@@ -7,8 +7,8 @@ import structlog
 from sunwire.polling.device import Device
 from sunwire.schema import plausible
 from sunwire.schema.fields import Values
+from sunwire.schema.interning import interned_table
 from sunwire.schema.keys import TURNED
-from sunwire.schema.sharing import shared_table
 
 _PART = re.compile(r"(?<=^pv)\d+(?=_power$)|(?<=^ac_voltage)_l\d$|(?<=^ac_current)_l\d$")
 
@@ -36,7 +36,7 @@ class Bounds:
             k: plausible.of_field(k, each, device.identity) for k, each in device.fields.items()
         }
         spans |= {name: plausible.of_control(each) for name, each in device.controls.items()}
-        self._spans = shared_table({key: span for key, span in spans.items() if span})
+        self._spans = interned_table({key: span for key, span in spans.items() if span})
         self._id = device.id
         self._has_warned = False
 

@@ -8,13 +8,13 @@ from msgspec import structs
 from sunwire.energy.device import DeviceEnergy
 from sunwire.energy.memory import DeviceCounters, PartingReadings
 from sunwire.polling.device import Device
-from sunwire.polling.memory import Memory
+from sunwire.polling.memory import DeviceMemory
 from sunwire.polling.screening import Bounds, inverted
 from sunwire.schema.commands import Written
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
 from sunwire.schema.fields import Kind, Values
+from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.nameplate import Nameplate
-from sunwire.schema.sharing import shared, shared_table
 from sunwire.state.records import DeviceRecord
 
 # An inverter whose powers are below this share of its rating, or else these watts, is idle.
@@ -30,7 +30,7 @@ class StateBuilder:
 
     def __init__(self, device: Device, now: float, *, invert: bool, adds_up: bool = True) -> None:
         self._device = device
-        self._memory = device.record.section(Memory)
+        self._memory = device.record.section(DeviceMemory)
         self._invert = invert
         counters = device.record.section(DeviceCounters)
         self._energy = DeviceEnergy(counters, now, device.interval, invert=invert, adds_up=adds_up)
@@ -125,9 +125,9 @@ class StateBuilder:
         """A copy of a state, with the counters as they stand now."""
         return self._energy.fill(dict(state))
 
-    def settle(self) -> None:
+    def prepare_for_restart(self) -> None:
         """Readies the memory for a restart, when no reading is expected soon."""
-        self._energy.guard.settle()
+        self._energy.guard.mark_exact()
         self._memory.asleep = self._is_idle
 
     def _learn_keys(self, values: Values) -> None:
@@ -159,8 +159,8 @@ class StateBuilder:
         memory.keys = [*map(sys.intern, memory.keys)]
         memory.identity = identity = structs.replace(
             memory.identity,
-            own_fields=shared_table(memory.identity.own_fields),
-            controls=shared_table(memory.identity.controls),
+            own_fields=interned_table(memory.identity.own_fields),
+            controls=interned_table(memory.identity.controls),
         )
         further = self._energy.further_keys(identity, memory.keys)
         device.describe(identity, ["status", *memory.keys, *further])
@@ -169,7 +169,7 @@ class StateBuilder:
         for key, reading in [*device.record.section(DeviceCounters).readings.items()]:
             if not self._bounds.allow(key, reading.value):
                 self._energy.forget(key)
-        self._seen = shared(frozenset((*memory.keys, *identity.controls)))
+        self._seen = interned(frozenset((*memory.keys, *identity.controls)))
         self._hidden = [key for key in self._seen if key not in device.keys]
 
     def _idles(self, state: Values) -> bool:
@@ -198,7 +198,7 @@ class StateBuilder:
 
 def use_driver(record: DeviceRecord, driver: str) -> None:
     """With another driver, an id names something else. Only its continued counters go on."""
-    memory = record.section(Memory)
+    memory = record.section(DeviceMemory)
     if memory.driver not in ("", driver):
         memory.identity = None
         memory.keys = []

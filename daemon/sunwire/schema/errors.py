@@ -49,7 +49,7 @@ class NotNow(ErrorReply):
     """The device is busy or its gateway cannot reach it, which says nothing about the request."""
 
 
-class Unsettled(DeviceError):
+class OutcomeUnknown(DeviceError):
     """A write went out, and whether it took effect is unknown. No other error leaves that open."""
 
 

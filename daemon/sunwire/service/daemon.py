@@ -22,7 +22,7 @@ from sunwire.control.policy import Policy
 from sunwire.energy.memory import SiteCounters
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
-from sunwire.mqtt.connection import Message
+from sunwire.mqtt.client import Message
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Fleet, Poller
 from sunwire.schema.errors import ConfigError
@@ -40,7 +40,7 @@ if TYPE_CHECKING:  # each feature is imported only if it is configured
 Job = Callable[[], Coroutine[Any, Any, None]]
 
 _SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
-_BROKER_PATIENCE = 8  # s that the answer to a reload waits for a new connection
+_BROKER_PATIENCE = 8  # s that the answer to a reload waits for a new client
 
 log = structlog.get_logger()
 
@@ -89,7 +89,7 @@ class Daemon:
     def reload(self, config: Config) -> asyncio.Future[list[str]]:
         """Raises ConfigError, and then changes nothing. The result names the changed parts."""
         plan.verify(config)
-        self._dispatcher.hold()
+        self._dispatcher.pause()
         changed: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
         self._reloads.put_nowait(_Reload(config, changed))
         return changed
@@ -127,11 +127,11 @@ class Daemon:
             changed = await asyncio.shield(self.reload_file())
         except ConfigError as error:
             return Reloaded(problems=[*error.problems])
-        connection = self.bridge.connection
+        client = self.bridge.client
         if BRIDGE in changed:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(connection.publishing.wait(), _BROKER_PATIENCE)
-        return Reloaded(changed, has_broker=connection.connected.is_set())
+                await asyncio.wait_for(client.publishing.wait(), _BROKER_PATIENCE)
+        return Reloaded(changed, has_broker=client.connected.is_set())
 
     def _start(self, group: asyncio.TaskGroup) -> None:
         for name, jobs in self._waiting.items():
@@ -163,7 +163,7 @@ class Daemon:
             self._build(parts)
             self._start(group)
             if self._reloads.empty():
-                self._dispatcher.release()
+                self._dispatcher.resume()
             gc.collect()  # the old parts refer to each other, and would linger for days
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
             reload.changed.set_result(changed)
@@ -199,7 +199,7 @@ class Daemon:
         await self._commanders[name].finish_waiting()
         async with poller.bus.line.hold():  # so that no request and no command is cut short
             await self._stop(name)
-        poller.settle()
+        poller.prepare_for_restart()
         poller.driver.close()
         poller.bus.dead.discard(name)
         poller.device.observers = ()
@@ -291,7 +291,7 @@ class Daemon:
             self._store,
             self._dispatcher,
             self._recovery,
-            lambda topic, payload: self.bridge.connection.send(topic, payload),
+            lambda topic, payload: self.bridge.client.send(topic, payload),
             self._take_grid_message,
         )
         self._observers.insert(0, self.bridge)
@@ -353,7 +353,7 @@ class Daemon:
             self.pollers,
             self._site.device if self._site else None,
             self._history,
-            lambda: self.bridge.connection.connected.is_set(),
+            lambda: self.bridge.client.connected.is_set(),
             self.is_healthy,
         )
         self._waiting[PAGE] = [server.run]
@@ -361,7 +361,7 @@ class Daemon:
     async def _shut_down(self, leave_no_trace: bool) -> None:
         self._dispatcher.stop()
         for poller in self._pollers.values():
-            poller.settle()
+            poller.prepare_for_restart()
         for bus in self._buses.values():
             bus.line.close()
         with contextlib.suppress(TimeoutError):

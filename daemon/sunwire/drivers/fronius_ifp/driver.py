@@ -20,7 +20,7 @@ from sunwire.protocol.ifp import Frame
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, Refused, Unsettled
+from sunwire.schema.errors import Changed, DeviceError, LineDown, NoAnswer, OutcomeUnknown, Refused
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.numbers import mean
 
@@ -209,11 +209,11 @@ class Inverter(_Unit):
         try:
             reply = await self._client.ask(frame, len(frame.data))
         except NoAnswer as error:  # also LineDown, which may have come after the first try
-            raise Unsettled(f"the limit may or may not have arrived: {error}") from None
+            raise OutcomeUnknown(f"the limit may or may not have arrived: {error}") from None
         if reply is None:
             raise Refused("the inverter did not take the limit; it may be asleep")
         if reply != order + bytes([OBEYED]):
-            raise Unsettled("the reply belongs to another command; send this one again")
+            raise OutcomeUnknown("the reply belongs to another command; send this one again")
         return Written(True, {"power_limit": percent})
 
     async def _optional(self, command: int) -> bytes | None:

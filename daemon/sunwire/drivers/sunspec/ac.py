@@ -5,8 +5,8 @@ from sunwire.drivers.sunspec.unit import DER_AC, INVERTER_MODELS, METER_MODELS, 
 from sunwire.protocol.sunspec.meanings import FAULT, INVERTER, METER, PHASES, STATES
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
+from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.numbers import mean, scaled, tidy
-from sunwire.schema.sharing import shared, shared_table
 
 FLOAT_METERS = (211, 212, 213, 214)
 _INVERTER = INVERTER | {  # 701 has its own names for some
@@ -68,11 +68,13 @@ class Inverter(Section):
         self._maker = maker = unit.maker
         self._block = unit.blocks[self.model_id]
         known = self._block.layout.points
-        self._table = shared_table({name: key for name, key in _INVERTER.items() if name in known})
+        self._table = interned_table(
+            {name: key for name, key in _INVERTER.items() if name in known}
+        )
         self._power_factor = _power_factor(unit, self.model_id)
         states = ("InvSt", "ConnSt", "Alrm") if self.model_id == DER_AC else ("St", "StVnd", "Evt1")
         others = ("PF", "PPVphAB", "A_SF", *states, *maker.vendor_faults)
-        wanted = {self.model_id: shared((*self._table, *others))}
+        wanted = {self.model_id: interned((*self._table, *others))}
         if STATUS in unit.blocks:
             wanted[STATUS] = ("PVConn", "ECPConn", "ActWh", "Ris")
         self.wanted = wanted

@@ -13,7 +13,7 @@ from sunwire.protocol.sunspec.definitions import HEADER, Layout, Point
 from sunwire.protocol.sunspec.points import decoder
 from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
-from sunwire.schema.sharing import shared
+from sunwire.schema.interning import interned
 
 COMMON = 1
 MARKER = b"SunS"
@@ -73,7 +73,7 @@ async def walk(prober: Prober, base: int | None) -> list[Model]:
         if model is None:
             break
         if models or model.id == COMMON:
-            models.append(shared(model))
+            models.append(interned(model))
         address = model.end
     if not models:
         raise prober.failure or DeviceError(

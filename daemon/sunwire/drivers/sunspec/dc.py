@@ -13,8 +13,8 @@ from sunwire.drivers.sunspec.unit import (
 )
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import BATTERY_STATUSES, Values
+from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.numbers import tidy, total
-from sunwire.schema.sharing import shared, shared_table
 
 _QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
 _PV_PORT, _BATTERY_PORT = 0, 1
@@ -25,14 +25,14 @@ class _Strings:
 
     def __init__(self, prefixes: list[str], counter: str) -> None:
         quantities = {**_QUANTITIES, counter: "energy"}
-        self.table = shared_table(
+        self.table = interned_table(
             {
                 prefix + point: f"pv{number}_{quantity}"
                 for number, prefix in enumerate(prefixes, 1)
                 for point, quantity in quantities.items()
             }
         )
-        self._powers = shared(tuple(prefix + "DCW" for prefix in prefixes))
+        self._powers = interned(tuple(prefix + "DCW" for prefix in prefixes))
         self._in_use: set[str] = set()  # an SMA lists six trackers and has two
 
     def fill(self, points: Values, state: Values) -> None:
@@ -73,17 +73,17 @@ class Trackers(Section):
             }
         elif self._hybrid_battery:
             battery = {self._hybrid_battery + "DCV": "battery_voltage"}
-        self._battery = shared_table(battery)
-        self._events = shared_table(
+        self._battery = interned_table(battery)
+        self._events = interned_table(
             {f"{each}DCEvt": f"PV {n}: " for n, each in enumerate(panels, 1)}
         )
         # Labels are polled too: read during a glitch, they would make a battery a panel.
-        self._labels = shared_table(
+        self._labels = interned_table(
             {prefix + "IDStr": labels[prefix] for prefix in modules if maker.labels_its_inputs}
         )
         powers = [prefix + "DCW" for prefix in modules]
         names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
-        self.wanted = {TRACKERS: shared(names)}
+        self.wanted = {TRACKERS: interned(names)}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[TRACKERS]

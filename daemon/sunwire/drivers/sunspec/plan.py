@@ -11,7 +11,7 @@ from sunwire.protocol.sunspec.definitions import HEADER, Layout
 from sunwire.protocol.sunspec.points import Decoder, decoder
 from sunwire.schema.errors import Changed, ErrorReply, NotNow
 from sunwire.schema.fields import Values
-from sunwire.schema.sharing import shared
+from sunwire.schema.interning import interned
 
 _OTHER_UNIT = "the serial number or version changed"
 
@@ -48,7 +48,7 @@ class Plan:
                 self._long.append((model, layout, decode))
             else:
                 end = model.address + max(decode.end, HEADER)
-                self._parts.append(shared(_Part(model, model.address, end, model.header, decode)))
+                self._parts.append(interned(_Part(model, model.address, end, model.header, decode)))
         self._parts.sort(key=lambda part: part.start)
         self._requests = _merge(self._parts, MAX_READ)
         self._proven = False

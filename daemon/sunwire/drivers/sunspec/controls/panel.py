@@ -10,7 +10,7 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Access
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import Values
-from sunwire.schema.sharing import shared_table
+from sunwire.schema.interning import interned_table
 
 
 class Panel(Section):
@@ -26,7 +26,7 @@ class Panel(Section):
         if access == "installer":
             found += settings.functions(unit)
         offered = {name: control for each in found for name, control in each.controls.items()}
-        self.controls = shared_table(offered | self._curves | datamanager.controls(unit))
+        self.controls = interned_table(offered | self._curves | datamanager.controls(unit))
         self._allowed = [
             each for each in found if next(iter(each.controls.values())).allows(access)
         ]

@@ -8,12 +8,12 @@ H = TypeVar("H", bound=Hashable)
 V = TypeVar("V")
 
 
-def shared(value: H) -> H:
+def interned(value: H) -> H:
     first: H = _first(value)
     return first
 
 
-def shared_table(table: Mapping[str, V]) -> dict[str, V]:
+def interned_table(table: Mapping[str, V]) -> dict[str, V]:
     return _table(tuple(table.items()))
 
 

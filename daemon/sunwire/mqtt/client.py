@@ -15,7 +15,7 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
 from sunwire.config.model import Mqtt
-from sunwire.mqtt import limits
+from sunwire.mqtt import broker_limits
 from sunwire.mqtt.outbox import Outbox, Packed
 from sunwire.mqtt.tls import tls_context
 from sunwire.schema.errors import SunwireError
@@ -46,7 +46,7 @@ class Message(NamedTuple):
     retained: bool  # stored earlier, and handed over because we subscribed
 
 
-class Connection:
+class Client:
     def __init__(self, config: Mqtt, client_id: str, will: tuple[str, bytes] | None = None) -> None:
         self.connected = asyncio.Event()
         self.publishing = asyncio.Event()  # connected, and `before_publishing` is done
@@ -83,7 +83,7 @@ class Connection:
             self._pump()
 
     @property
-    def broker_limits(self) -> limits.Limits:
+    def broker_limits(self) -> broker_limits.BrokerLimits:
         return self._outbox.limits
 
     def before_publishing(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -148,7 +148,7 @@ class Connection:
             failures += 1
 
     async def _open_within_limits(self) -> None:
-        if self._was_cut_short or self._outbox.limits != limits.Limits():
+        if self._was_cut_short or self._outbox.limits != broker_limits.BrokerLimits():
             await self._learn_limits()
         try:
             await self.open()
@@ -161,7 +161,9 @@ class Connection:
 
     async def _learn_limits(self) -> None:
         client = self._new_client(paho.MQTTv5)
-        self._outbox.limits = await in_thread(lambda: limits.ask(client, self._config.address))
+        self._outbox.limits = await in_thread(
+            lambda: broker_limits.ask(client, self._config.address)
+        )
         for complaint in self._outbox.limits.complaints():
             self._complain(complaint)
 
@@ -181,7 +183,7 @@ class Connection:
         try:
             await in_thread(lambda: client.connect(*self._config.address, keepalive=_KEEPALIVE))
         except (OSError, ValueError) as error:
-            self._outbox.pardon(everything=True)
+            self._outbox.lift_quarantine(everything=True)
             self._was_cut_short = False
             raise BrokerError(self._explain(error)) from None
         link: Any = client.socket()
@@ -218,7 +220,7 @@ class Connection:
             if self._client:
                 self._client.loop_misc()
                 if self._loop.time() - since >= _SHORT_LIFE:
-                    self._outbox.pardon()
+                    self._outbox.lift_quarantine()
                 self._pump()
         raise BrokerError(
             f"lost the broker at {self._config!r}; if this repeats, check that no second "
@@ -345,17 +347,17 @@ class Connection:
                 self._set_backed_up(not self._is_backed_up)
             if self._is_backed_up or not self.publishing.is_set():
                 return
-            if (letter := self._outbox.take()) is None:
+            if (message := self._outbox.take()) is None:
                 return
             known = self._outbox.limits
-            qos = int(letter.wants_receipt and known.confirms)
+            qos = int(message.wants_receipt and known.confirms)
             # paho builds costly objects for this callback, even after a message without receipt.
             client.on_publish = self._on_puback if qos or self._outbox.is_waiting else None
             sent = client.publish(
-                letter.topic, letter.payload, qos, letter.is_retained and known.retains
+                message.topic, message.payload, qos, message.is_retained and known.retains
             )
             if qos:
-                self._outbox.sent(letter, sent.mid)
+                self._outbox.sent(message, sent.mid)
 
     def _set_backed_up(self, is_backed_up: bool) -> None:
         self._is_backed_up = is_backed_up

@@ -10,7 +10,7 @@ from paho.mqtt import client as paho
 _PATIENCE = 3
 
 
-class Limits(NamedTuple):
+class BrokerLimits(NamedTuple):
     packet_size: float = math.inf
     retains: bool = True
     confirms: bool = True  # QoS 1
@@ -25,7 +25,7 @@ class Limits(NamedTuple):
         return [complaint for complaint, applies in found.items() if applies]
 
 
-def ask(client: paho.Client, address: tuple[str, int]) -> Limits:
+def ask(client: paho.Client, address: tuple[str, int]) -> BrokerLimits:
     """Blocks. A broker that does not speak MQTT 5 seems to have no limits."""
     answers: list[Any] = []
     client.on_connect = lambda *arguments: answers.append(arguments[-1])
@@ -36,7 +36,7 @@ def ask(client: paho.Client, address: tuple[str, int]) -> Limits:
             pass
         client.disconnect()
     told = answers[0] if answers else None
-    return Limits(
+    return BrokerLimits(
         getattr(told, "MaximumPacketSize", math.inf),
         bool(getattr(told, "RetainAvailable", True)),
         bool(getattr(told, "MaximumQoS", 1)),

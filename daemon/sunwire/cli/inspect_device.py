@@ -8,7 +8,7 @@ from sunwire.polling.inspection import Look, Report, inspect
 from sunwire.service import control_socket
 
 
-async def look_at(bus: list[DeviceConfig], look: Look, trace: bool) -> dict[str, Report]:
+async def inspect_bus(bus: list[DeviceConfig], look: Look, trace: bool) -> dict[str, Report]:
     line = Line(bus[0].port, trace=trace)
     try:
         return {config.id: await _report(config, line, look) for config in bus}

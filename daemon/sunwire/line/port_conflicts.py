@@ -9,7 +9,7 @@ _UNITS = Path("/run/systemd/units")
 _CURE = "turn the serial console off (raspi-config, Interface Options), or stop"
 
 
-def rival(device: str) -> str | None:
+def find_conflict(device: str) -> str | None:
     """The confined service cannot see other processes, so the system's own lists are asked too."""
     name = Path(device).name
     unit = f"serial-getty@{name}.service"
