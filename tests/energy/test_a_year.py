@@ -10,7 +10,7 @@ import pytest
 
 from sunwire.config.model import SiteTable
 from sunwire.energy.memory import SiteCounters
-from sunwire.polling.device import Device
+from sunwire.polling.device import Device, Presence
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.device import Identity, Reading, timestamp
 from sunwire.service.recovery import Recovery
@@ -63,7 +63,7 @@ class Run:
 
     async def poll(self, name, serial, values, now):
         device, builder = self.devices[name], self.builders[name]
-        device.online = values is not None
+        device.presence = Presence.OFFLINE if values is None else Presence.ONLINE
         if values is None:
             device.state = builder.silent()
             return

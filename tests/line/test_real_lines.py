@@ -74,7 +74,7 @@ async def test_a_replayed_reply_in_front_of_the_true_one_spoils_only_its_poll(ri
         return [replay, delay, reply] if is_first else [delay * 1.5, reply]
 
     wire.fault = replaying
-    await until(lambda: rig.daemon.pollers[0].failed_polls)
+    await until(lambda: rig.daemon.pollers[0].counts.failed)
     await rig.state("barn")
     for state in rig.mqtt.on("sunwire/barn/state"):
         assert state | {"time": 0} == clean | {"time": 0}
@@ -105,7 +105,7 @@ async def test_a_half_open_connection_is_replaced(rig, still):
     await rig.state("meter")
     [peer] = wire.peers
     peer.send = lambda data: None
-    await until(lambda: rig.daemon.pollers[0].failed_polls)
+    await until(lambda: rig.daemon.pollers[0].counts.failed)
     await rig.state("meter", status="running")
     assert peer not in wire.peers
 

@@ -20,7 +20,7 @@ async def test_a_device_that_stops_answering_goes_offline_once_and_comes_back(ri
         wire.close()
         state = await rig.state("roof", status="offline")
         [poller] = rig.daemon.pollers
-        await until(lambda: poller.failed_polls > 5)
+        await until(lambda: poller.counts.failed > 5)
     assert (state["ac_power"], state["ac_voltage"], state["alarms"]) == (None, None, None)
     assert (state["energy_total"], state.keys()) == (before["energy_total"], before.keys())
     assert rig.mqtt.on("sunwire/roof/availability") == ["online", "offline"]

@@ -91,7 +91,7 @@ async def test_a_sleeping_unit_is_asked_once_a_try(virtual, still):
     port = MemoryPort(TcpBus({}))
     virtual.add("it", port)
     await asyncio.sleep(100)
-    assert len(port.sent) == virtual.pollers["it"].polls
+    assert len(port.sent) == virtual.pollers["it"].counts.begun
 
 
 @pytest.mark.parametrize("seconds", [4, 45, 300])

@@ -33,7 +33,7 @@ async def test_polls_do_not_pile_up_after_a_slow_one(virtual, still):
     port.latency = 0.01
     await asyncio.sleep(20)
     assert min(gaps(time for time, _ in virtual.states["meter"])) > 0.8
-    assert virtual.pollers["meter"].missed_polls == 7
+    assert virtual.pollers["meter"].counts.missed == 7
 
 
 async def test_a_dead_device_is_retried_each_minute_with_a_fifth_of_its_bus(virtual, still):
@@ -75,9 +75,9 @@ async def test_each_vendor_has_its_timeout(virtual, still, kind, timeout):
     await asyncio.sleep(29)
     port.is_mute = lambda request: True
     await asyncio.sleep(1 + timeout - 0.1)
-    assert virtual.pollers["roof"].failed_polls == 0
+    assert virtual.pollers["roof"].counts.failed == 0
     await asyncio.sleep(0.2)
-    assert virtual.pollers["roof"].failed_polls == 1
+    assert virtual.pollers["roof"].counts.failed == 1
 
 
 async def test_pause_is_kept_between_requests(virtual, still):

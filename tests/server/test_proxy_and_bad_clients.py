@@ -82,7 +82,7 @@ async def test_greedy_clients_starve_neither_polls_nor_commands(rig, still):
     assert (await rig.command("roof", "power_limit", 50))["status"] == "ok"
     for task in tasks:
         task.cancel()
-    assert rig.daemon.pollers[0].failed_polls == 0
+    assert rig.daemon.pollers[0].counts.failed == 0
 
 
 @pytest.mark.parametrize(

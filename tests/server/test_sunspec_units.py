@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from sunwire.polling.device import Device
+from sunwire.polling.device import Device, Presence
 from sunwire.protocol.serving import Read
 from sunwire.schema.device import Identity
 from sunwire.schema.errors import ErrorReply
@@ -137,7 +137,7 @@ async def test_a_swap_moves_no_address_and_no_counter_back(rig, still):
 
 
 def served(state, rating=None, as_meter=False):
-    device = Device("x", "x", 5, "read", (), online=True, read_at=math.inf)
+    device = Device("x", "x", 5, "read", (), presence=Presence.ONLINE, read_at=math.inf)
     device.describe(Identity("inverter", "Käse", "Ä" * 40, rated_power=rating), [*state])
     device.state = state
     image, session = Image(device, 1, as_meter, None), {}

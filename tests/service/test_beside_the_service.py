@@ -28,7 +28,7 @@ async def test_read_and_dump_ask_the_daemon_that_holds_the_port(rig, still, fami
     assert (" sent " in read.err, "not reloaded" in read.err) == (True, False)
     assert json.loads(read.out)[name].keys() == json.loads(alone[0].out)[name].keys()
     assert (dump.code, bool(dump.out)) == (alone[1].code, bool(alone[1].out))
-    assert rig.daemon.pollers[0].failed_polls == 0
+    assert rig.daemon.pollers[0].counts.failed == 0
 
 
 async def test_a_host_is_asked_through_the_daemon_unless_it_is_set_up_otherwise(rig):

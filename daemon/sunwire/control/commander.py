@@ -66,7 +66,7 @@ class Commander:
 
     def check(self, command: Command, source: str) -> None:
         """Raises what `submit` would reply at once. Until the first poll, that is little."""
-        if self.device.online is not None or self.device.access == "read":
+        if not self.device.awaits_first_poll or self.device.access == "read":
             self._policy.check(command, source)
 
     def resubmit(self, waiting: Waiting) -> None:
@@ -189,7 +189,7 @@ class Commander:
 
     def _give_up_on_first_poll(self, now: float) -> None:
         for key, waiting in [*self._queue.items()]:
-            if self.device.online is None and now > waiting.since + _FIRST_POLL_PATIENCE:
+            if self.device.awaits_first_poll and now > waiting.since + _FIRST_POLL_PATIENCE:
                 del self._queue[key]
                 waiting.reply(Result.of(self._policy.unreachable()))
 
@@ -211,7 +211,7 @@ class Commander:
             waiting.reply(Result("superseded"))
 
     def _may_serve(self) -> bool:
-        return bool(self._queue) and self.device.online is not None
+        return bool(self._queue) and not self.device.awaits_first_poll
 
     async def _serve(self) -> None:
         async with self._actuator.hold():

@@ -8,8 +8,8 @@ early, the backlog goes one confirmed message at a time, and one that ends two o
 A bad link looks the same, so it is tried again once a connection lasts, ever more rarely.
 """
 
+import asyncio
 import math
-import time
 import zlib
 from collections import Counter, deque
 from collections.abc import Iterable
@@ -53,6 +53,7 @@ class Packed(NamedTuple):
 class Outbox:
     def __init__(self) -> None:
         self.limits = BrokerLimits()
+        self._now = asyncio.get_running_loop().time
         self._retained: dict[str, bytes | Packed] = {}
         self._unsent: dict[str, None] = {}  # retained topics, in order
         self._suspects: dict[str, None] = {}  # the same, but to go one at a time
@@ -105,12 +106,12 @@ class Outbox:
         self._strikes[topic := messages[0].topic] += 1
         if (repeats := self._strikes[topic] - _STRIKES) >= 0:
             seconds = min(_FIRST_BAR * _GROWTH**repeats, _LONGEST_BAR)
-            self._barred[topic] = (messages[0].size, time.monotonic() + seconds)
+            self._barred[topic] = (messages[0].size, self._now() + seconds)
         return True
 
     def lift_quarantine(self, *, everything: bool = False) -> None:
         """Lifts the bars that have run out. A broker that was away may have other rules now."""
-        now = math.inf if everything else time.monotonic()
+        now = math.inf if everything else self._now()
         for topic in [topic for topic, (_, until) in self._barred.items() if until <= now]:
             del self._barred[topic]
             self._is_careful = self._has_receipt = True
@@ -139,7 +140,7 @@ class Outbox:
         return self._payload(topic)
 
     def sent(self, message: OutgoingMessage, message_id: int) -> None:
-        self._unconfirmed[message_id] = (message, time.monotonic())
+        self._unconfirmed[message_id] = (message, self._now())
 
     def confirmed(self, message_id: int) -> None:
         if found := self._unconfirmed.pop(message_id, None):
@@ -147,7 +148,7 @@ class Outbox:
             self._strikes.pop(found[0].topic, None)
 
     def longest_wait(self) -> float:
-        return next((time.monotonic() - since for _, since in self._unconfirmed.values()), 0)
+        return next((self._now() - since for _, since in self._unconfirmed.values()), 0)
 
     def _put_back(self, events: Iterable[OutgoingMessage]) -> None:
         self._events = deque([*events, *self._events], maxlen=_EVENTS)

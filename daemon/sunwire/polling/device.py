@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 from sunwire.schema import fields
@@ -14,6 +15,14 @@ from sunwire.state.records import DeviceRecord
 
 _STALE_AFTER_POLLS = 3
 _LEAST_PATIENCE = 10
+
+
+class Presence(Enum):
+    """What the polls have shown of a device."""
+
+    UNKNOWN = auto()  # The first poll of its present unit has not ended yet.
+    ONLINE = auto()
+    OFFLINE = auto()  # This includes an inverter that sleeps through the night.
 
 
 class Observer:
@@ -49,7 +58,7 @@ class Device:
     settings: Values = field(default_factory=dict)
     reverts_to: Values = field(default_factory=dict)  # see `Reading.reverts_to`
     held_counters: Sequence[str] = ()  # for which the state has an older value than was read
-    online: bool | None = None  # None until the first poll of its present unit has ended
+    presence: Presence = Presence.UNKNOWN
     read_at: float = float("-inf")  # of the last good poll, on the loop's clock
     error: str | None = None  # why the last poll failed
     site_role: str | None = None  # the kind of device as which the site would count it
@@ -97,6 +106,14 @@ class Device:
         return Rank.MAIN if is_sensing and is_standard and known.unit else known.rank
 
     @property
+    def online(self) -> bool:
+        return self.presence is Presence.ONLINE
+
+    @property
+    def awaits_first_poll(self) -> bool:
+        return self.presence is Presence.UNKNOWN
+
+    @property
     def rating(self) -> float | None:
         return self.identity.rated_power if self.identity else None
 
@@ -106,7 +123,7 @@ class Device:
 
     def is_fresh(self, now: float) -> bool:
         patience = max(_STALE_AFTER_POLLS * self.interval, _LEAST_PATIENCE)
-        return bool(self.online) and now - self.read_at <= patience
+        return self.online and now - self.read_at <= patience
 
     def present(self, control: str) -> Any:
         return self.state.get(control, self.settings.get(control))

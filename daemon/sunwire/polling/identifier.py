@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable
 
 from sunwire.drivers.base import Driver
-from sunwire.polling.device import Device
+from sunwire.polling.device import Device, Presence
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.device import Identity
 from sunwire.schema.errors import Changed, DeviceError, ErrorReply
@@ -148,7 +148,7 @@ class Identifier:
     def _await_poll(self) -> None:
         """The last state is another unit's, so nothing may be decided by it."""
         if self._device.online:
-            self._device.online = None
+            self._device.presence = Presence.UNKNOWN
         self._poll_now()
 
 

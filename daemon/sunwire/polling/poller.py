@@ -13,7 +13,7 @@ from sunwire.config.model import DeviceConfig
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
 from sunwire.polling.actuator import LineActuator
-from sunwire.polling.device import Device
+from sunwire.polling.device import Device, Presence
 from sunwire.polling.identifier import Contested, Identifier
 from sunwire.polling.link import create_driver
 from sunwire.polling.state_builder import StateBuilder, use_driver
@@ -53,6 +53,13 @@ class Fleet:
     pollers: Mapping[str, "Poller"]
 
 
+@dataclass(slots=True)
+class PollCounts:
+    begun: int = 0
+    failed: int = 0
+    missed: int = 0  # They fell due while an earlier poll was still under way.
+
+
 class Poller:
     def __init__(
         self,
@@ -65,7 +72,7 @@ class Poller:
         self.config = config
         self.device = device
         self.bus = bus
-        self.polls = self.failed_polls = self.missed_polls = 0
+        self.counts = PollCounts()
         self._loop = asyncio.get_running_loop()
         self._fleet = fleet
         self._log = log.bind(device=config.id)
@@ -130,7 +137,7 @@ class Poller:
             self.device.publish(self._states.silent())
 
     async def _poll(self) -> None:
-        self.polls += 1
+        self.counts.begun += 1
         self._began_at = self._loop.time()
         try:
             await self._answered(await self._read())
@@ -193,7 +200,7 @@ class Poller:
         if self._outage:
             self._outage = None
             self.bus.dead.discard(device.id)
-        device.online = True
+        device.presence = Presence.ONLINE
         device.read_at = now
         device.error = None
         device.reverts_to = self._states.reverts_to(reading)
@@ -203,7 +210,7 @@ class Poller:
     async def _failed(self, error: DeviceError) -> None:
         device, now = self.device, self._loop.time()
         cost = now - self._began_at
-        self.failed_polls += 1
+        self.counts.failed += 1
         outage = self._outage = self._outage or _Outage(offline_since=now)
         outage.failures += 1
         self.identifier.note_gap()
@@ -213,7 +220,7 @@ class Poller:
             self._schedule(now)
             return
         self.identifier.doubt()
-        if device.online is not False:
+        if device.presence is not Presence.OFFLINE:
             outage.offline_since = now
             self._go_offline()
         is_rested = self._settled_at is None or now >= self._settled_at + _SETTLE_EVERY
@@ -232,13 +239,13 @@ class Poller:
         else:
             self._log.warning("offline", reason=self.device.error)
         self.bus.dead.add(self.device.id)
-        self.device.online = False
+        self.device.presence = Presence.OFFLINE
         self.device.publish(state)
 
     def _schedule(self, now: float) -> None:
         """The next tick that is still ahead: ticks neither drift nor pile up."""
         ticks = max(1, math.ceil((now - self._due) / self.device.interval))
-        self.missed_polls += ticks - 1
+        self.counts.missed += ticks - 1
         self._due += ticks * self.device.interval
 
     def _retry_delay(self, offline_for: float, cost: float) -> float:

@@ -162,7 +162,7 @@ class ClientLimit:
         return self._request
 
     def _time_to_turn(self) -> float:
-        if self._commander.device.online is None:  # another unit may answer by now
+        if self._commander.device.awaits_first_poll:  # another unit may answer by now
             return _LEAST_GAP
         turn = self._next_turn
         if (rewritten_at := self._commander.rewritten_at(POWER_LIMIT)) is not None:

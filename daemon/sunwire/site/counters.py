@@ -65,7 +65,7 @@ class Counters:
             Member(
                 device.id,
                 device.record.section(DeviceCounters),
-                bool(device.online),
+                device.online,
                 self._keys(device),
                 device.held_counters,
             )
@@ -98,7 +98,7 @@ class Counters:
         for device in self._devices:
             if own_key := (self._keys(device) or {}).get(key):
                 is_missing = device.state.get(own_key) is None
-                if device.online is None or (device.online and is_missing and is_early):
+                if device.awaits_first_poll or (device.online and is_missing and is_early):
                     return
                 if is_missing:
                     unsaved_watts += device.rating or UNKNOWN_RATING

@@ -13,7 +13,7 @@ from sunwire.control.commander import Commander
 from sunwire.control.policy import Policy
 from sunwire.energy.memory import SiteCounters
 from sunwire.energy.published import Progress, PublishedState
-from sunwire.polling.device import Device, Observer
+from sunwire.polling.device import Device, Observer, Presence
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Event, Identity, timestamp
 from sunwire.schema.fields import Field, Values
@@ -82,7 +82,8 @@ class Site(Observer):
         self._counted = counted_devices(table, devices)
         interval = min(device.interval for device in devices.values())
         record = store.device(ID)
-        self.device = Device(ID, table.name, interval, "control", observers, record, online=True)
+        self.device = Device(ID, table.name, interval, "control", observers, record)
+        self.device.presence = Presence.ONLINE
         self._counters = Counters(record.section(SiteCounters), self._counted, self._grid)
 
         configured = controller.configured if controller else {}

@@ -58,14 +58,14 @@ class Metrics(Collector):
             self._add_device(device, names)
         for poller in self._pollers:
             name = poller.device.id
-            self._add("polls", "Polls begun", poller.polls, "counter", device=name)
+            self._add("polls", "Polls begun", poller.counts.begun, "counter", device=name)
             self._add(
-                "failed_polls", "Polls that failed", poller.failed_polls, "counter", device=name
+                "failed_polls", "Polls that failed", poller.counts.failed, "counter", device=name
             )
             self._add(
                 "missed_polls",
                 "Polls skipped for lack of time",
-                poller.missed_polls,
+                poller.counts.missed,
                 "counter",
                 device=name,
             )
@@ -78,7 +78,7 @@ class Metrics(Collector):
 
     def _add_device(self, device: Device, names: dict[_Series, str]) -> None:
         name = device.id
-        self._add("device_up", "Whether the device answers", bool(device.online), device=name)
+        self._add("device_up", "Whether the device answers", device.online, device=name)
         if identity := device.identity:
             about = {"name": device.name, "kind": identity.kind, "model": identity.model or ""}
             self._add("device_info", "What the device is", 1, "gauge", device=name, **about)

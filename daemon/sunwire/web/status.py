@@ -77,4 +77,4 @@ def _device(device: Device, history: History) -> Values:
 
 def _bus(poller: Poller) -> Values:
     line = poller.bus.line
-    return {"name": str(line.port), "failed_polls": poller.failed_polls} | vars(line.health)
+    return {"name": str(line.port), "failed_polls": poller.counts.failed} | vars(line.health)
