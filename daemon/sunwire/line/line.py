@@ -103,7 +103,7 @@ class Line:
         log.info(way, line=str(self.port), hex=data.hex(" "))
 
     def check_double_replies(self, since: int) -> None:
-        """Raises if a reply that was taken since `double_replies` had this value may have been false."""
+        """Raises if `double_replies` has risen, since a reply may then have been false."""
         if self.double_replies != since:
             raise NoAnswer(f"a request on {self.port} had two replies; a gateway may be replaying")
 
