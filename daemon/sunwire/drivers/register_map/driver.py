@@ -7,14 +7,13 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, Struct
 
-from sunwire.drivers import captures
 from sunwire.drivers.base import Candidate, Driver, Family, Link
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.register_map import library, mapfile
+from sunwire.drivers.register_map import dump, library, mapfile
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS
-from sunwire.drivers.register_map.reader import Reader
+from sunwire.drivers.register_map.reader import Reader, is_blank
 from sunwire.drivers.register_map.register import Place
 from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.writing import write_and_read_back
@@ -45,7 +44,9 @@ class Chosen(NamedTuple):
 
 class RegisterMap(Driver):
     def __init__(self, link: Link, chosen: Chosen, also_slow: Iterable[str] = ()) -> None:
-        self._chosen, self._link, whole = chosen, link, chosen.map
+        self._chosen = chosen
+        self._link = link
+        whole = chosen.map
         self._map = whole.meter if chosen.is_meter and whole.meter else whole
         self._client = ModbusClient(
             link, whole.connection.timeout, trusts_length=not whole.connection.wrong_tcp_length
@@ -59,11 +60,9 @@ class RegisterMap(Driver):
             *also_slow,
         ]
         self._slow = deque(self._reader.plan(self._map.places(self._slow_keys)))
-        # Both plan for both, so that their requests are the same ones.
-        mine, both = (
-            self._live_places(self._map),
-            self._live_places(whole) | self._live_places(whole.meter),
-        )
+        # An inverter and its meter each plan for both, so that their requests are the same ones.
+        mine = self._live_places(self._map)
+        both = self._live_places(whole) | self._live_places(whole.meter)
         self._live = [block for block in self._reader.plan(both) if mine.intersection(block.places)]
         self._held: dict[Place, bytes] = {}  # what is not read at each poll
         self._has_read_slow = False
@@ -72,7 +71,8 @@ class RegisterMap(Driver):
     async def identify(self) -> Identity:
         self._reader.forget_refusals()
         await self._recognise()
-        header, registers = self._map.header, self._map.registers
+        header = self._map.header
+        registers = self._map.registers
         self._held = await self._fetch(self._map, self._static_keys(self._map))
         found = Evaluation(self._map, self._held).values(registers.keys() & IDENTITY_KEYS)
         if self._map.when:
@@ -80,16 +80,17 @@ class RegisterMap(Driver):
         texts = {key: str(value) for key, value in found.items() if value}
         self._has_read_slow = False
         self._serial_number = {key: found[key] for key in found.keys() & {"serial_number"}}
+        rating = found.get("rated_power")
         return Identity(
             header.kind,
-            texts.get("manufacturer", header.manufacturer),
-            texts.get("model", header.model),
-            texts.get("serial_number"),
-            texts.get("firmware"),
-            rating if is_rating(rating := found.get("rated_power")) else header.rated_power,
-            self._map.own_fields,
-            self._map.controls,
-            "energy_today" in registers and "energy_total" not in registers,
+            manufacturer=texts.get("manufacturer", header.manufacturer),
+            model=texts.get("model", header.model),
+            serial_number=texts.get("serial_number"),
+            firmware=texts.get("firmware"),
+            rated_power=rating if is_rating(rating) else header.rated_power,
+            own_fields=self._map.own_fields,
+            controls=self._map.controls,
+            counts_only_days="energy_today" in registers and "energy_total" not in registers,
         )
 
     async def confirm(self) -> bool:
@@ -104,16 +105,18 @@ class RegisterMap(Driver):
     async def read(self) -> Reading:
         """One slow block in turn, and the live blocks."""
         self._slow.rotate(-1)
-        slow = await self._reader.read(
-            self._client, list(self._slow)[: 1 if self._has_read_slow else None]
-        )
+        due = list(self._slow)
+        if self._has_read_slow:
+            due = due[:1]
+        slow = await self._reader.read(self._client, due)
         max_age = min(self._link.interval / 2, _LONGEST_SHARING) if self._chosen.map.meter else 0
         live = await self._reader.read(self._client, self._live, max_age)
-        if self._map.header.recognise and {*b"".join(live.values())} in ({0}, {0xFF}):
+        if self._map.header.recognise and is_blank(b"".join(live.values())):
             raise DeviceError("the device answers with zeros only, or all ones; it may be starting")
         self._held |= slow
         self._has_read_slow = True
-        self._check(evaluation := Evaluation(self._map, self._held | live))
+        evaluation = Evaluation(self._map, self._held | live)
+        self._check(evaluation)
         stale = {key for key in self._slow_keys if self._map.places([key]) - slow.keys()}
         keys = [
             key
@@ -145,24 +148,12 @@ class RegisterMap(Driver):
     async def dump(self) -> Values:
         """Gaps that the map allows are read too, so that a replay answers the same requests."""
         whole = self._chosen.map
-        places = whole.places(whole.registers) | (
-            whole.meter.places(whole.meter.registers) if whole.meter else set()
-        )
+        places = whole.places(whole.registers)
+        if whole.meter:
+            places |= whole.meter.places(whole.meter.registers)
         held = await self._reader.read(self._client, [*self._reader.plan(places), *self._live])
-        for place in whole.places(whole.registers.keys() & {"serial_number"}) & held.keys():
-            is_telling = any("serial_number" in way for way in whole.header.recognise)
-            mask = captures.without_digits if is_telling else captures.masked
-            is_text = whole.registers["serial_number"][0].type == "string"
-            data = held.pop(place)
-            held[place] = mask(data) if is_text else bytes(len(data))  # last, so that it wins
-        words: dict[str, dict[int, bytes]] = {"holding": {}, "input": {}}
-        for place, data in sorted(held.items(), key=lambda each: each[0].is_alone):
-            words[place.table] |= {
-                place.address + n: data[2 * n : 2 * n + 2] for n in range(place.size)
-            }
-        inputs = {"input_blocks": captures.blocks(words["input"])} if words["input"] else {}
-        named = {"map": self._chosen.name} if self._chosen.name else {}
-        return named | {"blocks": captures.blocks(words["holding"])} | inputs
+        capture: Values = {"map": self._chosen.name} if self._chosen.name else {}
+        return capture | dump.blocks(whole, held)
 
     async def _has_same_serial_number(self) -> bool:
         return await self._read_keys(self._serial_number) == self._serial_number
@@ -187,7 +178,8 @@ class RegisterMap(Driver):
         return of.places(key for key in self._polled_keys(of) if not of.registers[key][0].slow)
 
     async def _recognise(self) -> None:
-        whole, told = self._chosen.map, {}
+        whole = self._chosen.map
+        told: Values = {}
         for way in whole.header.recognise:
             for key, allowed in way.items():  # one at a time, so that a stranger is soon left alone
                 try:
@@ -231,7 +223,8 @@ class RegisterMap(Driver):
         """Writes neighbouring registers in one request, and reads them back."""
         data = b"".join(self._encode(key, value) for key, value in values.items())
         [block] = self._reader.plan(self._map.places(values))
-        header, start = self._map.header, block.whole.address
+        header = self._map.header
+        start = block.whole.address
         held = await self._fetch(self._map, values) if header.skip_unchanged else {}
         if held.get(block.whole) != data:
             words = modbus.to_words(data)
@@ -250,15 +243,17 @@ class RegisterMap(Driver):
 
 def _load(options: Options, folder: Path) -> Chosen:
     """A file of the owner's wins over a built-in name."""
-    name, file = options.map.lower(), folder / options.map
+    name = options.map.lower()
+    file = folder / options.map
+    is_meter = options.subdevice == 2
     if name in library.NAMES and not file.is_file():
-        chosen = Chosen(library.load(name), options.subdevice == 2, name)
+        chosen = Chosen(library.load(name), is_meter, name=name)
     elif not file.suffix and not file.exists():
         raise ConfigError(
             f"`map` is neither a file nor built in; {suggestion(name, library.NAMES)}"
         )
     else:
-        chosen = Chosen(mapfile.load(file), options.subdevice == 2, file=file)
+        chosen = Chosen(mapfile.load(file), is_meter, file=file)
     if chosen.is_meter and not chosen.map.meter:
         raise ConfigError("this map has no [meter]; remove `subdevice`")
     return chosen

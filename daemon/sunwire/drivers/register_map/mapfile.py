@@ -36,21 +36,27 @@ class Map:
 
     @cached_property
     def own_fields(self) -> dict[str, Field]:
-        first = {key: self.registers[key][0] for key in self.shown}
         return {
-            k: field_of(k, r)
-            for k, r in first.items()
-            if r.access == "read" and not is_standard(k, r)
+            key: field_of(key, entry)
+            for key, entry in self._first_entries().items()
+            if entry.access == "read" and not is_standard(key, entry)
         }
 
     @cached_property
     def controls(self) -> dict[str, Control]:
-        first = {key: self.registers[key][0] for key in self.shown}
-        return {key: control_of(key, each) for key, each in first.items() if each.access != "read"}
+        return {
+            key: control_of(key, entry)
+            for key, entry in self._first_entries().items()
+            if entry.access != "read"
+        }
+
+    def _first_entries(self) -> dict[str, Register]:
+        return {key: self.registers[key][0] for key in self.shown}
 
     def with_needs(self, keys: Iterable[str]) -> list[str]:
+        """The keys, followed by all that they depend on."""
         found = [*dict.fromkeys(keys)]
-        for key in found:  # grows meanwhile
+        for key in found:  # The list grows meanwhile, so the needs of a need are found too.
             needs = (need for entry in self.registers[key] for need in entry.needs)
             found += [need for need in dict.fromkeys(needs) if need not in found]
         return found
@@ -64,13 +70,7 @@ class Map:
 def load(path: Path) -> Map:
     checker = Checker(path)
     tables = checker.lowered("", read_table(path))
-    header = (
-        checker.convert("", tables, Header, beside=["registers", "connection", "meter"]) or Header()
-    )
-    ways = header.recognise if isinstance(header.recognise, list) else [header.recognise]
-    header = structs.replace(
-        header, recognise=[_condition(checker, "recognise", each) for each in ways]
-    )
+    header = _header(checker, tables)
     connection = (
         checker.convert("connection", tables.get("connection", {}), Connection) or Connection()
     )
@@ -85,11 +85,23 @@ def load(path: Path) -> Map:
     return found
 
 
+def _header(checker: Checker, tables: dict[str, Any]) -> Header:
+    beside = ["registers", "connection", "meter"]
+    header = checker.convert("", tables, Header, beside=beside) or Header()
+    ways = header.recognise if isinstance(header.recognise, list) else [header.recognise]
+    recognise = [_condition(checker, "recognise", way) for way in ways]
+    return structs.replace(header, recognise=recognise)
+
+
 def _meter(checker: Checker, table: Any, inverter: Map) -> Map:
     given = checker.lowered("meter", table)
     about = checker.convert("meter", given, MeterHeader, beside=["registers"]) or MeterHeader()
     own = _registers(checker, "meter.registers", given.get("registers", {}), inverter.header)
-    lent = {k: v for k, v in inverter.registers.items() if k[0] == "_" or k == "serial_number"}
+    lent = {
+        key: entries
+        for key, entries in inverter.registers.items()
+        if key.startswith("_") or key == "serial_number"
+    }
     when = _condition(checker, "meter.when", about.when)
     _check_needs(checker, "meter.registers", lent | own, when)
     header = structs.replace(inverter.header, kind="meter", model=about.model, rated_power=None)
@@ -104,28 +116,42 @@ def _registers(checker: Checker, table_name: str, table: Any, header: Header) ->
     registers: Registers = {}
     for key, given in checker.lowered(table_name, table).items():
         where = f"{table_name}.{key if key.isprintable() else repr(key)}"
-        tables = given if isinstance(given, list) and given else [given]
-        entries = [entry for each in tables if (entry := _entry(checker, where, each, header))]
-        for problem in [problem for entry in entries for problem in problems(key, entry, header)]:
-            checker.note(where, problem)
-        if len(entries) > 1 and any(entry.access != "read" for entry in entries):
-            checker.note(where, "is writable, so it can have only one entry")
+        entries = _entries(checker, where, given, header)
+        _check_entries(checker, where, key, entries, header)
         if entries and key:
-            registers[key] = tuple(entries)
-    placed = (
-        (place, key)
-        for key, entries in registers.items()
-        for each in entries
-        for place in each.places
-    )
-    for (one, key), (other, other_key) in pairwise(
-        sorted(each for each in placed if not each[0].is_alone)
-    ):
-        if one.table == other.table and other.address < one.end and one != other:
-            checker.note(
-                f"{table_name}.{other_key}", f"overlaps `{key}`; check `address` and `type`"
-            )
+            registers[key] = entries
+    _check_overlaps(checker, table_name, registers)
     return registers
+
+
+def _entries(checker: Checker, where: str, given: Any, header: Header) -> tuple[Register, ...]:
+    """A key has one table, or a list of them."""
+    tables = given if isinstance(given, list) and given else [given]
+    converted = [_entry(checker, where, table, header) for table in tables]
+    return tuple(entry for entry in converted if entry is not None)
+
+
+def _check_entries(
+    checker: Checker, where: str, key: str, entries: tuple[Register, ...], header: Header
+) -> None:
+    for entry in entries:
+        for problem in problems(key, entry, header):
+            checker.note(where, problem)
+    if len(entries) > 1 and any(entry.access != "read" for entry in entries):
+        checker.note(where, "is writable, so it can have only one entry")
+
+
+def _check_overlaps(checker: Checker, table_name: str, registers: Registers) -> None:
+    """Two keys may have the very same place, but not share a part of one."""
+    placed: list[tuple[Place, str]] = []
+    for key, entries in registers.items():
+        for entry in entries:
+            placed += [(place, key) for place in entry.places if not place.is_alone]
+    for (place, key), (following, following_key) in pairwise(sorted(placed)):
+        if place != following and place.table == following.table and following.address < place.end:
+            checker.note(
+                f"{table_name}.{following_key}", f"overlaps `{key}`; check `address` and `type`"
+            )
 
 
 def _entry(checker: Checker, where: str, table: Any, header: Header) -> Register | None:

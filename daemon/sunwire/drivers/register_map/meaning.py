@@ -33,16 +33,22 @@ def _label(key: str, register: Register) -> str:
 
 
 def field_of(key: str, register: Register) -> Field:
-    kind = Kind.LIFETIME if register.counter else Kind.RECORD if register.slow else Kind.MEASUREMENT
-    if register.enum or register.version or register.type == "string":
-        kind = Kind.TEXT
-    return Field(
-        _label(key, register), register.unit, kind, Rank.HIDDEN if register.slow else Rank.DETAIL
-    )
+    rank = Rank.HIDDEN if register.slow else Rank.DETAIL
+    return Field(_label(key, register), register.unit, _kind(register), rank)
+
+
+def _kind(register: Register) -> Kind:
+    if not register.is_number:
+        return Kind.TEXT
+    if register.counter:
+        return Kind.LIFETIME
+    return Kind.RECORD if register.slow else Kind.MEASUREMENT
 
 
 def form_of(key: str, register: Register) -> Form:
-    return CONTROLS[key].form if key in CONTROLS else Form.SELECT if register.enum else Form.NUMBER
+    if key in CONTROLS:
+        return CONTROLS[key].form
+    return Form.SELECT if register.enum else Form.NUMBER
 
 
 def control_of(key: str, register: Register) -> Control:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.register_map.mapfile import Map
-from sunwire.drivers.register_map.register import Place
+from sunwire.drivers.register_map.register import Place, Register
 from sunwire.schema.errors import Refused
 
 _LONGEST_VALUE = 2  # registers; a single value is often 0
@@ -20,23 +20,30 @@ class Block(NamedTuple):
     places: tuple[Place, ...]
 
 
+class _Reply(NamedTuple):
+    """Kept for the other one of an inverter and its meter."""
+
+    asked_by: ModbusClient
+    time: float
+    data: bytes
+
+
 class Reader:
     def __init__(self, register_map: Map) -> None:
         self._header = register_map.header
-        self._entries = [
-            (key, entry)
-            for each in (register_map, register_map.meter)
-            for key, entries in (each.registers.items() if each else ())
-            for entry in entries
-        ]
-        places = [(place, entry.optional) for _, entry in self._entries for place in entry.places]
-        self._mapped = {
-            (each.table, at) for each, _ in places for at in range(each.address, each.end)
-        }
-        self._required = {place for place, is_optional in places if not is_optional}
+        self._entries = _keyed_entries(register_map)
+        if register_map.meter:
+            self._entries += _keyed_entries(register_map.meter)
+        self._mapped: set[tuple[str, int]] = set()  # table and address
+        self._required: set[Place] = set()
+        for _, entry in self._entries:
+            for place in entry.places:
+                self._mapped.update((place.table, at) for at in range(place.address, place.end))
+            if not entry.optional:
+                self._required.update(entry.places)
         self._refused: set[Block] = set()
-        self._blank: set[Place] = set()  # the blocks that truly are
-        self._replies: dict[Block, tuple[ModbusClient, float, bytes]] = {}
+        self._blank: set[Place] = set()  # the blocks that truly are all zeros or all ones
+        self._replies: dict[Block, _Reply] = {}
 
     def forget_refusals(self) -> None:
         self._refused.clear()
@@ -78,34 +85,34 @@ class Reader:
     async def _fetch(self, client: ModbusClient, block: Block, max_age: float) -> bytes | None:
         if block in self._refused:
             return None
-        now, whole = asyncio.get_running_loop().time, block.whole
-        if (
-            (reply := self._replies.pop(block, None))
-            and reply[0] is not client
-            and now() < reply[1] + max_age
-        ):
-            return reply[2]
+        now = asyncio.get_running_loop().time
+        reply = self._replies.pop(block, None)
+        if reply and reply.asked_by is not client and now() < reply.time + max_age:
+            return reply.data
         try:
-            data = await self._ask(client, whole)
+            data = await self._ask(client, block.whole)
         except Refused as error:
             if self._required.issuperset(block.places):
-                keys = (key for key, entry in self._entries if {*entry.places} & {*block.places})
-                where = f"{whole.table} registers {whole.address} to {whole.end - 1}"
-                message = (
-                    f"{error}, reading {', '.join(dict.fromkeys(keys))} from {where}; check the map"
-                )
+                message = f"{error}, reading {self._describe(block)}; check the map"
                 raise Refused(message, error.code) from None
             self._refused.add(block)
             return None
         if max_age:
-            self._replies[block] = (client, now(), data)
+            self._replies[block] = _Reply(client, now(), data)
         return data
+
+    def _describe(self, block: Block) -> str:
+        keys = dict.fromkeys(
+            key for key, entry in self._entries if {*entry.places} & {*block.places}
+        )
+        whole = block.whole
+        return f"{', '.join(keys)} from {whole.table} registers {whole.address} to {whole.end - 1}"
 
     async def _ask(self, client: ModbusClient, whole: Place) -> bytes:
         """Gateways send a reply of zeros or ones now and then, so such a one is asked again."""
         for _ in range(2):
             data = await client.read(whole.address, whole.size, inputs=whole.table == "input")
-            if whole.size <= _LONGEST_VALUE or {*data} not in ({0}, {0xFF}):
+            if whole.size <= _LONGEST_VALUE or not is_blank(data):
                 self._blank.discard(whole)
                 return data
             if whole in self._blank:
@@ -114,17 +121,25 @@ class Reader:
         return data
 
     def _can_join(self, last: Place, place: Place) -> bool:
-        header = self._header
-        if (
-            last.table != place.table
-            or place.is_alone
-            or place.end - last.address > header.max_registers
-        ):
+        if last.table != place.table or place.is_alone:
             return False
-        unmapped = [
-            at for at in range(last.end, place.address) if (place.table, at) not in self._mapped
-        ]
-        return (
-            sum(not any(low <= at <= high for low, high in header.spans) for at in unmapped)
-            <= header.max_gap
-        )
+        if place.end - last.address > self._header.max_registers:
+            return False
+        between = range(last.end, place.address)
+        unknown = [address for address in between if not self._is_known(place.table, address)]
+        return len(unknown) <= self._header.max_gap
+
+    def _is_known(self, table: str, address: int) -> bool:
+        """Whether the map says that this address can be read."""
+        if (table, address) in self._mapped:
+            return True
+        return any(low <= address <= high for low, high in self._header.spans)
+
+
+def is_blank(data: bytes) -> bool:
+    """Whether it is all zeros, or all ones."""
+    return {*data} in ({0}, {0xFF})
+
+
+def _keyed_entries(register_map: Map) -> list[tuple[str, Register]]:
+    return [(key, entry) for key, entries in register_map.registers.items() for entry in entries]

@@ -80,18 +80,22 @@ class Register(Struct, frozen=True):
 
     @property
     def size(self) -> int:
-        return (
-            self.length or 1 if self.type == "string" else struct.calcsize(_CODES[self.type]) // 2
-        )
+        """In registers."""
+        if self.type == "string":
+            return self.length or 1
+        return struct.calcsize(_CODES[self.type]) // 2
 
     @property
     def places(self) -> tuple[Place, ...]:
+        """Where its registers are, in the order that `raw` expects them."""
         if self.address is None:
             return ()
+        table = self.table or ""
         if self.high_word is None:
-            return (Place(self.table or "", self.address, self.size, self.alone),)
-        words = (self.address, self.high_word)[:: 1 if self.word_order == "little" else -1]
-        return tuple(Place(self.table or "", each, 1, self.alone) for each in words)
+            return (Place(table, self.address, self.size, self.alone),)
+        low = Place(table, self.address, 1, self.alone)
+        high = Place(table, self.high_word, 1, self.alone)
+        return (low, high) if self.word_order == "little" else (high, low)
 
     @property
     def needs(self) -> list[str]:
@@ -99,8 +103,25 @@ class Register(Struct, frozen=True):
         return [*self.sum, *self.product, *self.mean, *self.when, *self.unless, *self.negate_if]
 
     @property
+    def is_computed(self) -> bool:
+        return bool(self.sum or self.product or self.mean)
+
+    @property
+    def is_string(self) -> bool:
+        return self.type == "string"
+
+    @property
     def is_float(self) -> bool:
         return self.type.startswith("float")
+
+    @property
+    def is_integer(self) -> bool:
+        return not (self.is_string or self.is_float)
+
+    @property
+    def is_number(self) -> bool:
+        """An `enum` or a `version` turns a numeric type into text."""
+        return not (self.is_string or self.enum or self.version)
 
     def raw(self, data: bytes) -> Any:
         """The number or text in the registers, before any scale; None if it is missing."""
@@ -111,7 +132,8 @@ class Register(Struct, frozen=True):
         if self._is_missing(raw, ordered):
             return None
         if self.mask:
-            return (raw & self.mask) // (self.mask & -self.mask)
+            lowest_bit = self.mask & -self.mask
+            return (raw & self.mask) // lowest_bit
         if self.type == "float64":
             return None if from_float32(raw) is None else float(f"{raw:.15g}")
         return from_float32(raw) if self.is_float else raw
@@ -119,14 +141,18 @@ class Register(Struct, frozen=True):
     def scaled(self, raw: Any) -> Any:
         if raw is None or self.type == "string":
             return raw
-        raw = 0 - raw if self.negate else raw
-        if self.scale % 1 == 0 == self.offset % 1 and isinstance(raw, int):
+        if self.negate:
+            raw = 0 - raw  # Unlike `-raw`, this never gives -0.0.
+        if isinstance(raw, int) and self.scale % 1 == 0 and self.offset % 1 == 0:
             return raw * int(self.scale) + int(self.offset)
+        # Decimals add no float noise, and adding 0 turns -0.0 into 0.0.
         exact = Decimal(str(raw)) * Decimal(str(self.scale)) + Decimal(str(self.offset))
-        value = float(exact) + 0  # so without noise
+        value = float(exact) + 0
         if not math.isfinite(value):
             return None
-        return value if self.decimals is None else round(value, self.decimals or None)
+        if self.decimals is None:
+            return value
+        return round(value) if self.decimals == 0 else round(value, self.decimals)
 
     def encode(self, value: float) -> bytes | None:
         """None if the value does not fit."""
@@ -140,18 +166,27 @@ class Register(Struct, frozen=True):
         return self._ordered(packed)
 
     def _is_missing(self, raw: float, ordered: bytes) -> bool:
-        if self.unavailable and not self.is_float:
-            tops = b"\x7f" if self.type.startswith("int") else b"\xff"
-            tops += b"\x7f" * (self.unavailable == "largest_or_signed")
-            telling = ordered[: 2 if self.unavailable == "largest_high_word" else None]
-            if telling[0] in tops and not telling[1:].strip(b"\xff"):
-                return True
+        if self.unavailable and not self.is_float and self._is_largest(ordered):
+            return True
         if self.missing is None:
             return False
+        if matches(raw, self.missing):
+            return True
+        # A single value may also be given as the registers' unsigned content, such as 0x8000.
         is_range = isinstance(self.missing, dict)
-        return matches(raw, self.missing) or (
-            not is_range and matches(int.from_bytes(ordered), self.missing)
-        )
+        return not is_range and matches(int.from_bytes(ordered), self.missing)
+
+    def _is_largest(self, ordered: bytes) -> bool:
+        """Whether an integer is the largest of its type, in the way that `unavailable` names."""
+        if self.unavailable == "largest_high_word":
+            ordered = ordered[:2]
+        if ordered[1:].strip(b"\xff"):
+            return False
+        if self.type.startswith("int"):
+            return ordered[0] == 0x7F
+        if self.unavailable == "largest_or_signed":
+            return ordered[0] in (0x7F, 0xFF)
+        return ordered[0] == 0xFF
 
     def _ordered(self, data: bytes) -> bytes:
         if self.word_order != "little":

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.conditions import Condition, holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.register import Place, Register
 from sunwire.schema import fields
@@ -17,7 +17,8 @@ _ABSENT: Any = object()  # the device has no such thing, which is more than havi
 
 class Evaluation:
     def __init__(self, register_map: Map, held: Mapping[Place, bytes]) -> None:
-        self._map, self._held = register_map, held
+        self._map = register_map
+        self._held = held
         self._known: Values = {}
 
     def value(self, key: str) -> Any:
@@ -29,31 +30,24 @@ class Evaluation:
     def _find(self, key: str) -> Any:
         if key not in self._known:
             found = [self._of_entry(key, entry) for entry in self._map.registers[key]]
-            told = [each for each in found if each is not None and each is not _ABSENT]
-            if not told:
-                self._known[key] = None if None in found else _ABSENT
-            else:
-                self._known[key] = (
-                    [text for each in told for text in each] if key == "alarms" else told[0]
-                )
+            self._known[key] = _combined(key, found)
         return self._known[key]
 
     def _of_entry(self, key: str, entry: Register) -> Any:
         if not holds(entry.when, self.value) or (entry.unless and holds(entry.unless, self.value)):
             return _ABSENT
-        if entry.address is None:
-            value = self._computed(entry)
-        elif all(place in self._held for place in entry.places):
-            value = self._decoded(
-                key, entry, entry.raw(b"".join(self._held[each] for each in entry.places))
-            )
-        else:
-            value = None
+        value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
-            if any(self.value(each) is None for each in entry.negate_if):
-                return None
-            value = 0 - abs(value) if holds(entry.negate_if, self.value) else abs(value)
-        return _ABSENT if value is None and entry.optional else value
+            return self._signed(value, entry.negate_if)
+        if value is None and entry.optional:
+            return _ABSENT
+        return value
+
+    def _signed(self, value: float, negate_if: Condition) -> float | None:
+        """None if a key that decides the sign has no value."""
+        if any(self.value(key) is None for key in negate_if):
+            return None
+        return 0 - abs(value) if holds(negate_if, self.value) else abs(value)
 
     def _computed(self, entry: Register) -> Any:
         """A sum or mean leaves out what is not fitted."""
@@ -66,25 +60,50 @@ class Evaluation:
             return entry.scaled(mean(parts))
         return entry.scaled(tidy(sum(parts) if entry.sum else math.prod(parts)))
 
-    def _decoded(self, key: str, entry: Register, raw: Any) -> Any:
-        control = self._map.controls.get(key)
-        if raw is None:
+    def _from_registers(self, key: str, entry: Register) -> Any:
+        places = entry.places
+        if not all(place in self._held for place in places):
             return None
+        raw = entry.raw(b"".join(self._held[place] for place in places))
+        return None if raw is None else self._decoded(key, entry, raw)
+
+    def _decoded(self, key: str, entry: Register, raw: Any) -> Any:
         if key == "alarms":
             return _alarms(entry, raw)
+        control = self._map.controls.get(key)
         if control and control.form is Form.SWITCH:
             return bool(raw)
         if entry.version:
-            shifts = (sum(entry.version[place + 1 :]) for place in range(len(entry.version)))
-            return ".".join(
-                str(raw >> by & (1 << bits) - 1)
-                for by, bits in zip(shifts, entry.version, strict=True)
-            )
+            return _dotted_version(entry.version, raw)
         if not entry.enum:
             return entry.scaled(raw)
-        if control or (key in fields.FIELDS and fields.FIELDS[key].options):
+        if control or _has_options(key):
             return entry.enum[raw].lower() if raw in entry.enum else None
         return entry.enum.get(raw, None if entry.optional else str(raw))
+
+
+def _combined(key: str, found: list[Any]) -> Any:
+    """Of a key's entries, the first with a value counts. Only alarms are gathered from all."""
+    told = [each for each in found if each is not None and each is not _ABSENT]
+    if not told:
+        return None if None in found else _ABSENT
+    if key == "alarms":
+        return [alarm for alarms in told for alarm in alarms]
+    return told[0]
+
+
+def _has_options(key: str) -> bool:
+    return key in fields.FIELDS and bool(fields.FIELDS[key].options)
+
+
+def _dotted_version(widths: list[int], raw: int) -> str:
+    """`widths` has the number of bits in each part, the most significant part first."""
+    parts = []
+    shift = sum(widths)
+    for width in widths:
+        shift -= width
+        parts.append((raw >> shift) % (1 << width))
+    return ".".join(map(str, parts))
 
 
 def _alarms(entry: Register, raw: int) -> list[str]:
