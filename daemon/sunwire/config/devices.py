@@ -7,11 +7,11 @@ from msgspec import structs
 
 from sunwire import drivers
 from sunwire.config.model import MODBUS_PORT, DeviceConfig, DeviceTable, by_bus, split_address
-from sunwire.drivers.base import Family
+from sunwire.drivers.base import Family, Framing
 from sunwire.line.line import Port
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
-from sunwire.schema.controls import CONTROLS
+from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.tomlfile.checking import Checker, keys_of, suggestion
 
@@ -42,8 +42,9 @@ def load_devices(checker: Checker, tables: Any) -> tuple[dict[str, DeviceConfig]
 
 
 def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
+    """None if the table has any mistake."""
     where = f"devices.{device_id}"
-    before = len(checker.problems)
+    problems_before = len(checker.problems)
     given = checker.lowered(where, raw)
     if not isinstance(raw, dict):
         return None
@@ -56,29 +57,56 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
     family = drivers.family(name)
     table = checker.convert(where, given | {"driver": name}, DeviceTable, keys_of(family.options))
     assert table, "its one required key was just set"
-    own = {key: value for key, value in given.items() if key in keys_of(family.options)}
-    options = checker.convert(where, own, family.options)
-    try:
-        options = options and family.prepare(options, checker.path.parent)
-        usual = family.defaults(options) if options else {}
-    except ConfigError as error:
-        usual = {}
-        for problem in error.problems:
-            checker.note(where, problem)
-    framing = "rtu" if table.serial else table.framing or family.framing
-    if framing == "rtu" and usual.get("unit") == 0:
-        usual["unit"] = 1
-    unset = {*usual} - {*given} - ({"baudrate"} if table.host else set())
-    table = structs.replace(table, **{key: usual[key] for key in unset})
+    options, defaults = _options_and_defaults(checker, where, given, family)
+    framing = _framing(table, family)
+    table = _with_defaults(table, defaults, given, framing)
     if table.unit not in family.units:
         checker.note(f"{where}.unit", f"must be from {family.units[0]} to {family.units[-1]}")
     table = structs.replace(table, fallback=_fallback(checker, f"{where}.fallback", table))
     port = _port(checker, where, table, family)
-    if table.unit == 0 and family.protocol == "Modbus" and framing == "rtu":
+    if _is_broadcast(table.unit, family, framing):
         checker.note(f"{where}.unit", "0 is the broadcast address on RTU; give the device's own")
-    if port is None or len(checker.problems) > before:
+    if port is None or len(checker.problems) > problems_before:
         return None
     return DeviceConfig(device_id, table, port, framing, options)
+
+
+def _options_and_defaults(
+    checker: Checker, where: str, given: dict[str, Any], family: Family
+) -> tuple[Any, dict[str, Any]]:
+    """The family's own keys as it prepares them, and the defaults that follow from them."""
+    own = {key: value for key, value in given.items() if key in keys_of(family.options)}
+    options = checker.convert(where, own, family.options)
+    if options is None:
+        return None, {}
+    try:
+        prepared = family.prepare(options, checker.path.parent)
+        return prepared, family.defaults(prepared)
+    except ConfigError as error:
+        for problem in error.problems:
+            checker.note(where, problem)
+        return None, {}
+
+
+def _framing(table: DeviceTable, family: Family) -> Framing:
+    if table.serial:
+        return "rtu"
+    return table.framing or family.framing
+
+
+def _with_defaults(
+    table: DeviceTable, defaults: dict[str, Any], given: dict[str, Any], framing: Framing
+) -> DeviceTable:
+    unset = {key: value for key, value in defaults.items() if key not in given}
+    if framing == "rtu" and unset.get("unit") == 0:
+        unset["unit"] = 1  # On RTU, 0 is the broadcast address.
+    if table.host:
+        unset.pop("baudrate", None)  # That is set in the gateway.
+    return structs.replace(table, **unset)
+
+
+def _is_broadcast(unit: int, family: Family, framing: Framing) -> bool:
+    return unit == 0 and family.protocol == "Modbus" and framing == "rtu"
 
 
 def _note_unknown_driver(checker: Checker, where: str, name: str, given: dict[str, Any]) -> None:
@@ -90,21 +118,33 @@ def _note_unknown_driver(checker: Checker, where: str, name: str, given: dict[st
 
 def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> Port | None:
     if table.serial and not table.host:
-        if table.port or table.framing == "tcp":
-            checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
-        path = str(checker.resolve(table.serial))
-        baudrate = table.baudrate or family.baudrates[0]
-        return SerialPort(
-            path, baudrate, table.parity or "none", table.stopbits or 1, table.rs485_rts
-        )
-    if table.serial or not table.host:
-        checker.note(where, "needs either `host` or `serial`, and only one of them")
-        return None
+        return _serial_port(checker, where, table, table.serial, family)
+    if table.host and not table.serial:
+        return _tcp_port(checker, where, table, table.host)
+    checker.note(where, "needs either `host` or `serial`, and only one of them")
+    return None
+
+
+def _serial_port(
+    checker: Checker, where: str, table: DeviceTable, path: str, family: Family
+) -> SerialPort:
+    if table.port or table.framing == "tcp":
+        checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
+    return SerialPort(
+        str(checker.resolve(path)),
+        table.baudrate or family.baudrates[0],
+        table.parity or "none",
+        table.stopbits or 1,
+        table.rs485_rts,
+    )
+
+
+def _tcp_port(checker: Checker, where: str, table: DeviceTable, address: str) -> TcpPort | None:
     for key in _SERIAL_KEYS:
         if getattr(table, key):
             checker.note(f"{where}.{key}", "goes with `serial`; with `host`, set it in the gateway")
     try:
-        host, port = split_address(table.host, table.port or MODBUS_PORT)
+        host, port = split_address(address, table.port or MODBUS_PORT)
     except ValueError:
         checker.note(f"{where}.host", 'must be a name or address such as "192.168.1.20"')
         return None
@@ -115,28 +155,32 @@ def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> P
 
 def _fallback(checker: Checker, where: str, table: DeviceTable) -> dict[str, Any]:
     """Checks what can be checked without the device. Its own ranges are applied to each command."""
+    may_have_own_controls = table.access == "installer" or table.driver == "register_map"
     fallback = {}
     for key, value in table.fallback.items():
         name = key.lower() if key.lower() in CONTROLS else key
-        control = CONTROLS.get(name)
-        if control is None and table.access != "installer" and table.driver != "register_map":
-            checker.note(f"{where}.{key}", f"is no control; {suggestion(key, CONTROLS)}")
-        elif control:
-            try:  # a range in W or V is the device's own
-                (structs.replace(control, **_ANY_SIZE) if control.unit != "%" else control).check(
-                    value
-                )
+        if name in CONTROLS:
+            try:
+                _for_any_device(CONTROLS[name]).check(value)
             except Rejected as error:
                 checker.note(f"{where}.{key}", str(error))
+        elif not may_have_own_controls:
+            checker.note(f"{where}.{key}", f"is no control; {suggestion(key, CONTROLS)}")
         fallback[name] = value
     return fallback
+
+
+def _for_any_device(control: Control) -> Control:
+    """A range in W or V is the device's own, so only one in % can be checked here."""
+    return control if control.unit == "%" else structs.replace(control, **_ANY_SIZE)
 
 
 def _check_bus(checker: Checker, bus: list[DeviceConfig]) -> None:
     first = bus[0]
     addresses: dict[object, str] = {}
     for device in bus:
-        where, family = f"devices.{device.id}", drivers.family(device.table.driver)
+        where = f"devices.{device.id}"
+        family = drivers.family(device.table.driver)
         sharing = f"shares {first.port} with `{first.id}`"
         protocol = drivers.family(first.table.driver).protocol
         if family.protocol != protocol:

@@ -80,20 +80,25 @@ def _mqtt(
     _check_topic(checker, "mqtt.base_topic", mqtt.base_topic)
     if mqtt.host.count(":") == 1 or "/" in mqtt.host:
         checker.note("mqtt.host", "must be a bare name or address; the port goes in `port`")
+    tls_files = _tls_files(checker, mqtt)
+    file = _password_file(checker, mqtt)
+    mqtt = structs.replace(
+        mqtt,
+        password=_password(checker, mqtt, file) if with_password else None,
+        password_file=str(file) if file else None,
+        **tls_files,
+    )
+    return Mqtt(**structs.asdict(mqtt), password_place=_password_place(checker, file, environment))
+
+
+def _tls_files(checker: Checker, mqtt: MqttTable) -> dict[str, str]:
+    """The absolute path of each file that is named, by its key."""
     files = {key: str(checker.resolve(name)) for key in _TLS_FILES if (name := getattr(mqtt, key))}
     if files and not mqtt.tls:
         checker.note("mqtt", "names certificate files, but TLS is off; add `tls = true`")
     if mqtt.key_file and not mqtt.cert_file:
         checker.note("mqtt", "has a `key_file` without its `cert_file`; add it")
-    file = _password_file(checker, mqtt)
-    password = None
-    if with_password:
-        password = _read_password(checker, file) if file else mqtt.password
-    if password and not mqtt.username:
-        checker.note("mqtt", "has a password but no `username`; add it")
-    place = _password_place(checker, file, environment)
-    mqtt = structs.replace(mqtt, password=password, password_file=file and str(file), **files)
-    return Mqtt(**structs.asdict(mqtt), password_place=place)
+    return files
 
 
 def _overridden(checker: Checker, mqtt: MqttTable, environment: Mapping[str, str]) -> MqttTable:
@@ -118,6 +123,13 @@ def _password_file(checker: Checker, mqtt: MqttTable) -> Path | None:
         return checker.resolve(mqtt.password_file)
     file = Path(os.environ.get("CREDENTIALS_DIRECTORY") or usual.parent, CREDENTIAL)
     return file if mqtt.password_file or (mqtt.username and os.access(file, os.R_OK)) else None
+
+
+def _password(checker: Checker, mqtt: MqttTable, file: Path | None) -> str | None:
+    password = _read_password(checker, file) if file else mqtt.password
+    if password and not mqtt.username:
+        checker.note("mqtt", "has a password but no `username`; add it")
+    return password
 
 
 def _read_password(checker: Checker, file: Path) -> str | None:

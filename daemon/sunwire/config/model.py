@@ -187,7 +187,8 @@ def by_bus(devices: dict[str, DeviceConfig]) -> list[list[DeviceConfig]]:
 
 def split_address(address: str, default_port: int) -> tuple[str, int]:
     """`host`, `host:port`, `[::1]:port` or a bare IPv6 address. Raises ValueError."""
-    host, port = address.strip(), str(default_port)
+    host = address.strip()
+    port = str(default_port)
     if host.count(":") == 1 or "]:" in host:
         host, _, port = host.rpartition(":")
     if not (port.isdecimal() and int(port) <= 65535) or not host or set(host) & set("/ \0"):

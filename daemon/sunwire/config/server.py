@@ -30,6 +30,19 @@ def load_server(
         return None
     if not table.units:
         checker.note(f"{_SERVER}.units", 'is empty; add a line such as 126 = { device = "roof" }')
+    units = _units(checker, table, devices, ids, site)
+    if table.allow is None and any(unit.control for unit in units.values()):
+        checker.note(_SERVER, 'a unit has control, so say who may connect: allow = ["192.168.1.7"]')
+    return ServerConfig(_address(checker, table.listen), _networks(checker, table.allow), units)
+
+
+def _units(
+    checker: Checker,
+    table: ServerTable,
+    devices: dict[str, DeviceConfig],
+    ids: list[str],
+    site: SiteConfig | None,
+) -> dict[int, ServedUnit]:
     units = {}
     for number, given in table.units.items():
         where = f"{_SERVER}.units.{number if number.isprintable() else repr(number)}"
@@ -37,11 +50,9 @@ def load_server(
             checker.note(where, "is no unit id; write a number from 0 to 255")
         elif unit := checker.convert(where, given, ServedUnit):
             units[int(number)] = unit
-            if problem := _problem(unit, devices, ids, site):
+            if problem := _control_problem(unit) or _device_problem(unit, devices, ids, site):
                 checker.note(where, problem)
-    if table.allow is None and any(unit.control for unit in units.values()):
-        checker.note(_SERVER, 'a unit has control, so say who may connect: allow = ["192.168.1.7"]')
-    return ServerConfig(_address(checker, table.listen), _networks(checker, table.allow), units)
+    return units
 
 
 def _address(checker: Checker, listen: str) -> tuple[str, int]:
@@ -67,21 +78,32 @@ def _networks(checker: Checker, allow: list[str] | None) -> list[IPv4Network | I
     return networks
 
 
-def _problem(
-    unit: ServedUnit, devices: dict[str, DeviceConfig], ids: list[str], site: SiteConfig | None
-) -> str | None:
+def _control_problem(unit: ServedUnit) -> str | None:
     if unit.control and (unit.role or unit.device == "site"):
         return "only an inverter that is served as itself takes `control`; remove it"
     if unit.min_write_interval and not unit.control:
         return "`min_write_interval` goes with `control = true`; add that, or remove this"
+    return None
+
+
+def _device_problem(
+    unit: ServedUnit, devices: dict[str, DeviceConfig], ids: list[str], site: SiteConfig | None
+) -> str | None:
     if unit.device == "site":
-        if unit.role == "proxy":
-            return "`site` has no registers of its own; remove `as`"
-        has_grid = site and (site.table.grid_meter or site.table.grid_topic)
-        return None if has_grid else "to serve `site`, give [site] a `grid_meter` or `grid_topic`"
+        return _site_problem(unit, site)
     if unit.device not in ids:
         return f"there is no device {unit.device!r}; {suggestion(unit.device, ids)}"
-    return _misfit(unit, devices[unit.device]) if unit.device in devices else None
+    if unit.device not in devices:
+        return None  # Its own table has a mistake, which is already noted.
+    return _misfit(unit, devices[unit.device])
+
+
+def _site_problem(unit: ServedUnit, site: SiteConfig | None) -> str | None:
+    if unit.role == "proxy":
+        return "`site` has no registers of its own; remove `as`"
+    if site is None or not (site.table.grid_meter or site.table.grid_topic):
+        return "to serve `site`, give [site] a `grid_meter` or `grid_topic`"
+    return None
 
 
 def _misfit(unit: ServedUnit, device: DeviceConfig) -> str | None:

@@ -17,54 +17,79 @@ from sunwire.config.model import (
 from sunwire.tomlfile.checking import Checker, suggestion
 
 _LIMIT = "site.export_limit"
-_SHORT_TIMEOUT = 3
+_SHORT_TIMEOUT = 3  # s, for the devices that the regulator has to wait for
 
 
 def load_site(
     checker: Checker, raw: Any, devices: dict[str, DeviceConfig], ids: list[str]
 ) -> SiteConfig:
+    """With an export limit, this also shortens the timeouts of some `devices`, in place."""
     given = checker.lowered("site", raw)
     table = checker.convert("site", given, SiteTable, beside=["export_limit"]) or SiteTable()
-    if table.grid_meter and table.grid_topic:
-        checker.note("site", "has both `grid_meter` and `grid_topic`; keep one")
-    if table.grid_topic and (
-        set(table.grid_topic) & set("+#") or not table.grid_topic.isprintable()
-    ):
-        checker.note("site.grid_topic", "must be one topic, without + or #")
-    for key in given.keys() & {"grid_key", "grid_scale"} if not table.grid_topic else ():
-        checker.note(f"site.{key}", "goes with `grid_topic`; add that, or remove this")
-    _check_ids(checker, "site.grid_meter", [table.grid_meter] if table.grid_meter else [], ids)
+    _check_grid_topic(checker, table, given)
+    if table.grid_meter:
+        _check_ids(checker, "site.grid_meter", [table.grid_meter], ids)
     _check_ids(checker, "site.devices", table.devices or [], ids)
-    limit = (
-        checker.convert(_LIMIT, given["export_limit"], ExportLimit)
-        if "export_limit" in given
-        else None
-    )
+    if "export_limit" not in given:
+        return SiteConfig(table)
+    limit = _export_limit(checker, given["export_limit"], ids)
     if limit is None:
         return SiteConfig(table)
-    _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
-    limit = structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
     _check_meter(checker, table, devices)
     _shorten_timeouts(devices, {table.grid_meter, *limit.devices}, table.grid_meter)
+    _check_limited_ids(checker, limit, table.grid_meter)
+    regulated = [devices[each] for each in limit.devices if each in devices]
+    for device in regulated:
+        _check_regulated(checker, device, limit)
+    return SiteConfig(table, limit, _wearing(regulated))
+
+
+def _check_grid_topic(checker: Checker, table: SiteTable, given: dict[str, Any]) -> None:
+    topic = table.grid_topic
+    if not topic:
+        for key in given.keys() & {"grid_key", "grid_scale"}:
+            checker.note(f"site.{key}", "goes with `grid_topic`; add that, or remove this")
+        return
+    if table.grid_meter:
+        checker.note("site", "has both `grid_meter` and `grid_topic`; keep one")
+    if "+" in topic or "#" in topic or not topic.isprintable():
+        checker.note("site.grid_topic", "must be one topic, without + or #")
+
+
+def _export_limit(checker: Checker, raw: Any, ids: list[str]) -> ExportLimit | None:
+    """The table, with each device named once."""
+    limit = checker.convert(_LIMIT, raw, ExportLimit)
+    if limit is None:
+        return None
+    _check_ids(checker, f"{_LIMIT}.devices", limit.devices, ids)
+    return structs.replace(limit, devices=list(dict.fromkeys(limit.devices)))
+
+
+def _check_limited_ids(checker: Checker, limit: ExportLimit, meter: str | None) -> None:
     if not limit.devices:
         checker.note(f"{_LIMIT}.devices", "must name the inverters to limit")
-    if table.grid_meter in limit.devices:
-        problem = f"`{table.grid_meter}` cannot be both the meter and an inverter to limit"
+    if meter in limit.devices:
+        problem = f"`{meter}` cannot be both the meter and an inverter to limit"
         checker.note("site.grid_meter", f"{problem}; name the meter at the grid connection")
-    regulated = [devices[each] for each in limit.devices if each in devices]
-    wearing = frozenset(
-        each.id for each in regulated if drivers.family(each.table.driver).stores_limit
-    )
-    for device in regulated:
-        if device.table.access == "read":
-            checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
-        if device.id in wearing and limit.min_write_interval is None:
-            checker.note(
-                f"{_LIMIT}.devices",
-                f"`{device.id}` may store each limit in permanent memory, which regulating wears "
-                "out; remove it, or accept that with `min_write_interval = 300` (seconds)",
-            )
-    return SiteConfig(table, limit, wearing)
+
+
+def _check_regulated(checker: Checker, device: DeviceConfig, limit: ExportLimit) -> None:
+    if device.table.access == "read":
+        checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
+    if _stores_limit(device) and limit.min_write_interval is None:
+        checker.note(
+            f"{_LIMIT}.devices",
+            f"`{device.id}` may store each limit in permanent memory, which regulating wears "
+            "out; remove it, or accept that with `min_write_interval = 300` (seconds)",
+        )
+
+
+def _wearing(regulated: list[DeviceConfig]) -> frozenset[str]:
+    return frozenset(device.id for device in regulated if _stores_limit(device))
+
+
+def _stores_limit(device: DeviceConfig) -> bool:
+    return drivers.family(device.table.driver).stores_limit
 
 
 def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -> None:

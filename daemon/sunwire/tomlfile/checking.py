@@ -77,7 +77,8 @@ class Checker:
         for key in given:
             if key not in known:
                 self.note(_join(where, key), f"unknown key; {suggestion(key, known)}")
-        values, whole = {}, True
+        values = {}
+        has_all_required = True
         for field in msgspec.structs.fields(kind):
             key = field.encode_name
             if key in given:
@@ -89,8 +90,9 @@ class Checker:
             elif field.required and isinstance(table, dict):
                 shape = inspect.type_info(field.type)
                 self.note(where, f"`{key}` is missing; add it, as {_expectation(shape)}")
-            whole &= field.name in values or not field.required
-        return kind(**values) if whole else None
+            if field.required and field.name not in values:
+                has_all_required = False
+        return kind(**values) if has_all_required else None
 
 
 def _join(where: str, key: str) -> str:

@@ -3,7 +3,7 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 import tomli
@@ -44,12 +44,16 @@ _SYNTAX_HINTS = (
 log = structlog.get_logger()
 
 
+class _Decoded(NamedTuple):
+    text: str
+    doubt: str | None  # if its encoding had to be guessed, what is wrong with that
+
+
 def read_text(path: Path) -> str:
-    return _read(path)[0]
+    return _read(path).text
 
 
-def _read(path: Path) -> tuple[str, str | None]:
-    """The text; and, if its encoding had to be guessed, what is wrong with that."""
+def _read(path: Path) -> _Decoded:
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -66,7 +70,7 @@ def _read(path: Path) -> tuple[str, str | None]:
         doubt = _misencoded(path, raw) if encoding == _GUESS else None
         if doubt:
             log.warning(f"{doubt} if names look wrong: it is read as Windows-1252")
-        return re.sub(r"\r\n?", "\n", text), doubt
+        return _Decoded(re.sub(r"\r\n?", "\n", text), doubt)
     raise ConfigError(_misencoded(path, raw))
 
 
@@ -116,7 +120,8 @@ def _parse(path: Path, lines: list[str]) -> dict[str, Any]:
             table = tomli.loads("\n".join(lines) + "\n")
         except tomli.TOMLDecodeError as error:
             index = min(error.lineno, len(lines)) - 1
-            line, lines[index] = lines[index], ""
+            line = lines[index]
+            lines[index] = ""
             if problems and not line:
                 break
             # The line itself is never quoted: it may hold a password.
