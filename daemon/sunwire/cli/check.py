@@ -6,7 +6,7 @@ from pathlib import Path
 from sunwire import drivers
 from sunwire.cli.common import columns
 from sunwire.config.load import find, load
-from sunwire.config.model import Config, DeviceConfig, ServedUnit
+from sunwire.config.model import Config, DeviceConfig, ServedUnit, ServerConfig, SiteConfig
 from sunwire.line.serial import SerialPort
 from sunwire.schema.errors import ConfigError
 from sunwire.service import confinement, plan
@@ -14,31 +14,43 @@ from sunwire.service import confinement, plan
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
-    if "MAINPID" in os.environ:  # the ExecReload of 0.2.0's unit, which lacks the credentials
+    if "MAINPID" in os.environ:  # This is the ExecReload of 0.2.0's unit, which has no credentials.
         load(path, with_password=False)
         return 0
     config = load(path)
     plan.verify(config)
     _check_for_the_service(config, path)
     print(f"{path} is valid.\n")
+    _print_summary(config)
+    return 0
+
+
+def _print_summary(config: Config) -> None:
     secure = ", TLS" if config.mqtt.tls else ""
     print(f"Broker {config.mqtt!r}{secure}, topics below {config.mqtt.base_topic}/")
     for bus in config.buses:
         print(f"Bus {bus[0].port} ({_medium(bus[0])})")
         print(columns([_row(device) for device in bus]))
-    if site := config.site:
-        print(
-            f"Site, grid reading from {site.table.grid_meter or site.table.grid_topic or 'nowhere'}"
-        )
-        if limit := site.export_limit:
-            print(f"  export limit {limit.limit:g} W on {', '.join(limit.devices)}")
-    if server := config.server:
-        peers = ", ".join(map(str, server.allow)) if server.allow else "anyone"
-        print("Modbus server on {}:{}, for {}".format(*server.address, peers))
-        print(columns([_served(number, unit) for number, unit in server.units.items()]))
+    if config.site:
+        _print_site(config.site)
+    if config.server:
+        _print_server(config.server)
     if config.http:
         print("Status page on {}:{}".format(*config.http))
-    return 0
+
+
+def _print_site(site: SiteConfig) -> None:
+    source = site.table.grid_meter or site.table.grid_topic or "nowhere"
+    print(f"Site, grid reading from {source}")
+    if limit := site.export_limit:
+        print(f"  export limit {limit.limit:g} W on {', '.join(limit.devices)}")
+
+
+def _print_server(server: ServerConfig) -> None:
+    host, port = server.address
+    peers = ", ".join(map(str, server.allow)) if server.allow else "anyone"
+    print(f"Modbus server on {host}:{port}, for {peers}")
+    print(columns([_served(number, unit) for number, unit in server.units.items()]))
 
 
 def _check_for_the_service(config: Config, path: Path) -> None:
@@ -53,15 +65,17 @@ def _medium(device: DeviceConfig) -> str:
     protocol = drivers.family(device.table.driver).protocol
     if isinstance(device.port, SerialPort):
         return f"{protocol}, {device.port.settings}"
-    return (
-        "Modbus TCP"
-        if protocol == "Modbus" and device.framing == "tcp"
-        else f"{protocol} through a gateway"
-    )
+    if protocol == "Modbus" and device.framing == "tcp":
+        return "Modbus TCP"
+    return f"{protocol} through a gateway"
 
 
 def _served(number: int, unit: ServedUnit) -> list[str]:
-    role = f"as {unit.role}" if unit.role else "with control" if unit.control else ""
+    role = ""
+    if unit.role:
+        role = f"as {unit.role}"
+    elif unit.control:
+        role = "with control"
     return [f"  unit {number}", unit.device, role]
 
 

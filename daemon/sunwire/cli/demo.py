@@ -115,7 +115,8 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
 
 
 async def _plant(stack: contextlib.AsyncExitStack) -> dict[str, Values]:
-    plant, tables = Plant(), dict[str, Values]()
+    plant = Plant()
+    tables: dict[str, Values] = {}
     for name, build in CATALOG.items():
         simulated = build(plant, Style(rtu=name in SERIAL_BY_DEFAULT))
         wire = Wire(simulated.bus)

@@ -22,7 +22,11 @@ _COLUMNS = {
 }
 _OTHER = ("load_power", "energy_total", "energy_import", "irradiance", "energy_today", "dc_current")
 _AVAILABILITY = f"{DEFAULT_BASE_TOPIC}/bridge/availability"
-_PLAIN_OUTPUT_EVERY = 5
+_REDRAW_EVERY = 1  # s, in a terminal
+_PLAIN_OUTPUT_EVERY = 5  # s, anywhere else
+_RETAINED_WAIT = 0.3  # s for a real daemon's retained availability to arrive
+_BROKER_PATIENCE = 10  # s
+_DISPENSABLE = ("ALSO", "MODEL")  # the columns that a narrow terminal loses, in this order
 _CLEAR = "\x1b[H\x1b[J"
 
 
@@ -42,9 +46,9 @@ class View:
 
     async def open(self) -> None:
         await self.client.open()
-        await asyncio.sleep(0.3)  # for a real daemon's retained availability
+        await asyncio.sleep(_RETAINED_WAIT)
         try:
-            await asyncio.wait_for(self.client.unsubscribe(_AVAILABILITY), 10)
+            await asyncio.wait_for(self.client.unsubscribe(_AVAILABILITY), _BROKER_PATIENCE)
         except TimeoutError:
             raise SunwireError("the broker stopped answering; check its log") from None
 
@@ -54,7 +58,7 @@ class View:
         watching = asyncio.create_task(self.client.watch())
         try:
             while not watching.done():
-                await asyncio.sleep(1 if sys.stdout.isatty() else _PLAIN_OUTPUT_EVERY)
+                await asyncio.sleep(_REDRAW_EVERY if sys.stdout.isatty() else _PLAIN_OUTPUT_EVERY)
                 heading = f"{_CLEAR}{notes}\n\n" if sys.stdout.isatty() else ""
                 print(heading + self.table(), end="\n\n", flush=True)
             print(watching.exception(), file=sys.stderr)
@@ -67,11 +71,8 @@ class View:
             other = next((f"{key} {_cell(state, key)}" for key in _OTHER if key in state), "")
             cells = [_cell(state, key) for key in _COLUMNS]
             rows.append([name, self._models.get(name, ""), *cells, other])
-        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
-        for dispensable in (-1, 1):
-            if max(map(len, columns(rows).splitlines())) > width:
-                for row in rows:
-                    del row[dispensable]
+        if sys.stdout.isatty():
+            _narrow(rows, shutil.get_terminal_size().columns)
         return columns(rows)
 
     def _make_way(self, message: Message) -> None:
@@ -88,8 +89,18 @@ class View:
                 self._models[device] = payload["model"] or ""
 
 
+def _narrow(rows: list[list[str]], width: int) -> None:
+    headings = rows[0]
+    for heading in _DISPENSABLE:
+        if max(map(len, columns(rows).splitlines())) > width:
+            column = headings.index(heading)
+            for row in rows:
+                del row[column]
+
+
 def _cell(state: Values, key: str) -> str:
     if key not in state:
         return ""
-    value, field = state[key], lookup(key)
+    value = state[key]
+    field = lookup(key)
     return shown(round(value) if isinstance(value, float) else value, field.unit if field else "%")

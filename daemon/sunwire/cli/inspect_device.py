@@ -21,7 +21,10 @@ async def _report(config: DeviceConfig, line: Line, look: Look) -> Report:
     if answer is None or answer.report is None:
         return await inspect(config, line, look)
     note = f"{config.id}: asked the running sunwire daemon, which holds {config.port}"
-    print(note + ", and has not reloaded your changes" * answer.is_outdated, file=sys.stderr)
-    for way, data in answer.frames if line.tracers else ():
-        line.log_frame(way, bytes.fromhex(data))
+    if answer.is_outdated:
+        note += ", and has not reloaded your changes"
+    print(note, file=sys.stderr)
+    if line.tracers:
+        for way, data in answer.frames:
+            line.log_frame(way, bytes.fromhex(data))
     return answer.report

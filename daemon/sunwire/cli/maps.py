@@ -18,5 +18,6 @@ async def run(args: Namespace) -> int:
 
 def _row(name: str) -> list[str]:
     found = library.load(name)
-    header, meter = found.header, ", and its meter" if found.meter else ""
+    header = found.header
+    meter = ", and its meter" if found.meter else ""
     return [name, f"{header.manufacturer} {header.model}{meter}", header.rests_on or ""]

@@ -17,10 +17,12 @@ async def run(args: Namespace) -> int:
         with contextlib.suppress(ConfigError):  # the daemon has logged it
             daemon.reload_file()
 
-    stop, path = stop_signal(), find(args.config)
+    stop = stop_signal()
+    path = find(args.config)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
-    daemon = Daemon(config := load(path), trace=args.trace)
-    # The polls of a large plant would else start a collection again and again, to find nothing.
+    config = load(path)
+    daemon = Daemon(config, trace=args.trace)
+    # Otherwise the polls of a large plant start one collection after another, to find nothing.
     gc.set_threshold(gc.get_threshold()[0] + _OBJECTS_PER_DEVICE * len(config.devices))
     await daemon.run(stop)
     return 0

@@ -37,7 +37,8 @@ async def run(args: Namespace) -> int:
         listed = targets.commands() or ["# This machine has no serial port and no network."]
         print("# Nothing was contacted. To search, run one of these:", *listed, sep="\n")
         return 0
-    existing, is_serial = output.Existing(args.config), args.target.startswith(("/", "./", "../"))
+    existing = output.Existing(args.config)
+    is_serial = args.target.startswith(("/", "./", "../"))
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
         if is_serial:
@@ -92,18 +93,19 @@ def _serial_sweeps(args: Namespace) -> list[Sweep]:
     if any(not 300 <= rate <= 4_000_000 for rate in args.baudrate or ()):
         raise ConfigError("--baudrate must be from 300 to 4000000")
     path = os.path.abspath(args.target)  # noqa: PTH100 - a link is kept, since it is the stable name
-    ranked = [
-        (rank, Sweep(name, SerialPort(path, rate, args.parity, 1, args.rs485_rts), "rtu"))
-        for name in _families(args)
-        for rank, rate in enumerate(args.baudrate or drivers.family(name).baudrates)
-    ]
-    return [sweep for _, sweep in sorted(ranked, key=lambda each: each[0])]
+    ranks: dict[int, list[Sweep]] = {}  # Rank 0 has each family's first speed, and so on.
+    for name in _families(args):
+        for rank, rate in enumerate(args.baudrate or drivers.family(name).baudrates):
+            port = SerialPort(path, rate, args.parity, 1, args.rs485_rts)
+            ranks.setdefault(rank, []).append(Sweep(name, port, "rtu"))
+    return [sweep for sweeps in ranks.values() for sweep in sweeps]
 
 
 def _ports(args: Namespace) -> list[TcpPort]:
     """The one that is named, or the usual ones."""
     try:
-        return list({TcpPort(*split_address(args.target, each)): 0 for each in _USUAL_PORTS})
+        ports = [TcpPort(*split_address(args.target, usual)) for usual in _USUAL_PORTS]
+        return list(dict.fromkeys(ports))
     except ValueError:
         raise ConfigError(f"{args.target!r} is neither host[:port] nor a serial port") from None
 
@@ -133,8 +135,16 @@ def _units(text: str | None) -> list[int] | None:
         return None
     units: list[int] = []
     for part in text.split(","):
-        ends = [int(end) if end.strip().isdecimal() else -1 for end in part.split("-")]
-        if len(ends) > 2 or not 0 <= ends[0] <= ends[-1] <= 255:
+        if not (span := _unit_span(part)):
             raise ConfigError(f"--units {text!r}: write ids from 0 to 255, such as 1-5,240")
-        units += range(ends[0], ends[-1] + 1)
+        units += span
     return list(dict.fromkeys(units))
+
+
+def _unit_span(part: str) -> range | None:
+    """Of `240` or `1-5`. None for anything else."""
+    ends = part.split("-")
+    if len(ends) > 2 or not all(end.strip().isdecimal() for end in ends):
+        return None
+    first, last = int(ends[0]), int(ends[-1])
+    return range(first, last + 1) if first <= last <= 255 else None

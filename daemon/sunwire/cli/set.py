@@ -14,8 +14,8 @@ from sunwire.schema import commands
 from sunwire.schema.errors import ConfigError, Rejected, SunwireError
 from sunwire.schema.fields import Values
 
-_AVAILABILITY_PATIENCE = 3
-_RESULT_PATIENCE = 90
+_AVAILABILITY_PATIENCE = 3  # s
+_RESULT_PATIENCE = 90  # s
 _EXIT_STATUS = {"ok": 0, "rejected": 2}
 
 
@@ -26,7 +26,8 @@ async def run(args: Namespace) -> int:
     command = _command(args)
     base = config.mqtt.base_topic
     client = Client(config.mqtt, f"sunwire-set-{command['id']}")
-    is_online, results = asyncio.Event(), asyncio.Queue[Values | None]()
+    is_online = asyncio.Event()
+    results = asyncio.Queue[Values | None]()  # None means that no result can come any more.
 
     def on_availability(message: Message) -> None:
         if message.payload == ONLINE:

@@ -12,8 +12,12 @@ from sunwire.line.tcp import TcpPort
 from sunwire.schema.errors import ConfigError, LineDown
 
 MOST_ADDRESSES = 1024
-_KNOCKS_AT_ONCE, _SEARCHES_AT_ONCE = 128, 256
-_KNOCK_TIME, _SEARCH_TIME = 2, 45
+_KNOCKS_AT_ONCE = 128
+_SEARCHES_AT_ONCE = 256
+_KNOCK_TIME = 2  # s for a host to accept a connection
+_SEARCH_TIME = 45  # s for each open port
+_AFTER_A_KNOCK = 0.2  # s; a device with only one connection has to notice that it is free again
+_PORT_NUMBERS = range(65536)
 
 
 def ports(target: str, usual: Sequence[int]) -> list[TcpPort]:
@@ -22,7 +26,7 @@ def ports(target: str, usual: Sequence[int]) -> list[TcpPort]:
     prefix, _, port = rest.partition(":")
     try:
         network = ip_network(f"{address}/{prefix}", strict=False)
-        numbers = [range(65536).index(int(port))] if port else usual
+        numbers = [_port_number(port)] if port else usual
     except ValueError:
         raise ConfigError(
             f"{target!r} is neither a network such as 192.168.1.0/24 nor a serial port"
@@ -32,12 +36,20 @@ def ports(target: str, usual: Sequence[int]) -> list[TcpPort]:
     return [TcpPort(str(host), number) for host in network.hosts() for number in numbers]
 
 
+def _port_number(text: str) -> int:
+    number = int(text)
+    if number not in _PORT_NUMBERS:
+        raise ValueError(text)
+    return number
+
+
 async def search(
     candidates: list[TcpPort],
     start: Callable[[TcpPort], tuple[Search, Awaitable[None]]],
     progress: Any,
 ) -> list[Found]:
-    knocks, searches = asyncio.Semaphore(_KNOCKS_AT_ONCE), asyncio.Semaphore(_SEARCHES_AT_ONCE)
+    knocks = asyncio.Semaphore(_KNOCKS_AT_ONCE)
+    searches = asyncio.Semaphore(_SEARCHES_AT_ONCE)
 
     async def visit(port: TcpPort) -> list[Found]:
         async with knocks:
@@ -54,8 +66,14 @@ async def search(
     hosts = len({each.host for each in candidates})
     progress.write(f"Trying {hosts} addresses", file=sys.stderr)
     progress.reset(len(candidates))
-    unique: dict[object, Found] = {}  # one inverter may be on both cable and Wi-Fi
-    for each in [each for found in await asyncio.gather(*map(visit, candidates)) for each in found]:
+    by_port = await asyncio.gather(*map(visit, candidates))
+    return _without_repeats([each for found in by_port for each in found])
+
+
+def _without_repeats(found: list[Found]) -> list[Found]:
+    """One inverter may be on both cable and Wi-Fi."""
+    unique: dict[object, Found] = {}
+    for each in found:
         identity = each.identity
         serial = identity.serial_number or (each.sweep.port, each.unit)
         unique.setdefault((identity.kind, identity.model, serial, repr(each.options)), each)
@@ -67,7 +85,7 @@ async def _is_open(port: TcpPort) -> bool:
         async with asyncio.timeout(_KNOCK_TIME):
             _, writer = await asyncio.open_connection(port.host, port.port)
         writer.close()
-        await asyncio.sleep(0.2)  # a device with one connection has to notice that
+        await asyncio.sleep(_AFTER_A_KNOCK)
         return True
     return False
 

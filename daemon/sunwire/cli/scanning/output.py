@@ -40,7 +40,8 @@ class Existing:
             except ConfigError as error:
                 print(f"{error}\nSo ids that it has may be repeated.", file=sys.stderr)
         devices, ids = load_devices(checker, tables.get("devices", {}))
-        self.ids, self.has_site = {each.lower() for each in ids}, "site" in tables
+        self.ids = {each.lower() for each in ids}
+        self.has_site = "site" in tables
         self._devices = devices
 
     def name_of(self, found: Found) -> str | None:
@@ -74,31 +75,47 @@ def _addresses(port: Port) -> set[object]:
     """A host may be configured by its name, and found by its number."""
     with contextlib.suppress(OSError, UnicodeError):
         if not isinstance(port, SerialPort):
-            return {port.key, *(each[-1] for each in socket.getaddrinfo(port.host, port.port))}
+            resolved = socket.getaddrinfo(port.host, port.port)
+            return {port.key, *(address for *_, address in resolved)}
     return {port.key}
 
 
 def tables(everything: list[Found], existing: Existing) -> Iterator[str]:
-    taken, kinds = {*existing.ids}, dict[str, str]()
+    kinds: dict[str, str] = {}  # by device id
     for found in everything:
-        kind, name = found.identity.kind, existing.name_of(found)
-        names = (kind if number == 1 else f"{kind}_{number}" for number in count(1))
-        taken.add(device_id := name or next(each for each in names if each not in taken))
+        kind = found.identity.kind
+        configured_id = existing.name_of(found)
+        device_id = configured_id or _free_id(kind, existing.ids | kinds.keys())
         kinds[device_id] = kind
         text = toml_table(f"devices.{device_id}", _table(found), found.description)
-        if name:
-            yield f"# Already configured as `{name}`:\n" + re.sub(r"(?m)^(?=[^#\n])", "# ", text)
+        if configured_id:
+            yield f"# Already configured as `{configured_id}`:\n{_commented_out(text)}"
+        elif kind in INVERTERS:
+            yield text + '# access = "control"  # lets commands through\n'
         else:
-            yield text + '# access = "control"  # lets commands through\n' * (kind in INVERTERS)
-    meters = [name for name, kind in kinds.items() if kind == "meter"]
+            yield text
     if not existing.has_site and {*kinds.values()} & {"meter", *INVERTERS}:
-        meter = {"grid_meter": meters[0]} if len(meters) == 1 else {}
-        hint = (
-            f'# grid_meter = "{meters[0]}"  # the one at the grid connection\n'
-            if meters[1:]
-            else ""
-        )
-        yield toml_table("site", meter, "Totals, and the counters for an energy dashboard") + hint
+        yield _site_table(kinds)
+
+
+def _free_id(kind: str, taken: set[str]) -> str:
+    """`meter`, or else `meter_2`, and so on."""
+    ids = (kind if number == 1 else f"{kind}_{number}" for number in count(1))
+    return next(each for each in ids if each not in taken)
+
+
+def _commented_out(text: str) -> str:
+    return re.sub(r"(?m)^(?=[^#\n])", "# ", text)
+
+
+def _site_table(kinds: dict[str, str]) -> str:
+    """Of several meters, the owner has to choose the grid's."""
+    meters = [device_id for device_id, kind in kinds.items() if kind == "meter"]
+    table = {"grid_meter": meters[0]} if len(meters) == 1 else {}
+    text = toml_table("site", table, "Totals, and the counters for an energy dashboard")
+    if len(meters) > 1:
+        text += f'# grid_meter = "{meters[0]}"  # the one at the grid connection\n'
+    return text
 
 
 def _table(found: Found) -> Values:
@@ -107,11 +124,19 @@ def _table(found: Found) -> Values:
     if found.identity.model:
         table["name"] = found.identity.model
     if isinstance(port, SerialPort):
-        aliases = (str(each) for each in STABLE_NAMES.glob("*") if str(each.resolve()) == port.key)
-        table |= {"serial": next(aliases, port.path), "baudrate": port.baudrate}
-        table |= {"parity": port.parity} if port.parity != "none" else {}
-        table |= {"rs485_rts": True} if port.has_rts else {}
+        table |= _serial_keys(port)
     else:
         table |= {"host": port.host, "port": port.port}
-        table |= {"framing": framing} if framing != drivers.family(driver).framing else {}
+        if framing != drivers.family(driver).framing:
+            table["framing"] = framing
     return table | {"unit": found.unit} | found.options
+
+
+def _serial_keys(port: SerialPort) -> Values:
+    aliases = (str(each) for each in STABLE_NAMES.glob("*") if str(each.resolve()) == port.key)
+    keys: Values = {"serial": next(aliases, port.path), "baudrate": port.baudrate}
+    if port.parity != "none":
+        keys["parity"] = port.parity
+    if port.has_rts:
+        keys["rs485_rts"] = True
+    return keys

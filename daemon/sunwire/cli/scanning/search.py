@@ -2,13 +2,15 @@
 
 import asyncio
 import sys
-from collections import Counter, deque
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sunwire import drivers
-from sunwire.drivers.base import Candidate, Family, Framing, Link, Purpose
+from sunwire.cli.scanning.units import UnitQueue, candidates_by_unit
+from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
 from sunwire.protocol.modbus import GATEWAY_TIMEOUT, NO_PATH
@@ -16,9 +18,11 @@ from sunwire.schema.device import Identity
 from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow
 from sunwire.schema.fields import Values
 
-_FIRST_TCP_TIMEOUT, _TCP_TIMEOUT = 10, 2
+_FIRST_TCP_TIMEOUT = 10  # s; a Datamanager can take so long
+_TCP_TIMEOUT = 2  # s
 _BUDGET = 15  # s; unlikely unit ids are tried only for so long
-_MOST_SILENCES = 2  # a booting SolarInvert must not be addressed more often
+_MOST_SILENCES = 2  # A booting SolarInvert must not be addressed more often.
+_MOST_NOTES = 3
 
 
 class Sweep(NamedTuple):
@@ -55,7 +59,8 @@ class Search:
         self._units = units
         self._timeout = timeout
         self._progress = progress
-        self._trace, self._is_quiet = trace, is_quiet
+        self._trace = trace
+        self._is_quiet = is_quiet
         self._silences: Counter[tuple[Port, Framing, int]] = Counter()
         self._answering: Sweep | None = None  # the first sweep that got a well-formed reply
         self._strangers: dict[int, None] = {}  # units that answer, but were not recognised
@@ -70,9 +75,16 @@ class Search:
                 await self._sweep(sweep)
         for sweep in sweeps:
             known = self.found[0].sweep if self.found else self._answering
-            has_strangers = self._strangers and drivers.family(sweep.driver).candidates
-            if known and (known.framing == "rtu" or has_strangers) and self._may_be_there(sweep):
+            if known and self._may_find_more(sweep, known):
                 await self._sweep(sweep._replace(port=known.port))
+
+    def _may_find_more(self, sweep: Sweep, known: Sweep) -> bool:
+        """Families can share an RTU line. Over TCP, only unrecognised units are left to try."""
+        if not self._may_be_there(sweep):
+            return False
+        if known.framing == "rtu":
+            return True
+        return bool(self._strangers and drivers.family(sweep.driver).candidates)
 
     def _may_be_there(self, sweep: Sweep) -> bool:
         """A line has one framing and one protocol."""
@@ -129,51 +141,70 @@ class Search:
                 await self._probe(sweep, replace(link, unit=unit, timeout=self._timeout), options)
 
     async def _try_units(self, sweep: Sweep, family: Family, link: Link) -> None:
-        is_tcp, started = sweep.framing == "tcp", self._now()
-        usable = [each for each in family.units if each or is_tcp]  # on RTU, 0 is a broadcast
-        queue = deque(unit for unit in self._units or family.likely_units if unit in usable)
-        # A gateway refuses an absent unit at once, so there all the others are worth a try.
-        unlikely = deque(range(1, 248) if is_tcp and not self._units else ())
+        started = self._now()
+        queue = UnitQueue(family, sweep.framing, self._units)
         tried = {each.unit for each in self.found}
-        self._progress.reset(len(queue))
-        while queue or (unlikely and self._answering and not self._ignores_unit_id):
-            if not queue and self._now() - started > _BUDGET:
-                self._say(
-                    f"Unit ids from {unlikely[0]} on were not all tried; name them with --units"
-                )
+        self._progress.reset(len(queue.likely))
+        while self._is_worth_going_on(queue):
+            if not queue.likely and self._is_over_budget(started):
+                first = queue.unlikely[0]
+                self._say(f"Unit ids from {first} on were not all tried; name them with --units")
                 return
-            unit = (queue or unlikely).popleft()
+            unit = queue.pop()
             if unit in tried or self._must_rest(sweep, unit):
                 continue
-            if is_tcp and not self._timeout:
-                link = replace(link, timeout=_TCP_TIMEOUT if tried else _FIRST_TCP_TIMEOUT)
+            link = self._with_timeout(link, is_first_try=not tried)
             tried.add(unit)
-            self._progress.total = len(tried) + len(queue) + len(unlikely)
-            self._progress.set_description_str(f"unit {unit}", refresh=False)
-            self._progress.update()
-            is_there = await self._probe(sweep, replace(link, unit=unit), {})
-            if is_there and not self._units and unit + 1 in usable:
-                queue.appendleft(unit + 1)  # devices of a kind have neighbouring ids
+            self._show_progress(unit, total=len(tried) + len(queue))
+            if await self._probe(sweep, replace(link, unit=unit), {}):
+                queue.found_at(unit)
+
+    def _is_worth_going_on(self, queue: UnitQueue) -> bool:
+        """Unlikely ids are only for a target that answers, and that tells its ids apart."""
+        if queue.likely:
+            return True
+        return bool(queue.unlikely) and self._answering is not None and not self._ignores_unit_id
+
+    def _is_over_budget(self, started: float) -> bool:
+        return self._now() - started > _BUDGET
+
+    def _with_timeout(self, link: Link, *, is_first_try: bool) -> Link:
+        """On RTU the family's own timeout stands, and the owner's `--timeout` does everywhere."""
+        if link.framing != "tcp" or self._timeout:
+            return link
+        return replace(link, timeout=_FIRST_TCP_TIMEOUT if is_first_try else _TCP_TIMEOUT)
+
+    def _show_progress(self, unit: int, total: int) -> None:
+        self._progress.total = total
+        self._progress.set_description_str(f"unit {unit}", refresh=False)
+        self._progress.update()
 
     async def _try_candidates(self, sweep: Sweep, candidates: list[Candidate], link: Link) -> None:
         """Each at its usual unit id and speed, and all of them at a unit that answers."""
-        is_tcp, started = sweep.framing == "tcp", self._now()
-        speed = sweep.port.baudrate if isinstance(sweep.port, SerialPort) else None
-        usual: dict[int, list[Candidate]] = {}
-        for each in candidates if not (is_tcp and self.found) else ():
-            for unit in self._units or dict.fromkeys([each.unit, each.unit or 1]):
-                if (unit or is_tcp) and (self._units or speed in (None, each.baudrate)):
-                    usual.setdefault(unit, []).append(each)
-        if is_tcp and not self._timeout:
-            link = replace(link, timeout=_TCP_TIMEOUT)
-        if is_tcp and self._silences:  # it may ignore a new connection, and has few tries left
+        started = self._now()
+        usual = self._usual_candidates(sweep, candidates)
+        link = self._with_timeout(link, is_first_try=False)
+        if sweep.framing == "tcp" and self._silences:
+            # The device may ignore a new connection at first, and it has few tries left.
             link.line.connect_wait = max(each.connect_wait for each in candidates)
-        queue = [*sorted(usual, key=lambda unit: unit not in self._strangers), *self._strangers]
-        for unit in dict.fromkeys(queue):
-            if self._ignores_unit_id or (unit not in usual and self._now() - started > _BUDGET):
+        for unit in self._in_order_of_promise(usual):
+            if self._ignores_unit_id or (unit not in usual and self._is_over_budget(started)):
                 return
             self._progress.set_description_str(f"unit {unit}")
             await self._try_at(sweep, replace(link, unit=unit), usual.get(unit, []), candidates)
+
+    def _usual_candidates(
+        self, sweep: Sweep, candidates: list[Candidate]
+    ) -> dict[int, list[Candidate]]:
+        """Once a device is found over TCP, only the units that have answered are still tried."""
+        if sweep.framing == "tcp" and self.found:
+            return {}
+        return candidates_by_unit(candidates, sweep.port, sweep.framing, self._units)
+
+    def _in_order_of_promise(self, usual: Collection[int]) -> list[int]:
+        """The usual ids that have answered, the other usual ids, and then the other strangers."""
+        answered = [unit for unit in usual if unit in self._strangers]
+        return list(dict.fromkeys([*answered, *usual, *self._strangers]))
 
     async def _try_at(
         self, sweep: Sweep, link: Link, usual: list[Candidate], others: list[Candidate]
@@ -193,33 +224,52 @@ class Search:
         return is_heard and is_silent and unit not in self._strangers
 
     async def _probe(self, sweep: Sweep, link: Link, options: Values) -> bool:
+        """Whether a new device is there. Further devices at its unit id are probed too."""
         family = drivers.family(sweep.driver)
         driver = family.create(link, family.prepare(family.options(**options), Path()))
+        identity = await self._identify(sweep, link.unit, driver)
+        if identity is None:
+            return False
+        found = Found(sweep, link.unit, options, identity)
+        if self._was_found_at_another_id(found):
+            self._ignores_unit_id = True
+            return False
+        self.found.append(found)
+        self._say(f"  unit {link.unit}: {found.description}")
+        if "subdevice" not in options:
+            for sibling in driver.siblings():
+                await self._probe(sweep, link, options | sibling)
+        self._strangers.pop(link.unit, None)
+        return True
+
+    async def _identify(self, sweep: Sweep, unit: int, driver: Driver) -> Identity | None:
+        """Also notes what the attempt has shown of the line and of the unit."""
+        identity = None
         try:
             identity = await driver.identify()
         except LineDown:
             raise
         except NoAnswer:
-            self._silences[sweep.port, sweep.framing, link.unit] += 1
-            return False
+            self._silences[sweep.port, sweep.framing, unit] += 1
+            return None
         except DeviceError as error:
-            self._answering = self._answering or sweep
-            if not (isinstance(error, NotNow) and error.code in (NO_PATH, GATEWAY_TIMEOUT)):
-                self._strangers[link.unit] = None
-            if not (isinstance(error, ErrorReply) or family.candidates) and len(self.notes) < 3:
-                self.notes[f"Unit {link.unit}: {error}."] = None
+            self._note_unrecognised(sweep, unit, error)
+        if self._answering is None:
+            self._answering = sweep
+        return identity
+
+    def _note_unrecognised(self, sweep: Sweep, unit: int, error: DeviceError) -> None:
+        is_from_gateway = isinstance(error, NotNow) and error.code in (NO_PATH, GATEWAY_TIMEOUT)
+        if not is_from_gateway:
+            self._strangers[unit] = None
+        is_expected = isinstance(error, ErrorReply) or drivers.family(sweep.driver).candidates
+        if not is_expected and len(self.notes) < _MOST_NOTES:
+            self.notes[f"Unit {unit}: {error}."] = None
+
+    def _was_found_at_another_id(self, new: Found) -> bool:
+        """Over TCP, a device may answer to every unit id. Only a serial number proves that."""
+        if new.sweep.framing != "tcp" or not new.identity.serial_number:
             return False
-        self._answering = self._answering or sweep
-        found = Found(sweep, link.unit, options, identity)
-        twins = (
-            each for each in self.found if (each.identity, each.options) == (identity, options)
+        return any(
+            each.identity == new.identity and each.options == new.options for each in self.found
         )
-        if sweep.framing == "tcp" and identity.serial_number and next(twins, None):
-            self._ignores_unit_id = True
-            return False
-        self.found.append(found)
-        self._say(f"  unit {link.unit}: {found.description}")
-        for sibling in () if "subdevice" in options else driver.siblings():
-            await self._probe(sweep, link, options | sibling)
-        self._strangers.pop(link.unit, None)
-        return True

@@ -15,6 +15,7 @@ from sunwire.cli.scanning.network import MOST_ADDRESSES
 from sunwire.cli.scanning.output import STABLE_NAMES
 
 _SIOCGIFADDR, _SIOCGIFNETMASK = 0x8915, 0x891B
+_ADDRESS_IN_IFREQ = slice(20, 24)  # after the interface's name, the address family and the port
 _VIRTUAL = ("docker", "br-", "veth")
 
 
@@ -29,15 +30,16 @@ def commands() -> list[str]:
 def _networks() -> Iterator[IPv4Network]:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         for _, name in socket.if_nameindex():
-            with contextlib.suppress(OSError):  # it has no address
-                address, mask = (
-                    socket.inet_ntoa(
-                        fcntl.ioctl(handle, ask, struct.pack("40s", name.encode()))[20:24]
-                    )
-                    for ask in (_SIOCGIFADDR, _SIOCGIFNETMASK)
-                )
+            with contextlib.suppress(OSError):  # The interface has no address.
+                address = _ask_kernel(handle, _SIOCGIFADDR, name)
+                mask = _ask_kernel(handle, _SIOCGIFNETMASK, name)
                 own = IPv4Interface(f"{address}/{mask}")
                 if own.network.num_addresses > MOST_ADDRESSES:
                     own = IPv4Interface(f"{address}/24")
                 if not (own.is_loopback or name.startswith(_VIRTUAL)):
                     yield own.network
+
+
+def _ask_kernel(handle: socket.socket, request: int, interface: str) -> str:
+    reply = fcntl.ioctl(handle, request, struct.pack("40s", interface.encode()))
+    return socket.inet_ntoa(reply[_ADDRESS_IN_IFREQ])
