@@ -11,9 +11,11 @@ def masked(serial: bytes | bytearray) -> bytes:
 def blocks(reads: Mapping[int, bytes]) -> dict[str, str]:
     """A capture's `blocks`, in which neighbouring reads are joined."""
     joined: dict[int, bytes] = {}
-    start = end = -1
+    start = 0
+    end = None
     for address, data in sorted(reads.items()):
-        start = start if address == end else address
+        if address != end:
+            start = address
         joined[start] = joined.get(start, b"") + data
         end = address + len(data) // 2
     return {str(address): data.hex().upper() for address, data in joined.items()}

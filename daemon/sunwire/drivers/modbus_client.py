@@ -9,7 +9,7 @@ from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, NO_PATH, Call, RtuReq
 from sunwire.protocol.serving import Read
 from sunwire.schema.errors import LineDown, NoAnswer, NotNow
 
-_REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
+_REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)  # s
 
 
 class ModbusClient:
@@ -18,7 +18,8 @@ class ModbusClient:
     ) -> None:
         """`may_insist`: whether a unit that its gateway did not hear may be asked again at once."""
         self.default_timeout = timeout
-        self._may_insist, self._trusts_length = may_insist, trusts_length
+        self._may_insist = may_insist
+        self._trusts_length = trusts_length
         self._was_there = False
         self._link = link
         # Head of the reply -> request. A unit's inverter and meter wait for the same late replies.
@@ -39,7 +40,8 @@ class ModbusClient:
             try:
                 reply = await self._call(call, self._timeout)
             except NotNow as error:
-                if not self._is_worth_repeating(call, error.code) or not (delay := next(delays, 0)):
+                delay = next(delays, None)
+                if delay is None or not self._is_worth_repeating(call, error.code):
                     self._was_there = False
                     raise
                 await asyncio.sleep(delay)

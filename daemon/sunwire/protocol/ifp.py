@@ -102,6 +102,12 @@ class State(NamedTuple):
     is_fan: bool
 
 
+def _state(frame: Frame) -> State:
+    code = int.from_bytes(frame.data[:2])
+    extra = frame.data[2]
+    return State(frame.device, frame.number, code, part=extra & 0x0F, is_fan=bool(extra & 0x80))
+
+
 class StateListener:
     """Finds the state frames that devices send unasked, each exactly once."""
 
@@ -109,13 +115,12 @@ class StateListener:
         self._received = b""
 
     def feed(self, data: bytes) -> list[State]:
-        received, states, used = self._received + data, [], 0
+        received = self._received + data
+        states = []
+        used = 0
         for _, end, frame in frames(received):
-            if (frame.command, len(frame.data)) == (STATE, 3):
-                code, extra = int.from_bytes(frame.data[:2]), frame.data[2]
-                states.append(
-                    State(frame.device, frame.number, code, extra & 0x0F, bool(extra & 0x80))
-                )
+            if frame.command == STATE and len(frame.data) == 3:
+                states.append(_state(frame))
                 used = end
         self._received = received[used:][-(_OVERHEAD + 2) :]
         return states

@@ -113,18 +113,27 @@ class TcpRequest:
         self.frame = _TCP.encode(call.pdu, unit, serial_number % 0xFFFF + 1)
         self.reply_size = _MBAP + call.longest
         self.mirrored = call.mirrored
-        self._call, self._trusts_length = call, trusts_length
+        self._call = call
+        self._trusts_length = trusts_length
 
     def find(self, received: bytes) -> tuple[int, int] | None:
-        start, head = -1, self.frame[: 5 if self._trusts_length else 4]
+        # A reply repeats the transaction and protocol ids. A true length starts with a zero byte.
+        head = self.frame[:5] if self._trusts_length else self.frame[:4]
+        start = -1
         while (start := received.find(head, start + 1)) >= 0:
             if received[start + 6 : start + _MBAP] in (self.frame[6:_MBAP], _ANY_UNIT):
-                end = start + 6 + received[start + 5]
-                if not self._trusts_length:  # a GoodWe's header can be wrong
-                    pdu = received[start + _MBAP :]
-                    end = start + _MBAP + (2 if pdu[:1] >= b"\x80" else self._call.size(pdu))
+                if self._trusts_length:
+                    end = start + 6 + received[start + 5]
+                else:
+                    end = start + _MBAP + self._size_by_content(received[start + _MBAP :])
                 return (start, end) if end <= len(received) else None
         return None
+
+    def _size_by_content(self, pdu: bytes) -> int:
+        """The length in a GoodWe's header can be wrong."""
+        if pdu and pdu[0] & _ERROR_BIT:
+            return 2
+        return self._call.size(pdu)
 
     def decode(self, reply: bytes) -> bytes:
         return self._call.check(reply[_MBAP:])
@@ -139,7 +148,8 @@ class RtuRequest:
 
     def find(self, received: bytes) -> tuple[int, int] | None:
         """A frame's end is known from its length: adapters make silence meaningless."""
-        call, start = self._call, -1
+        call = self._call
+        start = -1
         while (start := received.find(self.frame[:1], start + 1)) >= 0:
             sizes: tuple[int, ...] = ()
             if received.startswith(call.head, start + 1):

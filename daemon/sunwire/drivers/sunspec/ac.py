@@ -1,5 +1,6 @@
 """The AC side: inverters (101-103, 111-113, 701) and meters (201-204, 211-214)."""
 
+from sunwire.drivers.sunspec.makers import PowerFactorScale
 from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy
 from sunwire.drivers.sunspec.unit import DER_AC, INVERTER_MODELS, METER_MODELS, STATUS, Unit
 from sunwire.protocol.sunspec.meanings import FAULT, INVERTER, METER, PHASES, STATES
@@ -24,31 +25,50 @@ _POWERS = ("ac_power", "ac_power_l1", "ac_power_l2", "ac_power_l3")
 _SINGLE_PHASE = (101, 111)
 _GRID_CONNECTED = 1  # bit 0 of ECPConn, and the value of ConnSt
 _CURRENTS = ("A", "AphA", "AphB", "AphC")
-_CABINET = (-40, 100)  # °C
+_COLDEST_CABINET, _HOTTEST_CABINET = -40, 100  # °C
 _ALIKE, _UNLIKE = 10, 25  # K between two places in one inverter
+_SURELY_PERCENT = 1.5  # No fraction is so large.
+_TELLING_FRACTION = 0.2  # If both PF and W/VA are above this, a small PF is a fraction.
+_PERCENT_OVER_RATIO = 10  # A fraction is 1 times W/VA, and a percentage is 100 times that.
 _ALL_ZERO = "the device answers with zeros only; check its own bus (Solar Net, the meter's cable)"
 
 
 class _PowerFactor:
     """Makers give a fraction or a percentage, and a meter can truly read 0.8 %."""
 
-    def __init__(self, is_percentage: bool | None) -> None:
-        self._is_percentage = is_percentage
+    def __init__(self, scale: PowerFactorScale) -> None:
+        self._scale = scale
 
     def fill(self, points: Values, state: Values) -> None:
         if "PF" not in points:
             return
         size = abs(points["PF"])
         ratio = abs(points["W"] / points["VA"]) if points.get("VA") and "W" in points else 0
-        if size > 1.5 or (size > 0.2 and ratio > 0.2):
-            self._is_percentage = size > 1.5
-        is_percentage = size > 1 or self._is_percentage
-        if is_percentage is None and (ratio or not size):
-            is_percentage = size > 10 * ratio
-        known = is_percentage is not None and size <= 100
-        state["power_factor"] = (
-            tidy(points["PF"] / (100 if is_percentage else 1)) if known else None
-        )
+        self._learn(size, ratio)
+        scale = self._scale_of_reading(size, ratio)
+        if scale is PowerFactorScale.UNKNOWN or size > 100:
+            state["power_factor"] = None
+        else:
+            unity = 100 if scale is PowerFactorScale.PERCENT else 1
+            state["power_factor"] = tidy(points["PF"] / unity)
+
+    def _learn(self, size: float, ratio: float) -> None:
+        """Only a reading that leaves no doubt changes the scale for later ones."""
+        if size > _SURELY_PERCENT:
+            self._scale = PowerFactorScale.PERCENT
+        elif size > _TELLING_FRACTION and ratio > _TELLING_FRACTION:
+            self._scale = PowerFactorScale.FRACTION
+
+    def _scale_of_reading(self, size: float, ratio: float) -> PowerFactorScale:
+        if size > 1:
+            return PowerFactorScale.PERCENT
+        if self._scale is not PowerFactorScale.UNKNOWN:
+            return self._scale
+        if size and not ratio:
+            return PowerFactorScale.UNKNOWN
+        if size > _PERCENT_OVER_RATIO * ratio:
+            return PowerFactorScale.PERCENT
+        return PowerFactorScale.FRACTION
 
 
 def _mean_voltage(state: Values) -> None:
@@ -58,8 +78,9 @@ def _mean_voltage(state: Values) -> None:
 
 
 def _power_factor(unit: Unit, model_id: int) -> _PowerFactor:
-    is_fraction = model_id in (DER_AC, *FLOAT_METERS)
-    return _PowerFactor(False if is_fraction else unit.maker.power_factor_is_percent)
+    if model_id in (DER_AC, *FLOAT_METERS):
+        return _PowerFactor(PowerFactorScale.FRACTION)
+    return _PowerFactor(unit.maker.power_factor_scale)
 
 
 class Inverter(Section):
@@ -84,10 +105,9 @@ class Inverter(Section):
         )
 
     def fill(self, points: Points, state: Values) -> None:
-        own, extra = points[self.model_id], points.get(STATUS, {})
-        # A Datamanager with Solar Net trouble sends zeros and "fault". A true fault keeps `WH`.
-        has_nothing = "W" in own and not any(map(own.get, self._table))
-        if has_nothing and own.get("St", own.get("InvSt")) in (0, FAULT):
+        own = points[self.model_id]
+        extra = points.get(STATUS, {})
+        if self._is_empty_reply(own):
             raise DeviceError(_ALL_ZERO)
         self._mend(own)
         state.update(status=self._status(own, extra), ac_power=None)
@@ -104,6 +124,11 @@ class Inverter(Section):
         self._fill_alarms(own, state)
         _fill_connection(own, extra, state)
         _blank_what_is_not_measured(state)
+
+    def _is_empty_reply(self, own: Values) -> bool:
+        """A Datamanager with Solar Net trouble sends zeros and "fault". A true fault keeps `WH`."""
+        has_nothing = "W" in own and not any(map(own.get, self._table))
+        return has_nothing and own.get("St", own.get("InvSt")) in (0, FAULT)
 
     def _mend(self, own: Values) -> None:
         if self._maker.currents_may_be_signed and "A_SF" in own:
@@ -133,8 +158,9 @@ class Inverter(Section):
 
 def _is_tenfold(own: Values) -> bool:
     """Too hot for any cabinet; or, on a cold day, far from the inverter's other sensor."""
-    cabinet, other = own.get("TmpCab", 0), own.get("TmpOt", own.get("TmpSnk"))
-    if not _CABINET[0] <= cabinet <= _CABINET[1]:
+    cabinet = own.get("TmpCab", 0)
+    other = own.get("TmpOt", own.get("TmpSnk"))
+    if not _COLDEST_CABINET <= cabinet <= _HOTTEST_CABINET:
         return True
     return bool(other and abs(cabinet - other) > _UNLIKE and abs(cabinet / 10 - other) < _ALIKE)
 
@@ -174,11 +200,10 @@ class Meter(Section):
             raise DeviceError(_ALL_ZERO)
         state.update(status="running", ac_power=None)
         copy(METER, own, state)
-        if own.keys() & {"TotWhImp", "TotWhExp"}:  # as integers, 0 also means "not implemented"
-            for key in (
-                ("energy_import", "energy_export") if self.model_id not in FLOAT_METERS else ()
-            ):
-                state.setdefault(key, 0)
+        if self.model_id not in FLOAT_METERS and ("TotWhImp" in own or "TotWhExp" in own):
+            # An integer counter of 0 reads as "not implemented". Beside the other one, it is 0.
+            state.setdefault("energy_import", 0)
+            state.setdefault("energy_export", 0)
         if self._maker.meter_export_may_count_down and {"TotWhExp", "TotWh_SF"} <= own.keys():
             counted_down = tidy(scaled(2**32, own["TotWh_SF"]) - own["TotWhExp"])
             state["energy_export"] = min(own["TotWhExp"], counted_down)

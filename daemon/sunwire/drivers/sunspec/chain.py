@@ -17,9 +17,9 @@ from sunwire.schema.interning import interned
 
 COMMON = 1
 MARKER = b"SunS"
+ADDRESSES = 0x10000
 _BASES = (40000, 50000, 0)
 _END = 0xFFFF
-_ADDRESSES = 0x10000
 _MAX_MODELS = 128
 _MAX_LENGTH = 4000
 _ATTEMPTS = 3
@@ -95,14 +95,14 @@ async def _find_base(prober: Prober, bases: Sequence[int]) -> int:
 
 
 async def _model_at(prober: Prober, address: int) -> Model | None:
-    if address + HEADER > _ADDRESSES:
+    if address + HEADER > ADDRESSES:
         return None
     # Some chains end in a zero or an exception. So does a glitch, hence the second look.
     for _ in range(2):
         model_id, length = struct.unpack(">HH", await prober.read(address, HEADER) or bytes(4))
         if model_id:
             model = Model(model_id, address, length)
-            is_real = model_id != _END and length <= _MAX_LENGTH and model.end <= _ADDRESSES
+            is_real = model_id != _END and length <= _MAX_LENGTH and model.end <= ADDRESSES
             return model if is_real else None
     return None
 
@@ -123,25 +123,44 @@ async def read_registers(client: ModbusClient, model: Model, layout: Layout, siz
 
     Parts with scale factors are read before and after the others, to prove that the factors held.
     """
-
-    async def read(part: range) -> bytes:
-        data = await client.read(model.address + part.start, len(part))
-        if part.start == 0 and not data.startswith(model.header):
-            raise model.moved()
-        return data
-
     if size <= MAX_READ:
-        return await read(range(size))
+        return await _read_part(client, model, range(size))
     parts = list(_parts(list(layout.points.values()), size))
-    factors = [2 * point.offset for point in decoder(layout).factors if point.end <= size]
-    guards = [part for part in parts if part.start == 0 or any(at // 2 in part for at in factors)]
+    factors = [point.offset for point in decoder(layout).factors if point.end <= size]
+    guards = _guards(parts, factors)
+    others = [part for part in parts if part not in guards]
     for _ in range(_ATTEMPTS):
-        first = {part: await read(part) for part in dict.fromkeys(guards + parts)}
-        second = first | {part: await read(part) for part in guards}
-        before, after = (b"".join(reads[part] for part in parts) for reads in (first, second))
-        if all(before[at : at + 2] == after[at : at + 2] for at in factors):
+        reads = await _read_parts(client, model, guards + others)
+        before = _joined(parts, reads)
+        reads |= await _read_parts(client, model, guards)
+        after = _joined(parts, reads)
+        if _agree_at(factors, before, after):
             return after
     raise DeviceError(f"the scale factors of model {model.id} kept changing while it was read")
+
+
+async def _read_part(client: ModbusClient, model: Model, part: range) -> bytes:
+    data = await client.read(model.address + part.start, len(part))
+    if part.start == 0 and not data.startswith(model.header):
+        raise model.moved()
+    return data
+
+
+async def _read_parts(client: ModbusClient, model: Model, parts: list[range]) -> dict[range, bytes]:
+    return {part: await _read_part(client, model, part) for part in parts}
+
+
+def _guards(parts: list[range], factors: list[int]) -> list[range]:
+    """The parts that hold the model's header or a scale factor."""
+    return [part for part in parts if part.start == 0 or any(at in part for at in factors)]
+
+
+def _joined(parts: list[range], reads: dict[range, bytes]) -> bytes:
+    return b"".join(reads[part] for part in parts)
+
+
+def _agree_at(offsets: list[int], one: bytes, other: bytes) -> bool:
+    return all(one[2 * at : 2 * at + 2] == other[2 * at : 2 * at + 2] for at in offsets)
 
 
 def _parts(points: Sequence[Point], size: int) -> Iterator[range]:
@@ -149,6 +168,8 @@ def _parts(points: Sequence[Point], size: int) -> Iterator[range]:
     start = 0
     while start < size:
         stop = min(start + MAX_READ, size)
-        stop = next((each.offset for each in points if start < each.offset < stop < each.end), stop)
+        straddling = next((each for each in points if start < each.offset < stop < each.end), None)
+        if straddling:
+            stop = straddling.offset
         yield range(start, stop)
         start = stop

@@ -1,5 +1,6 @@
 """The DC side of an inverter: trackers (160, 714) and battery (124, 713, 802)."""
 
+from sunwire.drivers.sunspec.chain import Block
 from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy, repeats
 from sunwire.drivers.sunspec.unit import (
     BATTERY,
@@ -18,6 +19,7 @@ from sunwire.schema.numbers import tidy, total
 
 _QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
 _PV_PORT, _BATTERY_PORT = 0, 1
+_UNUSED = "not supported"  # a Datamanager's label for an input that the inverter lacks
 
 
 class _Strings:
@@ -43,47 +45,50 @@ class _Strings:
 
 
 class Trackers(Section):
-    """Model 160, whose modules are told apart by label: some of them are the battery."""
+    """Model 160, whose modules are told apart by label: some of them are the battery.
+
+    A module is known by the prefix of its points, such as `module.1.`.
+    """
 
     def __init__(self, unit: Unit) -> None:
-        self._block = block = unit.blocks[TRACKERS]
-        maker = unit.maker
-        self._false_alarms = maker.false_alarms_asleep
-        modules = repeats(block, "module", "DCW")
-        labels = {prefix: block.values.get(prefix + "IDStr", "") for prefix in modules}
-        self._charge, self._discharge = (
-            next((prefix for prefix in modules if labels[prefix].startswith(label)), None)
-            for label in ("StCha", "StDisCha")
-        )
-        self._hybrid_battery = (
-            modules[1] if maker.battery_is_second_string and len(modules) > 1 else None
-        )
-        not_pv = (self._charge, self._discharge, self._hybrid_battery)
-        panels = [
-            each for each in modules if each not in not_pv and labels[each] != "not supported"
-        ]
+        self._block = unit.blocks[TRACKERS]
+        self._false_alarms = unit.maker.false_alarms_asleep
+        labels = _module_labels(self._block)
+        self._charge = _module_labelled("StCha", labels)
+        self._discharge = _module_labelled("StDisCha", labels)
+        self._hybrid_battery = None
+        if unit.maker.battery_is_second_string and len(labels) > 1:
+            self._hybrid_battery = list(labels)[1]
+        panels = self._panels(labels)
         self._strings = _Strings(panels, "DCWH")
-        battery: dict[str, str] = {}
+        self._battery = interned_table(self._battery_table())
+        self._events = interned_table(
+            {prefix + "DCEvt": f"PV {number}: " for number, prefix in enumerate(panels, 1)}
+        )
+        # Labels are polled too: read during a glitch, they would make a battery a panel.
+        polled = labels if unit.maker.labels_its_inputs else {}
+        self._labels = interned_table({prefix + "IDStr": polled[prefix] for prefix in polled})
+        powers = [prefix + "DCW" for prefix in labels]
+        names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
+        self.wanted = {TRACKERS: interned(names)}
+
+    def _panels(self, labels: dict[str, str]) -> list[str]:
+        battery = (self._charge, self._discharge, self._hybrid_battery)
+        return [
+            prefix for prefix, label in labels.items() if prefix not in battery and label != _UNUSED
+        ]
+
+    def _battery_table(self) -> dict[str, str]:
         if self._charge and self._discharge:
-            battery = {
+            return {
                 self._charge + "DCWH": "battery_energy_charged",
                 self._discharge + "DCWH": "battery_energy_discharged",
                 self._charge + "DCV": "battery_voltage",
                 self._discharge + "DCV": "battery_voltage",
             }
-        elif self._hybrid_battery:
-            battery = {self._hybrid_battery + "DCV": "battery_voltage"}
-        self._battery = interned_table(battery)
-        self._events = interned_table(
-            {f"{each}DCEvt": f"PV {n}: " for n, each in enumerate(panels, 1)}
-        )
-        # Labels are polled too: read during a glitch, they would make a battery a panel.
-        self._labels = interned_table(
-            {prefix + "IDStr": labels[prefix] for prefix in modules if maker.labels_its_inputs}
-        )
-        powers = [prefix + "DCW" for prefix in modules]
-        names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
-        self.wanted = {TRACKERS: interned(names)}
+        if self._hybrid_battery:
+            return {self._hybrid_battery + "DCV": "battery_voltage"}
+        return {}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[TRACKERS]
@@ -91,19 +96,35 @@ class Trackers(Section):
             if own.get(name, "") != label:
                 raise Changed("the labels of the DC inputs changed")
         if self._labels and not any(self._labels.values()):
-            return
+            return  # The labels were all blank, so nobody knows which modules are panels.
         self._strings.fill(own, state)
+        self._fill_battery(own, state)
+        self._fill_alarms(own, state)
+
+    def _fill_battery(self, own: Values, state: Values) -> None:
         copy(self._battery, own, state)
         if self._charge and self._discharge:
             _difference(state, own.get(self._discharge + "DCW"), own.get(self._charge + "DCW"))
         elif self._hybrid_battery and self._hybrid_battery + "DCW" in own:
             # A Symo Hybrid gives its battery's power without a sign.
             _difference(state, state.get("dc_power"), state.get("pv_power"))
+
+    def _fill_alarms(self, own: Values, state: Values) -> None:
         add_alarms(state, self._block, own, "Evt", "DC: ")
         for name, prefix in self._events.items():
             add_alarms(state, self._block, own, name, prefix)
         if self._false_alarms and state.get("alarms") and not state["ac_power"]:
+            # A sleeping KACO sets "cabinet open".
             state["alarms"] = [each for each in state["alarms"] if each not in self._false_alarms]
+
+
+def _module_labels(block: Block) -> dict[str, str]:
+    modules = repeats(block, "module", "DCW")
+    return {prefix: block.values.get(prefix + "IDStr", "") for prefix in modules}
+
+
+def _module_labelled(start: str, labels: dict[str, str]) -> str | None:
+    return next((prefix for prefix, label in labels.items() if label.startswith(start)), None)
 
 
 def _difference(state: Values, out: float | None, into: float | None) -> None:
@@ -117,10 +138,8 @@ class Ports(Section):
     def __init__(self, unit: Unit) -> None:
         self._block = block = unit.blocks[DER_DC]
         ports = repeats(block, "Prt", "DCW")
-        panels, self._batteries = (
-            [prefix for prefix in ports if block.values.get(prefix + "PrtTyp") == kind]
-            for kind in (_PV_PORT, _BATTERY_PORT)
-        )
+        panels = _ports_of_type(_PV_PORT, block, ports)
+        self._batteries = _ports_of_type(_BATTERY_PORT, block, ports)
         self._strings = _Strings(panels, "DCWhInj")
         self._table = {"DCW": "dc_power", "DCA": "dc_current"}
         self._sums = {
@@ -141,6 +160,10 @@ class Ports(Section):
                 state[key] = total([own.get(name) for name in names])
         for name, prefix in self._events.items():
             add_alarms(state, self._block, own, name, prefix)
+
+
+def _ports_of_type(kind: int, block: Block, ports: list[str]) -> list[str]:
+    return [prefix for prefix in ports if block.values.get(prefix + "PrtTyp") == kind]
 
 
 class PanelsOnly(Section):

@@ -65,7 +65,9 @@ class SunSpec(Driver):
         panel = Panel(unit, self._client, self._link.access, self._options.limit_retrigger)
         sections = [*_sections(unit), panel]
         wanted = by_model(wish for section in sections for wish in section.wanted.items())
-        self._unit, self._sections, self._panel = unit, sections, panel
+        self._unit = unit
+        self._sections = sections
+        self._panel = panel
         self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
         self._extras = Extras(unit, self._client)
         self._client.default_timeout = unit.maker.timeout
@@ -118,36 +120,43 @@ class SunSpec(Driver):
         for model in self._unit.models:
             if block := await self._read_if_possible(prober, model):
                 seen.append(model.id)
-                name = f"{model.id}#{seen.count(model.id)}".removesuffix("#1")
+                number = seen.count(model.id)
+                name = str(model.id) if number == 1 else f"{model.id}#{number}"
                 points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
         return points
 
     async def _find_unit(self) -> Unit:
         prober = Prober(self._client)
-        devices = ids.devices(await chain.walk(prober, self._options.base_address))
+        all_models = await chain.walk(prober, self._options.base_address)
+        devices = ids.devices(all_models)
         self._chain_size = len(devices)
         if self._options.subdevice > len(devices):
             raise prober.failure or DeviceError(
                 f"this unit's map has only {len(devices)} device(s); check `subdevice`"
             )
         models = devices[self._options.subdevice - 1]
-        host = await chain.read_block(self._client, devices[0][0])
-        if not any(host.data[4:]):
+        host = await chain.read_block(self._client, all_models[0])
+        if not any(host.data[2 * definitions.HEADER :]):
             raise DeviceError("the common model is all zeros; the device may be starting")
-        blocks = {COMMON: host} if models[0] == host.model else {}
-        for model in models:
-            is_wanted = model.id in _MAPPED or self._link.access == "installer"
-            if (
-                is_wanted
-                and model.id not in blocks
-                and (block := await self._read_if_possible(prober, model))
-            ):
-                blocks[model.id] = block
+        blocks = await self._read_wanted(prober, models, host)
         if self._link.purpose is Purpose.POLL:
             self._doubts.weigh(prober)
         if COMMON not in blocks:
             raise DeviceError("the device refuses its common model")
         return Unit(models, blocks, host.values.get("Mn", ""), self._link.unit)
+
+    async def _read_wanted(
+        self, prober: Prober, models: list[Model], host: Block
+    ) -> dict[int, Block]:
+        """The first readable model of each id. `host` is the chain's first common model."""
+        blocks = {COMMON: host} if models[0] == host.model else {}
+        for model in models:
+            is_wanted = model.id in _MAPPED or self._link.access == "installer"
+            if model.id in blocks or not is_wanted:
+                continue
+            if block := await self._read_if_possible(prober, model):
+                blocks[model.id] = block
+        return blocks
 
     async def _read_if_possible(self, prober: Prober, model: Model) -> Block | None:
         if definitions.layout(model.id, model.length) is None:
@@ -171,7 +180,7 @@ def _sections(unit: Unit) -> list[Section]:
 FAMILY = Family(
     SunSpec,
     Options,
-    subaddress=lambda options: options.subdevice - 1 or None,
+    subaddress=lambda options: None if options.subdevice == 1 else options.subdevice - 1,
     baudrates=(9600, 19200),
     units=range(256),  # over TCP, some devices answer only to 0 or 255
     likely_units=(1, 126, 71, 200, 240, 245, 101, 2, 3, 100),

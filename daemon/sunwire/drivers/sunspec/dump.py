@@ -22,30 +22,53 @@ async def dump(client: ModbusClient, base: int | None) -> Values:
     prober = Prober(client)
     models = await chain.walk(prober, base)
     reads = {models[0].address - HEADER: MARKER}
-    serials: list[bytes] = []
     for model in models:
-        # Of a model that is refused, only the header, so that a replay refuses it too.
         whole = await prober.attempt(model.address, partial(_read, client, model))
-        data = bytearray(whole or model.header)
-        layout = definitions.layout(model.id, model.length)
-        for name, point in layout.points.items() if layout else ():
-            if name.rpartition(".")[2] in _PRIVATE_POINTS and len(data) >= 2 * point.end:
-                span = slice(2 * point.offset, 2 * point.end)
-                serials += [bytes(data[span]).strip(b"\0 ")] if model.id == COMMON else []
-                data[span] = captures.masked(data[span])
-        reads[model.address] = bytes(data)
-    for serial in serials:  # a vendor's own model may repeat it
-        if len(serial) >= _TELLING_LENGTH:
-            reads = {
-                at: data.replace(serial, captures.masked(serial)) for at, data in reads.items()
-            }
-    others = {models[-1].end: HEADER}
-    if makers.named(text(reads[models[0].address][2 * HEADER :]) or "") is makers.FRONIUS:
-        others |= _DATAMANAGER_REGISTERS  # a GEN24 just refuses these
-    for address, count in others.items():
-        if address + count <= 0x10000 and (found := await prober.read(address, count)):
+        # Of a model that is refused only the header is kept, so that a replay refuses it too.
+        reads[model.address] = whole or model.header
+    reads = _masked(models, reads)
+    for address, count in _outside_the_models(models, reads).items():
+        if address + count <= chain.ADDRESSES and (found := await prober.read(address, count)):
             reads[address] = found
     return {"blocks": captures.blocks(reads)}
+
+
+def _masked(models: list[Model], reads: dict[int, bytes]) -> dict[int, bytes]:
+    """The reads without serial numbers and MAC addresses."""
+    masked = dict(reads)
+    serials = []
+    for model in models:
+        data = bytearray(reads[model.address])
+        for span in _private_spans(model, len(data)):
+            if model.id == COMMON:
+                serials.append(bytes(data[span]).strip(b"\0 "))
+            data[span] = captures.masked(data[span])
+        masked[model.address] = bytes(data)
+    for serial in serials:  # A vendor's own model may repeat it.
+        if len(serial) >= _TELLING_LENGTH:
+            for address, held in masked.items():
+                masked[address] = held.replace(serial, captures.masked(serial))
+    return masked
+
+
+def _private_spans(model: Model, bytes_read: int) -> list[slice]:
+    layout = definitions.layout(model.id, model.length)
+    if layout is None:
+        return []
+    return [
+        slice(2 * point.offset, 2 * point.end)
+        for name, point in layout.points.items()
+        if name.rpartition(".")[2] in _PRIVATE_POINTS and 2 * point.end <= bytes_read
+    ]
+
+
+def _outside_the_models(models: list[Model], reads: dict[int, bytes]) -> dict[int, int]:
+    """The end of the chain, and a Datamanager's own registers: how many at each address."""
+    counts = {models[-1].end: HEADER}
+    manufacturer = text(reads[models[0].address][2 * HEADER :]) or ""
+    if makers.named(manufacturer) is makers.FRONIUS:
+        counts |= _DATAMANAGER_REGISTERS  # A GEN24 just refuses these.
+    return counts
 
 
 async def _read(client: ModbusClient, model: Model) -> bytes:

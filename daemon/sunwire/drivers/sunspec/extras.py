@@ -12,7 +12,7 @@ from sunwire.drivers.sunspec.unit import INVERTER_MODELS, Unit
 from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.fields import Field, Kind, Values
 
-_PERIOD = 60
+_PERIOD = 60  # s
 _STATE_CODE, _SITE = 213, 499  # a Datamanager's registers 214 and 500, as wire addresses
 _SITE_TOTALS = struct.Struct(">IQQQ")
 _OTHER_CAUSES = range(9, 14)  # of StVnd: a bus fault, an update or an arc
@@ -41,17 +41,23 @@ class Extras:
 
     async def fill(self, points: Points, state: Values) -> tuple[str, ...]:
         """Adds to a state, and returns the keys whose last values stand."""
-        if not (self.own_fields or self._float_meter):
-            return ()
+        if self._float_meter:
+            await self._fill_meter_alarms(self._float_meter, state)
+        elif self.own_fields:
+            return await self._fill_from_datamanager(points, state)
+        return ()
+
+    async def _fill_meter_alarms(self, model_id: int, state: Values) -> None:
+        now = asyncio.get_running_loop().time()
+        if now >= self._due:
+            self._alarms = await self._meter_events(model_id)
+            self._due = now + _PERIOD
+        if self._alarms is not None:
+            state["alarms"] = self._alarms
+
+    async def _fill_from_datamanager(self, points: Points, state: Values) -> tuple[str, ...]:
         now = asyncio.get_running_loop().time()
         is_due = now >= self._due
-        if self._float_meter:
-            if is_due:
-                self._alarms = await self._meter_events(self._float_meter)
-                self._due = now + _PERIOD
-            if self._alarms is not None:
-                state["alarms"] = self._alarms
-            return ()
         await self._fill_state_code(points[self._unit.first(INVERTER_MODELS) or 0], state, is_due)
         if not is_due:
             return tuple(_SITE_FIELDS)
@@ -67,14 +73,19 @@ class Extras:
         condition = [own.get(name) for name in ("StVnd", "Evt1", *fronius_states.EVENTS)]
         if is_due or condition != self._condition or state["status"] == "fault":
             data = await self._read(_STATE_CODE, 1)
-            self._condition, self._state_code = condition, int.from_bytes(data) if data else None
+            self._condition = condition
+            self._state_code = int.from_bytes(data) if data else None
         if self._state_code is not None and self._state_code != _NO_WORD:
             fronius_states.explain(state, self._state_code)
-        is_dim = self._state_code in fronius_states.TOO_LITTLE_SUN or (
-            own.get("EvtVnd1", 0) & fronius_states.DIM_BITS and not state.get("alarms")
-        )
-        if is_dim and own.get("StVnd") not in _OTHER_CAUSES:
+        if self._only_lacks_sun(own, state):
             fronius_states.wait_for_sun(state)
+
+    def _only_lacks_sun(self, own: Values, state: Values) -> bool:
+        if own.get("StVnd") in _OTHER_CAUSES:
+            return False
+        if self._state_code in fronius_states.TOO_LITTLE_SUN:
+            return True
+        return bool(own.get("EvtVnd1", 0) & fronius_states.DIM_BITS) and not state.get("alarms")
 
     async def _meter_events(self, model_id: int) -> list[str] | None:
         block = self._unit.blocks[model_id]

@@ -3,11 +3,18 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Literal
 
 from sunwire.drivers import fronius_states
 
 SLOWEST_TIMEOUT = 10.0  # what a Datamanager needs, and so any device that is not identified yet
+
+
+class PowerFactorScale(Enum):
+    FRACTION = auto()
+    PERCENT = auto()
+    UNKNOWN = auto()  # It is found out from W and VA.
 
 
 @dataclass(frozen=True)
@@ -16,7 +23,7 @@ class Maker:
     timeout: float = SLOWEST_TIMEOUT
 
     # Reading
-    power_factor_is_percent: bool | None = None  # None: found out from W and VA
+    power_factor_scale: PowerFactorScale = PowerFactorScale.UNKNOWN
     vendor_states: Mapping[int, str] = field(default_factory=dict)
     vendor_faults: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)  # by bit
     long_counter: Literal["never", "if it counts", "always"] = "never"  # 122's ActWh, not WH
@@ -41,7 +48,7 @@ class Maker:
 
 FRONIUS = Maker(
     "Fronius",
-    power_factor_is_percent=True,
+    power_factor_scale=PowerFactorScale.PERCENT,
     vendor_states={
         1: "Off",
         2: "Shut down automatically",
@@ -73,21 +80,21 @@ SYMO_HYBRID = replace(DATAMANAGER, battery_is_second_string=True)
 GEN24 = replace(FRONIUS, timeout=3, long_counter="always")
 SMA = Maker(
     "SMA",
-    power_factor_is_percent=False,
+    power_factor_scale=PowerFactorScale.FRACTION,
     currents_may_be_signed=True,
     write_function=16,
     hides_controls=True,
 )
 SOLAREDGE = Maker(
     "SolarEdge",
-    power_factor_is_percent=True,
+    power_factor_scale=PowerFactorScale.PERCENT,
     dc_includes_battery=True,
     meter_import_is_negative=True,
     refusal_advice="check that power control is turned on in SetApp",
 )
 KOSTAL = Maker(
     "Kostal",
-    power_factor_is_percent=False,
+    power_factor_scale=PowerFactorScale.FRACTION,
     meter_export_may_count_down=True,
     write_function=6,
     refusal_advice="check that Modbus is on in the Kostal's web server, and that no energy "
@@ -95,7 +102,7 @@ KOSTAL = Maker(
 )
 KACO = Maker("KACO", false_alarms_asleep=("DC: Cabinet open",))
 ABB = Maker("ABB", cabinet_may_be_tenfold=True)
-FIMER = replace(ABB, name="FIMER", power_factor_is_percent=False)
+FIMER = replace(ABB, name="FIMER", power_factor_scale=PowerFactorScale.FRACTION)
 OTHER = Maker("other")
 
 _BY_NAME = {  # how the common model's manufacturer starts

@@ -42,7 +42,7 @@ class Plan:
         self._parts = [self._identity]
         self._long: list[tuple[Model, Layout, Decoder]] = []
         for model_id, names in wanted.items():
-            model, layout = blocks[model_id].model, blocks[model_id].layout
+            model, layout, _ = blocks[model_id]
             decode = decoder(layout, names)
             if decode.end > MAX_READ:
                 self._long.append((model, layout, decode))
@@ -96,7 +96,8 @@ class Plan:
 
 
 def _identity_part(common: Block, first: str) -> _Part:
-    model, points = common.model, common.layout.points
+    model = common.model
+    points = common.layout.points
     start, end = (points[first].offset, points["SN"].end) if "SN" in points else (0, HEADER)
     expected = common.data[2 * start : 2 * end]
     return _Part(model, model.address + start, model.address + end, expected, None)

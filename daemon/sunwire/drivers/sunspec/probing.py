@@ -38,11 +38,13 @@ class Prober:
         except NotNow as error:
             if error.code != DEVICE_FAILURE:
                 raise
-            self.doubts[address], self.failure = read, error
+            self.doubts[address] = read
+            self.failure = error
             return None
 
     def forget(self) -> None:
-        self.doubts, self.failure = {}, None
+        self.doubts = {}
+        self.failure = None
 
 
 class Doubts:

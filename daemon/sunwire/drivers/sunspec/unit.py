@@ -37,16 +37,30 @@ def devices(chain: list[Model]) -> list[list[Model]]:
     for model in chain:
         if model.id == COMMON:
             found.append([])
-        owner = found[-1]
-        if model.id in _OF_AN_INVERTER and _has(owner, METER_MODELS) and not _is_inverter(owner):
-            # A SolarEdge lists its 700 models after its meter, with no common model between.
-            owner = next(filter(_is_inverter, reversed(found)), owner)
-        owner.append(model)
-    # A KACO hybrid has its meter among its own models. These come last, and so renumber nobody.
-    for models in [each for each in found if _is_inverter(each) and _has(each, METER_MODELS)]:
-        found.append([models[0], *(each for each in models if each.id in METER_MODELS)])
-        models[:] = [each for each in models if each.id not in METER_MODELS]
-    return found
+        _owner(model, found).append(model)
+    return _with_meters_split_off(found)
+
+
+def _owner(model: Model, found: list[list[Model]]) -> list[Model]:
+    """A SolarEdge lists its 700 models after its meter, with no common model between."""
+    latest = found[-1]
+    if model.id in _OF_AN_INVERTER and _has(latest, METER_MODELS):
+        return next(filter(_is_inverter, reversed(found)), latest)
+    return latest
+
+
+def _with_meters_split_off(found: list[list[Model]]) -> list[list[Model]]:
+    """A KACO hybrid has its meter among its own models. Such meters go last, to renumber nobody."""
+    hosts = []
+    meters = []
+    for models in found:
+        if _is_inverter(models) and _has(models, METER_MODELS):
+            common = models[0]
+            hosts.append([model for model in models if model.id not in METER_MODELS])
+            meters.append([common, *(model for model in models if model.id in METER_MODELS)])
+        else:
+            hosts.append(models)
+    return hosts + meters
 
 
 def _has(models: list[Model], model_ids: tuple[int, ...]) -> bool:

@@ -56,8 +56,11 @@ class Layout:
         count = group.get("count")
         if count is None:
             return self._place(group, f"{name}.", offset, scope)
-        # A count of 0 means "as many as fit". The model's length bounds every other count too.
-        count = self._counts.get(count, 0) if isinstance(count, str) else count or self._end
+        if isinstance(count, str):
+            count = self._counts.get(count, 0)
+        elif count == 0:
+            count = self._end  # This means "as many as fit".
+        # The model's length bounds every other count too.
         for index in range(1, min(count, self._end) + 1):
             if offset >= self._end:
                 break

@@ -5,31 +5,36 @@ import math
 import struct
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from sunwire.protocol.sunspec.definitions import Layout, Point
 from sunwire.schema.device import text
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import from_float32, scaled, unscaled
 
+
+class _Integer(NamedTuple):
+    code: str  # for `struct`
+    missing: int  # the value that means "not implemented"
+
+
 _MAX_EXPONENT = 10
-# For each type, its struct code and the value that means "not implemented"
 _INTEGERS = {
-    "int16": ("h", -0x8000),
-    "sunssf": ("h", -0x8000),
-    "uint16": ("H", 0xFFFF),
-    "count": ("H", 0xFFFF),
-    "enum16": ("H", 0xFFFF),
-    "bitfield16": ("H", 0xFFFF),
-    "acc16": ("H", 0),
-    "int32": ("i", -0x80000000),
-    "uint32": ("I", 0xFFFFFFFF),
-    "enum32": ("I", 0xFFFFFFFF),
-    "bitfield32": ("I", 0xFFFFFFFF),
-    "acc32": ("I", 0),
-    "int64": ("q", -0x8000000000000000),
-    "uint64": ("Q", 0xFFFFFFFFFFFFFFFF),
-    "acc64": ("Q", 0),
+    "int16": _Integer("h", -0x8000),
+    "sunssf": _Integer("h", -0x8000),
+    "uint16": _Integer("H", 0xFFFF),
+    "count": _Integer("H", 0xFFFF),
+    "enum16": _Integer("H", 0xFFFF),
+    "bitfield16": _Integer("H", 0xFFFF),
+    "acc16": _Integer("H", 0),
+    "int32": _Integer("i", -0x80000000),
+    "uint32": _Integer("I", 0xFFFFFFFF),
+    "enum32": _Integer("I", 0xFFFFFFFF),
+    "bitfield32": _Integer("I", 0xFFFFFFFF),
+    "acc32": _Integer("I", 0),
+    "int64": _Integer("q", -0x8000000000000000),
+    "uint64": _Integer("Q", 0xFFFFFFFFFFFFFFFF),
+    "acc64": _Integer("Q", 0),
 }
 
 
@@ -52,8 +57,22 @@ _OTHERS: dict[str, Callable[[Any], Any]] = {
 
 def _code(point: Point) -> str:
     if point.type in _INTEGERS:
-        return _INTEGERS[point.type][0]
+        return _INTEGERS[point.type].code
     return "f" if point.type == "float32" else f"{2 * point.size}s"
+
+
+def _struct(points: Iterable[Point]) -> struct.Struct:
+    """Takes points in the order of their offsets, and skips the registers between them."""
+    codes = ">"
+    end = 0
+    for point in points:
+        codes += f"{2 * (point.offset - end)}x{_code(point)}"
+        end = point.end
+    return struct.Struct(codes)
+
+
+def _factor_names(points: Iterable[Point]) -> set[str]:
+    return {point.scale for point in points if isinstance(point.scale, str)}
 
 
 class Decoder:
@@ -61,27 +80,33 @@ class Decoder:
 
     def __init__(self, layout: Layout, names: Iterable[str]) -> None:
         known = layout.points
-        wanted = {name for name in names if name in known}
-        factors = {scale for name in wanted if isinstance(scale := known[name].scale, str)}
-        order = sorted(wanted | (factors & known.keys()), key=lambda name: known[name].offset)
+        wanted = known.keys() & names
+        factors = known.keys() & _factor_names(known[name] for name in wanted)
+        order = sorted(wanted | factors, key=lambda name: known[name].offset)
         self.factors = [known[name] for name in order if name in factors]
-        self.end = 0
-        codes = ">"
-        for name in order:
-            codes += f"{2 * (known[name].offset - self.end)}x{_code(known[name])}"
-            self.end = known[name].end
-        self._unpack = struct.Struct(codes).unpack_from
+        self.end = known[order[-1]].end if order else 0
+        self._unpack = _struct(known[name] for name in order).unpack_from
+        # These rows are unpacked at each poll, which is fastest with plain tuples.
         self._integers: list[tuple[str, int, int, int | None, int]] = []
         self._others: list[tuple[str, int, Callable[[Any], Any]]] = []
         places = {name: place for place, name in enumerate(order)}
-        for name, place in places.items():
-            kind, scale = known[name].type, known[name].scale
-            if name in wanted and kind in _OTHERS:
-                self._others.append((name, place, _OTHERS[kind]))
-            elif name in wanted and kind in _INTEGERS and (scale in places or scale not in factors):
-                factor = places[scale] if isinstance(scale, str) else None
-                fixed = scale if isinstance(scale, int) else 0
-                self._integers.append((name, place, _INTEGERS[kind][1], factor, fixed))
+        for name in order:
+            if name in wanted:
+                self._add(name, known[name], places)
+
+    def _add(self, name: str, point: Point, places: Mapping[str, int]) -> None:
+        """`places` has the position of each point among the unpacked values."""
+        if point.type in _OTHERS:
+            self._others.append((name, places[name], _OTHERS[point.type]))
+        elif point.type in _INTEGERS:
+            if not isinstance(point.scale, str):
+                factor, fixed = None, point.scale or 0
+            elif point.scale in places:
+                factor, fixed = places[point.scale], 0
+            else:
+                return  # The model lacks the point's scale factor, and one is never assumed.
+            missing = _INTEGERS[point.type].missing
+            self._integers.append((name, places[name], missing, factor, fixed))
 
     def __call__(self, data: bytes, at: int = 0) -> Values:
         """The implemented points of the model that starts `at` bytes into the data."""
@@ -113,7 +138,7 @@ def raw_range(point: Point) -> tuple[int, int] | None:
     """The raw values that an integer point can hold."""
     if point.type not in _INTEGERS:
         return None
-    missing = _INTEGERS[point.type][1]
+    missing = _INTEGERS[point.type].missing
     return (missing + 1, -missing - 1) if missing < 0 else (0, 2 ** (16 * point.size) - 2)
 
 
@@ -124,16 +149,17 @@ def encode(point: Point, value: Any, scale: int) -> bytes | None:
         return struct.pack(_code(point), whole_letters.encode())
     if point.type == "float32":
         return struct.pack(">f", value)
-    limits, raw = raw_range(point), unscaled(value, scale)
-    if limits is None or not limits[0] <= raw <= limits[1]:
+    raw = unscaled(value, scale)
+    if (limits := raw_range(point)) is None:
         return None
-    return struct.pack(">" + _code(point), raw)
+    lowest, highest = limits
+    return struct.pack(">" + _code(point), raw) if lowest <= raw <= highest else None
 
 
 def nothing(point: Point) -> bytes:
     """What stands for "not implemented"."""
     if point.type in _INTEGERS:
-        return struct.pack(">" + _code(point), _INTEGERS[point.type][1])
+        return struct.pack(">" + _code(point), _INTEGERS[point.type].missing)
     return struct.pack(">f", math.nan) if point.type == "float32" else bytes(2 * point.size)
 
 

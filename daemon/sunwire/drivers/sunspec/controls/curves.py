@@ -32,7 +32,7 @@ MODELS = {
     "watt_var": 712,
 }
 _COMPLETED, _FAILED = 1, 2
-_ADOPTION_DELAYS = (0, 0.1, 0.2, 0.4, 0.8, 1.5)
+_ADOPTION_DELAYS = (0, 0.1, 0.2, 0.4, 0.8, 1.5)  # s before each look at the result
 
 
 def _group(block: Block) -> str:
@@ -104,7 +104,8 @@ def _flatten(block: Block, prefix: str, given: Any, active: Values) -> Values:
 
 
 def _flatten_points(block: Block, prefix: str, rows: Any) -> Values:
-    axes, most = _children(block, f"{prefix}Pt.1."), _capacity(block, prefix)
+    axes = _children(block, f"{prefix}Pt.1.")
+    most = _capacity(block, prefix)
     if not isinstance(rows, list) or len(rows) > most:
         raise Rejected(f"Pt must be a list of at most {most} points, each with {', '.join(axes)}")
     flat: Values = {prefix + "ActPt": len(rows)} if prefix + "ActPt" in block.values or rows else {}
@@ -116,11 +117,13 @@ def _flatten_points(block: Block, prefix: str, rows: Any) -> Values:
 
 
 async def write(client: ModbusClient, maker: Maker, block: Block, command: Command) -> Written:
-    group, spare = _group(block), _spare(block)
+    group = _group(block)
+    spare = _spare(block)
     if spare is None:
         raise Rejected("the device has no spare curve to write to")
     flat = _flatten(block, spare, command.value, present(block))
-    step = dict(sorted(flat.items(), key=lambda item: block.layout.points[item[0]].offset))
+    in_order = sorted(flat, key=lambda name: block.layout.points[name].offset)
+    step = {name: flat[name] for name in in_order}
     block, is_stored = await write_steps(client, maker, block, [step])
     if not is_stored:
         return Written(False, {command.control: present(block)})

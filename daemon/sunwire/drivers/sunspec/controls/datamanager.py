@@ -51,6 +51,6 @@ async def write(client: ModbusClient, command: Command) -> Written:
     async def read() -> int:
         return int.from_bytes(await client.read(_MODEL_TYPE, 1))
 
-    held = await write_and_read_back(switch(), read, wanted.__eq__)
+    held = await write_and_read_back(switch(), read, lambda number: number == wanted)
     shown = next((name for name, number in _MODEL_TYPES.items() if number == held), None)
     return Written(held == wanted, {"model_type": shown})

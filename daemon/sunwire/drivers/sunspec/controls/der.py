@@ -16,6 +16,7 @@ from sunwire.schema.fields import Values
 
 _LONGEST_TIMER = 2**32 - 2
 _PERCENT_OF_MOST_VAR = 1
+_OVER_EXCITED, _UNDER_EXCITED = 0, 1
 
 
 def functions(unit: Unit) -> Iterator[Function]:
@@ -47,6 +48,21 @@ def _reversion(unit: Unit, block: Block, command: Command, prefix: str, then: Va
     return {name: value for name, value in points.items() if name in block.values}
 
 
+def _in_force(switch: int | None, value: float | None, released: float) -> float | None:
+    """None unless the switch says clearly that the function is on or off."""
+    if switch == 0:
+        return released
+    return value if switch == 1 else None
+
+
+def _signed_power_factor(size: float | None, excitation: int | None) -> float | None:
+    if not size:
+        return size
+    if excitation == _UNDER_EXCITED:
+        return size
+    return -size if excitation == _OVER_EXCITED else None
+
+
 def _power_limit(unit: Unit, block: Block) -> Function:
     def steps(command: Command, block: Block) -> list[Values]:
         then = {"WMaxLimPctRvrt": 100 if command.then is None else command.then}
@@ -58,8 +74,8 @@ def _power_limit(unit: Unit, block: Block) -> Function:
         return [limit, switch]
 
     def present(points: Values) -> Values:
-        limits = {0: 100, 1: points.get("WMaxLimPct")}
-        return {"power_limit": limits.get(points.get("WMaxLimPctEna", -1))}
+        limit = points.get("WMaxLimPct")
+        return {"power_limit": _in_force(points.get("WMaxLimPctEna"), limit, released=100)}
 
     control = structs.replace(CONTROLS["power_limit"], step=resolution(block, "WMaxLimPct"))
     polled = ("WMaxLimPct", "WMaxLimPctEna")
@@ -77,7 +93,8 @@ def _power_limit(unit: Unit, block: Block) -> Function:
 
 def _power_factor(unit: Unit, block: Block) -> Function:
     def pair(group: str, value: float) -> Values:
-        return {f"{group}.PF": abs(value), f"{group}.Ext": int(value > 0)}  # 1 is under-excited
+        excitation = _UNDER_EXCITED if value > 0 else _OVER_EXCITED
+        return {f"{group}.PF": abs(value), f"{group}.Ext": excitation}
 
     def steps(command: Command, block: Block) -> list[Values]:
         reversion = _reversion(
@@ -89,8 +106,8 @@ def _power_factor(unit: Unit, block: Block) -> Function:
         ]
 
     def present(points: Values) -> Values:
-        size, sign = points.get("PFWInj.PF"), {0: -1, 1: 1}.get(points.get("PFWInj.Ext", -1))
-        return {name: {0: 1, 1: size and sign and size * sign}.get(points.get("PFWInjEna", -1))}
+        factor = _signed_power_factor(points.get("PFWInj.PF"), points.get("PFWInj.Ext"))
+        return {name: _in_force(points.get("PFWInjEna"), factor, released=1)}
 
     name = "power_factor_setpoint"
     least = (
@@ -118,7 +135,7 @@ def _reactive_power(unit: Unit, block: Block) -> Function:
 
     def present(points: Values) -> Values:
         share = points.get("VarSetPct") if points.get("VarSetMod") == _PERCENT_OF_MOST_VAR else None
-        return {name: {0: 0, 1: share}.get(points.get("VarSetEna", -1))}
+        return {name: _in_force(points.get("VarSetEna"), share, released=0)}
 
     name = "reactive_power_setpoint"
     control = structs.replace(CONTROLS[name], step=resolution(block, "VarSetPct"))

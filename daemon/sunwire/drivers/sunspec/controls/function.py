@@ -20,7 +20,7 @@ from sunwire.protocol.modbus import (
 )
 from sunwire.protocol.sunspec import points
 from sunwire.schema.commands import Command
-from sunwire.schema.controls import Control
+from sunwire.schema.controls import Access, Control
 from sunwire.schema.errors import Refused, Rejected
 from sunwire.schema.fields import Values
 
@@ -46,6 +46,10 @@ class Function:
         """The points that each poll reads."""
         timer = [self.timer] if self.timer else []
         return (*self.polled, *timer, *self.reverted_points.values())
+
+    def allows(self, access: Access) -> bool:
+        """Its controls all need the same access, so the first speaks for them."""
+        return next(iter(self.controls.values())).allows(access)
 
     def reverts_to(self, points: Values) -> Values:
         """The controls' values once the revert timer has run out. Empty if it is not set."""
@@ -86,9 +90,11 @@ async def write_steps(
     """
     singly = maker.write_function == 6
     requests = [each for step in steps for each in _requests(block, step, singly)]  # may reject
-    read, verified = partial(read_block, client, block.model), True
+    read = partial(read_block, client, block.model)
+    is_one_point = sum(map(len, steps)) == 1
+    verified = True
     for index, request in enumerate(requests):
-        holds = partial(_holds, request=request, is_alone=sum(map(len, steps)) == 1)
+        holds = partial(_holds, request=request, is_alone=is_one_point)
         with after_a_write(index > 0):
             try:
                 block = await write_and_read_back(
@@ -118,22 +124,31 @@ def _requests(block: Block, step: Values, singly: bool) -> Iterator[dict[str, by
     """One request for each run of neighbouring points, or for each point."""
     request: dict[str, bytes] = {}
     start = end = 0
-    for name, value in sorted(step.items(), key=lambda it: singly and it[0].endswith("Ena")):
+    for name in _switches_last(step) if singly else step:
         point = block.layout.points[name]
         if request and (singly or point.offset != end or point.end - start > MAX_WRITE):
             yield request
             request = {}
-        exponent = points.exponent(point, block.values)
-        if exponent is None:
-            raise Rejected(
-                f"the device gives no scale factor for {name} now; try again when it runs"
-            )
-        if (data := points.encode(point, value, exponent)) is None:
-            raise Rejected(f"{value} does not fit {name} at the device's scale")
-        start = start if request else point.offset
-        request[name], end = data, point.end
+        if not request:
+            start = point.offset
+        request[name] = _encode(block, name, step[name])
+        end = point.end
     if request:
         yield request
+
+
+def _switches_last(step: Values) -> list[str]:
+    return sorted(step, key=lambda name: name.endswith("Ena"))
+
+
+def _encode(block: Block, name: str, value: object) -> bytes:
+    point = block.layout.points[name]
+    exponent = points.exponent(point, block.values)
+    if exponent is None:
+        raise Rejected(f"the device gives no scale factor for {name} now; try again when it runs")
+    if (data := points.encode(point, value, exponent)) is None:
+        raise Rejected(f"{value} does not fit {name} at the device's scale")
+    return data
 
 
 def _holds(block: Block, request: dict[str, bytes], is_alone: bool) -> bool:

@@ -3,11 +3,11 @@
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, read_block
 from sunwire.drivers.sunspec.controls import curves, datamanager, der, immediate, settings, storage
-from sunwire.drivers.sunspec.controls.function import write_steps
+from sunwire.drivers.sunspec.controls.function import Function, write_steps
 from sunwire.drivers.sunspec.section import Points, Section, by_model
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.controls import Access
+from sunwire.schema.controls import Access, Control
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import Values
 from sunwire.schema.interning import interned_table
@@ -17,19 +17,14 @@ class Panel(Section):
     def __init__(self, unit: Unit, client: ModbusClient, access: Access, retriggers: bool) -> None:
         self._unit = unit
         self._client = client
-        found = [*immediate.functions(unit, retriggers), *storage.functions(unit)]
-        served = {name for function in found for name in function.controls}
-        found += [
-            function for function in der.functions(unit) if served.isdisjoint(function.controls)
-        ]
-        self._curves = curves.controls(unit) if access == "installer" else {}
+        found = _common_functions(unit, retriggers)
+        self._curves: dict[str, Control] = {}
         if access == "installer":
+            self._curves = curves.controls(unit)
             found += settings.functions(unit)
         offered = {name: control for each in found for name, control in each.controls.items()}
         self.controls = interned_table(offered | self._curves | datamanager.controls(unit))
-        self._allowed = [
-            each for each in found if next(iter(each.controls.values())).allows(access)
-        ]
+        self._allowed = [function for function in found if function.allows(access)]
         self._functions = {name: each for each in self._allowed for name in each.controls}
         self._polled = [function for function in self._allowed if function.polled]
         self.wanted = by_model((function.model_id, function.wanted) for function in self._polled)
@@ -55,7 +50,9 @@ class Panel(Section):
 
     async def write(self, command: Command) -> Written:
         """Each write starts by reading its model: for its position, and for its scale factors."""
-        client, blocks, maker = self._client, self._unit.blocks, self._unit.maker
+        client = self._client
+        blocks = self._unit.blocks
+        maker = self._unit.maker
         if command.control in self._curves:
             block = await read_block(client, blocks[curves.MODELS[command.control]].model)
             return await curves.write(client, maker, block, command)
@@ -77,3 +74,10 @@ class Panel(Section):
                 values |= other.present(block.values)
                 reverts_to |= other.reverts_to(block.values)
         return Written(verified, values, reverts_to)
+
+
+def _common_functions(unit: Unit, retriggers: bool) -> list[Function]:
+    """Models 703 and 704 serve only the controls that 123 and 124 do not."""
+    found = [*immediate.functions(unit, retriggers), *storage.functions(unit)]
+    served = {name for function in found for name in function.controls}
+    return found + [each for each in der.functions(unit) if served.isdisjoint(each.controls)]

@@ -29,13 +29,20 @@ def functions(unit: Unit) -> Iterator[Function]:
     for model_id, block in unit.blocks.items():
         controls = {}
         for name, point in block.layout.points.items():
-            is_rating = unit.maker.has_own_registers and model_id == NAMEPLATE
-            is_writable = point.writable or (is_rating and name in _DATAMANAGER_RATINGS)
-            is_offered = is_writable and name in block.values and not _is_locked(block, name)
-            if is_offered and (control := _control(unit, block, name, point)):
+            if _is_offered(unit, block, name) and (control := _control(unit, block, name, point)):
                 controls[f"{model_id}.{name}"] = control
         if controls:
             yield _function(model_id, controls)
+
+
+def _is_offered(unit: Unit, block: Block, name: str) -> bool:
+    is_datamanager_rating = (
+        unit.maker.has_own_registers
+        and block.model.id == NAMEPLATE
+        and name in _DATAMANAGER_RATINGS
+    )
+    is_writable = block.layout.points[name].writable or is_datamanager_rating
+    return is_writable and name in block.values and not _is_locked(block, name)
 
 
 def _is_locked(block: Block, name: str) -> bool:
@@ -52,14 +59,27 @@ def _control(unit: Unit, block: Block, name: str, point: Point) -> Control | Non
         return None
     if point.type.startswith("enum") and len(point.symbols) > 1:
         limits = (min(point.symbols), max(point.symbols))
-    low, high = (scaled(raw, points.exponent(point, block.values) or 0) for raw in limits)
+    exponent = points.exponent(point, block.values) or 0
+    low, high = (scaled(raw, exponent) for raw in limits)
+    return Control(
+        key,
+        unit=_UNITS.get(point.unit or "", point.unit),
+        min=low,
+        max=_known_maximum(unit, key) or high,
+        step=resolution(block, name),
+        **common,
+    )
+
+
+def _known_maximum(unit: Unit, key: str) -> float | None:
+    """The bound that follows from a setting's meaning, rather than from its type."""
     if key in _PERCENTAGES:
-        high = 100
-    elif key in _RATED_BY and not unit.maker.has_own_registers:
-        rating = unit.value(*_RATED_BY[key])
-        high = rating if plausible.is_rating(rating) else high
-    measure = _UNITS.get(point.unit or "", point.unit)
-    return Control(key, unit=measure, min=low, max=high, step=resolution(block, name), **common)
+        return 100
+    if key in _RATED_BY and not unit.maker.has_own_registers:
+        rating: float | None = unit.value(*_RATED_BY[key])
+        if plausible.is_rating(rating):
+            return rating
+    return None
 
 
 def _function(model_id: int, controls: dict[str, Control]) -> Function:

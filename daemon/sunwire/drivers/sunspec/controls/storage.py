@@ -30,7 +30,7 @@ def functions(unit: Unit) -> Iterator[Function]:
         yield Function(
             STORAGE,
             controls,
-            lambda *both: _steps(unit, *both),
+            lambda command, block: _steps(unit, command, block),
             _present,
             _WINDOW_POINTS,
             "InOutWRte_RvrtTms",
@@ -50,16 +50,23 @@ def functions(unit: Unit) -> Iterator[Function]:
             STORAGE,
             {"grid_charging": CONTROLS["grid_charging"]},
             lambda command, block: [{"ChaGriSet": int(command.value)}],
-            lambda points: {"grid_charging": {0: False, 1: True}.get(points.get("ChaGriSet", -1))},
+            _present_grid_charging,
             ("ChaGriSet",),
         )
+
+
+def _present_grid_charging(points: Values) -> Values:
+    setting = points.get("ChaGriSet")
+    return {"grid_charging": bool(setting) if setting in (0, 1) else None}
 
 
 def _rates(command: Command, most: float) -> tuple[float, float]:
     if command.control == "battery_mode":
         return _MODES[command.value]
-    is_window = command.control == "battery_window"
-    low, high = (command.value["min"], command.value["max"]) if is_window else [command.value] * 2
+    if command.control == "battery_window":
+        low, high = command.value["min"], command.value["max"]
+    else:
+        low = high = command.value
     if not most or max(abs(low), abs(high)) > most:
         raise Rejected(f"the battery now handles only {most} W")
     return -100 * low / most, 100 * high / most
@@ -68,7 +75,11 @@ def _rates(command: Command, most: float) -> tuple[float, float]:
 def _steps(unit: Unit, command: Command, block: Block) -> list[Values]:
     now = block.values
     into, out = _rates(command, now.get("WChaMax", 0))
-    mode = _LIMITS_CHARGING * (into < 100) + _LIMITS_DISCHARGING * (out < 100)
+    mode = 0
+    if into < 100:
+        mode |= _LIMITS_CHARGING
+    if out < 100:
+        mode |= _LIMITS_DISCHARGING
     steps: list[Values] = [{"OutWRte": out, "InWRte": into}]
     # A GEN24 refuses an empty window even between two registers of one request. Where the new
     # OutWRte would make one with the old InWRte, the new InWRte cannot with the old OutWRte.
