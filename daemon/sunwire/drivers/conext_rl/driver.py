@@ -43,7 +43,8 @@ class ConextRl(RegisterMap):
         match = _PRODUCT.match(product)
         if not match:
             raise DeviceError(f"this is no Conext RL, but {maker!r} {product!r}; check the driver")
-        identity, rating = await super().identify(), int(match[1])
+        identity = await super().identify()
+        rating = int(match[1])
         return structs.replace(
             identity,
             manufacturer=maker,
@@ -64,7 +65,8 @@ class ConextRl(RegisterMap):
 
     async def write(self, command: Command) -> Written:
         await self._protect_installers_modes(command)
-        verified, values = True, dict[str, object]()
+        verified = True
+        values: Values = {}
         for step in _steps(command):
             with after_a_write(bool(values)):
                 verified, held, _ = await self._write(step)
@@ -112,7 +114,8 @@ def _common(held: Values) -> Values:
         is_limit = held["active_power_basis"] == "rated" or held["active_power_percent"] == 100
         values["power_limit"] = held["active_power_percent"] if is_limit else None
     if "reactive_mode" in held:
-        mode, cos_phi = held["reactive_mode"], held["fixed_cos_phi"]
+        mode = held["reactive_mode"]
+        cos_phi = held["fixed_cos_phi"]
         fixed = 1 if cos_phi == -1 else cos_phi
         values["power_factor_setpoint"] = {"off": 1, "fixed_cos_phi": fixed}.get(mode)
         values["reactive_power_setpoint"] = {"off": 0, "fixed_var": held["fixed_var"]}.get(mode)

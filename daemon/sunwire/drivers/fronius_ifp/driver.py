@@ -27,15 +27,17 @@ from sunwire.schema.numbers import mean
 _DEVICE_TYPE, _FINE_ENERGY, _ABILITIES, _POWER_LIMIT = 0x02, 0x36, 0xBD, 0x9F
 _STATUS, _STATE_CODE, _FAILURE = 0x37, 0x38, 4
 _NOT_ACTIVE = 0xFF
+_CAN_REDUCE_POWER = 0b1  # in the reply to _ABILITIES
+_STANDBY_BELOW = 10  # %; a lower limit forces standby
 _STATISTICS_PER_POLL = 2
-_STATUSES = {
+_STATUSES = {  # status and vendor_status
     1: ("starting", "Starting"),
     2: ("running", "Operating"),
     3: ("standby", "Manual standby"),
     _FAILURE: ("fault", "Failure"),
 }
 _PHASE_VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
-_HIGHEST_PHASE_VOLTAGE = 340
+_HIGHEST_PHASE_VOLTAGE = 340  # V; between two phases there are about 400
 _ABSENT = "the ring has no such device, or it is asleep; check `unit` against its IG number"
 
 log = structlog.get_logger()
@@ -93,34 +95,40 @@ class _Unit(Driver):
         if data is None or data[0] == _NOT_ACTIVE:
             raise DeviceError(_ABSENT)
         if data[0] != self._type:
-            self._type, self._support = data[0], Support()
+            self._type = data[0]
+            self._support = Support()
         return data[0]
 
     async def _try(self, command: int, size: int, data: bytes = b"") -> bytes | None:
         """The answer to a query that the unit may not support."""
         if command not in self._support:
             return None
-        try:
-            # The later firmware's layouts are not certain, so a reply of any length is heard.
-            expected = size if command in self.table else None
-            # Without its state code, a dusk would pass for a fault.
-            repeats = command in self._support.proven or command == _STATE_CODE
-            reply = await self._ask(command, expected, data, once=not repeats)
-        except Refused as error:
-            if error.code == ifp.DUPLICATE_NUMBER:
-                raise
-            self._errors[command] = error.code
-            reply = None
-        except LineDown:
-            raise
-        except NoAnswer:  # some units ignore what they do not know; or this one has just gone
-            await self._check_presence()
-            self._was_slow, reply = True, None
+        reply = await self._reply_if_any(command, size, data)
         if reply is None or len(reply) != size or not reply.startswith(data):
             self._support.failed(command, self._errors.get(command))
             return None
         self._support.proven.add(command)
         return reply
+
+    async def _reply_if_any(self, command: int, size: int, data: bytes) -> bytes | None:
+        """None after a refusal or a silence that concerns only this query."""
+        # The later firmware's layouts are not certain, so a reply of any length is heard.
+        expected = size if command in self.table else None
+        # Without its state code, a dusk would pass for a fault.
+        repeats = command in self._support.proven or command == _STATE_CODE
+        try:
+            return await self._ask(command, expected, data, once=not repeats)
+        except Refused as error:
+            if error.code == ifp.DUPLICATE_NUMBER:
+                raise
+            self._errors[command] = error.code
+        except LineDown:
+            raise
+        except NoAnswer:
+            # Some units ignore what they do not know. Or else this one has just gone.
+            await self._check_presence()
+            self._was_slow = True
+        return None
 
     async def _measure(self, commands: list[int], values: Values) -> None:
         for command in commands:
@@ -137,7 +145,8 @@ class _Unit(Driver):
         if self._link.purpose is Purpose.ONCE or not wanted:
             return wanted
         due = wanted[:_STATISTICS_PER_POLL]
-        self._statistics.rotate(-1 - self._statistics.index(due[-1]))
+        done = self._statistics.index(due[-1]) + 1
+        self._statistics.rotate(-done)  # The next poll goes on after these.
         return due
 
     def _reading(self, values: Values, due: list[int], *also_kept: str) -> Reading:
@@ -146,7 +155,8 @@ class _Unit(Driver):
 
 
 class Inverter(_Unit):
-    device, table = ifp.INVERTER, queries.INVERTER
+    device = ifp.INVERTER
+    table = queries.INVERTER
 
     def __init__(self, link: Link, options: Options) -> None:
         super().__init__(link, options)
@@ -158,23 +168,20 @@ class Inverter(_Unit):
 
     async def identify(self) -> Identity:
         model = models.model(await self._identify_type())
-        self._limits_power &= model == self._model
-        self._model, firmware = model, None
-        if self._interface.is_ring and (version := await self._optional(VERSION)):
-            firmware = dotted(version[4:] or version[1:])
-        if self._link.access != "read" and (abilities := await self._optional(_ABILITIES)):
-            self._limits_power = len(abilities) == 1 and bool(abilities[0] & 1)
-        forwards = not self._options.error_forwarding or await self._client.forward_errors(
-            self._interface, self._link.unit
-        )
-        if not forwards and self._was_awake and not self._identified_awake:
-            log.warning("error forwarding was refused, or not confirmed", number=self._link.unit)
-        # A unit that is only half awake refuses what it can do; ask again once it feeds in.
+        if model != self._model:
+            self._model = model
+            self._limits_power = False
+        firmware = await self._read_firmware()
+        await self._ask_whether_it_limits_power()
+        forwards = await self._set_up_forwarding()
+        # A unit that is only half awake refuses what it can do, so it is asked again once it feeds.
         is_complete = forwards and (self._limits_power or self._link.access == "read")
         self._identified_awake = (
             is_complete or self._was_awake or self._link.purpose is Purpose.ONCE
         )
-        limit = structs.replace(CONTROLS["power_limit"], standby_below=10, is_write_only=True)
+        limit = structs.replace(
+            CONTROLS["power_limit"], standby_below=_STANDBY_BELOW, is_write_only=True
+        )
         return Identity(
             "inverter",
             "Fronius",
@@ -185,12 +192,31 @@ class Inverter(_Unit):
             controls={"power_limit": limit} if self._limits_power else {},
         )
 
+    async def _read_firmware(self) -> str | None:
+        if self._interface.is_ring and (version := await self._optional(VERSION)):
+            return dotted(version[4:] or version[1:])  # The reply has 8 bytes or 4.
+        return None
+
+    async def _ask_whether_it_limits_power(self) -> None:
+        """Without an answer, what was known of this model stands."""
+        if self._link.access != "read" and (abilities := await self._optional(_ABILITIES)):
+            self._limits_power = len(abilities) == 1 and bool(abilities[0] & _CAN_REDUCE_POWER)
+
+    async def _set_up_forwarding(self) -> bool:
+        """False if error forwarding is wanted, but was not confirmed."""
+        if not self._options.error_forwarding:
+            return True
+        if await self._client.forward_errors(self._interface, self._link.unit):
+            return True
+        if self._was_awake and not self._identified_awake:
+            log.warning("error forwarding was refused, or not confirmed", number=self._link.unit)
+        return False
+
     async def read(self) -> Reading:
         power = await self._read_power()
         if power and not self._identified_awake:
             raise Changed("the inverter is now fully awake")
-        values: Values = {"ac_power": power}
-        values["status"] = "starting" if power is None else "running" if power else "standby"
+        values: Values = {"ac_power": power, "status": _status_by_power(power)}
         due = self._due_statistics()
         self._was_slow = False
         await self._measure(self._live, values)
@@ -241,34 +267,46 @@ class Inverter(_Unit):
             await self._measure([queries.COARSE_ENERGY], values)
 
     async def _read_status(self, values: Values) -> None:
-        status = await self._try(_STATUS, 1)
-        if status == bytes([_FAILURE]):
-            status = await self._try(_STATE_CODE, 3) or status
-        if status and status[0] in _STATUSES:
-            values["status"], values["vendor_status"] = _STATUSES[status[0]]
-            code = int.from_bytes(status[1:]) if status[0] == _FAILURE else 0
-            if code or status[0] != _FAILURE:  # else there are alarms, but it does not say which
-                values["alarms"] = []
-                fronius_states.explain(values, code)
-                if code in fronius_states.TOO_LITTLE_SUN:
-                    fronius_states.wait_for_sun(values)
+        reply = await self._try(_STATUS, 1)
+        if reply == bytes([_FAILURE]):
+            reply = await self._try(_STATE_CODE, 3) or reply
+        if not reply or reply[0] not in _STATUSES:
+            return
+        values["status"], values["vendor_status"] = _STATUSES[reply[0]]
+        is_failure = reply[0] == _FAILURE
+        code = int.from_bytes(reply[1:]) if is_failure else 0
+        if is_failure and not code:
+            return  # There are alarms, but the unit does not say which.
+        values["alarms"] = []
+        fronius_states.explain(values, code)
+        if code in fronius_states.TOO_LITTLE_SUN:
+            fronius_states.wait_for_sun(values)
 
     def _settle_voltage(self, values: Values) -> None:
         """0x15 is between two phases on a three-phase unit, and to neutral on the others."""
-        phases = self._phases = self._phases | ({*filter(values.get, _PHASE_VOLTAGES)})
+        phases = self._phases = self._phases | {key for key in _PHASE_VOLTAGES if values.get(key)}
         is_to_neutral = (
             not models.is_three_phase(self._model)
             and len(phases) < 2
-            and 0 <= values.get("ac_line_voltage", -1) < _HIGHEST_PHASE_VOLTAGE
+            and "ac_line_voltage" in values
+            and values["ac_line_voltage"] < _HIGHEST_PHASE_VOLTAGE
         )
         if is_to_neutral:
             values["ac_voltage"] = values.pop("ac_line_voltage")
-        elif phases and all(key in values for key in phases):
+        elif phases and phases <= values.keys():
             values["ac_voltage"] = mean([values[key] for key in phases])
 
 
+def _status_by_power(power: float | None) -> str:
+    """This stands where the firmware has no status query. A starting unit gives no value."""
+    if power is None:
+        return "starting"
+    return "running" if power else "standby"
+
+
 class SensorCard(_Unit):
-    device, table = ifp.SENSOR_CARD, queries.SENSOR_CARD
+    device = ifp.SENSOR_CARD
+    table = queries.SENSOR_CARD
 
     async def identify(self) -> Identity:
         await self._identify_type()
@@ -284,7 +322,8 @@ class SensorCard(_Unit):
             await self._check_presence()
         broken = [each for each in self._live if self._errors.get(each) == ifp.SENSOR_ERROR]
         self._support.proven.update(broken)  # it is connected, and may be mended
-        await self._measure(due := self._due_statistics(), values)
+        due = self._due_statistics()
+        await self._measure(due, values)
         for key, value in values.items():
             if key.startswith("temperature") and self._options.temperature_unit == "fahrenheit":
                 values[key] = round((value - 32) / 1.8, 1) + 0
@@ -304,8 +343,12 @@ async def _discover(link: Link) -> list[tuple[int, Values]]:
     return found
 
 
+def _create(link: Link, options: Options) -> Driver:
+    return Inverter(link, options) if options.kind == "inverter" else SensorCard(link, options)
+
+
 FAMILY = Family(
-    lambda link, options: (Inverter if options.kind == "inverter" else SensorCard)(link, options),
+    _create,
     Options,
     subaddress=lambda options: options.kind,
     protocol="Fronius IFP",

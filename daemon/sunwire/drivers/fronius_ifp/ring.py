@@ -20,8 +20,8 @@ _DATE, _ACTIVE_INVERTERS, _ACTIVE_SENSOR_CARDS, _SOLAR_NET = 0x03, 0x04, 0x05, 0
 _ERROR_SENDING, _ERROR_FORWARDING, _TURN_ON = 0x07, 0x0D, 0x55
 _CARD, _EASY = 1, 2  # every other type is an inverter, speaking for an RS-485 ring
 _SYSTEMS = {_CARD: "Interface Card or Box", _EASY: "Interface Card easy"}
-_TIMEOUT = 2.0
-_REPEAT_DELAYS = (0.05, 0.1, 0.2)
+_TIMEOUT = 2.0  # s
+_REPEAT_DELAYS = (0.05, 0.1, 0.2)  # s
 
 
 class Interface(NamedTuple):
@@ -81,20 +81,25 @@ class Client:
             try:
                 data = await self._ask(frame, size, once)
             except Refused as error:
-                # A timeout of the ring is also the ordinary sign of night.
-                is_passing = error.code in (ifp.MALFORMED, ifp.QUEUE_FULL) or (
-                    error.code == ifp.RING_TIMEOUT and self._was_there
-                )
-                if not is_passing or not (delay := next(delays, 0)):
-                    self._was_there &= not is_passing
+                if not self._is_passing(error.code):
+                    raise
+                if (delay := next(delays, None)) is None:
+                    self._was_there = False
                     raise
                 await asyncio.sleep(delay)
             else:
-                self._was_there |= bool(frame.device)
+                if frame.device != INTERFACE:
+                    self._was_there = True
                 return data
 
+    def _is_passing(self, code: int) -> bool:
+        if code == ifp.RING_TIMEOUT:
+            return self._was_there  # This is also the ordinary sign of night.
+        return code in (ifp.MALFORMED, ifp.QUEUE_FULL)
+
     async def _ask(self, frame: Frame, size: int | None, once: bool) -> bytes | None:
-        link, query = self._link, Query(frame, size)
+        link = self._link
+        query = Query(frame, size)
         timeout = link.timeout or _TIMEOUT
         try:
             reply = await link.line.exchange(query, timeout, link.pause)

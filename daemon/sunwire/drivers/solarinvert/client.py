@@ -1,7 +1,6 @@
 """Calls that respect the bootloader: a booting inverter takes requests for a firmware update."""
 
 import asyncio
-import math
 
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
@@ -10,8 +9,8 @@ from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, Call
 from sunwire.protocol.serving import Read
 from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow, Refused
 
-_TIMEOUT = 1.0
-_PROBE_EVERY = 30
+_TIMEOUT = 1.0  # s
+_PROBE_EVERY = 30  # s between two requests to an inverter that is silent, and so may be booting
 _UNANSWERED_IN_A_ROW = 2  # a request and its one repeat
 
 
@@ -19,7 +18,7 @@ class Client:
     def __init__(self, link: Link) -> None:
         self._modbus = ModbusClient(link, _TIMEOUT, may_insist=False)
         self._repeats = link.purpose is not Purpose.SCAN
-        self.awake_since = math.inf
+        self.awake_since: float | None = None  # None until it has answered
         self._unanswered = 0
         self._probe_at = 0.0
         self._reason = ""
@@ -51,11 +50,8 @@ class Client:
             raise Refused("the inverter refuses the command; check its type and operating mode")
 
     async def _call(self, call: Call, repeat: bool) -> bytes:
-        now = asyncio.get_running_loop().time
         while True:
-            if self._unanswered >= _UNANSWERED_IN_A_ROW and now() < self._probe_at:
-                message = f"{self._reason} (an inverter without DC is off); next try within 30 s"
-                raise LineDown(message, retry_after=self._probe_at - now())
+            self._refuse_while_resting()
             try:
                 reply = await self._modbus.call(call)
             except LineDown:
@@ -64,12 +60,32 @@ class Client:
                 if isinstance(error, ErrorReply) and error.code != GATEWAY_TIMEOUT:
                     self._unanswered = 0
                     raise
-                self._unanswered += 1
-                self._probe_at, self._reason = now() + _PROBE_EVERY, str(error)
-                if not repeat or self._unanswered >= _UNANSWERED_IN_A_ROW:
+                self._note_silence(error)
+                if self._is_silent or not repeat:
                     raise NoAnswer(self._reason, retry_after=_PROBE_EVERY) from None
             else:
-                if self.awake_since > now() or self._unanswered >= _UNANSWERED_IN_A_ROW:
-                    self.awake_since = now()
-                self._unanswered = 0
+                self._note_reply()
                 return reply
+
+    @property
+    def _is_silent(self) -> bool:
+        return self._unanswered >= _UNANSWERED_IN_A_ROW
+
+    def _refuse_while_resting(self) -> None:
+        if self._is_silent and (left := self._probe_at - _now()) > 0:
+            message = f"{self._reason} (an inverter without DC is off); next try within 30 s"
+            raise LineDown(message, retry_after=left)
+
+    def _note_silence(self, error: DeviceError) -> None:
+        self._unanswered += 1
+        self._probe_at = _now() + _PROBE_EVERY
+        self._reason = str(error)
+
+    def _note_reply(self) -> None:
+        if self.awake_since is None or self._is_silent:
+            self.awake_since = _now()
+        self._unanswered = 0
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import struct
 from collections.abc import Callable
 from pathlib import Path
@@ -35,13 +34,14 @@ _SWITCHES = {
 }
 _SET_VOLTAGE, _RELEASE_VOLTAGE, _SET_COS_PHI, _SET_POWER, _SET_LIMIT = 0x38, 0x39, 0x3B, 0x3F, 0x44
 _WRITE_ONLY = ("enabled", "idle", "dc_voltage_setpoint", "battery_power_setpoint")
-_ERRORS_EVERY = 60
+_ERRORS_EVERY = 60  # s
 _TURNING_OFF = 10  # s; a working state may still be read for so long after 34h
 _LONGEST_START = 60  # s; a unit that stays in INIT for longer was switched off
 _FIRMWARE_BYTE = 6
 _BATTERY_TIMEOUT = 60  # s; how long a setpoint outlives the daemon
 _TIMEOUT_TICKS = 5  # per second
-_MOST_POWER, _CHARGING = 3200, 0x8000
+_MOST_POWER = 3200  # W
+_CHARGING = 0x8000  # the sign bit of the power in 3Fh
 _MOST_VOLTS = 6553.5
 
 Volts = Annotated[float, Meta(gt=0, le=_MOST_VOLTS)]
@@ -68,7 +68,7 @@ class SolarInvert(Driver):
         self._client = Client(link)
         self._options = options
         self._last_sent = link.last_sent
-        self._worked_at = -math.inf  # in any state but INIT
+        self._worked_at: float | None = None  # when it was last seen in any state but INIT
         self._errors_due = 0.0
         self._unit: object = None  # what the next three were learned of
         self._had_errors = False
@@ -78,11 +78,14 @@ class SolarInvert(Driver):
     async def identify(self) -> Identity:
         factory = await self._client.ask(replies.FACTORY, _FIRMWARE_BYTE + 1)
         summary = await self._summary()
-        model, self._identified = summary.model, summary
+        model = summary.model  # This raises for an unknown type, before anything is kept.
+        self._identified = summary
         self._errors_due = 0
         self._registers = Registers(self._client, factory[_FIRMWARE_BYTE])
         if summary.unit != self._unit:
-            self._unit, self._had_errors, self._turned_off_at = summary.unit, False, None
+            self._unit = summary.unit
+            self._had_errors = False
+            self._turned_off_at = None
             self._limit = Limit(self._options.generator_power)
         return Identity(
             "wind_inverter" if summary.type == WIND else "inverter",
@@ -155,15 +158,22 @@ class SolarInvert(Driver):
         """A unit that is off has the same state as one that starts."""
         if state != replies.INIT:
             self._worked_at = now
-            if now < (self._turned_off_at or -math.inf) + _TURNING_OFF:
+            if self._turned_off_at is not None and now < self._turned_off_at + _TURNING_OFF:
                 return {}
             self._turned_off_at = None
             return {"enabled": True}
         if self._turned_off_at is not None:
             return {"status": "off", "enabled": False}
-        in_init = now - max(self._worked_at, self._client.awake_since)
-        is_off = self._last_sent("enabled") is False or in_init > _LONGEST_START
+        is_off = self._last_sent("enabled") is False or self._time_in_init(now) > _LONGEST_START
         return {"status": "off"} if is_off else {}
+
+    def _time_in_init(self, now: float) -> float:
+        """Since it woke up or last worked, whichever was later."""
+        since = self._client.awake_since
+        assert since is not None, "it has just answered"
+        if self._worked_at is not None:
+            since = max(since, self._worked_at)
+        return now - since
 
     async def _error_counters(self) -> Values:
         data = await self._client.ask(replies.ERRORS, replies.AGREED_ERROR_BYTES, may_be_zero=True)

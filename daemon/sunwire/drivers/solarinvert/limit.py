@@ -16,7 +16,8 @@ class Limit:
     def percent(self, held: Summary) -> int | None:
         if not held.rated_power or held.limit < 0:
             return None
-        watts, most = held.limit / 10, min(self._generator or held.rated_power, held.rated_power)
+        watts = held.limit / 10
+        most = min(self._generator or held.rated_power, held.rated_power)
         return 100 if watts >= most - 1 else round(100 * watts / held.rated_power)
 
     def byte(self, percent: int, held: Summary) -> int:
@@ -34,8 +35,7 @@ class Limit:
 
     def learn(self, byte: int, before: Summary, after: Summary) -> None:
         self._stored = (byte, after.limit)
-        is_telling = (
-            byte and after.limit != before.limit and 0 < after.limit < 10 * after.rated_power
-        )
-        if is_telling and not self._is_configured:
+        if self._is_configured or byte == 0 or after.limit == before.limit:
+            return
+        if 0 < after.limit < 10 * after.rated_power:
             self._generator = after.limit * 10 / byte

@@ -15,7 +15,9 @@ _SILENCES = 3  # then one that never answered is left alone, for the bootloader 
 class Registers:
     def __init__(self, client: Client, firmware: int) -> None:
         self._client = client
-        self._wanted = [_TEMPERATURE, _CURRENT, _CURRENT_FACTOR] * (firmware >= FIRST_FIRMWARE)
+        self._wanted: list[int] = []
+        if firmware >= FIRST_FIRMWARE:
+            self._wanted = [_TEMPERATURE, _CURRENT, _CURRENT_FACTOR]
         self._silences = dict.fromkeys(self._wanted, 0)  # of those that have never answered
 
     async def read(self) -> Values:

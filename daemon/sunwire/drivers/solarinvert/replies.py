@@ -7,25 +7,37 @@ from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.numbers import scaled
 
+
+class _VoltageClass(NamedTuple):
+    millivolts_per_count: int
+    # The nominal volts of each type of unit, which are part of its model's name.
+    solar: int
+    wind: int
+    battery: int
+
+    def nominal_volts(self, unit_type: int) -> int:
+        return {SOLAR: self.solar, WIND: self.wind, BATTERY: self.battery}[unit_type]
+
+
 FACTORY, LIVE, SUMMARY, ERRORS = 0x31, 0x33, 0x3E, 0x40
 SOLAR, WIND, BATTERY = 1, 2, 3
 INIT = 0  # the state after 34h
 TRACKING = (3, 7)  # the states in which no voltage is set
 
 _SERIES = {SOLAR: "SOL", WIND: "WIN", BATTERY: "BAT"}
-# voltage class: mV per count, and the nominal volts of a solar, wind and battery unit
 _CLASSES = {
-    1: (28, 12, 12, 8),
-    2: (54, 17, 18, 12),
-    3: (54, 35, 24, 24),
-    4: (79, 50, 36, 30),
-    5: (108, 70, 48, 36),
-    6: (142, 90, 72, 48),
-    7: (186, 120, 96, 96),
-    8: (244, 160, 120, 120),
-    9: (357, 240, 160, 160),
-    10: (479, 320, 240, 240),
+    1: _VoltageClass(28, 12, 12, 8),
+    2: _VoltageClass(54, 17, 18, 12),
+    3: _VoltageClass(54, 35, 24, 24),
+    4: _VoltageClass(79, 50, 36, 30),
+    5: _VoltageClass(108, 70, 48, 36),
+    6: _VoltageClass(142, 90, 72, 48),
+    7: _VoltageClass(186, 120, 96, 96),
+    8: _VoltageClass(244, 160, 120, 120),
+    9: _VoltageClass(357, 240, 160, 160),
+    10: _VoltageClass(479, 320, 240, 240),
 }
+_WIDEST_CLASS = max(_CLASSES.values())
 _STATES = {
     INIT: ("starting", "Init level 1"),
     1: ("starting", "Init level 2"),
@@ -71,6 +83,7 @@ _WIDEST_COUNT = 1023  # of the DC voltage
 _TICKS_PER_HOUR = 36000
 _AC_VOLTAGE_OFFSET = 50
 _UNITY, _STEPS_PER_UNIT = 100, 200  # of a power factor
+_LEAST_POWER_FACTOR = 0.9
 
 LIVE_LAYOUT = struct.Struct(">HxBxHhxB")
 SUMMARY_LAYOUT = struct.Struct(">HBBBBIhI")
@@ -88,7 +101,8 @@ class Summary(NamedTuple):
 
     @property
     def unit(self) -> tuple[int, ...]:
-        return self[:4]
+        """What tells one inverter from another."""
+        return self.serial, self.type, self.voltage_class, self.power_class
 
     @property
     def rated_power(self) -> int:
@@ -97,14 +111,15 @@ class Summary(NamedTuple):
     @property
     def most_volts(self) -> float:
         """The highest DC voltage that the unit can measure, in steps of 0.1 V."""
-        millivolts = _CLASSES.get(self.voltage_class, max(_CLASSES.values()))[0]
+        millivolts = _CLASSES.get(self.voltage_class, _WIDEST_CLASS).millivolts_per_count
         return _WIDEST_COUNT * millivolts // 100 / 10
 
     @property
     def model(self) -> str:
         if self.type not in _SERIES:
             raise DeviceError(f"inverter type {self.type} is none of solar, wind and battery")
-        volts = _CLASSES[self.voltage_class][self.type] if self.voltage_class in _CLASSES else "?"
+        voltage_class = _CLASSES.get(self.voltage_class)
+        volts = voltage_class.nominal_volts(self.type) if voltage_class else "?"
         return f"{_SERIES[self.type]} {self.rated_power}-{volts}"
 
     @property
@@ -112,7 +127,9 @@ class Summary(NamedTuple):
         """Below 100 is inductive, which is positive."""
         steps = abs(self.cos_phi - _UNITY)
         size = (_STEPS_PER_UNIT - steps) / _STEPS_PER_UNIT
-        return None if size < 0.9 else size if self.cos_phi <= _UNITY else -size
+        if size < _LEAST_POWER_FACTOR:
+            return None
+        return size if self.cos_phi <= _UNITY else -size
 
 
 def cos_phi_byte(power_factor: float) -> int:
@@ -134,8 +151,8 @@ def measurements(live: bytes, summary: Summary) -> tuple[Values, int]:
         "energy_today": round(summary.energy / _TICKS_PER_HOUR, 2),
         "operating_hours": round(summary.hours / _TICKS_PER_HOUR, 2),
     }
-    if summary.voltage_class in _CLASSES:
-        values["dc_voltage"] = scaled(dc * _CLASSES[summary.voltage_class][0], -3)
+    if voltage_class := _CLASSES.get(summary.voltage_class):
+        values["dc_voltage"] = scaled(dc * voltage_class.millivolts_per_count, -3)
     if summary.type == BATTERY:
         values["battery_power"] = values["ac_power"]
     return values, state
