@@ -9,6 +9,7 @@ from sunwire.simulator.modbus import Unit, words
 from sunwire.tomlfile.reading import read_text
 
 _MARKER = words(b"SunS")
+_USUAL_BASES = frozenset({0, 40000, 50000})
 
 
 class _Capture(msgspec.Struct):
@@ -40,17 +41,20 @@ class Replay(Unit):
                 f"{path}: is no capture ({error}); it needs `unit`, and `blocks` that map "
                 "addresses to hex, as `sunwire dump` prints them"
             ) from None
-        self.number, self.driver, self.map = capture.unit, capture.driver, capture.map
+        self.number = capture.unit
+        self.driver = capture.driver
+        self.map = capture.map
 
     @property
     def options(self) -> dict[str, object]:
         """What its driver has to be told."""
         if self.driver == "register_map":
             return {"map": self.map}
-        marked = [at for at, word in self.registers.items() if word == _MARKER[0]]
-        bases = [at for at in marked if self.registers.get(at + 1) == _MARKER[1]]
-        is_unusual = self.driver == "sunspec" and bases and not {*bases} & {0, 40000, 50000}
-        return {"base_address": bases[0]} if is_unusual else {}
+        registers = self.registers
+        bases = [at for at in registers if [registers[at], registers.get(at + 1)] == _MARKER]
+        if self.driver == "sunspec" and bases and _USUAL_BASES.isdisjoint(bases):
+            return {"base_address": bases[0]}
+        return {}
 
     def answer(self, pdu: bytes) -> bytes:
         if pdu[0] == 0x2B and self._identification:

@@ -33,6 +33,7 @@ _RUNS: dict[int, list[tuple[int, Container[int]]]] = {
     0xFAF5: [(0, range(5)), *[(0, _ANY)] * 3, (0, range(2)), (0, range(526)), *[(0, _ANY)] * 4],
 }
 _SETTINGS = {at: each for first, run in _RUNS.items() for at, each in enumerate(run, first)}
+_ACCEPTED = {address: accepted for address, (_, accepted) in _SETTINGS.items()}
 _TEXTS = {
     0x01: ("PVSNVC3000", 9),
     0x14: ("RL30140006", 10),
@@ -70,16 +71,18 @@ class Conext(Unit):
 
     def write(self, address: int, values: list[int]) -> None:
         for at, value in enumerate(values, address):
-            if at not in _SETTINGS or not any(
-                each in _SETTINGS[at][1] for each in (value, value - 65536)
-            ):
+            accepted = _ACCEPTED.get(at, ())
+            as_negative = value - 65536
+            if value not in accepted and as_negative not in accepted:
                 raise Refusal(ILLEGAL_ADDRESS)  # also for a value out of range
         super().write(address, values)
         self.source.limit = self.registers[0xFAF1]
 
     def refresh(self) -> None:
-        source, volts = self.source, self.plant.voltage()
-        power, half = round(source.ac / 100), source.pv / 2
+        source = self.source
+        volts = self.plant.voltage()
+        power = round(source.ac / 100)
+        half = source.pv / 2
         energies = (source.energy, source.energy_today, 14200, 9800, 17100, 3300, 12600, 15900)
         self.put(0x0802, words(b"".join(int(each / 100).to_bytes(4) for each in energies)))
         self.put(0x081E, [0, 31200])

@@ -62,6 +62,9 @@ _RESTING_STORAGE = {
     "WChaMax_SF": 0,
 }
 _SHARES = (0.6, 0.4)  # of the two trackers
+_MPPT, _THROTTLED, _FAULT, _STANDBY = 4, 5, 7, 8  # values of St
+_DISCHARGING, _CHARGING, _FULL, _HOLDING = 3, 4, 5, 6  # values of ChaSt
+_RESTING_POWER = 5  # W; up to this, the battery counts as neither charging nor discharging
 
 
 class _Inverter(SunSpecUnit):
@@ -72,7 +75,9 @@ class _Inverter(SunSpecUnit):
 
     def __init__(self, plant: Plant, source: Source, serial: str, *, floats: bool) -> None:
         super().__init__()
-        self.plant, self.source, self.serial = plant, plant.add(source), serial
+        self.plant = plant
+        self.source = plant.add(source)
+        self.serial = serial
         self.allows_control = True  # "Inverter control via Modbus" in the web interface
         self.events = 0
         self._started: dict[tuple[int, str], float] = {}
@@ -81,7 +86,8 @@ class _Inverter(SunSpecUnit):
 
     def build(self, *, floats: bool) -> None:
         self._ac_model = 113 if floats else 103
-        battery, rating = self.source.battery, self.source.rating
+        battery = self.source.battery
+        rating = self.source.rating
         models = dict.fromkeys((1, self._ac_model, 120, 121, 122, _CONTROLS), 0)
         self.lay_out(models | {160: len(self.labels)} | ({_STORAGE: 0} if battery else {}))
         self.set(1, {"Mn": "Fronius", "Md": self.model, "Vr": self.firmware, "SN": self.serial})
@@ -106,26 +112,32 @@ class _Inverter(SunSpecUnit):
 
     def write(self, address: int, values: list[int]) -> None:
         self.read(address, len(values))
-        names = {
-            slot.address: (m, n) for m, slots in self.slots.items() for n, slot in slots.items()
+        points = {
+            slot.address: (model_id, name)
+            for model_id, slots in self.slots.items()
+            for name, slot in slots.items()
         }
         for at, value in enumerate(values, address):
-            point = names.get(at, (0, ""))
-            if point[0] in (_CONTROLS, _STORAGE) and not self.allows_control:
+            if at not in points:
+                continue
+            model_id, name = points[at]
+            if model_id in (_CONTROLS, _STORAGE) and not self.allows_control:
                 raise Refusal(ILLEGAL_FUNCTION)
-            if point in _WRITABLE:
-                self._store(at, point, value)
+            if (model_id, name) in _WRITABLE:
+                self._store(at, model_id, name, value)
         self._obey()
 
-    def _store(self, address: int, point: tuple[int, str], value: int) -> None:
-        before, self.registers[address] = self.registers[address], value
-        is_empty_window = point[0] == _STORAGE and self._rate("InWRte") + self._rate("OutWRte") < 0
-        if self.raw(*point) not in _WRITABLE[point] or is_empty_window:
+    def _store(self, address: int, model_id: int, name: str, value: int) -> None:
+        point = (model_id, name)
+        before = self.registers[address]
+        self.registers[address] = value
+        is_empty_window = model_id == _STORAGE and self._rate("InWRte") + self._rate("OutWRte") < 0
+        if self.raw(model_id, name) not in _WRITABLE[point] or is_empty_window:
             self.registers[address] = before
             raise Refusal(ILLEGAL_VALUE)
         if point in _REVERTS:
             self._started[point] = self.plant.seconds
-        if point == (_CONTROLS, "WMaxLim_Ena"):  # a new limit applies with a new 1
+        if point == (_CONTROLS, "WMaxLim_Ena"):  # A new limit applies with a new 1.
             self._limit = self.raw(_CONTROLS, "WMaxLimPct") / 100
 
     def _rate(self, name: str) -> float:
@@ -133,10 +145,12 @@ class _Inverter(SunSpecUnit):
 
     def _revert(self) -> None:
         for point, started in list(self._started.items()):
+            model_id, name = point
             timer, resting = _REVERTS[point]
-            if 0 < self.raw(point[0], timer) <= self.plant.seconds - started:
+            revert_time = self.raw(model_id, timer)
+            if revert_time > 0 and self.plant.seconds - started >= revert_time:
                 del self._started[point]
-                self.set(point[0], {point[1]: resting})
+                self.set(model_id, {name: resting})
                 self._obey()
 
     def _obey(self) -> None:
@@ -160,8 +174,7 @@ class _Inverter(SunSpecUnit):
             factor = self.raw(_CONTROLS, "OutPFSet") / 1000
         apparent = abs(power / factor)
         reactive = -math.copysign(math.sqrt(apparent**2 - power**2), factor)
-        state = 8 if not source.is_on else 5 if source.is_throttled else 4
-        state = 7 if self.events else state
+        state = self._state()
         ac = {"W": power, "VA": round(apparent, 1), "VAr": round(reactive, 1), "PF": 100 * factor}
         for phase, letter in enumerate("ABC"):
             ac[f"PhVph{letter}"] = plant.voltage(phase)
@@ -172,13 +185,18 @@ class _Inverter(SunSpecUnit):
         self.set(122, {"PVConn": 7, "ECPConn": int(source.is_on), "ActWh": int(source.energy)})
         self.set(160, self._modules())
 
+    def _state(self) -> int:
+        if self.events:
+            return _FAULT
+        if not self.source.is_on:
+            return _STANDBY
+        return _THROTTLED if self.source.is_throttled else _MPPT
+
     def _modules(self) -> dict[str, float]:
         values: dict[str, float] = {}
         for number, share in enumerate(_SHARES, 1):
-            power, energy = (
-                self.source.pv * share,
-                (self.source.energy + self.source.stored) * share,
-            )
+            power = self.source.pv * share
+            energy = (self.source.energy + self.source.stored) * share
             values |= _module(number, power, 520 - 60 * number, energy)
         return values
 
@@ -188,8 +206,17 @@ def _module(number: int, power: float, voltage: float, energy: float) -> dict[st
     return {f"{number}.{name}": value for name, value in values.items()}
 
 
+def _charge_status(power: float, level: float) -> int:
+    if power > _RESTING_POWER:
+        return _DISCHARGING
+    if power < -_RESTING_POWER:
+        return _CHARGING
+    return _FULL if level == 100 else _HOLDING
+
+
 class Gen24(_Inverter):
-    model, firmware = "Symo GEN24 10.0", "1.38.6-1"
+    model = "Symo GEN24 10.0"
+    firmware = "1.38.6-1"
     labels = ("MPPT 1", "MPPT 2", "StCha 3", "StDisCha 4")
 
     def __init__(self, plant: Plant, *, floats: bool = False, serial: str = "34110001") -> None:
@@ -199,11 +226,8 @@ class Gen24(_Inverter):
     def _modules(self) -> dict[str, float]:
         battery = self.source.battery
         assert battery
-        status = 3 if battery.power > 5 else 4 if battery.power < -5 else 6
         level = round(100 * battery.level, 1)
-        self.set(
-            _STORAGE, {"ChaState": level, "ChaSt": 5 if level == 100 and status == 6 else status}
-        )
+        self.set(_STORAGE, {"ChaState": level, "ChaSt": _charge_status(battery.power, level)})
         return (
             super()._modules()
             | _module(3, max(-battery.power, 0), 420, battery.charged)
@@ -214,7 +238,8 @@ class Gen24(_Inverter):
 class Symo(_Inverter):
     """Behind a Datamanager, which adds registers of its own."""
 
-    model, firmware = "Symo 8.2-3-M", "0.3.30.2"
+    model = "Symo 8.2-3-M"
+    firmware = "0.3.30.2"
     labels = ("String 1", "String 2")
     standby_below = 10
     _CODE, _CLEAR, _MODEL_TYPE = 213, 214, 215

@@ -27,7 +27,8 @@ class Meter(_Accessory):
         super().__init__(plant, "Smart Meter 63A", "19460003", {self._model: 0})
 
     def answer(self, pdu: bytes) -> bytes:
-        plant, reactive = self.plant, -120
+        plant = self.plant
+        reactive = -120  # var
         power = round(plant.grid, 1)
         apparent = math.hypot(power, reactive)
         factor = round(power / apparent, 3) * (1 if self._model == 213 else 100)

@@ -13,10 +13,22 @@ _START = b"\x80\x80\x80"
 _UNKNOWN_COMMAND, _NOT_AVAILABLE, _CHANNEL_OFF, _WRONG_COMMAND = 1, 5, 8, 9
 _INTERFACE_TYPES = {"card": 1, "easy": 2, "ring": 3}
 _YEARLY = range(0x1F, 0x25)
+# These commands go to the interface rather than to a unit.
+_VERSION, _DATE, _ACTIVE_INVERTERS, _ACTIVE_SENSOR_CARDS, _SOLAR_NET = 0x01, 0x03, 0x04, 0x05, 0x06
+_ERROR_SENDING, _ERROR_FORWARDING, _POWER_LIMIT = 0x07, 0x0D, 0x9F
+_TURN_ON = b"\x55"
+_OBEYED = 0xFF  # replaces the number of each inverter that carried out a broadcast
+_LIMIT_ORDER_SIZE = 9  # bytes, which are followed by the numbers of the inverters
+_STANDBY_BELOW = 10  # %
+_OPERATING, _MANUAL_STANDBY, _FAILURE = 2, 3, 4
 
 
 class _Error(Exception):
     """Becomes a protocol error."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(code)
+        self.code = code
 
 
 def frame(device: int, number: int, command: int, data: bytes = b"") -> bytes:
@@ -54,7 +66,7 @@ class Inverter:
         }
         if self.is_recent:
             fixed[0x36] = data + int(self.source.energy).to_bytes(8) + b"\0"
-            fixed[0x37] = bytes([4 if self.state_code else 2 if self.source.is_on else 3])
+            fixed[0x37] = bytes([self._status()])
             fixed[0x38] = fixed[0x37] + self.state_code.to_bytes(2)
             fixed[0xBD] = b"\x01"
         if command in fixed:
@@ -63,7 +75,13 @@ class Inverter:
             return _measured(*measurements[command])
         raise _Error(_WRONG_COMMAND if command <= 0x35 else _UNKNOWN_COMMAND)
 
+    def _status(self) -> int:
+        if self.state_code:
+            return _FAILURE
+        return _OPERATING if self.source.is_on else _MANUAL_STANDBY
+
     def _measurements(self) -> dict[int, tuple[float, int]]:
+        """Each command's value and exponent."""
         source, plant = self.source, self.plant
         current = source.ac / 3 / plant.voltage()
         values = {
@@ -126,8 +144,10 @@ class SolarNet:
     def answer(self, request: bytes) -> bytes | None:
         device, number, command = request[4:7]
         data = request[7:-1]
-        had_baud_rate, self._has_baud_rate = self._has_baud_rate, True
-        if request != frame(device, number, command, data) or not had_baud_rate:
+        if not self._has_baud_rate:
+            self._has_baud_rate = True  # An Interface Card easy spends its first frame on this.
+            return None
+        if request != frame(device, number, command, data):
             return None
         for inverter in self.inverters.values():
             inverter.plant.advance()
@@ -138,9 +158,9 @@ class SolarNet:
                 else self._general(command, data)
             )
         except _Error as error:
-            if self.system == "ring" and error.args[0] == _NOT_AVAILABLE:
+            if self.system == "ring" and error.code == _NOT_AVAILABLE:
                 return request
-            return frame(device, number, 0x0E, bytes([command, error.args[0]]))
+            return frame(device, number, 0x0E, bytes([command, error.code]))
         return frame(device, number, command, reply)
 
     def _unit(self, device: int, number: int, command: int, data: bytes) -> bytes:
@@ -152,27 +172,62 @@ class SolarNet:
         return unit.answer(command, data)
 
     def _general(self, command: int, data: bytes) -> bytes:
+        """The reply to a command that names no unit."""
         awake = {number: each for number, each in self.inverters.items() if each.is_awake}
-        if self.system == "ring" and not awake:
+        is_ring = self.system == "ring"
+        if is_ring and not awake:
             raise _Error(_NOT_AVAILABLE)
-        replies = {0x01: bytes([_INTERFACE_TYPES[self.system], 1, 0, 0]), 0x04: bytes(awake)}
+        if command == _ERROR_SENDING and is_ring:
+            return _set_error_sending(awake, data)
+        if command == _ERROR_FORWARDING and not is_ring:
+            return _set_error_forwarding(awake, data)
+        if command == _POWER_LIMIT:
+            return _set_power_limit(awake, data)
+        return self._about_the_interface(command, awake)
+
+    def _about_the_interface(self, command: int, awake: Mapping[int, Inverter]) -> bytes:
+        replies = {
+            _VERSION: bytes([_INTERFACE_TYPES[self.system], 1, 0, 0]),
+            _ACTIVE_INVERTERS: bytes(awake.keys()),
+        }
         if self.system == "card":
             year, month, day, *clock = time.localtime()[:6]
-            replies |= {
-                0x03: bytes([day, month, year % 100, *clock]),
-                0x05: bytes(self.cards),
-                0x06: b"\1",
-            }
-        if command == (0x07 if self.system == "ring" else 0x0D):
-            named = awake.keys() & data[1:] if self.system == "ring" else awake.keys()
-            for number in named:
-                awake[number].forwards_errors = data[:1] == b"\x55"
-            return data[:1] + bytes(0xFF if n in named and command == 0x07 else n for n in data[1:])
-        if command == 0x9F:
-            obeying = [n for n in data[9:] if n in awake and awake[n].is_recent and data[2] <= 100]
-            for number in obeying:
-                awake[number].source.limit, awake[number].source.is_on = data[2], data[2] >= 10
-            return data[:9] + bytes(0xFF if number in obeying else number for number in data[9:])
+            replies[_DATE] = bytes([day, month, year % 100, *clock])
+            replies[_ACTIVE_SENSOR_CARDS] = bytes(self.cards.keys())
+            replies[_SOLAR_NET] = b"\1"
         if command not in replies:
             raise _Error(_UNKNOWN_COMMAND)
         return replies[command]
+
+
+def _set_error_sending(awake: Mapping[int, Inverter], data: bytes) -> bytes:
+    """On a ring, this is set for the inverters that the command names."""
+    order, numbers = data[:1], data[1:]
+    obeying = awake.keys() & numbers
+    for number in obeying:
+        awake[number].forwards_errors = order == _TURN_ON
+    return order + _marked(numbers, obeying)
+
+
+def _set_error_forwarding(awake: Mapping[int, Inverter], data: bytes) -> bytes:
+    """Behind an Interface Card, this is set for all inverters at once."""
+    for inverter in awake.values():
+        inverter.forwards_errors = data.startswith(_TURN_ON)
+    return data
+
+
+def _set_power_limit(awake: Mapping[int, Inverter], data: bytes) -> bytes:
+    order, numbers = data[:_LIMIT_ORDER_SIZE], data[_LIMIT_ORDER_SIZE:]
+    obeying = set()
+    for number in awake.keys() & numbers:
+        inverter = awake[number]
+        percent = order[2]
+        if inverter.is_recent and percent <= 100:
+            inverter.source.limit = percent
+            inverter.source.is_on = percent >= _STANDBY_BELOW
+            obeying.add(number)
+    return order + _marked(numbers, obeying)
+
+
+def _marked(numbers: bytes, obeying: set[int]) -> bytes:
+    return bytes(_OBEYED if number in obeying else number for number in numbers)

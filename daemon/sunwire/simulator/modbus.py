@@ -129,4 +129,6 @@ class RtuBus:
 
     def answer(self, request: bytes) -> bytes | None:
         reply = _reply(self.units.get(request[0]), request[1:-2])
-        return reply and with_crc(request[:1] + reply)
+        if not reply:
+            return None
+        return with_crc(request[:1] + reply)

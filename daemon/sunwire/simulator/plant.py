@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-_SUNRISE, _SUNSET = 6, 20
-_STEP = 0.1
+_SUNRISE, _SUNSET = 6, 20  # o'clock
+_STEP = 0.1  # s
 _MAX_STEPS = 50
 
 

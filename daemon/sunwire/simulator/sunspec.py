@@ -26,7 +26,16 @@ class Slot(NamedTuple):
 
     @property
     def largest(self) -> int:
-        return (1 << 16 * self.size - self.is_signed) - 2
+        bits = 16 * self.size - 1 if self.is_signed else 16 * self.size
+        return (1 << bits) - 2
+
+    @property
+    def not_implemented(self) -> int:
+        """The raw value of an integer point that the device lacks."""
+        if self.type.startswith("acc"):
+            return 0
+        values = 1 << 16 * self.size
+        return values // 2 if self.is_signed else values - 1
 
 
 @cache
@@ -53,8 +62,21 @@ def _encode(slot: Slot, raw: Any) -> list[int]:
     if slot.type == "float32":
         return words(struct.pack(">f", math.nan if raw is None else raw))
     if raw is None:
-        raw = 0 if slot.type.startswith("acc") else slot.largest + 1 + slot.is_signed
+        raw = slot.not_implemented
     return words((round(raw) % (1 << 8 * size)).to_bytes(size))
+
+
+def _finest_exponents(slots: Mapping[str, Slot], values: Mapping[str, Any]) -> dict[str, int]:
+    """For each scale factor, the finest exponent at which all of its values fit."""
+    exponents: dict[str, int] = {}
+    for name, value in values.items():
+        factor = slots[name].factor
+        if isinstance(factor, str) and value is not None:
+            exponent = exponents.get(factor, _FINEST_EXPONENT)
+            while abs(value) / 10.0**exponent > slots[name].largest:
+                exponent += 1
+            exponents[factor] = exponent
+    return exponents
 
 
 class SunSpecUnit(Unit):
@@ -70,7 +92,8 @@ class SunSpecUnit(Unit):
         self.slots = {}
         address = _BASE + 2
         for model_id, repeats in models.items():
-            start, slots = address, self.slots.setdefault(model_id, {})
+            start = address
+            slots = self.slots.setdefault(model_id, {})
             for name, point in _points(model_id, repeats):
                 slots[name] = Slot(address, point["size"], point["type"], point.get("sf"))
                 self.put(address, _encode(slots[name], None))
@@ -82,15 +105,7 @@ class SunSpecUnit(Unit):
         """Takes real units. A scale factor that is not given follows the size of its values."""
         slots = self.slots[model_id]
         given = {name: value for name, value in values.items() if name in slots}
-        exponents: dict[str, int] = {}
-        for name, value in given.items():
-            factor = slots[name].factor
-            if isinstance(factor, str) and value is not None:
-                exponent = exponents.get(factor, _FINEST_EXPONENT)
-                while abs(value) / 10.0**exponent > slots[name].largest:
-                    exponent += 1
-                exponents[factor] = exponent
-        given = exponents | given
+        given = _finest_exponents(slots, given) | given
         for name, value in given.items():
             factor = slots[name].factor
             if factor is not None and value is not None:
