@@ -4,6 +4,7 @@ import re
 import zlib
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import msgspec
 
@@ -13,6 +14,12 @@ from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
 from sunwire.schema.keys import CONTINUED, SITE_COUNTERS, SITE_POWERS
+
+
+class _Measure(NamedTuple):
+    device_class: str | None
+    unit: str | None
+
 
 _DEVICE_CLASSES = {
     "W": "power",
@@ -31,12 +38,12 @@ _DEVICE_CLASSES = {
     "hPa": "atmospheric_pressure",
     "h": "duration",
 }
-# key: its class, and the only unit that the class takes
-_CLASSES_BY_KEY = {
-    "battery_soc": ("battery", "%"),
-    "power_factor": ("power_factor", None),
-    "humidity": ("humidity", "%"),
-    "wind_direction": ("wind_direction", "°"),
+# Each of these classes takes only the one unit.
+_MEASURES_BY_KEY = {
+    "battery_soc": _Measure("battery", "%"),
+    "power_factor": _Measure("power_factor", None),
+    "humidity": _Measure("humidity", "%"),
+    "wind_direction": _Measure("wind_direction", "°"),
 }
 _DECIMALS = {"frequency": 2, "power_factor": 3}
 _ON_THE_SITE_TOO = (*SITE_POWERS, *SITE_COUNTERS)
@@ -77,7 +84,8 @@ class Discovery:
         rooms = defaultdict[int, int](lambda: _PAGE - len(msgspec.json.encode(config)))
         sorted_in: dict[int, Values] = {page: {} for page in (0, *pages.values())}
         for key, component in components.items():  # the oldest first, so that they keep their page
-            page, size = pages.get(key, 0), len(msgspec.json.encode({key: component}))
+            page = pages.get(key, 0)
+            size = len(msgspec.json.encode({key: component}))
             while rooms[page] < size and sorted_in.get(page):
                 page = pages[key] = page + 1
             rooms[page] -= size
@@ -130,14 +138,7 @@ class Discovery:
     def _sensor(self, device: Device, key: str, field: Field) -> Values:
         platform = "binary_sensor" if field.kind is Kind.FLAG else "sensor"
         entity = self._entity(device, platform, key, field.label) | _sensor_classes(key, field)
-        entity["value_template"] = _template(key, _ON_OFF if field.kind is Kind.FLAG else None)
-        if field.is_counter:
-            entity["value_template"] = (
-                f"{{{{ value_json.get('{CONTINUED}', value_json).get('{key}') }}}}"
-            )
-        if field.kind is Kind.LIST:
-            joined = f"(v | join(', '))[:{_LONGEST_STATE}] or 'OK'"
-            entity["value_template"] = _template(key, f"None if v is none else {joined}")
+        entity["value_template"] = _sensor_template(key, field)
         if key == "status" or field.is_counter or field.kind is Kind.POWER:
             entity["availability"] = self._availability("bridge")  # also through the night
         if device.rank(key) is Rank.DETAIL:
@@ -160,17 +161,34 @@ class Discovery:
 def _starts_enabled(device: Device, key: str, field: Field) -> bool:
     """The recorder writes a row for each change of each enabled entity, so none is shown twice."""
     assert device.identity
-    rank, kind = device.rank(key), device.identity.kind
+    rank = device.rank(key)
+    if rank is Rank.DETAIL:
+        return field.kind is not Kind.MEASUREMENT or key in device.identity.own_fields
     if rank is not Rank.MAIN:
-        return rank is Rank.DETAIL and (
-            field.kind is not Kind.MEASUREMENT or key in device.identity.own_fields
-        )
+        return False
     if key == "pv_energy":
         return device.has_battery or "energy_total" not in device.fields
-    if kind == "site":
+    if device.identity.kind == "site":
         return field.kind is not Kind.PERIOD
+    return not _is_shown_by_the_site(device, key)
+
+
+def _is_shown_by_the_site(device: Device, key: str) -> bool:
+    assert device.identity
+    kind = device.identity.kind
+    if device.site_role != kind:
+        return False
     is_mixed = key in ("ac_power", "energy_total") and (device.has_battery or kind == "meter")
-    return not (device.site_role == kind and (is_mixed or key in _ON_THE_SITE_TOO))
+    return is_mixed or key in _ON_THE_SITE_TOO
+
+
+def _sensor_template(key: str, field: Field) -> str:
+    if field.kind is Kind.LIST:
+        joined = f"(v | join(', '))[:{_LONGEST_STATE}] or 'OK'"
+        return _template(key, f"None if v is none else {joined}")
+    if field.is_counter:
+        return f"{{{{ value_json.get('{CONTINUED}', value_json).get('{key}') }}}}"
+    return _template(key, _ON_OFF if field.kind is Kind.FLAG else None)
 
 
 def _template(key: str, expression: str | None = None) -> str:
@@ -184,22 +202,31 @@ def _sensor_classes(key: str, field: Field) -> Values:
         return {"device_class": "enum", "options": field.options}
     if field.kind in (Kind.FLAG, Kind.TEXT, Kind.LIST):
         return {}
-    unit, device_class = field.unit, _DEVICE_CLASSES.get(field.unit or "")
-    if (known := _CLASSES_BY_KEY.get(key)) and (unit is None or unit[0] == known[1]):  # such as %RH
-        device_class, unit = known
-    state_class = None
-    if field.is_counter:
-        is_summable = device_class in (None, "energy", "duration")
-        state_class = "total_increasing" if is_summable else None
-    elif field.kind is not Kind.RECORD and device_class != "energy":
-        state_class = "measurement_angle" if device_class == "wind_direction" else "measurement"
+    device_class, unit = _measure(key, field.unit)
     classes = {
         "unit_of_measurement": unit,
         "suggested_display_precision": _DECIMALS.get(device_class or ""),
         "device_class": device_class,
-        "state_class": state_class,
+        "state_class": _state_class(field, device_class),
     }
     return {name: value for name, value in classes.items() if value}
+
+
+def _measure(key: str, unit: str | None) -> _Measure:
+    """A key's own class applies if the unit is absent or starts like the class's, as %RH does."""
+    known = _MEASURES_BY_KEY.get(key)
+    if known and (unit is None or unit[:1] == known.unit):
+        return known
+    return _Measure(_DEVICE_CLASSES.get(unit or ""), unit)
+
+
+def _state_class(field: Field, device_class: str | None) -> str | None:
+    if field.is_counter:
+        is_summable = device_class in (None, "energy", "duration")
+        return "total_increasing" if is_summable else None
+    if field.kind is Kind.RECORD or device_class == "energy":
+        return None
+    return "measurement_angle" if device_class == "wind_direction" else "measurement"
 
 
 def _control_form(name: str, control: Control) -> Values:

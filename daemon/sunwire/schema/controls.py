@@ -55,23 +55,16 @@ class Control(Struct, frozen=True, omit_defaults=True):
         match self.form:
             case Form.NUMBER:
                 return self._number(value)
-            case Form.SWITCH if str(value).lower() in _ON_OFF:
-                return _ON_OFF[str(value).lower()]
-            case Form.SELECT if str(value).lower() in self.options:
-                return str(value).lower()
-            case Form.SELECT if self.other and str(value).lower() == self.other:
-                raise Rejected(
-                    f"{self.other} shows that another control of the {self.group} is in force, "
-                    f"and cannot be chosen; use that control, or send {self.expects()}"
-                )
+            case Form.SWITCH:
+                return self._switch(value)
+            case Form.SELECT:
+                return self._option(value)
             case Form.BUTTON:
                 return None
-            case Form.TEXT if isinstance(value, str) and len(value.encode()) <= self.max:
-                return value
-            case Form.WINDOW if isinstance(value, dict) and value.keys() == {"min", "max"}:
-                window = {end: self._number(value[end]) for end in ("min", "max")}
-                if window["min"] <= window["max"]:
-                    return window
+            case Form.TEXT:
+                return self._text(value)
+            case Form.WINDOW:
+                return self._window(value)
             case Form.CURVE if isinstance(value, dict):
                 return value
         raise self._rejection(value)
@@ -96,6 +89,36 @@ class Control(Struct, frozen=True, omit_defaults=True):
         if number is None or not self.min <= number <= self.max or abs(number) < self.least:
             raise self._rejection(value)
         return number
+
+    def _switch(self, value: Any) -> bool:
+        word = str(value).lower()
+        if word not in _ON_OFF:
+            raise self._rejection(value)
+        return _ON_OFF[word]
+
+    def _option(self, value: Any) -> str:
+        word = str(value).lower()
+        if word in self.options:
+            return word
+        if self.other and word == self.other:
+            raise Rejected(
+                f"{self.other} shows that another control of the {self.group} is in force, "
+                f"and cannot be chosen; use that control, or send {self.expects()}"
+            )
+        raise self._rejection(value)
+
+    def _text(self, value: Any) -> str:
+        if isinstance(value, str) and len(value.encode()) <= self.max:
+            return value
+        raise self._rejection(value)
+
+    def _window(self, value: Any) -> dict[str, float]:
+        if not isinstance(value, dict) or value.keys() != {"min", "max"}:
+            raise self._rejection(value)
+        window = {end: self._number(value[end]) for end in ("min", "max")}
+        if window["min"] > window["max"]:
+            raise self._rejection(value)
+        return window
 
     def _rejection(self, value: Any) -> Rejected:
         return Rejected(f"{value!r:.60} is not allowed; send {self.expects()}")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.device import INVERTERS, Identity
@@ -10,8 +11,10 @@ from sunwire.schema.fields import Field
 Span = tuple[float, float]
 
 MOST_POWER = 50e6  # W
-_LEAST_RATING = 50
-_OVERLOAD, _LEAST_BOUND = 4, 10_000  # panels and batteries can exceed an inverter's AC rating
+_LEAST_RATING = 50  # W
+# Panels and batteries can exceed an inverter's AC rating, so its powers get a wider bound.
+_OVERLOAD = 4  # times the rating
+_LEAST_BOUND = 10_000  # W
 _HOURS = {"energy_today": 25, "pv_energy_today": 25, "energy_year": 8800}
 _LIFE = 50 * 8766  # h
 _POWERS = ("W", "VA", "var")
@@ -48,16 +51,23 @@ def is_rating(watts: float | None) -> bool:
 
 
 def of_field(key: str, field: Field, identity: Identity) -> Span | None:
-    spans = [_OF_ANYTHING.get(field.unit)]
-    is_standard = key not in identity.own_fields  # a key of one's own may mean anything
+    """The span that lies within every bound that applies."""
+    spans = [span for span in _bounds(key, field, identity) if span is not None]
+    if not spans:
+        return None
+    return max(low for low, _ in spans), min(high for _, high in spans)
+
+
+def _bounds(key: str, field: Field, identity: Identity) -> Iterator[Span | None]:
+    yield _OF_ANYTHING.get(field.unit)
+    is_standard = key not in identity.own_fields  # A key of a device's own may mean anything.
     if is_standard or field.unit:
-        spans += [span for pattern, span in _BY_KEY.items() if re.fullmatch(pattern, key)]
+        yield from (span for pattern, span in _BY_KEY.items() if re.fullmatch(pattern, key))
     if is_standard and identity.kind != "sensor":
-        spans.append(_OF_POWER_ELECTRONICS.get(field.unit))
+        yield _OF_POWER_ELECTRONICS.get(field.unit)
     if is_standard and identity.kind in INVERTERS:
-        spans += [_OF_AN_INVERTER.get(field.unit), _by_rating(key, field, identity.rated_power)]
-    known = [span for span in spans if span]
-    return (max(low for low, _ in known), min(high for _, high in known)) if known else None
+        yield _OF_AN_INVERTER.get(field.unit)
+        yield _by_rating(key, field, identity.rated_power)
 
 
 def of_control(control: Control) -> Span | None:

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import errno
 from collections.abc import Mapping
-from ipaddress import IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any, Protocol
 
 import structlog
@@ -19,10 +19,10 @@ from sunwire.protocol.serving import Malformed, Read, Write
 from sunwire.schema.errors import ErrorReply, Refused
 
 MOST_CONNECTIONS = 64
-IDLE_TIME = 300
-FRAME_TIME = 3  # from a frame's first byte to its last, and for the client to take the reply
-_BUFFER = 1024
-_RETRY = 10
+IDLE_TIME = 300  # s
+FRAME_TIME = 3  # s from a frame's first byte to its last, and for the client to take the reply
+_BUFFER = 1024  # bytes
+_RETRY = 10  # s between two attempts to listen
 _CURES = {
     errno.EADDRINUSE: "another program has this port; stop it, or change `listen`",
     errno.EACCES: "only root and the systemd service may use a port below 1024; change `listen`",
@@ -43,7 +43,8 @@ class Unit(Protocol):
 
 class Listener:
     def __init__(self, config: ServerConfig, units: Mapping[int, Unit]) -> None:
-        self._config, self._units = config, units
+        self._config = config
+        self._units = units
         self._clients: dict[asyncio.StreamWriter, bool] = {}  # whether each has asked anything
         self._warnings: set[str] = set()
 
@@ -57,7 +58,8 @@ class Listener:
                 writer.transport.abort()
 
     async def _listen(self) -> asyncio.Server:
-        address, has_failed = "{}:{}".format(*self._config.address), False
+        address = "{}:{}".format(*self._config.address)
+        has_failed = False
         while True:
             try:
                 server = await asyncio.start_server(
@@ -85,27 +87,29 @@ class Listener:
             writer.transport.abort()
 
     def _admit(self, writer: asyncio.StreamWriter) -> bool:
-        if not (name := writer.get_extra_info("peername")):
+        if (peer := _peer_address(writer)) is None:
             return False
-        peer, allow = ip_address(name[0]), self._config.allow
-        peer = (peer.ipv4_mapped if isinstance(peer, IPv6Address) else None) or peer
+        allow = self._config.allow
         if allow and not any(peer in network for network in allow):
             self._warn_once(
                 "a Modbus client was turned away; if it is yours, add it to `allow`", peer
             )
             return False
-        if len(self._clients) >= MOST_CONNECTIONS:
-            silent = next(
-                (each for each, has_asked in self._clients.items() if not has_asked), None
-            )
-            if silent is None:
-                self._warn_once(f"the Modbus server is full, with {MOST_CONNECTIONS} clients", peer)
-                return False
-            del self._clients[silent]
-            silent.transport.abort()
+        if len(self._clients) >= MOST_CONNECTIONS and not self._drop_a_silent_client():
+            self._warn_once(f"the Modbus server is full, with {MOST_CONNECTIONS} clients", peer)
+            return False
         self._clients[writer] = False
         writer.transport.set_write_buffer_limits(_BUFFER)
         return True
+
+    def _drop_a_silent_client(self) -> bool:
+        """Closes the oldest connection that has asked nothing. False if there is none."""
+        for writer, has_asked in self._clients.items():
+            if not has_asked:
+                del self._clients[writer]
+                writer.transport.abort()
+                return True
+        return False
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         session: Session = {}
@@ -137,3 +141,14 @@ class Listener:
         if warning not in self._warnings:
             self._warnings.add(warning)
             log.warning(warning, peer=str(peer))
+
+
+def _peer_address(writer: asyncio.StreamWriter) -> IPv4Address | IPv6Address | None:
+    """An IPv4 client of an IPv6 socket gets its IPv4 address, so that `allow` matches it."""
+    if not (name := writer.get_extra_info("peername")):
+        return None
+    host, *_ = name
+    address = ip_address(host)
+    if isinstance(address, IPv6Address) and address.ipv4_mapped:
+        return address.ipv4_mapped
+    return address

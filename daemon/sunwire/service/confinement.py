@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sunwire import drivers
 from sunwire.config.load import CREDENTIAL
-from sunwire.config.model import Config
+from sunwire.config.model import Config, Mqtt
 
 _CONFIG, _UNIT = Path("etc/sunwire/sunwire.toml"), Path("etc/systemd/system/sunwire.service")
 _HIDDEN = ("home", "root", "run/user", "tmp", "var/tmp")
@@ -29,35 +29,46 @@ def is_customised(root: Path) -> bool:
 
 
 def problems(config: Config, root: Path) -> list[str]:
-    folder, mqtt = root / _CONFIG.parent, config.mqtt
-    elsewhere = f"put the password into {folder / CREDENTIAL}, which stays private,"
-    cures = {
-        root / _CONFIG: f"{elsewhere} remove `password`, and run: "
-        * bool(mqtt.password and not mqtt.password_file)
-    }
-    for device in config.devices.values():
-        cures |= dict.fromkeys(drivers.family(device.table.driver).files(device.options), "")
-    cures |= dict.fromkeys(mqtt.certificates, "")
+    folder = root / _CONFIG.parent
     found = []
-    for file, preparation in cures.items():
+    for file in _files_to_read(config, root):
         if obstacle := _obstacle(file, root):
-            cure = preparation + _cure(obstacle, folder, root)
-            if str(file) == mqtt.key_file:
-                cure = "hand it over with a LoadCredential= line (sudo systemctl edit sunwire)"
+            cure = _cure(file, obstacle, config.mqtt, root)
             found.append(f"{file}: the service cannot read this; {cure}")
-    secret = Path(mqtt.password_file or folder / CREDENTIAL)
+    secret = Path(config.mqtt.password_file or folder / CREDENTIAL)
     if secret != folder / CREDENTIAL and _obstacle(secret, root):
-        cure = f"{elsewhere} and remove `password_file`"
+        cure = f"{_move_the_password(folder)} and remove `password_file`"
         found.append(f"{secret}: the service cannot read this; {cure}")
     if config.is_state_dir_given and not _is_below(config.state_dir, root, _WRITABLE):
         found.append(f"{config.state_dir}: the service cannot write here; remove `state_dir`")
     return found
 
 
-def _cure(obstacle: Path, folder: Path, root: Path) -> str:
+def _files_to_read(config: Config, root: Path) -> list[Path]:
+    """The configuration, its maps and its certificates, each once."""
+    files = [root / _CONFIG]
+    for device in config.devices.values():
+        files += drivers.family(device.table.driver).files(device.options)
+    files += config.mqtt.certificates
+    return list(dict.fromkeys(files))
+
+
+def _cure(file: Path, obstacle: Path, mqtt: Mqtt, root: Path) -> str:
+    """The owner is never told to make a private key or a password readable for everyone."""
+    if str(file) == mqtt.key_file:
+        return "hand it over with a LoadCredential= line (sudo systemctl edit sunwire)"
+    folder = root / _CONFIG.parent
     if _is_below(obstacle, root, _HIDDEN):
-        return f"move it into {folder}"
-    return f"sudo chmod {'o+x' if obstacle.is_dir() else '644'} {shlex.quote(str(obstacle))}"
+        cure = f"move it into {folder}"
+    else:
+        cure = f"sudo chmod {'o+x' if obstacle.is_dir() else '644'} {shlex.quote(str(obstacle))}"
+    if file == root / _CONFIG and mqtt.password and not mqtt.password_file:
+        return f"{_move_the_password(folder)} remove `password`, and run: {cure}"
+    return cure
+
+
+def _move_the_password(folder: Path) -> str:
+    return f"put the password into {folder / CREDENTIAL}, which stays private,"
 
 
 def _is_below(path: Path, root: Path, folders: tuple[str, ...]) -> bool:
@@ -77,7 +88,8 @@ def _obstacle(file: Path, root: Path) -> Path | None:
 
 def _is_open(path: Path, right: int) -> bool:
     mode = path.stat().st_mode
-    with contextlib.suppress(KeyError):
-        if (path.group() in _OWN_NAMES and mode & right << 3) or path.owner() in _OWN_NAMES:
+    group_right = right << 3  # `right` is the bit for others.
+    with contextlib.suppress(KeyError):  # The owner or the group has no name.
+        if (path.group() in _OWN_NAMES and mode & group_right) or path.owner() in _OWN_NAMES:
             return True
     return bool(mode & right)

@@ -1,6 +1,7 @@
 """Prometheus metrics, derived from the schema at each scrape."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.metrics_core import Metric
@@ -33,7 +34,15 @@ _OURS = (
         for end in ("", "_total")
     ),
 )
-_Series = tuple[str, str | None, str]  # key, the suffix of its unit, and its type
+
+
+class _Series(NamedTuple):
+    key: str
+    suffix: str | None  # of its unit
+    type: str  # "gauge" or "counter"
+
+    def names_taken_by(self, name: str) -> list[str]:
+        return [name, f"{name}_total"] if self.type == "counter" else [name]
 
 
 class Metrics(Collector):
@@ -70,7 +79,8 @@ class Metrics(Collector):
                 device=name,
             )
         for line in dict.fromkeys(poller.bus.line for poller in self._pollers):
-            health, bus = line.health, str(line.port)
+            health = line.health
+            bus = str(line.port)
             self._add("bus_requests", "Requests", health.requests, "counter", bus=bus)
             self._add("bus_errors", "Requests without a reply", health.errors, "counter", bus=bus)
             self._add("bus_response_seconds", "Mean response time", health.response_time, bus=bus)
@@ -84,8 +94,8 @@ class Metrics(Collector):
             self._add("device_info", "What the device is", 1, "gauge", device=name, **about)
         if status := device.state.get("status"):
             self._add("device_status", "The present status", 1, device=name, status=status)
-        for key, (label, unit, kind) in _keys(device).items():
-            self._add(names[key, unit, kind], label, device.state.get(key), kind, device=name)
+        for series, label in _labelled_series(device):
+            self._add(names[series], label, device.state.get(series.key), series.type, device=name)
 
     def _add(
         self, name: str, text: str, value: object, kind: str = "gauge", /, **labels: str
@@ -95,38 +105,38 @@ class Metrics(Collector):
         if isinstance(value, int | float):
             name = f"sunwire_{name}"
             family = self._families.setdefault(name, Metric(name, text, kind))
-            family.add_sample(name + "_total" * (family.type == "counter"), labels, float(value))
+            sample_name = f"{name}_total" if family.type == "counter" else name
+            family.add_sample(sample_name, labels, float(value))
 
 
-def _keys(device: Device) -> dict[str, tuple[str, str | None, str]]:
-    keys = {
-        key: (
-            each.label,
-            _SUFFIXES.get(each.unit or ""),
-            "counter" if each.kind is Kind.LIFETIME else "gauge",
-        )
-        for key, each in device.fields.items()
-    }
-    controls = ((key, each) for key, each in device.controls.items() if each.in_state)
-    return keys | {
-        key: (each.label, _SUFFIXES.get(each.unit or ""), "gauge") for key, each in controls
-    }
+def _labelled_series(device: Device) -> list[tuple[_Series, str]]:
+    """One series for each key of the state. Of a field and a control of one key, the control's."""
+    by_key = {}
+    for key, field in device.fields.items():
+        kind = "counter" if field.kind is Kind.LIFETIME else "gauge"
+        by_key[key] = (_Series(key, _SUFFIXES.get(field.unit or ""), kind), field.label)
+    for key, control in device.controls.items():
+        if control.in_state:
+            by_key[key] = (_Series(key, _SUFFIXES.get(control.unit or ""), "gauge"), control.label)
+    return list(by_key.values())
 
 
 def _names(devices: Sequence[Device]) -> dict[_Series, str]:
     """Where two keys would share a name, the schema's keeps it, and the other gets `own_`."""
-    series = {
-        (key, unit, kind) for device in devices for key, (_, unit, kind) in _keys(device).items()
-    }
+    all_series = {series for device in devices for series, _ in _labelled_series(device)}
     names: dict[_Series, str] = {}
     taken = {*_OURS}
-    for key, unit, kind in sorted(series, key=lambda each: (not _is_standard(each[0]), str(each))):
-        name, ends = f"{key}_{unit}" if unit else key, ("", "_total" * (kind == "counter"))
-        while any(name + end in taken for end in ends):
+    for series in sorted(all_series, key=_standard_first):
+        name = f"{series.key}_{series.suffix}" if series.suffix else series.key
+        while not taken.isdisjoint(series.names_taken_by(name)):
             name = f"own_{name}"
-        taken.update(name + end for end in ends)
-        names[key, unit, kind] = name
+        taken.update(series.names_taken_by(name))
+        names[series] = name
     return names
+
+
+def _standard_first(series: _Series) -> tuple[bool, str]:
+    return not _is_standard(series.key), str(series)
 
 
 def _is_standard(key: str) -> bool:

@@ -24,7 +24,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
-_RETRY = 10
+_RETRY = 10  # s between two attempts to listen
 
 log = structlog.get_logger()
 
@@ -65,7 +65,8 @@ class Server:
 
     async def _listen(self, runner: web.AppRunner) -> None:
         """The polling must not depend on the page, so a taken port is only a warning."""
-        address, has_warned = "{}:{}".format(*self._address), False
+        address = "{}:{}".format(*self._address)
+        has_warned = False
         while True:
             site = web.TCPSite(runner, *self._address)
             try:

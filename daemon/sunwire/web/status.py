@@ -10,7 +10,8 @@ from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Rank, Values
 from sunwire.schema.keys import SITE_POWERS
 
-_SPAN, _STEP = 3600, 10
+_SPAN = 3600  # s of history
+_STEP = 10  # s between two samples
 _CHARTED = ("ac_power", *SITE_POWERS)
 
 
@@ -19,19 +20,24 @@ class History(Observer):
 
     def __init__(self) -> None:
         self._now = asyncio.get_running_loop().time
+        # A sample is a time and the charted values. A plain tuple is the cheapest at each poll.
         self._samples: dict[str, deque[tuple[float, tuple[float | None, ...]]]] = {}
 
     def updated(self, device: Device) -> None:
         if (samples := self._samples.get(device.id)) is None:
             samples = self._samples[device.id] = deque(maxlen=_SPAN // _STEP + 2)
         # The newest sample keeps moving until it is a step away from the one before.
-        if len(samples) > 1 and samples[-1][0] - samples[-2][0] < _STEP:
-            samples.pop()
+        if len(samples) > 1:
+            newest_time, _ = samples[-1]
+            previous_time, _ = samples[-2]
+            if newest_time - previous_time < _STEP:
+                samples.pop()
         samples.append((self._now(), tuple(map(device.state.get, _CHARTED))))
 
     def of(self, device: Device) -> Values:
         now = self._now()
-        recent = [each for each in self._samples.get(device.id, ()) if now - each[0] <= _SPAN]
+        samples = self._samples.get(device.id, ())
+        recent = [(time, values) for time, values in samples if now - time <= _SPAN]
         series = {
             key: [values[index] for _, values in recent]
             for index, key in enumerate(_CHARTED)
@@ -46,14 +52,14 @@ def snapshot(
     return {
         "version": __version__,
         "broker_connected": is_connected,
-        "site": site and _device(site, history),
+        "site": _device(site, history) if site else None,
         "devices": [_device(each.device, history) | {"bus": _bus(each)} for each in pollers],
     }
 
 
 def _device(device: Device, history: History) -> Values:
     identity = device.identity
-    about = identity and (identity.manufacturer, identity.model)
+    about = (identity.manufacturer, identity.model) if identity else ()
     values = [
         {"key": key, "label": each.label, "unit": each.unit, "main": device.rank(key) is Rank.MAIN}
         for key, each in device.fields.items()
@@ -66,8 +72,8 @@ def _device(device: Device, history: History) -> Values:
     return {
         "id": device.id,
         "name": device.name,
-        "model": " ".join(filter(None, about or ())),
-        "serial_number": identity and identity.serial_number,
+        "model": " ".join(filter(None, about)),
+        "serial_number": identity.serial_number if identity else None,
         "error": device.error,
         "values": values,
         "state": device.state,
