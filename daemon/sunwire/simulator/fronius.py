@@ -167,7 +167,8 @@ class _Inverter(SunSpecUnit):
             battery.may_charge_from_ac = bool(self.raw(_STORAGE, "ChaGriSet"))
 
     def refresh(self) -> None:
-        source, plant = self.source, self.plant
+        source = self.source
+        plant = self.plant
         power = round(source.ac, 1)
         factor = 1.0
         if self.raw(_CONTROLS, "OutPFSet_Ena"):

@@ -82,7 +82,8 @@ class Inverter:
 
     def _measurements(self) -> dict[int, tuple[float, int]]:
         """Each command's value and exponent."""
-        source, plant = self.source, self.plant
+        source = self.source
+        plant = self.plant
         current = source.ac / 3 / plant.voltage()
         values = {
             0x10: (source.ac, 0),

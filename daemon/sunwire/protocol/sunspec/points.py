@@ -99,12 +99,12 @@ class Decoder:
         if point.type in _OTHERS:
             self._others.append((name, places[name], _OTHERS[point.type]))
         elif point.type in _INTEGERS:
-            if not isinstance(point.scale, str):
-                factor, fixed = None, point.scale or 0
-            elif point.scale in places:
-                factor, fixed = places[point.scale], 0
-            else:
-                return  # The model lacks the point's scale factor, and one is never assumed.
+            factor = None
+            if isinstance(point.scale, str):
+                if point.scale not in places:
+                    return  # The model lacks the point's scale factor, and one is never assumed.
+                factor = places[point.scale]
+            fixed = point.scale if isinstance(point.scale, int) else 0
             missing = _INTEGERS[point.type].missing
             self._integers.append((name, places[name], missing, factor, fixed))
 

@@ -105,7 +105,8 @@ async def write_steps(
                     raise Refused(f"{error}; {maker.refusal_advice}", error.code) from None
                 singles = replace(maker, write_function=6)
                 return await write_steps(client, singles, block, steps, is_write_only=is_write_only)
-        verified &= holds(block)
+        if not holds(block):
+            verified = False
         if not verified and not is_write_only:
             break
     return block, verified
@@ -124,7 +125,8 @@ def _requests(block: Block, step: Values, singly: bool) -> Iterator[dict[str, by
     """One request for each run of neighbouring points, or for each point."""
     request: dict[str, bytes] = {}
     start = end = 0
-    for name in _switches_last(step) if singly else step:
+    names = _switches_last(step) if singly else list(step)
+    for name in names:
         point = block.layout.points[name]
         if request and (singly or point.offset != end or point.end - start > MAX_WRITE):
             yield request

@@ -62,8 +62,10 @@ def _power_limit(unit: Unit, block: Block, retriggers: bool) -> Function:
         is_on = command.value < 100
         timers = _timers(unit, block, "WMaxLimPct", command, is_on)
         limit = {"WMaxLimPct": command.value, **timers, "WMaxLim_Ena": int(is_on)}
-        needs_edge = retriggers and is_on and block.values.get("WMaxLim_Ena")
-        return [{"WMaxLim_Ena": 0}, limit] if needs_edge else [limit]
+        if retriggers and is_on and block.values.get("WMaxLim_Ena"):
+            # On one GEN24, a changed limit applied only after the switch had gone 1, 0, 1.
+            return [{"WMaxLim_Ena": 0}, limit]
+        return [limit]
 
     control = structs.replace(
         CONTROLS["power_limit"],
@@ -125,8 +127,9 @@ def _reactive_power(unit: Unit, block: Block, point: str) -> Function:
         return [{point: command.value, **timers, **switches}]
 
     def present(points: Values) -> Values:
-        is_other_mode = points.get("VArPct_Ena") and points.get("VArPct_Mod") != _VAR_MODES[point]
-        return {name: None if is_other_mode else _switched(unit, points, "VArPct_Ena", point, 0)}
+        if points.get("VArPct_Ena") and points.get("VArPct_Mod") != _VAR_MODES[point]:
+            return {name: None}  # It is on in another mode, to which this point does not belong.
+        return {name: _switched(unit, points, "VArPct_Ena", point, 0)}
 
     name = "reactive_power_setpoint"
     control = structs.replace(CONTROLS[name], step=resolution(block, point), **_traits(unit))
