@@ -1,28 +1,39 @@
-"""Open, reopen, and one exchange at a time."""
+"""Opening a port, opening it again, and one exchange at a time.
+
+An exchange waits for its turn and for the line to fall quiet. It opens the port if that is closed,
+sends the request, and picks the reply out of whatever arrives.
+
+A gateway loses power, and its TCP connection stays half open. Two requests time out without a byte,
+so the line closes it. The next request opens a new one, and nobody above has to know.
+"""
 
 import asyncio
-import contextlib
 import itertools
-import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
-from sunwire.line.port_conflicts import find_conflict
-from sunwire.line.reception import Echo, Request
+from sunwire.line.channel import Channel, Unanswered
+from sunwire.line.port_conflicts import ConflictFinder
+from sunwire.line.reception import Request
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
+from sunwire.line.turns import Turns
 from sunwire.schema.errors import LineDown, NoAnswer
 
 Port = TcpPort | SerialPort
 
-_QUIET = 0.1  # USB adapters deliver the pieces of one frame over 30 ms apart
-_CLOCK_NOISE = 1e-5
-_MAX_RECEIVED = 4096
+# A late frame has ended after this much silence. USB adapters deliver the pieces of one frame over
+# 30 ms apart.
+_END_OF_LATE_FRAME = 0.1  # s
+# A shorter wait than this is a rounding error of the clock.
+_CLOCK_NOISE = 1e-5  # s
 _SILENCES_BEFORE_REOPENING = 2
-_LOOK_FOR_RIVALS_EVERY = 60
+# The weight of each new response time in their moving mean.
+_RESPONSE_WEIGHT = 1 / 10
 
 log = structlog.get_logger()
 
@@ -31,105 +42,119 @@ log = structlog.get_logger()
 class Health:
     requests: int = 0
     errors: int = 0
-    response_time: float | None = None  # a moving mean, in seconds
+    response_time: float | None = None  # A moving mean, in seconds.
     last_error: str | None = None
 
+    def add_response_time(self, seconds: float) -> None:
+        if self.response_time is None:
+            self.response_time = seconds
+        else:
+            self.response_time += _RESPONSE_WEIGHT * (seconds - self.response_time)
 
-class _Connection(asyncio.BufferedProtocol):
-    """Buffered, because asyncio otherwise allocates 256 KiB for each read from a socket."""
 
-    def __init__(self, received: Callable[[bytes], None], lost: Callable[[], None]) -> None:
-        self.data_received = received  # the serial transport calls this itself
-        self._lost = lost
-        self._buffer = memoryview(bytearray(512))
-        self.abandoned = False
+class _Refusal(NamedTuple):
+    """Why the port is not even tried."""
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
+    message: str
+    until: float | None  # None means for good.
 
-    def buffer_updated(self, nbytes: int) -> None:
-        self.data_received(bytes(self._buffer[:nbytes]))
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        if not self.abandoned:
-            self._lost()
+class _Quiet:
+    """Since when nothing has arrived, and whether the rest of a late frame may still come."""
+
+    def __init__(self) -> None:
+        self.since = 0.0
+        self.expects_late_frame = False
+
+    async def wait(self, gap: float, patience: float) -> None:
+        """Waits out the gap between frames. On a line that never falls quiet, it gives up."""
+        now = asyncio.get_running_loop().time
+        give_up_at = now() + gap + patience
+        while True:
+            needed = max(gap, _END_OF_LATE_FRAME) if self.expects_late_frame else gap
+            remaining = min(self.since + needed, give_up_at) - now()
+            if remaining < _CLOCK_NOISE:
+                self.expects_late_frame = False
+                return
+            await asyncio.sleep(remaining)
 
 
 class Line:
     def __init__(self, port: Port, *, trace: bool = False) -> None:
         self.port = port
-        self.health = Health()
-        self.taps: list[Callable[[bytes], None]] = []  # hear all bytes, also between exchanges
-        self.request_numbers = itertools.count(1)  # for protocols that number their requests
-        self.shared: dict[object, Any] = {}  # by the drivers on this line
-        self.connect_wait = 0.0  # some devices ignore a new connection at first
-        self.openings = 0
-        self.double_replies = 0  # rises when a request turns out to have had two different replies
         self._loop = asyncio.get_running_loop()
-        self.active_at = self._loop.time()
-        self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
-        self._lock = asyncio.Lock()
-        self._queue = asyncio.Lock()  # polls wait here, so that `hold` gets ahead of them
-        self._holder: asyncio.Task[Any] | None = None
-        self._open: tuple[asyncio.Transport, _Connection] | None = None
-        self._open_failure = ("", 0.0)
-        self._echo = Echo()
-        self._received = b""
-        self._waiting: tuple[Request, asyncio.Future[tuple[int, int] | None]] | None = None
-        self._answered: tuple[Request, bytes] | None = None
-        self._quiet_since = 0.0
-        self._unsettled = False
-        self._silences = 0
-        self._rival: tuple[str | None, float] = (None, -math.inf)  # and when it was looked for
 
-    @contextlib.asynccontextmanager
-    async def hold(self) -> AsyncIterator[None]:
+        # These are for the drivers on this line.
+        self.taps: list[Callable[[bytes], None]] = []  # They hear all bytes, also stray ones.
+        self.request_numbers = itertools.count(1)  # Some protocols number their requests.
+        self.shared: dict[object, Any] = {}  # It holds what their devices have in common.
+        self.connect_wait = 0.0  # Some devices ignore a new connection for so many seconds.
+
+        # These tell what has happened on it.
+        self.health = Health()
+        self.openings = 0
+        self.double_replies = 0  # The requests that turned out to have two different replies.
+        self.active_at = self._loop.time()  # When the last exchange ended.
+        self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
+
+        self._turns = Turns()
+        self._quiet = _Quiet()
+        self._channel: Channel | None = None
+        self._refusal: _Refusal | None = None
+        self._conflicts = ConflictFinder()
+
+    def hold(self) -> AbstractAsyncContextManager[None]:
         """Keeps the line for this task's exchanges, from the end of the one in flight."""
-        async with self._lock:
-            self._holder = asyncio.current_task()
-            try:
-                yield
-            finally:
-                self._holder = None
+        return self._turns.hold()
 
     async def exchange(self, request: Request, timeout: float, pause: float = 0) -> bytes:
-        """Sends a request and returns the frame that answers it."""
-        if self._holder is not None and self._holder is asyncio.current_task():
+        """Sends a request after `pause` seconds of quiet, and returns the frame that answers it."""
+        if self._turns.is_held_by_this_task:
             return await self._exchange(request, timeout, pause)
-        async with self._queue, self._lock:
+        async with self._turns.door, self._turns.line:
             return await self._exchange(request, timeout, pause)
-
-    def log_frame(self, way: str, data: bytes) -> None:
-        log.info(way, line=str(self.port), hex=data.hex(" "))
 
     def check_double_replies(self, since: int) -> None:
         """Raises if `double_replies` has risen, since a reply may then have been false."""
         if self.double_replies != since:
             raise NoAnswer(f"a request on {self.port} had two replies; a gateway may be replaying")
 
-    async def retire(self) -> None:
-        """Closes it for good, also for a `read` that is still under way."""
-        async with self.hold():
-            self._open_failure = (f"{self.port} was reconfigured meanwhile; try again", math.inf)
-            self.close()
+    def log_frame(self, way: str, data: bytes) -> None:
+        log.info(way, line=str(self.port), hex=data.hex(" "))
 
     def close(self) -> None:
-        if self._open:
-            transport, connection = self._open
-            connection.abandoned = True
-            transport.abort()
-        self._open = self._answered = None
-        self._received = b""
-        self._echo = Echo()
-        self._silences = 0
-        self._end_wait()
+        """The next exchange opens it again."""
+        if self._channel:
+            self._channel.close()
+
+    async def retire(self) -> None:
+        """Closes it for good, also for a `sunwire read` that is still under way."""
+        async with self.hold():
+            self._refusal = _Refusal(f"{self.port} was reconfigured meanwhile; try again", None)
+            self.close()
+
+    def hear(self, data: bytes, is_stray: bool) -> None:
+        """The channel calls this."""
+        for tracer in self.tracers:
+            tracer("received", data)
+        self._quiet.since = self._loop.time()
+        if is_stray:
+            self._quiet.expects_late_frame = True
+        for tap in self.taps:
+            tap(data)
+
+    def note_double_reply(self) -> None:
+        """The channel calls this."""
+        self.double_replies += 1
 
     async def _exchange(self, request: Request, timeout: float, pause: float) -> bytes:
         self.health.requests += 1
         try:
-            await self._fall_quiet(pause, timeout)
-            transport = self._open[0] if self._open else await self._reopen()
-            return await self._ask(transport, request, timeout)
+            await self._quiet.wait(pause, timeout)
+            channel = self._channel
+            if channel is None or channel.is_closed:
+                channel = await self._open()
+            return await self._ask(channel, request, timeout)
         except NoAnswer as error:
             self.health.errors += 1
             self.health.last_error = str(error)
@@ -137,124 +162,67 @@ class Line:
         finally:
             self.active_at = self._loop.time()
 
-    async def _fall_quiet(self, gap: float, patience: float) -> None:
-        """Waits out the gap, and the rest of any late reply."""
-        give_up = self._loop.time() + gap + patience
-        while True:
-            needed = max(gap, _QUIET) if self._unsettled else gap
-            remaining = min(self._quiet_since + needed, give_up) - self._loop.time()
-            if remaining < _CLOCK_NOISE:
-                self._unsettled = False
-                return
-            await asyncio.sleep(remaining)
-
-    async def _reopen(self) -> asyncio.Transport:
-        message, valid_until = self._open_failure
+    async def _open(self) -> Channel:
         started = self._loop.time()
-        if started < valid_until:
-            raise LineDown(message)
-        connection = _Connection(self._on_bytes, self.close)
+        refusal = self._refusal
+        if refusal and (refusal.until is None or started < refusal.until):
+            raise LineDown(refusal.message)
+        channel = Channel(self)
         try:
-            transport = await self.port.open(connection)
+            channel.transport = await self.port.open(channel)
         except LineDown as error:
-            # The other devices on this line need not each sit through the same slow failure.
+            # The other devices on this line need not each sit through the same slow failure. So
+            # they get the same answer, for half as long as it took.
             now = self._loop.time()
-            self._open_failure = (str(error), now + (now - started) / 2)
+            self._refusal = _Refusal(str(error), until=now + (now - started) / 2)
             raise
-        self._open = (transport, connection)
+        self._channel = channel
         self.openings += 1
         if self.connect_wait and self.port.can_be_half_open:
             await asyncio.sleep(self.connect_wait)
-            if self._open is None:
+            if channel.is_closed:
                 raise LineDown(f"{self.port} closed the connection; another program may hold it")
-        return transport
+        return channel
 
-    async def _ask(self, transport: asyncio.Transport, request: Request, timeout: float) -> bytes:
-        stale, self._received = self._received, b""
+    async def _ask(self, channel: Channel, request: Request, timeout: float) -> bytes:
         for tracer in self.tracers:
             tracer("sent", request.frame)
-        future: asyncio.Future[tuple[int, int] | None] = self._loop.create_future()
-        self._waiting = (request, future)
-        sent_at = self._loop.time()
+        # The timeout is the device's time, so that of the bytes on a slow line is added.
         on_the_wire = self.port.byte_time * (len(request.frame) + request.reply_size)
-        timer = self._loop.call_later(timeout + on_the_wire, self._end_wait)
-        if len(stale) > len(request.frame) // 2 and self._answered_by_mirror():
-            self._echo.doubt()
-        transport.write(request.frame)
+        sent_at = self._loop.time()
         try:
-            span = await future
-        finally:
-            timer.cancel()
-            self._waiting = None
-        received = self._received
-        start, end = span or (len(received), len(received))
-        if stale or start:
-            self._check_for_second_reply(stale + received[:start])
-        self._received = received[end:]
-        if span is None or not received:  # nothing is left of a line that was closed meanwhile
-            raise self._silence(request, received, timeout)
-        self._silences = 0
-        self._answered = (request, received[start:end])
-        took, mean = self._loop.time() - sent_at, self.health.response_time
-        self.health.response_time = took if mean is None else mean + (took - mean) / 10
-        return self._answered[1]
+            reply = await channel.ask(request, timeout + on_the_wire)
+        except Unanswered as unanswered:
+            if channel.is_closed:
+                raise NoAnswer(self._conflict() or f"{self.port} was closed or unplugged") from None
+            self._recover_from_timeout(channel)
+            cause = self._conflict() or self._explain(request, unanswered.received, timeout)
+            raise NoAnswer(cause) from None
+        self.health.add_response_time(self._loop.time() - sent_at)
+        return reply
 
-    def _answered_by_mirror(self) -> bool:
-        return self._answered is not None and self._answered[0].frame == self._answered[1]
-
-    def _check_for_second_reply(self, stray: bytes) -> None:
-        """A gateway that replays an old reply gives itself away when the true one follows."""
-        if self._answered:
-            request, reply = self._answered
-            span = request.find(stray)
-            if span and stray[span[0] : span[1]] not in (reply, request.frame):
-                self.double_replies += 1
-
-    def _silence(self, request: Request, received: bytes, timeout: float) -> NoAnswer:
-        self._answered = None
-        if self._open is None:
-            return NoAnswer(self._find_rival() or f"{self.port} was closed or unplugged")
-        self._unsettled = True
-        self._quiet_since = self._loop.time()
-        self._silences = 0 if received else self._silences + 1
+    def _recover_from_timeout(self, channel: Channel) -> None:
+        self._quiet.since = self._loop.time()
+        self._quiet.expects_late_frame = True
         if isinstance(self.port, SerialPort):
-            self.port.restore(self._open[0])
-        if self.port.can_be_half_open and self._silences >= _SILENCES_BEFORE_REOPENING:
-            self.close()
-        if cause := self._find_rival():
-            return NoAnswer(cause)
-        if received not in request.frame:
-            return NoAnswer(
+            self.port.restore(channel.transport)
+        if self.port.can_be_half_open and channel.silences >= _SILENCES_BEFORE_REOPENING:
+            channel.close()
+
+    def _conflict(self) -> str | None:
+        if not isinstance(self.port, SerialPort):
+            return None
+        return self._conflicts.find(self.port, self._loop.time())
+
+    def _explain(self, request: Request, received: bytes, timeout: float) -> str:
+        is_at_most_an_echo = received in request.frame
+        if not is_at_most_an_echo:
+            return (
                 f"only damaged or foreign frames on {self.port} within {timeout:g} s; "
                 "check the baud rate, framing, wiring and termination"
             )
         getty = ", that no getty uses the port" if isinstance(self.port, SerialPort) else ""
-        return NoAnswer(
+        return (
             f"no answer on {self.port} within {timeout:g} s; "
             f"check the unit id, the wiring{getty}, and that the device is awake"
         )
-
-    def _find_rival(self) -> str | None:
-        now = self._loop.time()
-        if isinstance(self.port, SerialPort) and now > self._rival[1] + _LOOK_FOR_RIVALS_EVERY:
-            self._rival = (find_conflict(self.port.key), now)
-        return self._rival[0]
-
-    def _on_bytes(self, data: bytes) -> None:
-        for tracer in self.tracers:
-            tracer("received", data)
-        self._quiet_since = self._loop.time()
-        for tap in self.taps:
-            tap(data)
-        if self._waiting is None or self._waiting[1].done():
-            self._received = (self._received + data)[:_MAX_RECEIVED]
-            self._unsettled = True
-            return
-        request, future = self._waiting
-        self._received = (self._received + data)[-_MAX_RECEIVED:]
-        if span := self._echo.find_reply(request, self._received):
-            future.set_result(span)
-
-    def _end_wait(self) -> None:
-        if self._waiting and not self._waiting[1].done():
-            self._waiting[1].set_result(None)

@@ -9,7 +9,6 @@ import serial
 import serial.rs485
 import serial_asyncio
 
-from sunwire.line.serial import SerialPort
 from sunwire.schema.errors import LineDown
 
 _BUSY = "is in use by another program; stop it first (a running sunwire, a getty, ModemManager)"
@@ -36,29 +35,39 @@ class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
         self._abort(exc)
 
     def abort(self) -> None:
-        if not self.is_closing():  # a second abort would close the port twice
+        if not self.is_closing():  # A second abort would close the port twice.
             self._abort(None)
 
 
-def open_port(wanted: SerialPort, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
+def open_port(
+    protocol: asyncio.BaseProtocol,
+    path: str,
+    *,
+    baudrate: int,
+    parity: str,
+    stopbits: int,
+    has_rts: bool,
+    settings: str,
+) -> asyncio.Transport:
+    """`parity` is N, E or O. `settings` puts all of them in words, for an error."""
     # The configured path is opened anew each time: a replugged adapter has a new device node.
     try:
         port = _Port(
-            wanted.path,
-            wanted.baudrate,
-            parity=wanted.parity[0].upper(),
-            stopbits=wanted.stopbits,
+            path,
+            baudrate,
+            parity=parity,
+            stopbits=stopbits,
             timeout=0,
             write_timeout=0,
             exclusive=True,
         )
-        if wanted.has_rts:
+        if has_rts:
             _control_direction(port)
         transport: asyncio.Transport = _Transport(asyncio.get_running_loop(), protocol, port)
     except (OSError, ValueError, termios.error) as error:
-        unusable = f"cannot be used as a serial port at {wanted.settings} ({error})"
+        unusable = f"cannot be used as a serial port at {settings} ({error})"
         reason = _EXPLANATIONS.get(getattr(error, "errno", 0), unusable)
-        raise LineDown(f"{wanted} {reason}") from None
+        raise LineDown(f"{path} {reason}") from None
     return transport
 
 
@@ -76,4 +85,4 @@ def _control_direction(port: _Port) -> None:
 def restore_settings(transport: asyncio.Transport) -> None:
     port = transport.get_extra_info("serial")
     with contextlib.suppress(OSError, ValueError, termios.error):
-        port.baudrate = port.baudrate  # pyserial then sets whatever differs
+        port.baudrate = port.baudrate  # This makes pyserial set all that differs.

@@ -4,12 +4,11 @@ import asyncio
 import os
 import socket
 from dataclasses import dataclass
-from typing import Any
 
 from sunwire.schema.errors import LineDown
 from sunwire.threads import in_thread
 
-_CONNECT_TIMEOUT = 5.0
+_CONNECT_TIMEOUT = 5.0  # s
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class TcpPort:
 
     byte_time = 0.0
     frame_gap = 0.0
-    can_be_half_open = True
+    can_be_half_open = True  # The other end may be gone without a word, and only silence shows it.
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -30,11 +29,14 @@ class TcpPort:
 
     async def open(self, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
         failure: OSError | None = None
-        for host, *_ in await self._addresses():
+        loop = asyncio.get_running_loop()
+        for address in await self._addresses():
             try:
                 async with asyncio.timeout(_CONNECT_TIMEOUT):
-                    loop = asyncio.get_running_loop()
-                    return (await loop.create_connection(lambda: protocol, host, self.port))[0]
+                    transport, _ = await loop.create_connection(
+                        lambda: protocol, address, self.port
+                    )
+                    return transport
             except OSError as error:
                 failure = error
         if isinstance(failure, ConnectionRefusedError):
@@ -45,7 +47,7 @@ class TcpPort:
         reason = os.strerror(failure.errno) if failure and failure.errno else "timed out"
         raise LineDown(f"cannot reach {self} ({reason}); check the address and the network")
 
-    async def _addresses(self) -> list[tuple[Any, ...]]:
+    async def _addresses(self) -> list[str]:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
                 found = await in_thread(
@@ -55,4 +57,4 @@ class TcpPort:
             raise LineDown(
                 f"cannot find the host {self.host!r}; check its spelling, or use its IP address"
             ) from None
-        return [address for *_, address in found]
+        return [str(address) for *_, (address, *_) in found]
