@@ -8,7 +8,8 @@ import uuid
 
 from sunwire.cli.common import columns, shown
 from sunwire.config.model import DEFAULT_BASE_TOPIC, Mqtt
-from sunwire.mqtt.client import Client, Message
+from sunwire.mqtt.client import Client
+from sunwire.mqtt.incoming import Message
 from sunwire.schema.errors import SunwireError
 from sunwire.schema.fields import Values, lookup
 

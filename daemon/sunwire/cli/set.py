@@ -8,7 +8,8 @@ import msgspec
 
 from sunwire.cli.common import chosen, shown
 from sunwire.config.load import find, load
-from sunwire.mqtt.client import BrokerError, Client, Message
+from sunwire.mqtt.client import BrokerError, Client
+from sunwire.mqtt.incoming import Message
 from sunwire.mqtt.payloads import OFFLINE, ONLINE
 from sunwire.schema import commands
 from sunwire.schema.errors import ConfigError, Rejected, SunwireError

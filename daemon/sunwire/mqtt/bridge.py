@@ -12,8 +12,9 @@ from sunwire.config.model import Config, HomeAssistant
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.mqtt import payloads
 from sunwire.mqtt.announcer import Announced, Announcer
-from sunwire.mqtt.client import BrokerError, Client, Message
+from sunwire.mqtt.client import BrokerError, Client
 from sunwire.mqtt.discovery import instance_name
+from sunwire.mqtt.incoming import Message
 from sunwire.mqtt.last_states import UNREADABLE, LastStates, Recipient
 from sunwire.mqtt.payloads import OFFLINE, ONLINE
 from sunwire.polling.device import Device, Observer
@@ -130,7 +131,7 @@ class Bridge(Observer):
         for device_id in (*device_ids, "bridge"):
             self.client.retain(f"{self._base}/{device_id}/availability", OFFLINE)
         if leave_no_trace:
-            self.client.restore(emptied=True)
+            self.client.clear_retained()
         await self.client.close(patience=5 if leave_no_trace else 0.5)
 
     async def hand_over(self) -> None:
@@ -252,7 +253,7 @@ class Bridge(Observer):
 
     def _on_birth(self, message: Message) -> None:
         if message.payload == ONLINE and not message.retained:
-            self.client.restore()
+            self.client.resend_retained()
 
     def _remove(self, record: DeviceRecord) -> None:
         self._announcer.withdraw(record)

@@ -12,7 +12,8 @@ from typing import Any, Protocol
 
 import msgspec
 
-from sunwire.mqtt.client import Client, Message
+from sunwire.mqtt.client import Client
+from sunwire.mqtt.incoming import Message
 from sunwire.mqtt.payloads import OFFLINE
 from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate

@@ -22,7 +22,7 @@ from sunwire.control.policy import Policy
 from sunwire.energy.memory import SiteCounters
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
-from sunwire.mqtt.client import Message
+from sunwire.mqtt.incoming import Message
 from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Bus, Fleet, Poller
 from sunwire.schema.errors import ConfigError
