@@ -14,8 +14,10 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-_UNSAVED_HOURS = 0.5  # how far a crash can leave the state file behind
-_NEW_CYCLE = 0.9  # Home Assistant takes a lower share of the last value for one, and books it whole
+# A crash can leave the state file behind by this many hours.
+_UNSAVED_HOURS = 0.5
+# Home Assistant takes a value below this share of the last one for a reset, and books all of it.
+_NEW_CYCLE = 0.9
 
 
 def watt_hours(before: float, after: float, seconds: float) -> float:
@@ -24,10 +26,14 @@ def watt_hours(before: float, after: float, seconds: float) -> float:
 
 
 class ContinuedCounter(Struct, omit_defaults=True, gc=False):
-    # The site adds up the rises of `made`. So whatever is no new energy goes into `origin`.
+    """Its value is `origin` plus `made`.
+
+    The site adds up the rises of `made`. So a correction, being no new energy, goes to `origin`.
+    """
+
     made: float = 0
     origin: float = 0
-    mark: float | None = None  # the unit's own reading at this value, if it has one
+    mark: float | None = None  # The unit's own reading at this value, if it has one.
     # A saved value that may be behind what was published. While it is set, nothing is shown.
     doubted_value: float | None = None
 
@@ -63,18 +69,19 @@ class Unchecked(Struct, omit_defaults=True):
     It is saved, since the wait can outlast a run: a new SD card's first start may miss the broker.
     """
 
-    since: float  # in Unix time
+    since: float  # It is in Unix time.
     values: dict[str, float]
-    saved_at: float = 0  # when the unit had last been read by then
-    read: set[str] = set()  # the unit's own counters that have been read since
-    has_swapped: bool = False
-    former_id: str | None = None  # under which they were published, if they were renamed since
-    is_resumed: bool = False  # the wait began in an earlier run
+    saved_at: float = 0  # When the unit had last been read by then.
+    read: set[str] = set()  # The unit's own counters that have been read since.
+    has_swapped: bool = False  # Another unit has taken the place since.
+    former_id: str | None = None  # The id under which they were published, if renamed since.
+    is_resumed: bool = False  # The wait began in an earlier run.
 
     def began_after(self, published_at: float) -> bool:
-        """Only a wait from a file can be older than a publication, since a file can be stale.
+        """Whether the wait began after something was published.
 
-        So otherwise the clock is not asked, which on a Pi may be days behind.
+        A wait that began in this run always did, so the clock, which on a Pi may be days behind, is
+        not asked. One from a state file may be older, since the file may be a stale copy.
         """
         return not self.is_resumed or published_at <= self.since
 
@@ -86,6 +93,7 @@ class Counters(Struct, omit_defaults=True):
     unchecked: Unchecked | None = None
 
     def await_check(self) -> None:
+        """Notes where they stand, so that the broker's last state can be compared with that."""
         if self.unchecked is None:
             values = {key: counter.value for key, counter in self.continued.items()}
             self.unchecked = Unchecked(time.time(), values, self.last_read_at())
@@ -115,7 +123,10 @@ class Counters(Struct, omit_defaults=True):
         return self.continued[key].value if key in self.continued else None
 
     def raise_to(self, key: str, published: float, made_since: float = 0) -> bool:
-        """Goes on from a published value, if that is news. A second call changes nothing."""
+        """Goes on from a published value, and returns whether that was news.
+
+        A second call changes nothing.
+        """
         known = self.last_published(key)
         if known is not None and published < known:
             return False
@@ -134,6 +145,7 @@ class Counters(Struct, omit_defaults=True):
             self.unchecked.values.pop(key, None)
 
     def is_behind(self, published: Mapping[str, float]) -> bool:
+        """Whether any of these published values is news."""
         return any(value > (self.last_published(key) or 0) for key, value in published.items())
 
     def counted_since(self, key: str, published: float, published_at: float) -> float:

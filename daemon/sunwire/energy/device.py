@@ -3,6 +3,10 @@
 There are three sorts. The unit's own counters pass the guard, and each has a continued counter
 that follows it. A missing `energy_total` is added up from the days. A hybrid's missing counters are
 made from its power.
+
+A unit's `energy_total` was reset from 1,000,000 Wh, and has made 500 Wh since. Its state has the
+unit's own `energy_total` of 500, and under `continued` an `energy_total` of 1,000,500. Home
+Assistant is given the latter. As long as the two are the same, a state has no `continued`.
 """
 
 import re
@@ -12,10 +16,11 @@ from typing import NamedTuple
 from msgspec import structs
 
 from sunwire.energy.counter import ContinuedCounter, watt_hours
-from sunwire.energy.guard import UNKNOWN_RATING, Break, CounterGuard, known_power
+from sunwire.energy.guard import Break, Cause, CounterGuard
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
+from sunwire.energy.rise import UNKNOWN_RATING, known_power
 from sunwire.schema.device import INVERTERS, Event, Identity
-from sunwire.schema.fields import Field, Kind, Values
+from sunwire.schema.fields import Field, Values
 from sunwire.schema.interning import interned_table
 from sunwire.schema.keys import BATTERY_SIGNS, CONTINUED, FROM_POWER, TURNED
 from sunwire.schema.nameplate import Nameplate
@@ -23,10 +28,14 @@ from sunwire.schema.numbers import total
 from sunwire.state.boot import boot_id
 
 _TRACKER = re.compile(r"pv\d+_energy")
-_NIGHT = 8 * 3600  # s; a shorter gap is not taken for one
-_LEAST_REST = 4 * 3600  # s of that gap in which the inverter did not work
-_LONGEST_GAP = 60  # s, or three polls; across a longer one the power is unknown
-_ROUNDING = 0.002  # by which a continued counter may differ from the unit's own and be the same
+# A gap is taken for a night if it is this long, and the inverter has rested for this much of it.
+_NIGHT = 8 * 3600  # s
+_LEAST_REST = 4 * 3600  # s
+# Across a longer gap than this, or than so many polls, the power is unknown and adds no energy.
+_LONGEST_GAP = 60  # s
+_LONGEST_GAP_IN_POLLS = 3
+# A continued counter that differs by no more than this from the unit's own is the same.
+_ROUNDING = 0.002
 
 
 class _Poll(NamedTuple):
@@ -38,31 +47,34 @@ class DeviceEnergy:
     def __init__(
         self, memory: DeviceCounters, now: float, interval: float, *, invert: bool, adds_up: bool
     ) -> None:
-        """`adds_up` is false for a single look, which has nothing to add to."""
+        """`adds_up` is false for a single inspection, which has nothing to add to."""
         self._memory = memory
         self._invert = invert
         self._adds_up = adds_up
-        self._longest_gap = max(_LONGEST_GAP, 3 * interval)
-        self._unit: Nameplate | None = None  # the one that has answered in this run
+        self._longest_gap = max(_LONGEST_GAP, _LONGEST_GAP_IN_POLLS * interval)
+        self._unit: Nameplate | None = None  # The one that has answered in this run.
         self._last_poll: _Poll | None = None
         self._rating: float | None = None
         self._all_counters: dict[str, Field] = {}
-        self._own_counters: dict[str, Field] = {}  # those that pass the guard
-        self._computed: list[str] = []  # and those that sunwire adds up
-        self._trackers: list[str] = []  # whose sum is `pv_energy`
+        self._own_counters: dict[str, Field] = {}  # The unit has these, and they pass the guard.
+        self._computed: list[str] = []  # sunwire adds these up.
+        self._trackers: list[str] = []  # Their sum is `pv_energy`.
         self._powers: list[str] = []
         self._start_guard(now)
 
     def meet(self, unit: Nameplate, brought: PartingReadings, now: float) -> Event | None:
         """Takes note of who answers. Returns an event if that is not who was counted so far."""
         memory = self._memory
-        difference = memory.counted_unit and memory.counted_unit.difference(unit)
-        self._unit = memory.counted_unit = unit
-        readings, brought.parting_readings = brought.parting_readings, {}
+        difference = memory.counted_unit.difference(unit) if memory.counted_unit else None
+        self._unit = unit
+        memory.counted_unit = unit
+        readings = brought.parting_readings
+        brought.parting_readings = {}
         if not difference:
             return None
         if memory.unchecked:
             memory.unchecked.has_swapped = True
+        # The continued counters stay, and follow the new unit from the readings that it brings.
         memory.forget_readings()
         memory.readings.update(_turned(readings) if memory.inverted else readings)
         for key in memory.readings.keys() & memory.continued.keys():
@@ -76,29 +88,37 @@ class DeviceEnergy:
     def part(self, parting: PartingReadings) -> None:
         """Leaves the readings with the unit, which no longer answers for this device."""
         readings = self._memory.readings
-        if self._unit in (None, self._memory.counted_unit):
-            parting.parting_readings = _turned(readings) if self._memory.inverted else {**readings}
+        are_this_units = self._unit is None or self._unit == self._memory.counted_unit
+        if are_this_units:
+            parting.parting_readings = (
+                _turned(readings) if self._memory.inverted else dict(readings)
+            )
 
     def take_over(self, former: DeviceCounters, former_id: str, now: float) -> None:
         """After a rename, goes on with the counters of the old id, unless the new one has some."""
         memory = self._memory
         if memory.continued:
             return
-        memory.continued, former.continued = former.continued, {}
-        memory.readings, former.readings = former.readings, {}
-        memory.counted_unit, former.counted_unit = former.counted_unit, None
+        memory.continued = former.continued
+        memory.readings = former.readings
+        memory.counted_unit = former.counted_unit
         memory.inverted = former.inverted
         memory.boot = former.boot
         memory.former_id = former_id
         if memory.unchecked and former.unchecked:
             memory.unchecked = structs.replace(former.unchecked, former_id=former_id)
+        former.continued = {}
+        former.readings = {}
+        former.counted_unit = None
         self._start_guard(now)
 
     def further_keys(self, identity: Identity, delivered: Collection[str]) -> list[str]:
         """The counters that sunwire works out from the keys that the device has delivered."""
-        standard = {*delivered} - identity.own_fields.keys()
+        standard = set(delivered) - identity.own_fields.keys()
         taken = {*delivered, *identity.own_fields}
-        self._trackers = [] if "pv_energy" in taken else [*filter(_TRACKER.fullmatch, standard)]
+        self._trackers = []
+        if "pv_energy" not in taken:
+            self._trackers = [key for key in standard if _TRACKER.fullmatch(key)]
         summed = ["pv_energy"] if self._trackers else []
         wanted = _wanted_counters(identity, standard) if self._adds_up else []
         self._computed = [key for key in wanted if key not in taken and key not in summed]
@@ -110,7 +130,7 @@ class DeviceEnergy:
         self._all_counters = interned_table(counters)
         self._own_counters = interned_table(own)
         self._rating = rating
-        # Every power that tells how fast a counter may rise: a Datamanager counts its whole site.
+        # Any power may tell how fast a counter can rise, since a Datamanager counts its whole site.
         self._powers = [key for key, field in fields.items() if field.unit == "W"]
 
     def forget(self, key: str) -> None:
@@ -120,7 +140,8 @@ class DeviceEnergy:
     def take(self, values: Values, state: Values, now: float) -> list[Event]:
         """Takes a poll. `values` are those that were read, and `state` has all keys."""
         if self._unit and self._memory.counted_unit is not self._unit:
-            self.meet(self._unit, PartingReadings(), now)  # the broker's last state was another's
+            # A last state from the broker has brought another unit's readings in.
+            self.meet(self._unit, PartingReadings(), now)
         if self._trackers:
             values["pv_energy"] = self._sum_of_trackers(values)
         day = self._memory.continued.get("energy_today")
@@ -167,21 +188,24 @@ class DeviceEnergy:
 
     def _follow_own_counters(self, values: Values, state: Values, now: float) -> list[Break]:
         power = known_power(self._rating, [state[key] for key in self._powers])
-        restarted = [key for key in self._own_counters if self._has_rested(key, values, now)]
-        breaks = self.guard.check(self._own_counters, values, power, now, restarted)
-        continued = self._memory.continued
+        rested = [key for key in self._own_counters if self._has_rested(key, values, now)]
+        breaks = self.guard.check(self._own_counters, values, power, now, rested)
         for each in breaks:
-            if counter := continued.get(each.key):
-                _bridge(counter, each, self._own_counters[each.key])
+            if counter := self._memory.continued.get(each.key):
+                _bridge(counter, each)
         for key in self._own_counters:
             reading = self.guard.value(key)
-            if reading is not None and reading == values.get(key):
-                if key not in continued:
-                    continued[key] = ContinuedCounter(origin=reading)
-                continued[key].follow(reading)
-                if self._memory.unchecked:
-                    self._memory.unchecked.read.add(key)
+            if reading is not None and reading == values.get(key):  # The guard has believed it.
+                self._follow(key, reading)
         return breaks
+
+    def _follow(self, key: str, reading: float) -> None:
+        memory = self._memory
+        if key not in memory.continued:
+            memory.continued[key] = ContinuedCounter(origin=reading)
+        memory.continued[key].follow(reading)
+        if memory.unchecked:
+            memory.unchecked.read.add(key)
 
     def _add_up_days(self, made_by_day_before: float | None) -> None:
         day = self._memory.continued.get("energy_today")
@@ -198,7 +222,8 @@ class DeviceEnergy:
         power, sign = FROM_POWER[key]
         last = self._last_poll
         if last and now - last.at <= self._longest_gap:
-            before, after = last.state.get(power), state[power]
+            before = last.state.get(power)
+            after = state[power]
             if before is not None and after is not None:
                 counter.add(watt_hours(sign * before, sign * after, now - last.at))
         counter.end_doubt_if_safe(self._rating or UNKNOWN_RATING)
@@ -211,13 +236,13 @@ class DeviceEnergy:
         return counter
 
     def _sum_of_trackers(self, values: Values) -> float | None:
-        """One that has stopped counting keeps its last value, and so holds up no other."""
+        """A tracker that has stopped counting keeps its last value, and so holds up no other."""
         parts = {key: values.get(key) for key in self._trackers}
         if any(parts.values()):
             for key, part in parts.items():
                 if not part and key in self._memory.readings:
                     parts[key] = self._memory.readings[key].value
-        return total([*parts.values()])
+        return total(list(parts.values()))
 
     def _has_rested(self, key: str, values: Values, now: float) -> bool:
         """After a night that nobody saw, a day counter has restarted even if it is higher."""
@@ -237,13 +262,13 @@ def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:
     return wanted
 
 
-def _bridge(counter: ContinuedCounter, found: Break, field: Field) -> None:
+def _bridge(counter: ContinuedCounter, found: Break) -> None:
     """Lets a continued counter follow the unit's from its new level."""
     if counter.mark is None:
         return
     counter.mark = found.start
-    if field.kind is Kind.PERIOD and not found.is_reset:
-        counter.go_on_from(0)
+    if found.cause is Cause.NEW_PERIOD:
+        counter.go_on_from(0)  # A day counter is meant to start again, also when it is continued.
 
 
 def _turned(readings: Mapping[str, SavedCounter]) -> dict[str, SavedCounter]:

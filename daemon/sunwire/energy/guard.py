@@ -1,46 +1,62 @@
 """The counter guard: a unit's counter that drops or leaps keeps its last good value.
 
 A sample that cannot follow the last good one starts a candidate: a level that may be the counter's
-new one, or a glitch. A counter at 1,000,000 Wh that reads 100 is still shown as 1,000,000. If the
-next sample is 1,000,020, the 100 is forgotten. If the samples go on from 100 for 15 minutes, the
-counter was reset, and the guard reports a break.
+new one, or a glitch. While there is a candidate, the last good value is published.
+
+A counter at 1,000,000 Wh reads 100, and is still shown as 1,000,000. If the next sample is
+1,000,020, the 100 is forgotten. If the samples go on from 100 for 15 minutes, the counter was
+reset. The guard then shows the new level and returns a `Break`, with which `device` sends the event
+`counter_reset` and lets the continued counter go on from 1,000,000.
+
+A candidate is believed sooner where there is a plain reason for it; `_judge` has those cases.
 """
 
-import math
 import time
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from sunwire.energy.memory import SavedCounter
+from sunwire.energy.rise import (
+    UNSEEN_HOURS_OF_A_REBOOT,
+    UNSEEN_HOURS_OF_A_RESTART,
+    WATT_HOURS,
+    can_follow,
+    can_follow_unseen,
+)
 from sunwire.schema.fields import Field, Kind, Values
 
-UNKNOWN_RATING = 50_000  # W; a larger device shows its size by the power that it reports
-
-_RESET_AFTER = 15 * 60
-_PERIOD_RESET_SAMPLES = 3
-_HEADROOM = 2  # panels and batteries can exceed an inverter's AC rating
-_LAG = 300  # s; a Datamanager brings its counters up to date every few minutes
-_COARSE_STEPS = (100, 1_000, 10_000, 100_000)  # Wh; Fronius IFP counts with 16 bits of mantissa
-_COARSEST_SHARE = 1 / 5000
-_WATT_HOURS = {"Wh": 1, "kWh": 1_000, "MWh": 1_000_000}
+# A candidate that has held for this long is the counter's new level, whatever the reason.
+_RESET_AFTER = 15 * 60  # s
+# A day or year counter is meant to start again, so a few samples far below its last are enough.
+_PERIOD_RESTART_SAMPLES = 3
+# A 32-bit register wraps at one of these values, depending on its scale factor.
 _WRAPS = [2**32 * 10.0**exponent for exponent in range(-3, 2)]
 
-# A Pi without power has no clock. So a rise since the last run is also believed if a second sample
-# bears it out, and it takes at most so many hours at full load: a sunny day's, or a month's.
-_UNSEEN_HOURS = 8
-UNSEEN_HOURS_OF_A_REBOOT = 240
-_USUAL_RATING = 10_000  # W; for so many hours, UNKNOWN_RATING would let almost anything pass
-_WORKING_HOURS_PER_FULL_LOAD_HOUR = 3
+
+class Cause(Enum):
+    """Why a counter is at a level that does not follow from its last."""
+
+    RESET = auto()  # It was reset, has wrapped, or has leapt for good.
+    NEW_PERIOD = auto()  # A day or a year has begun.
+    FALSE_ZERO = auto()  # It had only ever read 0, and now tells its true value.
+    UNSEEN_RISE = auto()  # It has risen while sunwire was stopped.
 
 
 class Break(NamedTuple):
     """A counter was accepted at a level that does not follow from its last."""
 
     key: str
+    cause: Cause
     old: float
-    start: float  # the reading from which it counts on
-    is_reset: bool = True  # else its period restarted, or it had only ever been 0
+    start: float  # What it has made is counted from this reading on.
+
+    @property
+    def is_reset(self) -> bool:
+        """Whether the owner should hear of it, which the other causes are too ordinary for."""
+        return self.cause is Cause.RESET
 
 
 @dataclass(slots=True)
@@ -54,43 +70,60 @@ class _Candidate:
     samples: int = 1
 
 
+@dataclass(slots=True)
+class _Watch:
+    """What this run has seen of one counter."""
+
+    read_at: float | None = None  # The time of its last good sample, on the loop's clock.
+    is_after_gap: bool = True  # It has had no good sample since the start, or since an outage.
+    candidate: _Candidate | None = None
+    # A day counter's last good value may be yesterday's. Then it is not shown meanwhile.
+    may_be_outdated: bool = False
+
+    def drop_candidate(self) -> None:
+        self.candidate = None
+        self.may_be_outdated = False
+
+
 class _Sample(NamedTuple):
     key: str
     field: Field
     value: float
     at: float
-    power: float | None  # the most that the device is known to handle
+    power: float | None  # The most that the device is known to handle.
 
 
 class CounterGuard:
     def __init__(
         self, readings: dict[str, SavedCounter], now: float, has_rebooted: bool = False
     ) -> None:
-        """`readings` has each counter's last good sample, and is kept up to date."""
-        self.must_save = False  # the state file claims to be exact, and is about to stop being so
+        """`readings` has each counter's last good sample. It is saved, and is kept up to date."""
+        # The state file would mislead a restart unless it is written before the next state.
+        self.must_save = False
         self._readings = readings
+        self._watches: defaultdict[str, _Watch] = defaultdict(_Watch)
         self._started_at = now
-        self._unseen_hours = UNSEEN_HOURS_OF_A_REBOOT if has_rebooted else _UNSEEN_HOURS
-        self._read_at: dict[str, float] = {}  # of each good sample of this run
-        self._silent: set[str] = set()  # counters without a good sample since an outage
-        self._candidates: dict[str, _Candidate] = {}
-        self._in_question: set[str] = set()  # day counters whose last good value may be yesterday's
+        self._unseen_hours = UNSEEN_HOURS_OF_A_REBOOT if has_rebooted else UNSEEN_HOURS_OF_A_RESTART
 
     def value(self, key: str) -> float | None:
-        """None for a saved reading that may be behind, since showing it could be a step back."""
+        """The value to publish."""
         reading = self._readings.get(key)
-        if reading is None or key in self._in_question:
+        if reading is None:
             return None
-        return reading.value if reading.exact or key in self._read_at else None
+        watch = self._watches[key]
+        # To show a saved reading that may be behind what was published could be a step back.
+        may_be_behind = not reading.exact and watch.read_at is None
+        return None if may_be_behind or watch.may_be_outdated else reading.value
 
-    def held(self) -> tuple[str, ...]:
+    def withheld(self) -> tuple[str, ...]:
         """The counters whose latest samples are not believed yet."""
-        return tuple(self._candidates)
+        return tuple([key for key, watch in self._watches.items() if watch.candidate])
 
     def age(self, key: str, now: float) -> float:
-        """Seconds since the last good sample."""
-        if key in self._read_at:
-            return now - self._read_at[key]
+        """The seconds since the last good sample."""
+        read_at = self._watches[key].read_at
+        if read_at is not None:
+            return now - read_at
         if key not in self._readings:
             return 0
         # The wall clock may be set only later, so at least this run's time has passed.
@@ -102,64 +135,61 @@ class CounterGuard:
         values: Values,
         power: float | None,
         now: float,
-        restarted: Collection[str] = (),
+        rested: Collection[str] = (),
     ) -> list[Break]:
         """Takes a poll's samples.
 
-        `power` is the most that the device is known to handle. `restarted` has the day counters
-        that have rested for a night since their last good sample.
+        `power` is the most that the device is known to handle. `rested` has the day counters that
+        have had a night since their last good sample.
         """
         breaks = []
         for key, field in counters.items():
             value = values.get(key)
             if value is None:
                 continue
-            if value < 0 or (value == 0 and self._is_false_zero(key, counters, values)):
-                self._drop_candidate(key)
+            if self._is_meaningless(key, counters, values):
+                self._watches[key].drop_candidate()
                 continue
             sample = _Sample(key, field, value, now, power)
             if self._follows(sample):
-                found = self._take_following(sample, has_rested=key in restarted)
+                found = self._take_following(sample, has_rested=key in rested)
             else:
-                if key in restarted or self._may_have_restarted(sample, counters):
-                    self._in_question.add(key)
-                found = self._take_odd(sample)
-            if found:
+                found = self._take_odd(sample, counters, has_rested=key in rested)
+            # A counter that simply goes on from its old value needs nothing bridged.
+            if found and found.start != found.old:
                 breaks.append(found)
-        return [each for each in breaks if each.start != each.old]
+        return breaks
 
     def interrupt(self) -> None:
         """The device has fallen silent. A level has not held while nobody looked."""
-        self._candidates.clear()
-        self._silent = {*self._read_at}
+        for watch in self._watches.values():
+            watch.candidate = None
+            watch.is_after_gap = True
 
     def mark_exact(self) -> None:
-        """No sample is expected for a while, so what is saved next will be exact."""
-        for key in self._read_at.keys() & self._readings.keys():
-            self._readings[key].exact = True
+        """No sample is expected for a while, so nothing newer than these will be published."""
+        for key, reading in self._readings.items():
+            if self._watches[key].read_at is not None:
+                reading.exact = True
 
     def forget(self, key: str) -> None:
         self._readings.pop(key, None)
-        self._read_at.pop(key, None)
-        self._drop_candidate(key)
+        self._watches.pop(key, None)
 
-    def _take_following(self, sample: _Sample, *, has_rested: bool) -> Break | None:
-        last = self._readings.get(sample.key)
-        found = None
-        if last and has_rested and sample.value != last.value:
-            found = Break(sample.key, last.value, 0, is_reset=False)
-        self._accept(sample)
-        return found
+    # A sample is meaningless, or follows from the last good one, or is odd.
 
-    def _take_odd(self, sample: _Sample) -> Break | None:
-        candidate = self._add_to_candidate(sample)
-        if candidate.samples == 1:
-            return None
-        found = self._judge(self._readings[sample.key].value, sample, candidate)
-        if found:
-            self._accept(sample)
-            self.must_save = True
-        return found
+    def _is_meaningless(self, key: str, counters: Mapping[str, Field], values: Values) -> bool:
+        """Some devices give 0 for hours, and then the true value. So such a 0 is no candidate."""
+        value: float = values[key]
+        if value != 0:
+            return value < 0
+        lifetime = [name for name, each in counters.items() if each.kind is Kind.LIFETIME]
+        # Such a device mostly gives 0 for all its lifetime counters at once.
+        if key in lifetime and not any(values.get(name) for name in lifetime):
+            return True
+        # While one lifetime counter has fallen to 0, any other 0 means just as little.
+        counting = (name for name in lifetime if name in self._readings)
+        return any(self._readings[name].value and values.get(name) == 0 for name in counting)
 
     def _follows(self, sample: _Sample) -> bool:
         if sample.key not in self._readings:
@@ -170,130 +200,110 @@ class CounterGuard:
         seconds = 0 if is_from_zero else self.age(sample.key, sample.at)
         return can_follow(last, sample.value, sample.field, sample.power, seconds)
 
-    def _is_false_zero(self, key: str, counters: Mapping[str, Field], values: Values) -> bool:
-        """Devices give 0 for hours, and then the true value. Mostly they do so for all at once."""
-        lifetime = [name for name, each in counters.items() if each.kind is Kind.LIFETIME]
-        if key in lifetime and not any(values.get(name) for name in lifetime):
-            return True
-        # While a lifetime counter has fallen to 0, a day or year counter's 0 means just as little.
-        counting = (name for name in lifetime if name in self._readings)
-        return any(self._readings[name].value and values.get(name) == 0 for name in counting)
+    def _take_following(self, sample: _Sample, *, has_rested: bool) -> Break | None:
+        """After a night, a day counter has started again, even if it is above yesterday's now."""
+        last = self._readings.get(sample.key)
+        found = None
+        if last and has_rested and sample.value != last.value:
+            found = Break(sample.key, Cause.NEW_PERIOD, last.value, start=0)
+        self._accept(sample)
+        return found
 
-    def _may_have_restarted(self, sample: _Sample, counters: Mapping[str, Field]) -> bool:
-        """Whether a day or year counter is lower after a gap, which may have held its restart.
-
-        Not so where the days are added up for want of a lifetime counter: a unit that has merely
-        lost its last few Wh in a power cut would have its whole day counted twice.
-        """
-        key = sample.key
-        is_after_gap = key in self._silent or key not in self._read_at
-        is_lower = sample.field.kind is Kind.PERIOD and sample.value < self._readings[key].value
-        has_lifetime_energy = any(
-            each.kind is Kind.LIFETIME and each.unit in _WATT_HOURS for each in counters.values()
-        )
-        return is_after_gap and is_lower and has_lifetime_energy
+    def _take_odd(
+        self, sample: _Sample, counters: Mapping[str, Field], *, has_rested: bool
+    ) -> Break | None:
+        if has_rested or self._may_have_restarted(sample, counters):
+            self._watches[sample.key].may_be_outdated = True
+        candidate = self._add_to_candidate(sample)
+        if candidate.samples == 1:
+            return None  # One sample alone proves nothing.
+        found = self._judge(sample, candidate)
+        if found:
+            self._accept(sample)
+            self.must_save = True
+        return found
 
     def _accept(self, sample: _Sample) -> None:
-        key = sample.key
-        self._read_at[key] = sample.at
-        self._silent.discard(key)
-        self._drop_candidate(key)
-        reading = self._readings.get(key)
+        watch = self._watches[sample.key]
+        watch.read_at = sample.at
+        watch.is_after_gap = False
+        watch.drop_candidate()
+        reading = self._readings.get(sample.key)
         if reading is None:
-            self._readings[key] = SavedCounter(sample.value, time.time(), exact=True)
+            self._readings[sample.key] = SavedCounter(sample.value, time.time(), exact=True)
             self.must_save = True
             return
         if reading.exact and sample.value != reading.value:
+            # The file has to stop claiming that nothing newer was published. Once it has, further
+            # samples need no save.
             reading.exact = False
             self.must_save = True
         reading.value = sample.value
         reading.time = time.time()
 
-    def _drop_candidate(self, key: str) -> None:
-        self._candidates.pop(key, None)
-        self._in_question.discard(key)
-
-    def _judge(self, old: float, sample: _Sample, candidate: _Candidate) -> Break | None:
-        """Whether a candidate of at least two samples is the counter's new level."""
-        key, kind = sample.key, sample.field.kind
-        if kind is Kind.LIFETIME and old == 0:  # the 0 was false
-            return Break(key, old, candidate.first, is_reset=False)
-        if self._is_rise_since_last_run(old, sample):
-            return Break(key, old, old)
-        has_held = sample.at - candidate.first_at >= _RESET_AFTER
-        if kind is Kind.PERIOD and sample.value < old:
-            is_restart = has_held or self._is_plain_restart(old, sample, candidate)
-            return Break(key, old, 0, is_reset=False) if is_restart else None
-        if has_held:
-            return Break(key, old, self._start_of_reset(old, sample, candidate))
-        return None
-
-    def _is_plain_restart(self, old: float, sample: _Sample, candidate: _Candidate) -> bool:
-        if candidate.samples < _PERIOD_RESET_SAMPLES:
-            return False
-        return sample.value < old / 2 or sample.key in self._in_question
+    # What becomes of a candidate.
 
     def _add_to_candidate(self, sample: _Sample) -> _Candidate:
-        candidate = self._candidates.get(sample.key)
-        if candidate and can_follow(
-            candidate.latest,
-            sample.value,
-            sample.field,
-            sample.power,
-            sample.at - candidate.latest_at,
-        ):
-            candidate.latest = sample.value
-            candidate.latest_at = sample.at
-            candidate.samples += 1
-        else:
-            candidate = _Candidate(sample.value, sample.at, sample.value, sample.at)
-            self._candidates[sample.key] = candidate
-        return candidate
+        """A sample that does not follow from the candidate either starts a new one."""
+        watch = self._watches[sample.key]
+        candidate = watch.candidate
+        if candidate:
+            seconds = sample.at - candidate.latest_at
+            if can_follow(candidate.latest, sample.value, sample.field, sample.power, seconds):
+                candidate.latest = sample.value
+                candidate.latest_at = sample.at
+                candidate.samples += 1
+                return candidate
+        watch.candidate = _Candidate(sample.value, sample.at, sample.value, sample.at)
+        return watch.candidate
+
+    def _judge(self, sample: _Sample, candidate: _Candidate) -> Break | None:
+        """Returns a break if a candidate of at least two samples is the counter's new level."""
+        key, kind = sample.key, sample.field.kind
+        old = self._readings[key].value
+        if kind is Kind.LIFETIME and old == 0:
+            return Break(key, Cause.FALSE_ZERO, old, start=candidate.first)
+        if self._is_rise_since_last_run(old, sample):
+            return Break(key, Cause.UNSEEN_RISE, old, start=old)
+        has_held = sample.at - candidate.first_at >= _RESET_AFTER
+        if kind is Kind.PERIOD and sample.value < old:
+            is_new_period = has_held or self._is_plain_restart(old, sample, candidate)
+            return Break(key, Cause.NEW_PERIOD, old, start=0) if is_new_period else None
+        if has_held:
+            return Break(key, Cause.RESET, old, self._start_of_reset(old, sample, candidate))
+        return None
 
     def _is_rise_since_last_run(self, old: float, sample: _Sample) -> bool:
-        if sample.key in self._read_at:
+        if self._watches[sample.key].read_at is not None:
             return False
         return can_follow_unseen(old, sample.value, sample.field, sample.power, self._unseen_hours)
 
+    def _may_have_restarted(self, sample: _Sample, counters: Mapping[str, Field]) -> bool:
+        """Whether a day or year counter is lower after a gap, which may have held its restart.
+
+        This does not count where the days are added up for want of a lifetime counter. A unit that
+        has merely lost its last few Wh in a power cut would have its whole day counted twice.
+        """
+        key = sample.key
+        is_lower = sample.field.kind is Kind.PERIOD and sample.value < self._readings[key].value
+        has_lifetime_energy = any(
+            each.kind is Kind.LIFETIME and each.unit in WATT_HOURS for each in counters.values()
+        )
+        return self._watches[key].is_after_gap and is_lower and has_lifetime_energy
+
+    def _is_plain_restart(self, old: float, sample: _Sample, candidate: _Candidate) -> bool:
+        if candidate.samples < _PERIOD_RESTART_SAMPLES:
+            return False
+        return sample.value < old / 2 or self._watches[sample.key].may_be_outdated
+
     def _start_of_reset(self, old: float, sample: _Sample, candidate: _Candidate) -> float:
-        """Below 0 if a 32-bit register has wrapped, so that the energy across the wrap counts."""
+        """It is below 0 if the register has wrapped, so that the energy across the wrap counts."""
         if sample.value < old:
             gap = self.age(sample.key, sample.at) - (sample.at - candidate.first_at)
-            for start in (old - wrap for wrap in _WRAPS if old <= wrap):
-                if can_follow(start, candidate.first, sample.field, sample.power, gap):
+            for wrap in _WRAPS:
+                start = old - wrap
+                if start <= 0 and can_follow(
+                    start, candidate.first, sample.field, sample.power, gap
+                ):
                     return start
         return candidate.first
-
-
-def can_follow(
-    last: float, sample: float, field: Field, power: float | None, seconds: float
-) -> bool:
-    """Whether a device of this power can have taken a counter from `last` to `sample` in time."""
-    rise = sample - last
-    if rise <= 0:
-        return rise == 0
-    hours = (seconds + _LAG) / 3600
-    if field.unit == "h":
-        return rise <= _HEADROOM * hours + 1 + sample * _COARSEST_SHARE
-    if field.unit not in _WATT_HOURS:
-        return True
-    rise *= _WATT_HOURS[field.unit]
-    if rise <= _HEADROOM * (power or UNKNOWN_RATING) * hours:
-        return True
-    return rise in _COARSE_STEPS and math.fmod(sample * _WATT_HOURS[field.unit], rise) == 0
-
-
-def can_follow_unseen(
-    last: float, sample: float, field: Field, power: float | None, full_load_hours: float
-) -> bool:
-    """Like `can_follow`, across a gap whose length no clock tells."""
-    hours = full_load_hours * (_WORKING_HOURS_PER_FULL_LOAD_HOUR if field.unit == "h" else 1)
-    return can_follow(last, sample, field, power or _USUAL_RATING, 3600 * hours / _HEADROOM)
-
-
-def known_power(rating: float | None, watts: list[float | None]) -> float | None:
-    """The most that a device is known to handle: its rating, or what it reports if that is more."""
-    reported = max((abs(each) for each in watts if each), default=0)
-    if rating:
-        return max(rating, reported)
-    return reported if reported > UNKNOWN_RATING else None

@@ -14,18 +14,18 @@ class SavedCounter(Struct, gc=False):
     """The last good reading of a unit's own counter."""
 
     value: int | float
-    time: float  # when the device last confirmed it, in Unix time
-    exact: bool  # nothing newer has been published
+    time: float  # When the device last confirmed it, in Unix time.
+    exact: bool  # Nothing newer has been published, so a restart may show it.
 
 
 class DeviceCounters(Counters, omit_defaults=True):
-    """In a device's record."""
+    """A section of a device's record."""
 
     readings: dict[str, SavedCounter] = field(default_factory=dict, name="counters")
-    counted_unit: Nameplate | None = None  # whose readings and marks these are
-    boot: str = ""  # during which the readings' times were taken
-    inverted: bool = False  # import and export are exchanged in the readings
-    former_id: str | None = None  # under which the site may still know these counters
+    counted_unit: Nameplate | None = None  # The readings and marks are of this unit.
+    boot: str = ""  # The boot during which the readings' times were taken.
+    inverted: bool = False  # Import and export are exchanged in the readings.
+    former_id: str | None = None  # The site may still know these counters under this id.
 
     def last_read_at(self) -> float:
         return max((reading.time for reading in self.readings.values()), default=0)
@@ -38,28 +38,31 @@ class DeviceCounters(Counters, omit_defaults=True):
 
 
 class PartingReadings(Struct, omit_defaults=True):
-    """In a unit's record, from when another unit takes its place until it answers again.
+    """A section of a unit's record, from when another takes its place until it answers again.
 
     With these, two units that exchange addresses lose none of the energy that they make meanwhile.
     """
 
-    parting_readings: dict[str, SavedCounter] = {}  # as the unit gives them, not inverted
+    parting_readings: dict[str, SavedCounter] = {}  # They are never inverted.
 
 
 class Mark(NamedTuple):
     """How far the site has added up one counter of a member."""
 
     made: float
-    time: float  # in Unix time
+    time: float  # It is in Unix time.
 
 
 class SiteCounters(Counters, omit_defaults=True):
-    """In the site's record."""
+    """A section of the site's record."""
 
-    marks: dict[str, Mark] = field(default_factory=dict)  # by the member's id and key
-    newcomers: set[str] = field(default_factory=set)  # ids that count from their next reading on
+    # The key of a mark is the member's id and its counter's key, with a space between them.
+    marks: dict[str, Mark] = field(default_factory=dict)
+    # These members count from their next reading on.
+    newcomers: set[str] = field(default_factory=set)
     day: date | None = None
-    day_starts: dict[str, float] = field(default_factory=dict)  # each counter's `made` at midnight
+    # This has each counter's `made` at the midnight that began `day`.
+    day_starts: dict[str, float] = field(default_factory=dict)
 
     def forget_members(self, ids: Collection[str]) -> None:
         """What these make until they are next seen as members is not the site's."""

@@ -13,8 +13,8 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 from sunwire.energy.counter import ContinuedCounter
-from sunwire.energy.guard import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
+from sunwire.energy.rise import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
 from sunwire.schema import fields
 from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.keys import CONTINUED, FROM_POWER, TURNED, continued
@@ -28,29 +28,28 @@ _UNKNOWN_COUNTER = Field("", kind=Kind.PERIOD)
 
 class PublishedCounter(NamedTuple):
     field: Field
-    value: float  # as continued
-    reading: float  # as the unit gave it
+    value: float  # That of the continued counter.
+    reading: float  # That of the unit's own counter.
 
 
 class PublishedState(NamedTuple):
-    time: float  # in Unix time; 0 if it does not tell
+    time: float  # It is in Unix time, and 0 if the state does not tell.
     counters: dict[str, PublishedCounter]
-    unit: Nameplate | None = None  # whose readings they are, if the broker tells
-    is_final: bool = False  # the device went offline after it, so none came later
+    unit: Nameplate | None = None  # Whose readings they are, if the broker tells.
+    is_final: bool = False  # The device went offline after it, so none came later.
 
     @classmethod
     def of(cls, state: Values, known: Mapping[str, Field]) -> "PublishedState":
         """Anyone may have put `state` on the broker, so whatever makes no sense is left out."""
-        swapped = state[CONTINUED] if isinstance(state.get(CONTINUED), dict) else {}
         counters = {}
         for key in state:
-            field = known.get(key) or fields.lookup(key)
-            if field is None and key in swapped and key.isidentifier():
-                field = _UNKNOWN_COUNTER
-            if field and field.is_counter:
-                value, reading = continued(state, key), as_number(state[key])
-                if value is not None and reading is not None and reading >= 0:
-                    counters[key] = PublishedCounter(field, value, reading)
+            field = _counter_field(key, state, known)
+            if field is None:
+                continue
+            value = continued(state, key)
+            reading = as_number(state[key])
+            if value is not None and reading is not None and reading >= 0:
+                counters[key] = PublishedCounter(field, value, reading)
         return cls(_unix_time(state.get("time")), counters)
 
     def turned_round(self) -> "PublishedState":
@@ -84,15 +83,16 @@ def merge(
     rating: float | None,
     by_serial_number: Mapping[str | None, PublishedState],
 ) -> Progress:
-    """A second call changes nothing.
+    """Raises the counters to a published state where that is news. A second call changes nothing.
 
     `by_serial_number` has the states of all devices, since a unit may have changed places with
     another since they were published.
     """
-    computed = memory.continued.keys() - memory.readings.keys()
+    computed = memory.continued.keys() - memory.readings.keys()  # The unit has none of these.
     _outdate_saved_values(memory, published, computed)
     adopted = _adopt_latest_readings(memory, published, computed)
 
+    # What the present unit has made is known only from a state that has its own readings.
     of_unit: PublishedState | None = published
     if memory.counted_unit and not _is_of_counted_unit(memory, published):
         of_unit = by_serial_number.get(memory.counted_unit.serial_number)
@@ -132,7 +132,9 @@ def _outdate_saved_values(
     is_later = published.time > memory.unchecked.saved_at
     for key, value in published.lifetime_values().items():
         known = memory.last_published(key) or 0
-        if key not in computed and ((is_news and value == known) or (is_later and value < known)):
+        has_stood_still = is_news and value == known
+        is_of_new_start = is_later and value < known
+        if key not in computed and (has_stood_still or is_of_new_start):
             memory.outdate(key)
 
 
@@ -145,7 +147,7 @@ def _adopt_latest_readings(
     if not _is_of_counted_unit(memory, published):
         if any(_is_read_later(memory, published, key) for key in memory.readings):
             return []
-        memory.forget_readings()  # there was a swap that the file knows nothing of
+        memory.forget_readings()  # There was a swap that the file knows nothing of.
         memory.counted_unit = None
     memory.counted_unit = memory.counted_unit or published.unit
     keys = published.counters.keys() - computed
@@ -166,7 +168,7 @@ def _move_mark_up(memory: DeviceCounters, of_unit: PublishedState, key: str) -> 
 def _is_of_counted_unit(memory: DeviceCounters, published: PublishedState) -> bool:
     known, unit = memory.counted_unit, published.unit
     if known and not known.serial_number and memory.unchecked and memory.unchecked.has_swapped:
-        return False  # only its address tells it from the last one, and the broker has none
+        return False  # Only its address tells it from the last one, and the broker has none.
     return known is None or unit is None or not known.difference(unit)
 
 
@@ -186,7 +188,7 @@ def _is_read_later(memory: DeviceCounters, published: PublishedState, key: str) 
     if unchecked and key in unchecked.read:
         return unchecked.began_after(published.time) or reading.time >= published.time
     if unchecked and memory.is_behind(published.lifetime_values()):
-        return False  # then the file is behind, whatever its readings and times are
+        return False  # The file is behind, whatever its readings and times are.
     return reading.time >= published.time
 
 
@@ -217,8 +219,8 @@ def _made_since(
 
 
 def _rise(then: PublishedCounter, reading: float, at: float, rating: float | None) -> float:
-    """0 if the unit's counter was reset or has leapt meanwhile."""
-    if then.reading == 0:  # which may have been false
+    """Returns 0 if the unit's counter was reset or has leapt meanwhile."""
+    if then.reading == 0:  # That 0 may have been false, so no gap explains a leap from it.
         is_true = can_follow(0, reading, then.field, rating, 0)
     else:
         gap = max(time.time() - at, 0) if at else 0
@@ -229,13 +231,18 @@ def _rise(then: PublishedCounter, reading: float, at: float, rating: float | Non
 
 
 def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> float:
-    """For a total that is added up from days. Two sums are sure not to be too high."""
-    now, then = memory.readings.get("energy_today"), published.counters.get("energy_today")
+    """For a total that is added up from days.
+
+    What the day counter has made, and what the total has, are both sure not to be too high. So the
+    higher of the two is taken.
+    """
+    now = memory.readings.get("energy_today")
+    then = published.counters.get("energy_today")
     if now is None or then is None:
         return 0
     is_later_day = date.fromtimestamp(now.time) > date.fromtimestamp(published.time)
     if now.value != then.reading and (is_later_day or now.value < then.reading / 2):
-        of_today = now.value
+        of_today = now.value  # The day counter has started again since.
     else:
         of_today = now.value - then.reading
     # Without a file, the total has started from a day counter that may hold the published one.
@@ -244,10 +251,19 @@ def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> fl
     return max(of_today, memory.continued["energy_total"].value - start, 0)
 
 
+def _counter_field(key: str, state: Values, known: Mapping[str, Field]) -> Field | None:
+    field = known.get(key) or fields.lookup(key)
+    if field:
+        return field if field.is_counter else None
+    # Only counters are listed as continued, so that gives away one that is not known yet.
+    is_continued = isinstance(state.get(CONTINUED), dict) and key in state[CONTINUED]
+    return _UNKNOWN_COUNTER if is_continued and key.isidentifier() else None
+
+
 def _unix_time(text: object) -> float:
     try:
         moment = datetime.fromisoformat(str(text)).timestamp()
-        datetime.fromtimestamp(moment)  # some years can be written, but not converted back
+        datetime.fromtimestamp(moment)  # Some years can be written, but not converted back.
     except (ValueError, OverflowError, OSError):
         return 0
     return max(moment, 0)

@@ -21,12 +21,12 @@ class Member(NamedTuple):
     id: str
     counters: DeviceCounters
     is_online: bool
-    # The member's own key for each of the site's counters; None until it has told what it is.
+    # The member's own key for each of the site's counters. It is None until it has told what it is.
     keys: Mapping[str, str] | None
-    held: Collection[str] = ()  # own keys whose latest samples the guard does not believe yet
+    withheld: Collection[str] = ()  # The guard does not believe the latest samples of these yet.
 
     def is_up_to_date(self, own_key: str) -> bool:
-        return self.is_online and own_key not in self.held
+        return self.is_online and own_key not in self.withheld
 
 
 class SiteEnergy:
@@ -36,7 +36,7 @@ class SiteEnergy:
             memory.continued.setdefault(key, ContinuedCounter())
         for key in SITE_DAILY:
             memory.day_starts.setdefault(key, self.counter(key).made)
-        self._clocks_date: date | None = None  # as last seen in this run
+        self._clocks_date: date | None = None  # The date that the clock last gave in this run.
 
     def counter(self, key: str) -> ContinuedCounter:
         return self._memory.continued[key]
@@ -51,7 +51,7 @@ class SiteEnergy:
             for key, own_key in (member.keys or {}).items():
                 if mark := self._add_rise(key, member, own_key, now):
                     marks[_name(member.id, own_key)] = mark
-            if member.is_online and not member.held:
+            if member.is_online and not member.withheld:
                 self._memory.newcomers.discard(member.id)
         # A member that has never answered may turn out to be one that had another id.
         if any(member.keys is None for member in members):
@@ -83,7 +83,7 @@ class SiteEnergy:
         """
         self.advance(members)
         values = {
-            key: it for key, it in published.lifetime_values().items() if key in SITE_COUNTERS
+            key: each for key, each in published.lifetime_values().items() if key in SITE_COUNTERS
         }
         is_behind = self._memory.is_behind(values)
         raised = []
@@ -93,7 +93,7 @@ class SiteEnergy:
             else:
                 made = sum(_made_since(each, key, of_members.get(each.id)) for each in members)
                 if is_behind and value == self._memory.last_published(key):
-                    self._memory.outdate(key)  # its marks are as old as those of the others
+                    self._memory.outdate(key)  # Its marks are as old as those of the others.
             if self._memory.raise_to(key, value, made):
                 raised.append(key)
                 self._restore_today(key, published, made)
@@ -101,7 +101,8 @@ class SiteEnergy:
             self._restart_marks(raised, members, of_members)
 
     def _follow_calendar(self, now: float) -> None:
-        memory, today = self._memory, date.fromtimestamp(now)
+        memory = self._memory
+        today = date.fromtimestamp(now)
         is_midnight = self._clocks_date is not None and (today - self._clocks_date).days == 1
         self._clocks_date = today
         # A Pi that starts without a clock may be days behind, so an earlier date begins no day.
@@ -111,7 +112,7 @@ class SiteEnergy:
             memory.day_starts = {key: self.counter(key).made for key in SITE_DAILY}
 
     def _add_rise(self, key: str, member: Member, own_key: str, now: float) -> Mark | None:
-        """Returns the new mark."""
+        """Adds what a member's counter has made since its mark, and returns the new mark."""
         counter = member.counters.continued.get(own_key)
         if counter is None:
             return None
@@ -123,6 +124,7 @@ class SiteEnergy:
         if rise:
             self.counter(key).add(rise)
             if key in SITE_DAILY:
+                # The part that was made before midnight is kept out of today's energy.
                 self._memory.day_starts[key] += rise * (1 - _share_of_today(mark.time, now))
         return Mark(counter.made, now if rise or member.is_up_to_date(own_key) else mark.time)
 
@@ -131,7 +133,7 @@ class SiteEnergy:
         member.counters.former_id = None
         if former_id is None or any(each.id == former_id for each in members):
             return
-        self._memory.newcomers.add(member.id)  # for the case that it has no marks any more
+        self._memory.newcomers.add(member.id)  # This matters only if it has no marks any more.
         marks = self._memory.marks
         for own_key in member.counters.continued:
             if mark := marks.pop(_name(former_id, own_key), None):
@@ -140,12 +142,13 @@ class SiteEnergy:
     def _restore_today(self, key: str, published: PublishedState, made_since: float) -> None:
         if key not in SITE_DAILY:
             return
-        memory, now = self._memory, time.time()
+        memory = self._memory
+        now = time.time()
         today = published.counters.get(f"{key}_today")
         if today and published.time >= _midnight(now):
             made_today = today.value + made_since
         elif memory.unchecked and memory.unchecked.since < _midnight(now):
-            return  # it has been counting since before midnight, and knows today's by itself
+            return  # It has been counting since before midnight, and knows today's by itself.
         else:
             made_today = made_since * _share_of_today(published.time, now)
         memory.day_starts[key] = self.counter(key).made - made_today

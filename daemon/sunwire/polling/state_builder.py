@@ -102,7 +102,7 @@ class StateBuilder:
         state = self._state_of(values, reading)
         for event in self._energy.take(values, state, now):
             self._report(event)
-        self._device.held_counters = self._energy.guard.held()
+        self._device.held_counters = self._energy.guard.withheld()
         self._is_idle = self._idles(state)
         if self._memory.asleep:
             self._memory.asleep = False

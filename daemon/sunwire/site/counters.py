@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sunwire.energy.counter import watt_hours
-from sunwire.energy.guard import UNKNOWN_RATING
 from sunwire.energy.memory import DeviceCounters, SiteCounters
 from sunwire.energy.published import Progress, PublishedState
+from sunwire.energy.rise import UNKNOWN_RATING
 from sunwire.energy.site import Member, SiteEnergy
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
