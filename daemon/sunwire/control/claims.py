@@ -1,17 +1,18 @@
-"""Which value should be in force. Pure.
+"""Which value should be in force. Nothing here has a clock or does I/O.
 
-Each source holds at most one claim on a control, and a new one replaces it. What the device held
-before the first claim counts as the owner's. A timed claim that has run out gives way to its
+A claim is one source's wish for one control. The sources are the owner, the export limit and each
+Modbus client. Each holds at most one claim on a control, and a new one replaces it. What the device
+held before the first claim counts as the owner's. A timed claim that has run out gives way to its
 `then`, or to nothing. Of the rest, the lowest power limit wins, and for other controls the newest.
 
-The owner has 70 %, and a Modbus client claims 30 % for a minute. 30 is in force. If the owner then
-asks for 50, nothing is written, and 50 follows when the minute is over.
+The owner has 70 %, and a Modbus client claims 30 % for a minute, so 30 is in force. If the owner
+then asks for 50, nothing is written, and 50 follows when the minute is over.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from sunwire.control.expiry import Expiry
 from sunwire.schema.commands import Stream
@@ -19,6 +20,8 @@ from sunwire.schema.commands import Stream
 OWNER = "owner"
 POWER_LIMIT = "power_limit"
 
+# A controller renews a claim of up to this lifetime so often that saving each renewal would wear
+# the SD card.
 _SHORT_LIFETIME = 300  # s
 
 
@@ -31,11 +34,13 @@ class Claim(Struct, frozen=True, omit_defaults=True):
     source: str
     control: str
     value: Any
-    expiry: Expiry | None = None  # None: until it is replaced
-    then: Setting | None = None  # of a control in the same group
-    stream: Stream | None = None
-    least_gap: float = 0  # s between two writes, to spare the device's memory
-    is_quiet: bool = False  # its end needs no event
+    expiry: Expiry | None = None  # Without one, it stands until it is replaced or withdrawn.
+    # What follows an owner's timed claim. It may be of another control in the same group.
+    then: Setting | None = None
+    stream: Stream | None = None  # It is one of a run of values, such as the export limit's.
+    least_gap: float = 0  # Seconds between two writes, to spare the device's memory.
+    # It was ended before its time, which is not reported as an expiry.
+    is_withdrawn: bool = field(default=False, name="is_quiet")
 
     @property
     def setting(self) -> Setting:
@@ -51,32 +56,35 @@ class Claim(Struct, frozen=True, omit_defaults=True):
 
     def successor(self) -> "Claim | None":
         """What is left of it once it has ended."""
-        return Claim(self.source, *self.then) if self.then else None
+        return Claim(self.source, self.then.control, self.then.value) if self.then else None
 
 
-def live(claims: Sequence[Claim], now: float) -> list[Claim]:
-    standing = (claim.successor() if claim.has_ended(now) else claim for claim in claims)
-    return [claim for claim in standing if claim]
+def standing(claims: Sequence[Claim], now: float) -> list[Claim]:
+    """The claims as they count now: each one that has ended is replaced by its successor."""
+    current = (claim.successor() if claim.has_ended(now) else claim for claim in claims)
+    return [claim for claim in current if claim]
 
 
 def winner(claims: Sequence[Claim]) -> Claim:
-    """The owner always has a claim. It wins a tie, so that no other's timer can lift its limit."""
-    if claims[0].control == POWER_LIMIT:
-        return min(claims, key=lambda claim: (claim.value, claim.source != OWNER))
-    return claims[-1]
+    """`claims` are from oldest to newest, and one of them is always the owner's."""
+    if claims[0].control != POWER_LIMIT:
+        return claims[-1]
+    # The owner wins a tie. Otherwise the limit would be written with another's revert timer, and
+    # the device would lift it if sunwire died.
+    return min(claims, key=lambda claim: (claim.value, claim.source != OWNER))
 
 
 def in_force(claims: Sequence[Claim], now: float) -> Claim:
-    return winner(live(claims, now))
+    return winner(standing(claims, now))
 
 
 def in_force_at_last(claims: Sequence[Claim]) -> Claim:
-    """Once all timed claims and all streams have ended."""
-    standing = (claim.successor() if claim.expiry else claim for claim in claims)
-    return winner([claim for claim in standing if claim and not claim.stream])
+    """The claim that wins once all timed claims and all streams have ended."""
+    left = (claim.successor() if claim.expiry else claim for claim in claims)
+    return winner([claim for claim in left if claim and not claim.stream])
 
 
-def is_final(claims: Sequence[Claim]) -> bool:
+def all_lasting(claims: Sequence[Claim]) -> bool:
     """Whether nothing will have to be undone."""
     return all(claim.is_lasting for claim in claims)
 
@@ -84,10 +92,11 @@ def is_final(claims: Sequence[Claim]) -> bool:
 def persisted_part(claim: Claim) -> object:
     """What a crash must not lose. The state file is written whenever this changes."""
     if claim.stream:
-        return claim.source, claim.is_quiet, claim.expiry is None
+        # Its values come too often to save. After a crash, the device shows the last one.
+        return claim.source, claim.is_withdrawn, claim.expiry is None
     if claim.expiry is None:
         return claim.source, claim.setting
-    # Renewals of short claims are not saved, so a crash may end such a claim early.
-    is_short = claim.expiry.lifetime <= _SHORT_LIFETIME
-    end = claim.expiry.lifetime if is_short else claim.expiry.due
-    return claim.source, claim.setting, end, claim.then
+    if claim.expiry.lifetime <= _SHORT_LIFETIME:
+        # Renewals of short claims are not saved, so a crash may end such a claim early.
+        return claim.source, claim.setting, claim.expiry.lifetime, claim.then
+    return claim.source, claim.setting, claim.expiry.due, claim.then

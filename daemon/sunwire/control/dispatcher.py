@@ -1,34 +1,51 @@
 """From a device's id to its commander. This outlives reloads, so commands can wait for one."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 from sunwire.control.claims import OWNER
-from sunwire.control.commander import Commander, Reply, Waiting
+from sunwire.control.command_queue import Reply, Waiting
+from sunwire.control.commander import Commander
 from sunwire.polling.device import Device, Observer
 from sunwire.schema.commands import Command, Result
 
 _STOPPING = Result("failed", error="sunwire is stopping")
 
 
-class _Held(NamedTuple):
+class _Phase(Enum):
+    RUNNING = auto()
+    RELOADING = auto()
+    STOPPED = auto()
+
+
+class _Arrived(NamedTuple):
+    """A command that came during a reload."""
+
     device_id: str
     command: Command
     reply: Reply
 
 
+class _LeftOver(NamedTuple):
+    """A command that was still in the queue of a commander that a reload has removed."""
+
+    device_id: str
+    waiting: Waiting
+
+
 class Dispatcher(Observer):
     def __init__(self) -> None:
         self.commanders: dict[str, Commander] = {}
-        self._held: list[_Held] | None = None  # None unless a reload is under way
-        self._unserved: list[tuple[str, Waiting]] = []  # by commanders that the reload removed
-        self._has_stopped = False
+        self._phase = _Phase.RUNNING
+        self._arrived: list[_Arrived] = []
+        self._left_over: list[_LeftOver] = []
 
     def submit(self, device_id: str, command: Command, reply: Reply) -> None:
         """Takes a command of the owner's, and calls `reply` exactly once."""
-        if self._has_stopped:
+        if self._phase is _Phase.STOPPED:
             reply(_STOPPING)
-        elif self._held is not None:
-            self._held.append(_Held(device_id, command, reply))
+        elif self._phase is _Phase.RELOADING:
+            self._arrived.append(_Arrived(device_id, command, reply))
         elif device_id in self.commanders:
             self.commanders[device_id].submit(command, reply)
         else:
@@ -41,31 +58,37 @@ class Dispatcher(Observer):
 
     def pause(self) -> None:
         """Commands wait from now on, since the new configuration is the one to judge them."""
-        if self._held is None:
-            self._held = []
+        if self._phase is _Phase.RUNNING:
+            self._phase = _Phase.RELOADING
 
     def remove(self, device_id: str) -> None:
         """Drops a commander that has stopped. The owner's commands wait for its successor."""
         for waiting in self.commanders.pop(device_id).take_waiting():
             if waiting.source == OWNER:
-                self._unserved.append((device_id, waiting))
+                self._left_over.append(_LeftOver(device_id, waiting))
             else:
-                waiting.reply(Result("superseded"))  # its source is rebuilt too, and asks anew
+                waiting.reply(Result("superseded"))  # Its source is rebuilt too, and asks anew.
 
     def resume(self) -> None:
-        held, self._held = self._held or [], None
-        unserved, self._unserved = self._unserved, []
-        for device_id, waiting in unserved:
-            if device_id in self.commanders and not self._has_stopped:
-                self.commanders[device_id].resubmit(waiting)
-            else:
-                self.submit(device_id, waiting.command, waiting.reply)
-        for each in held:
-            self.submit(*each)
+        if self._phase is _Phase.RELOADING:
+            self._phase = _Phase.RUNNING
+        self._pass_on_waiting()
 
     def stop(self) -> None:
-        self._has_stopped = True
+        """Answers all commands that wait, and all that are yet to come."""
+        self._phase = _Phase.STOPPED
         for commander in self.commanders.values():
             for waiting in commander.take_waiting():
                 waiting.reply(_STOPPING)
-        self.resume()
+        self._pass_on_waiting()
+
+    def _pass_on_waiting(self) -> None:
+        """The left-over commands go first, since they are the older ones."""
+        while self._left_over:
+            device_id, waiting = self._left_over.pop(0)
+            if self._phase is _Phase.RUNNING and device_id in self.commanders:
+                self.commanders[device_id].resubmit(waiting)
+            else:
+                self.submit(device_id, waiting.command, waiting.reply)  # This refuses it.
+        while self._arrived:
+            self.submit(*self._arrived.pop(0))

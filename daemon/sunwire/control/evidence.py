@@ -1,4 +1,4 @@
-"""What a device's controls prove about the claims on record. Pure.
+"""What a device's controls prove about the claims on record. Nothing here does I/O.
 
 A record can be out of date: sunwire was stopped, or its file is last week's. So before the first
 write, the device is the witness. The record says that 30 % is to return to 100 %. If the device
@@ -12,32 +12,67 @@ from typing import Any
 
 from msgspec import structs
 
-from sunwire.control.claims import Claim, Setting, in_force, winner
+from sunwire.control.claims import POWER_LIMIT, Claim, Setting, in_force, winner
+from sunwire.control.delivery import Delivery
 from sunwire.control.ledger import Group
 from sunwire.polling.device import Device
 
-_HALF_A_STEP = 0.501  # a device rounds to its resolution, and floats are not exact
+# A device rounds to its resolution. This is a little over half a step, since floats are not exact.
+_HALF_A_STEP = 0.501
 
 
 class Finding(Enum):
-    UNTOLD = auto()  # the device does not tell the control's value
-    OURS = auto()  # a claim explains it, or it is released
-    FOREIGN = auto()  # someone else has set it
+    UNTOLD = auto()  # The device does not tell the control's value.
+    OURS = auto()  # A claim explains the value, or the control is released.
+    FOREIGN = auto()  # Someone else has set it.
 
 
-def tells(device: Device, control: str) -> bool:
-    """In a group, one control's value also says that the others are not in force."""
-    return any(device.present(name) is not None for name in device.peers(control))
+def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: float) -> Finding:
+    """Compares a record with the device, and corrects the values that the device knows better."""
+    control = group.claims[-1].control
+    if not _tells(device, control):
+        return Finding.UNTOLD
+    is_ours = (
+        _shows_a_claim(group, device, now)
+        or _is_released(device, control)
+        or _may_be_a_streams_value(group, device, shows_timer)
+    )
+    if not is_ours:
+        return Finding.FOREIGN
+    if any(claim.stream for claim in group.claims):
+        step = device.controls[control].step
+        group.claims = _with_shown_limit(group, device.value_of(control), step)
+    return Finding.OURS
+
+
+def has_forgotten(
+    device: Device, claim: Claim, running: Sequence[Claim], delivery: Delivery
+) -> bool:
+    """Whether the device has lost `claim`, which was written. `running` are those not lasting."""
+    control = device.controls.get(claim.control)
+    if control and control.is_write_only and delivery.was_away:
+        # It may have rebooted, and nothing would show that. So it is written once it answers again.
+        return not device.error
+    if not _tells(device, claim.control) or delivery.read_back is None:
+        return False  # It was never seen to hold the value, so no loss can be seen either.
+    if shows(device, delivery.read_back) or shows(device, claim.setting):
+        return False
+    if claim.control == POWER_LIMIT:
+        # Someone else's lower limit keeps ours too, and is left alone.
+        return bool(device.value_of(POWER_LIMIT) > winner(running).value)
+    return True
 
 
 def shows(device: Device, setting: Setting) -> bool:
-    control, shown = device.controls.get(setting.control), device.present(setting.control)
+    control = device.controls.get(setting.control)
+    shown = device.value_of(setting.control)
     if control is None or shown is None:
         return False
     return is_same(shown, setting.value, control.step)
 
 
 def is_same(one: Any, other: Any, step: float) -> bool:
+    """Whether two values of a control are equal, but for the device's rounding."""
     if isinstance(one, dict) and isinstance(other, dict):
         return one.keys() == other.keys() and all(is_same(one[k], other[k], step) for k in one)
     if _is_number(one) and _is_number(other):
@@ -45,71 +80,68 @@ def is_same(one: Any, other: Any, step: float) -> bool:
     return bool(one == other)
 
 
-def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: float) -> Finding:
-    """Compares a record with the device, and corrects the values that the device knows better."""
-    control = group.claims[-1].control
-    if not tells(device, control):
-        return Finding.UNTOLD
-    if not (
-        _shows_a_claim(group, device, now)
-        or _is_released(device, control)
-        or _may_be_a_streams_value(group, device, shows_timer)
-    ):
-        return Finding.FOREIGN
-    if any(claim.stream for claim in group.claims):
-        step = device.controls[control].step
-        group.claims = _with_shown_limit(group, device.present(control), step)
-    return Finding.OURS
+def _tells(device: Device, control: str) -> bool:
+    """In a group, one control's value also says that the others are not in force."""
+    return any(device.value_of(name) is not None for name in device.group_members(control))
 
 
 def _shows_a_claim(group: Group, device: Device, now: float) -> bool:
     claims = [*group.claims, in_force(group.claims, now)]
-    settings = [*(claim.setting for claim in claims), *group.also_ours]
+    settings = [claim.setting for claim in claims] + group.also_ours
     return any(shows(device, setting) for setting in settings)
 
 
 def _is_released(device: Device, control: str) -> bool:
-    releases = (Setting(name, device.controls[name].release) for name in device.peers(control))
-    return any(shows(device, setting) for setting in releases)
+    return any(
+        shows(device, Setting(name, device.controls[name].release))
+        for name in device.group_members(control)
+    )
 
 
 def _may_be_a_streams_value(group: Group, device: Device, shows_timer: bool) -> bool:
-    """A stream's values are not saved one by one, so any limit can be one of them."""
-    streams = [claim for claim in group.claims if claim.stream]
+    """A stream's values are not saved one by one, so a limit that is not on record may be one."""
+    streams = [claim.stream for claim in group.claims if claim.stream]
     if not streams:
         return False
-    control = streams[0].control
+    control = group.claims[-1].control
     lowest_other = winner([claim for claim in group.claims if not claim.stream])
-    if device.present(control) > lowest_other.value:
-        return False
+    if device.value_of(control) > lowest_other.value:
+        return False  # Such a value of a stream would not have won.
     if control in device.reverts_to:
         return True
-    # Where a stream's values come with a timer, one without is not ours.
-    all_have_timer = shows_timer and all(
-        each.stream and each.stream.revert_time for each in streams
-    )
-    return group.is_behind and not all_have_timer
+    if shows_timer and all(stream.revert_time for stream in streams):
+        return False  # This unit would show a timer beside any value of ours.
+    return group.has_unsaved_stream
 
 
-def _with_shown_limit(group: Group, shown: Any, step: float) -> list[Claim]:
-    """The device's limit stands in for the streams' values that may be outdated.
+def _with_shown_limit(group: Group, shown: float, step: float) -> list[Claim]:
+    """The claims, with the device's limit in place of the streams' values that may be outdated.
 
-    None of them can have been lower. Unless another claim is as low, one of them has set it.
+    None of those can have been lower than the limit. And unless another claim is as low, one of
+    them has set it.
     """
-    unsure = [each for each in group.claims if each.stream and (group.is_behind or not each.expiry)]
-    sure = [each for each in group.claims if each not in unsure]
-    is_explained = any(each.value <= shown + step / 2 for each in sure)
-    cause = None if is_explained else _likeliest_cause(unsure)
-    return [
-        structs.replace(each, value=shown)
-        if each is cause or (each in unsure and each.value < shown)
-        else each
-        for each in group.claims
-    ]
+    outdated = [claim for claim in group.claims if _may_be_outdated(claim, group)]
+    is_explained = any(
+        claim.value <= shown + step / 2 for claim in group.claims if claim not in outdated
+    )
+    cause = None if is_explained else _likeliest_cause(outdated)
+    corrected = []
+    for claim in group.claims:
+        is_too_low = claim in outdated and claim.value < shown
+        if claim is cause or is_too_low:
+            corrected.append(structs.replace(claim, value=shown))
+        else:
+            corrected.append(claim)
+    return corrected
+
+
+def _may_be_outdated(claim: Claim, group: Group) -> bool:
+    """The regulator's claim, which has no lifetime, always starts from what the device shows."""
+    return claim.stream is not None and (group.has_unsaved_stream or claim.expiry is None)
 
 
 def _likeliest_cause(claims: Sequence[Claim]) -> Claim | None:
-    """The regulator's claim, which has no lifetime, corrects a wrong guess soonest."""
+    """The regulator's claim comes first, since it corrects a wrong guess soonest."""
     return min(claims, key=lambda claim: (claim.expiry is not None, claim.value), default=None)
 
 

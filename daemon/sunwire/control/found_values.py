@@ -6,6 +6,7 @@ The same goes for any value whose revert timer fails to end it, since polls rest
 Datamanager.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import structlog
@@ -17,40 +18,57 @@ from sunwire.polling.device import Device
 from sunwire.schema.device import Event
 from sunwire.schema.fields import Values
 
-_AT_LIMIT = 3  # % of the rating, by which an output may be below the limit that holds it
-_PATIENCE_WITH_TIMER = 15 * 60
+# An output may be this far below the limit that holds it.
+_AT_LIMIT = 3  # % of the rating
+# A value with a revert timer gets this long to end by itself.
+_PATIENCE_WITH_TIMER = 15 * 60  # s
 
 log = structlog.get_logger()
+
+
+@dataclass
+class _Found:
+    values: Values  # Each is dropped once it is explained, changed or reported.
+    at: float
 
 
 class FoundValues:
     """Watches the values that a unit has when sunwire takes charge of it."""
 
-    def __init__(self, device: Device, ledger: Ledger, now: float) -> None:
+    def __init__(self, device: Device, ledger: Ledger) -> None:
         self._device = device
         self._ledger = ledger
-        self._found_at = now
-        names = [name for name in (POWER_LIMIT, *device.reverts_to) if name in device.controls]
-        self._watched: Values = {name: self._unclaimed_value(name) for name in names}
+        self._found: _Found | None = None  # It is None until the unit has answered.
 
-    def advance(self, now: float) -> bool:
-        """Returns whether there is still something to watch."""
-        for name, value in [*self._watched.items()] if self._device.online else ():
+    @property
+    def is_done(self) -> bool:
+        return self._found is not None and not self._found.values
+
+    def advance(self, now: float) -> None:
+        if not self._device.online:
+            return
+        if self._found is None:
+            self._found = _Found(self._values_to_watch(), now)
+        found = self._found
+        for name, value in list(found.values.items()):
             if not self._is_unexplained(name, value):
-                del self._watched[name]
-            elif self._is_due(name, value, now):
+                del found.values[name]
+            elif self._is_worth_reporting(name, value, now - found.at):
                 self._report(name, value)
-                del self._watched[name]
-        return bool(self._watched)
+                del found.values[name]
 
-    def _unclaimed_value(self, name: str) -> Any:
+    def _values_to_watch(self) -> Values:
+        names = (POWER_LIMIT, *self._device.reverts_to)
+        return {name: self._owners_value(name) for name in names if name in self._device.controls}
+
+    def _owners_value(self, name: str) -> Any:
         """What the device shows, or else what the claims will give back to it."""
-        group = self._ledger.groups.get(self._device.controls[name].group or name)
+        group = self._ledger.groups.get(self._device.group_of(name))
         for claim in group.claims if group else ():
             if claim.source == OWNER:
                 setting = claim.then or claim.setting
                 return setting.value if setting.control == name else None
-        return self._device.present(name)
+        return self._device.value_of(name)
 
     def _is_unexplained(self, name: str, value: Any) -> bool:
         control = self._device.controls.get(name)
@@ -58,18 +76,20 @@ class FoundValues:
             return False
         known = (control.release, self._ledger.asked.get(name), self._ledger.reported.get(name))
         is_known = any(is_same(each, value, control.step) for each in known)
-        return not is_known and self._unclaimed_value(name) == value
+        return not is_known and self._owners_value(name) == value
 
-    def _is_due(self, name: str, value: Any, now: float) -> bool:
+    def _is_worth_reporting(self, name: str, value: Any, seconds: float) -> bool:
         has_timer = name in self._device.reverts_to
-        if has_timer and now < self._found_at + _PATIENCE_WITH_TIMER:
+        if has_timer and seconds < _PATIENCE_WITH_TIMER:
             return False
-        return self._holds_back_sun(value) if name == POWER_LIMIT else has_timer
+        if name == POWER_LIMIT:
+            return self._holds_back_sun(value)
+        return has_timer
 
     def _holds_back_sun(self, percent: float) -> bool:
         device = self._device
         output = device.state.get("ac_power")
-        if not device.rating or output is None or device.present(POWER_LIMIT) != percent:
+        if not device.rating or output is None or device.value_of(POWER_LIMIT) != percent:
             return False
         return bool(100 * output / device.rating >= percent - _AT_LIMIT)
 

@@ -17,11 +17,12 @@ from sunwire.schema.fields import Values
 @dataclass(frozen=True)
 class Policy:
     device: Device
-    expire_after: float | None = None  # these two are for the owner's commands
+    # These two are from the device's configuration, and apply to the owner's commands alone.
+    expire_after: float | None = None
     fallback: Values = field(default_factory=dict)
 
     def check(self, command: Command, source: str) -> Command:
-        """The command with its value in the proper type and its lifetime filled in."""
+        """Returns the command with its value in the proper type and its lifetime filled in."""
         control = self._control(command.control)
         command = command._replace(value=control.check(command.value))
         if not control.has_ramp and (command.ramp or command.window):
@@ -37,25 +38,30 @@ class Policy:
     def unreachable(self) -> DeviceError:
         return DeviceError(f"{self.device.id} is offline: {self.device.error or 'no answer yet'}")
 
-    def found(self, name: str) -> Any:
+    def unclaimed_value(self, name: str) -> Any:
         """A control's lasting value while nobody has a claim on it."""
-        # Otherwise a temporary limit is taken for the owner's setting, and never lifted.
         if name in self.device.reverts_to:
+            # The device's timer is running, so what it shows is somebody's temporary value. Were
+            # that taken for the owner's setting, it would never be lifted.
             return self.device.reverts_to[name]
-        present, control = self.device.present(name), self.device.controls[name]
-        if present is not None or control.group:
-            return present
-        if control.keep_alive:  # it was not repeated, so the device has dropped it
-            return control.release
-        return ledger_of(self.device).asked.get(name, control.release)  # the device does not tell
+        control = self.device.controls[name]
+        shown = self.device.value_of(name)
+        if shown is not None or control.group:
+            return shown  # In a group, None says that another of its controls is in force.
+        if control.keep_alive:
+            return control.release  # Nobody has repeated it, so the device has dropped it.
+        # The device does not tell, so the best guess is what the owner sent last.
+        return ledger_of(self.device).asked.get(name, control.release)
 
     def claims_after(
         self, command: Command, source: str, before: list[Claim], now: float
     ) -> list[Claim]:
-        """The last one is the command's."""
+        """A group's claims once this command is taken. The last one is the command's."""
         others = [claim for claim in before if claim.source != source]
         if source != OWNER and not before:
-            others = [Claim(OWNER, *self._as_found(command.control))]
+            # What the device has now becomes the owner's claim, which is left when this one ends.
+            found = self._as_found(command.control)
+            others = [Claim(OWNER, found.control, found.value)]
         expiry = Expiry.of(command.lifetime, now) if command.lifetime else None
         then = self._return_for(command.control, before) if expiry and source == OWNER else None
         claim = Claim(
@@ -73,7 +79,7 @@ class Policy:
         return self._as_found(name)
 
     def _fallback_for(self, name: str) -> Setting | None:
-        for each in (name, *self.device.peers(name)):
+        for each in (name, *self.device.group_members(name)):
             if each in self.fallback:
                 try:
                     return Setting(each, self.device.controls[each].check(self.fallback[each]))
@@ -82,11 +88,14 @@ class Policy:
         return None
 
     def _as_found(self, name: str) -> Setting:
+        """What would bring this control's group back to how it is now, or else release it."""
         controls = self.device.controls
-        for each in self.device.peers(name):
+        members = self.device.group_members(name)
+        for each in members:
+            # A device may show a value that cannot be written, such as the battery mode `custom`.
             with contextlib.suppress(Rejected):
-                return Setting(each, controls[each].check(self.found(each)))
-        for each in self.device.peers(name):
+                return Setting(each, controls[each].check(self.unclaimed_value(each)))
+        for each in members:
             if controls[each].release is not None:
                 return Setting(each, controls[each].release)
         raise Rejected(f"{name} has no known value to return to; configure a `fallback` for it")
@@ -104,7 +113,7 @@ class Policy:
         raise Rejected(f"{device.id} has no control {name!r:.80}; {self._hint(name)}")
 
     def _hint(self, unknown_name: str) -> str:
-        import difflib  # only for mistakes
+        import difflib  # It costs memory, and most daemons never see a wrong name.
 
         controls = self.device.controls
         if close := difflib.get_close_matches(unknown_name[:80], controls, n=1, cutoff=0.8):

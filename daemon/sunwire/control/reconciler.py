@@ -3,37 +3,39 @@
 A write is due for three reasons: another claim has come into force, the device would drop the
 value unless it is repeated, or the device has lost it. It is tried until the device takes it.
 
-A claim stays on record until its end has been written. So when a timed limit runs out while its
-inverter is away, nothing happens at first. Once the inverter answers, the value that is then in
-force is written, and only after that does `advance` report the end and drop the claim.
+A claim stays on record until its end has been written. Say the owner's 30 % runs out at 22:00,
+while the inverter sleeps. From then on `in_force` gives the 100 % that follows it, but
+`reason_to_write` gives nothing for a device that is away. At 06:00 the inverter answers, the reason
+is CHANGED, and 100 is written. Only then does `advance` send `command_expired` and drop the claim.
+A restart during the night changes none of this, since the claim is in the state file.
+
+A reconciler keeps nothing itself. All is in the group, which is saved, and in the delivery.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from enum import Enum, auto
 
 import structlog
 from msgspec import structs
 
 from sunwire.control import evidence
-from sunwire.control.claims import POWER_LIMIT, Claim, Setting, in_force, is_final, live, winner
+from sunwire.control.claims import Claim, Setting, all_lasting, in_force, standing, winner
 from sunwire.control.delivery import Delivery
 from sunwire.control.evidence import Finding
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
+from sunwire.control.saver import Saver
 from sunwire.control.writer import Writer
 from sunwire.polling.device import Device
-from sunwire.schema.commands import Command, Result
+from sunwire.schema.commands import REPEATS_PER_REVERT_TIME, Command, Result
 from sunwire.schema.device import Event
 from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 
-Save = Callable[[], Awaitable[None]]
-
-_UNVERIFIED_TRIES = 3  # a device that never shows the value must not be written to for ever
-# Repeats within the time after which the device drops a value, so that some may fail.
+# A device that takes a write and never shows the value must not be written to for ever.
+_UNVERIFIED_TRIES = 3
+# A setpoint is repeated so often within the time after which it lapses, so that some may fail.
 _REPEATS_PER_KEEP_ALIVE = 4
-_REPEATS_PER_REVERT_TIME = 3
 _LAPSED = "could not be repeated in time, and is released as soon as the device answers"
 
 log = structlog.get_logger()
@@ -42,9 +44,9 @@ log = structlog.get_logger()
 class Reason(Enum):
     """Why a write is due."""
 
-    CHANGED = auto()
-    REPEAT = auto()
-    LOST = auto()
+    CHANGED = auto()  # Another claim is in force than the one that was written.
+    REPEAT = auto()  # The device's own timer would drop the value.
+    LOST = auto()  # The device no longer has the value, as after a reboot.
 
 
 class Reconciler:
@@ -63,59 +65,145 @@ class Reconciler:
     def control(self) -> str:
         return self.group.claims[-1].control
 
-    def check(self, device: Device, now: float) -> None:
-        """Compares the record with what `device` shows. No write comes before this."""
-        group, delivery = self.group, self.delivery
-        finding = evidence.reconcile_with_device(group, device, self._ledger.shows_timer, now)
+    # The record is compared with the device, after a start or a reload.
+
+    def compare_with(self, device: Device, now: float) -> None:
+        """No write comes before this. `device` may be a copy that shows more controls."""
+        finding = evidence.reconcile_with_device(self.group, device, self._ledger.shows_timer, now)
         if finding is Finding.FOREIGN:
             self._drop_overruled(device)
         elif finding is Finding.UNTOLD:
             self._trust_record()
         else:
-            claim = in_force(group.claims, now)
+            claim = in_force(self.group.claims, now)
+            # The right value is not enough if a timer is still set, and would end it.
             has_leftover_timer = claim.is_lasting and claim.control in device.reverts_to
             is_held = evidence.shows(device, claim.setting) and not has_leftover_timer
-            delivery.written = claim if is_held else None
-            delivery.read_back = claim.setting if is_held else None
-        group.is_behind = False
-        delivery.is_checked = True
+            self.delivery.assume_held(claim if is_held else None)
+        self.group.has_unsaved_stream = False
+        self.delivery.is_compared = True
 
-    async def take(
-        self, command: Command, claims: list[Claim], save: Save, save_now: Save
-    ) -> Result:
-        """Makes a command's claim, which is the last of `claims`.
+    def _drop_overruled(self, device: Device) -> None:
+        if not all_lasting(self.group.claims):
+            self._warn(
+                "a command is not undone, since someone has set the control since",
+                control=self.control,
+                value=device.value_of(self.control),
+            )
+        self.group.claims = []
 
-        `save` writes the state file if a claim has changed, and `save_now` does so in any case.
-        """
-        before, claim = self.group.claims, claims[-1]
+    def _trust_record(self) -> None:
+        """For a device that does not tell the control's value."""
+        delivery, claims = self.delivery, self.group.claims
+        if delivery.written:
+            # This is a reload, so the last write is known, and the new state can show it again.
+            if delivery.read_back and not delivery.was_away:
+                self._device.show_written({delivery.read_back.control: delivery.read_back.value})
+            return
+        for index, claim in enumerate(claims):
+            # A setpoint that a timed one was to return to has lapsed during the stop.
+            successor = claim.successor()
+            if successor and self._keep_alive(successor):
+                claims[index] = structs.replace(claim, then=self._setting_after_lapse(claim))
+        # A stream is the likeliest to have been written last.
+        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
+        delivery.was_away = True
+
+    # A command makes a new claim.
+
+    async def take_new_claim(self, command: Command, claims: list[Claim], saver: Saver) -> Result:
+        """Puts `claims` in place of the present ones. The last of them is the command's."""
+        before = self.group.claims
         if not before:
-            self._begin(claims)
-        if not is_final(claims):
-            # On disk before the write, so that no crash can lose its end.
-            self._note_replaced(before)
+            self._begin_group(claims)
+        if all_lasting(claims):
+            return await self._take_lasting(command, claims, before)
+        return await self._take_revocable(command, claims, before, saver)
+
+    def _begin_group(self, claims: list[Claim]) -> None:
+        """If there are several claims, the first is the owner's value as it was just found."""
+        is_temporary = claims[0].control in self._device.reverts_to
+        is_held = len(claims) > 1 and not is_temporary
+        self.delivery.assume_held(claims[0] if is_held else None)
+        self.delivery.is_compared = True
+
+    async def _take_lasting(
+        self, command: Command, claims: list[Claim], before: list[Claim]
+    ) -> Result:
+        """Nothing will have to be undone, so the write comes first.
+
+        Until it has succeeded, a timed claim that this one replaces must still be able to end.
+        """
+        result = await self._write_new_claim(command, claims, before)
+        still_shows_timed_value = result.status != "ok" and any(
+            claim.expiry and claim.value == result.value for claim in before
+        )
+        if not still_shows_timed_value:
             self.group.claims = claims
-            await save()
+            self._note_written(claims[-1], result)
+        return result
+
+    async def _take_revocable(
+        self, command: Command, claims: list[Claim], before: list[Claim], saver: Saver
+    ) -> Result:
+        """Something will have to be undone, so the save comes first, and no crash can lose that."""
+        claim = claims[-1]
+        # After a crash between the save and the write, the device still shows the last claim.
+        replaced = self.delivery.written
+        if before and replaced and replaced.setting not in self.group.also_ours:
+            self.group.also_ours.append(replaced.setting)
+        self.group.claims = claims
+        await saver.save_if_changed()
+
         if in_force(claims, self._now()) is not claim:
             if not claim.stream:
                 log.info("a lower limit stays in force", device=self._device.id, asked=claim.value)
             return Result("ok", command.value)
+
         result = await self._write_new_claim(command, claims, before)
-        if is_final(claims):
-            if _leaves_timed_value(result, before):
-                return result  # the device has ignored it, so the earlier command still has to end
-            self.group.claims = claims
-        self._confirm(claim, result)
-        if self.group.also_ours and not is_final(claims) and not claim.stream:
-            await save_now()  # or a restart would take what the device made of it for another's
+        self._note_written(claim, result)
+        if self.group.also_ours and not claim.stream:
+            # The device has made another value of it. Unless that is saved, a restart would take it
+            # for someone else's.
+            await saver.save()
         return result
 
-    def end(self, source: str, then: Setting | None = None) -> None:
-        """Lets a source's claim run out now, without an event."""
+    async def _write_new_claim(
+        self, command: Command, claims: list[Claim], before: list[Claim]
+    ) -> Result:
+        claim = claims[-1]
+        try:
+            return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
+        except (Rejected, DeviceError) as error:
+            if isinstance(error, OutcomeUnknown) and not claim.is_lasting:
+                self._keep_possibly_written(claim, before)
+            else:
+                self._take_back(claims, before)
+            raise
+
+    def _keep_possibly_written(self, claim: Claim, before: list[Claim]) -> None:
+        """It may have landed, so it has to end. If it has not, the one that it replaces has to."""
+        for earlier in before:
+            if earlier.source == claim.source and earlier.expiry and claim.expiry:
+                claim.expiry.due = min(claim.expiry.due, earlier.expiry.due)
+        self.delivery.note_written(claim, None, self._now())
+
+    def _take_back(self, claims: list[Claim], before: list[Claim]) -> None:
+        """The command has failed. A claim that was withdrawn during the attempt stays withdrawn."""
+        withdrawn = [claim.source for claim in claims if claim.is_withdrawn and claim not in before]
+        self.group.claims = before
+        for source in withdrawn:
+            self.withdraw(source)
+
+    # Claims end.
+
+    def withdraw(self, source: str, then: Setting | None = None) -> None:
+        """Lets a source's claim run out now. It stays on record until its end has been written."""
         claims = self.group.claims
         for index, claim in enumerate(claims):
-            if claim.source == source and not claim.is_quiet:
+            if claim.source == source and not claim.is_withdrawn:
                 expiry = Expiry.of(0, self._now())
-                claims[index] = structs.replace(claim, expiry=expiry, then=then, is_quiet=True)
+                claims[index] = structs.replace(claim, expiry=expiry, then=then, is_withdrawn=True)
 
     def advance(self, now: float) -> None:
         """Lets time pass. This alone drops claims that have ended, and reports them."""
@@ -126,14 +214,41 @@ class Reconciler:
             self.delivery.was_away = True
         if self._has_lapsed(now):
             self._release_lapsed()
-        if self.delivery.is_checked and self.delivery.written == in_force(self.group.claims, now):
+        is_in_place = self.delivery.written == in_force(self.group.claims, now)
+        if self.delivery.is_compared and is_in_place:
             self._drop_ended(now)
+
+    def _drop_ended(self, now: float) -> None:
+        """The device holds the claim in force, so nothing is owed for those that have ended."""
+        in_place = in_force(self.group.claims, now)
+        ended = [claim for claim in self.group.claims if claim.has_ended(now)]
+        for claim in ended:
+            if claim.then:
+                self._ledger.asked[claim.then.control] = claim.then.value
+            if not claim.is_withdrawn:
+                self._report_expiry(claim, in_place)
+        self.delivery.result = None
+        left = standing(self.group.claims, now)
+        is_done = all_lasting(left) and not self._keep_alive(in_place)
+        self.group.claims = [] if is_done else left
+
+    def _report_expiry(self, claim: Claim, in_place: Claim) -> None:
+        control, value = claim.then or in_place.setting
+        result = self.delivery.result
+        if result is None or value != in_place.value:
+            # The end took no write, since the device had the value or a lower limit is in force.
+            result = Result("ok", value)
+        outcome = "is back at" if result.status == "ok" else "does not show"
+        message = f"{claim.control} ran out; {control} {outcome} {value}"
+        details = {"control": control, "value": result.value, "status": result.status}
+        self._device.report(Event("command_expired", message, details))
+
+    # A write falls due without a new command.
 
     def reason_to_write(self, now: float) -> Reason | None:
         delivery = self.delivery
-        if not (self.group.claims and self._device.online and delivery.is_checked):
-            return None
-        if delivery.is_postponed(now):
+        may_write = self._device.online and delivery.is_compared and not delivery.is_postponed(now)
+        if not self.group.claims or not may_write:
             return None
         claim = in_force(self.group.claims, now)
         if claim != delivery.written:
@@ -141,171 +256,71 @@ class Reconciler:
         if self._is_lost(claim, now):
             return Reason.LOST
         period = self._repeat_period(claim)
-        return Reason.REPEAT if period and delivery.is_older_than(period, now) else None
+        if period and delivery.is_older_than(period, now):
+            return Reason.REPEAT
+        return None
 
-    async def catch_up(self, reason: Reason) -> None:
-        """Writes the claim that is in force."""
-        delivery = self.delivery
-        claim = in_force(self.group.claims, self._now())
+    async def write_claim_in_force(self, reason: Reason) -> None:
+        """If this fails, `reason_to_write` gives its reason again after a delay."""
+        delivery, claims = self.delivery, self.group.claims
+        claim = in_force(claims, self._now())
         is_routine = reason is Reason.REPEAT or claim.stream is not None
-        is_first_try = delivery.attempts == 0
+        is_worth_logging = not is_routine and delivery.attempts == 0
+        command = Command(claim.control, claim.value)
         try:
-            result = await self._writer.write(
-                Command(*claim.setting),
-                claim,
-                self.group.claims,
-                quietly=is_routine or not is_first_try,
-            )
+            result = await self._writer.write(command, claim, claims, quietly=not is_worth_logging)
         except (Rejected, DeviceError) as error:
             result = Result.of(error)
         delivery.attempts += 1
-        is_second_time = is_routine or reason is Reason.LOST
-        has_tried_enough = is_second_time or delivery.attempts >= _UNVERIFIED_TRIES
-        if result.status == "ok" or (result.status == "unverified" and has_tried_enough):
-            self._confirm(claim, result)
+        if self._is_good_enough(result, reason, is_routine):
+            self._note_written(claim, result)
             delivery.result = result
             if reason is Reason.LOST:
                 delivery.note_rewrite(self._now())
             return
-        if is_first_try and not is_routine:
+        if is_worth_logging:
             what = "restore" if reason is Reason.LOST else "undo"
             self._warn(f"cannot {what} a command yet", control=claim.control, reason=result.error)
         delivery.postpone(self._now())
 
-    def _trust_record(self) -> None:
-        """For a device that does not tell the control's value. A reload leaves no doubt."""
-        delivery, claims = self.delivery, self.group.claims
-        if delivery.written:
-            if delivery.read_back and not delivery.was_away:
-                self._device.show_written(dict([delivery.read_back]))
-            return
-        for index, claim in enumerate(claims):
-            # The setpoint that a timed one was to return to has lapsed during the stop.
-            if (successor := claim.successor()) and self._keep_alive(successor):
-                claims[index] = structs.replace(claim, then=self._after_lapse(claim))
-        # A stream is the likeliest to have been written last.
-        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
-        delivery.was_away = True
+    def _is_good_enough(self, result: Result, reason: Reason, is_routine: bool) -> bool:
+        if result.status != "unverified":
+            return result.status == "ok"
+        # A value that is written again and again anyway needs no further tries of its own.
+        return is_routine or reason is Reason.LOST or self.delivery.attempts >= _UNVERIFIED_TRIES
 
-    def _after_lapse(self, claim: Claim) -> Setting | None:
-        if claim.expiry and claim.control in self._policy.fallback:
-            return claim.then
-        return Setting(claim.control, self._device.controls[claim.control].release)
-
-    def _begin(self, claims: list[Claim]) -> None:
-        """The first of several claims is the owner's value as it was found."""
-        is_temporary = claims[0].control in self._device.reverts_to
-        is_held = len(claims) > 1 and not is_temporary
-        self.delivery.written = claims[0] if is_held else None
-        self.delivery.read_back = claims[0].setting if is_held else None
-        self.delivery.is_checked = True
-
-    async def _write_new_claim(
-        self, command: Command, claims: list[Claim], before: list[Claim]
-    ) -> Result:
-        claim = claims[-1]
-        try:
-            return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
-        except (Rejected, DeviceError) as error:
-            if isinstance(error, OutcomeUnknown) and not claim.is_lasting:
-                self._keep_unsettled(claim, before)
-            else:
-                self._take_back(claims, before)
-            raise
-
-    def _note_replaced(self, before: list[Claim]) -> None:
-        """After a crash between the save and the write, the device still shows the last claim."""
-        written = self.delivery.written
-        if before and written and written.setting not in self.group.also_ours:
-            self.group.also_ours.append(written.setting)
-
-    def _keep_unsettled(self, claim: Claim, before: list[Claim]) -> None:
-        """It may have landed, so it has to end; and no later than the one that it replaces."""
-        for earlier in before:
-            if earlier.source == claim.source and earlier.expiry and claim.expiry:
-                claim.expiry.due = min(claim.expiry.due, earlier.expiry.due)
-        self.delivery.confirm(claim, None, self._now())
-
-    def _take_back(self, claims: list[Claim], before: list[Claim]) -> None:
-        """Nothing was written. A claim that was withdrawn during the attempt stays so."""
-        withdrawn = [claim.source for claim in claims if claim.is_quiet and claim not in before]
-        self.group.claims = before
-        for source in withdrawn:
-            self.end(source)
-
-    def _confirm(self, claim: Claim, result: Result) -> None:
+    def _note_written(self, claim: Claim, result: Result) -> None:
         read_back = None if result.value is None else Setting(claim.control, result.value)
-        self.delivery.confirm(claim, read_back, self._now())
+        self.delivery.note_written(claim, read_back, self._now())
         control = self._device.controls.get(claim.control)
         is_as_asked = evidence.is_same(result.value, claim.value, control.step if control else 0)
         self.group.also_ours = [read_back] if read_back and not is_as_asked else []
         if claim.stream and claim.stream.revert_time:
             self._ledger.shows_timer = claim.control in self._device.reverts_to
 
-    def _drop_overruled(self, device: Device) -> None:
-        control = self.control
-        if not is_final(self.group.claims):
-            self._warn(
-                "a command is not undone, since someone has set the control since",
-                control=control,
-                value=device.present(control),
-            )
-        self.group.claims = []
-
-    def _drop_ended(self, now: float) -> None:
-        in_place = in_force(self.group.claims, now)
-        for claim in self.group.claims:
-            if claim.has_ended(now):
-                if claim.then:
-                    self._ledger.asked[claim.then.control] = claim.then.value
-                if not claim.is_quiet:
-                    self._report_end(claim, in_place)
-        self.delivery.result = None
-        left = live(self.group.claims, now)
-        is_done = is_final(left) and not self._keep_alive(in_place)
-        self.group.claims = [] if is_done else left
-
-    def _report_end(self, claim: Claim, in_place: Claim) -> None:
-        control, value = claim.then or in_place.setting
-        result = self.delivery.result
-        if result is None or value != in_place.value:  # it took no write
-            result = Result("ok", value)
-        outcome = "is back at" if result.status == "ok" else "does not show"
-        message = f"{claim.control} ran out; {control} {outcome} {value}"
-        details = {"control": control, "value": result.value, "status": result.status}
-        self._device.report(Event("command_expired", message, details))
-
     def _is_lost(self, claim: Claim, now: float) -> bool:
-        """Whether the device has forgotten a claim that still runs, and may be written again."""
-        running = [each for each in live(self.group.claims, now) if not each.is_lasting]
+        """Whether the device has forgotten the claim in force, and may be written again.
+
+        An owner's lasting claim alone is not restored, so as not to fight another controller.
+        """
+        running = [each for each in standing(self.group.claims, now) if not each.is_lasting]
         if not running:
             return False
-        least_gap = max(each.least_gap for each in running)
-        return self.delivery.may_rewrite(least_gap, now) and self._has_forgotten(claim, running)
-
-    def _has_forgotten(self, claim: Claim, running: list[Claim]) -> bool:
-        device, read_back = self._device, self.delivery.read_back
-        control = device.controls.get(claim.control)
-        if control and control.is_write_only and self.delivery.was_away:
-            return not device.error  # it may have rebooted, and nothing would show that
-        if not evidence.tells(device, claim.control):
+        if not self.delivery.may_rewrite(max(each.least_gap for each in running), now):
             return False
-        if read_back is None:
-            return False  # it was never seen to hold it
-        if evidence.shows(device, read_back) or evidence.shows(device, claim.setting):
-            return False
-        if claim.control == POWER_LIMIT:  # someone else's lower limit keeps ours too
-            return bool(device.present(POWER_LIMIT) > winner(running).value)
-        return True
+        return evidence.has_forgotten(self._device, claim, running, self.delivery)
 
     def _repeat_period(self, claim: Claim) -> float | None:
         if keep_alive := self._keep_alive(claim):
             return keep_alive / _REPEATS_PER_KEEP_ALIVE
         if claim.stream and claim.stream.revert_time:
-            return claim.stream.revert_time / _REPEATS_PER_REVERT_TIME
+            return claim.stream.revert_time / REPEATS_PER_REVERT_TIME
         return None
 
+    # Some setpoints, such as a BatteryInvert's, lapse in the device unless they are repeated.
+
     def _keep_alive(self, claim: Claim) -> float:
+        """The seconds after which this claim's value lapses, or 0 if it never does."""
         control = self._device.controls.get(claim.control)
         return control.keep_alive if control and claim.value != control.release else 0
 
@@ -314,22 +329,23 @@ class Reconciler:
         if delivery.written is None or delivery.written_at is None:
             return False
         keep_alive = self._keep_alive(delivery.written)
-        return bool(keep_alive) and delivery.is_older_than(keep_alive, now)
+        return keep_alive > 0 and delivery.is_older_than(keep_alive, now)
 
     def _release_lapsed(self) -> None:
         """Not every device drops a setpoint by itself, so it is released as well."""
         claim = self.group.claims[-1]
         name = claim.control
-        self.delivery.written_at = None
-        self.end(claim.source, self._after_lapse(claim))
+        self.delivery.written_at = None  # Otherwise it would be found to lapse again and again.
+        self.withdraw(claim.source, self._setting_after_lapse(claim))
         self._warn(f"{name} {_LAPSED}")
         self._device.show_written({name: None})
         self._device.report(Event("command_expired", f"{name} {_LAPSED}", {"control": name}))
 
+    def _setting_after_lapse(self, claim: Claim) -> Setting | None:
+        """A configured fallback still applies, but an earlier setpoint is not brought back."""
+        if claim.expiry and claim.control in self._policy.fallback:
+            return claim.then
+        return Setting(claim.control, self._device.controls[claim.control].release)
+
     def _warn(self, message: str, **details: object) -> None:
         log.warning(message, device=self._device.id, **details)
-
-
-def _leaves_timed_value(result: Result, before: list[Claim]) -> bool:
-    is_timed_value = any(claim.expiry and claim.value == result.value for claim in before)
-    return result.status != "ok" and is_timed_value

@@ -28,7 +28,7 @@ class Actuator(Protocol):
 
     async def write(self, command: Command) -> Written: ...
 
-    async def look_as_installer(self) -> Device:
+    async def inspect_as_installer(self) -> Device:
         """A copy of the device that also shows the controls beyond its access."""
 
 
@@ -42,7 +42,10 @@ class Writer:
     async def write(
         self, command: Command, claim: Claim, claims: Sequence[Claim], *, quietly: bool
     ) -> Result:
-        """Writes `claim`, which is the one in force among `claims`."""
+        """Writes `claim`, which is the one in force among `claims`.
+
+        Raises OutcomeUnknown if the write may have landed, and any other error if it has not.
+        """
         command = self._with_revert_time(command, claim, claims)
         note = self._log.debug if quietly else self._log.info
         asked = {"control": command.control, "asked": command.value, "lifetime": command.lifetime}
@@ -58,13 +61,16 @@ class Writer:
         note("written", **asked, read_back=value, verified=written.verified)
         self._device.reverts_to = written.update_reverts(self._device.reverts_to)
         self._device.show_written(written.values)
-        return Result("ok", value) if written.verified else Result("unverified", value, _UNVERIFIED)
+        if written.verified:
+            return Result("ok", value)
+        return Result("unverified", value, _UNVERIFIED)
 
     def _with_revert_time(self, command: Command, claim: Claim, claims: Sequence[Claim]) -> Command:
         """A device with a timer of its own is told when to return, and to what."""
         if claim.stream:
             lifetime = claim.stream.revert_time
         elif claim.expiry:
+            # A revert time of 0 would mean for ever, so at least a second is left.
             lifetime = command.lifetime or max(claim.expiry.due - self._now(), 1)
         else:
             return command

@@ -88,13 +88,13 @@ class _Member:
 
     @property
     def ceiling(self) -> float:
-        return float(self.commander.without(_CONTROL, EXPORT_LIMIT))
+        return float(self.commander.value_without(_CONTROL, EXPORT_LIMIT))
 
     @property
     def limit(self) -> float:
         claimed = self.commander.claimed(_CONTROL, EXPORT_LIMIT)
         # Without a claim, the device may still hold a temporary limit from an earlier run.
-        known = (self.sending, claimed, self.device.present(_CONTROL), self.ceiling)
+        known = (self.sending, claimed, self.device.value_of(_CONTROL), self.ceiling)
         return min(float(next(each for each in known if each is not None)), self.ceiling)
 
     def differ(self, one: float, other: float) -> bool:

@@ -1,4 +1,4 @@
-"""A command's way to its unit, and to no other."""
+"""A command's way to its unit, and to no other. This is the `Actuator` that `control` asks for."""
 
 from contextlib import AbstractAsyncContextManager
 
@@ -35,19 +35,19 @@ class LineActuator:
 
     async def write(self, command: Command) -> Written:
         if self._device.is_beyond_access(command.control):
-            view, driver = await self._look_as_installer()
+            view, driver = await self._inspect_as_installer()
             return await driver.write(_checked(command, view))
         try:
             written = await self._write_to_own_unit(command)
         except Changed:
             # The same unit may only have moved its registers, or have had an update.
-            self._identifier.doubt()
+            self._identifier.require_identifying()
             written = await self._write_to_own_unit(command)
         self._states.note_write(written)
         return written
 
-    async def look_as_installer(self) -> Device:
-        view, _ = await self._look_as_installer()
+    async def inspect_as_installer(self) -> Device:
+        view, _ = await self._inspect_as_installer()
         return view
 
     async def _write_to_own_unit(self, command: Command) -> Written:
@@ -57,8 +57,12 @@ class LineActuator:
         await self._driver.check_serial_number()
         return await self._driver.write(command)
 
-    async def _look_as_installer(self) -> tuple[Device, Driver]:
-        """To undo a command from a time of installer access, whose control is no longer polled."""
+    async def _inspect_as_installer(self) -> tuple[Device, Driver]:
+        """A copy of the device with installer access, and a driver for it.
+
+        This serves to undo a timed command from before `access` was lowered, since the polls no
+        longer show its control.
+        """
         device = self._device
         view = Device(device.id, device.name, device.interval, "installer", ())
         driver = create_driver(self._config, self._line, view, Purpose.ONCE)
@@ -66,7 +70,9 @@ class LineActuator:
         if not self._identifier.is_its_unit(identity):
             raise Changed("another unit now answers at this address")
         view.describe(identity, ())
-        view.state, _, view.reverts_to = await driver.read()
+        reading = await driver.read()
+        view.state = reading.values
+        view.reverts_to = reading.reverts_to
         view.settings = await driver.read_settings()
         return view, driver
 

@@ -13,8 +13,9 @@ from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.keys import BATTERY_SIGNS
 from sunwire.state.records import DeviceRecord
 
+# A state is stale after so many intervals without a good poll, but never before the least time.
 _STALE_AFTER_POLLS = 3
-_LEAST_PATIENCE = 10
+_LEAST_FRESH_TIME = 10  # s
 
 
 class Presence(Enum):
@@ -48,37 +49,35 @@ class Device:
     interval: float
     access: Access
     observers: Sequence[Observer]
-    # What is remembered of it. A device that is only looked at once has a record of its own.
+    # What is remembered of it. A device that is only inspected once gets an empty record.
     record: DeviceRecord = field(default_factory=lambda: DeviceRecord("", {}, lambda: None))
     identity: Identity | None = None
     fields: dict[str, Field] = field(default_factory=lambda: {"status": fields.FIELDS["status"]})
-    controls: dict[str, Control] = field(default_factory=dict)  # those that `access` allows
-    keys: tuple[str, ...] = ("time", "status")  # of every state
+    controls: dict[str, Control] = field(default_factory=dict)  # Only those that `access` allows.
+    keys: tuple[str, ...] = ("time", "status")  # Every state has all of these.
     state: Values = field(default_factory=dict)
     settings: Values = field(default_factory=dict)
-    reverts_to: Values = field(default_factory=dict)  # see `Reading.reverts_to`
-    held_counters: Sequence[str] = ()  # for which the state has an older value than was read
+    reverts_to: Values = field(default_factory=dict)  # See `Reading.reverts_to`.
+    withheld_counters: Sequence[str] = ()  # The state has an older value of these than was read.
     presence: Presence = Presence.UNKNOWN
-    read_at: float = float("-inf")  # of the last good poll, on the loop's clock
-    error: str | None = None  # why the last poll failed
-    site_role: str | None = None  # the kind of device as which the site would count it
+    read_at: float | None = None  # The time of the last good poll, on the loop's clock.
+    error: str | None = None  # Why the last poll failed, if it did.
+    site_role: str | None = None  # The kind of device as which the site would count it.
 
     def describe(self, identity: Identity, delivered: Sequence[str]) -> None:
-        known = {
-            key: found
-            for key in sorted({*delivered}, key=lambda key: (fields.position(key), key))
-            if (found := identity.own_fields.get(key) or fields.lookup(key))
-        }
+        """`delivered` are the keys of its values. The observers hear only of a change."""
+        known = {}
+        for key in sorted(set(delivered), key=lambda key: (fields.position(key), key)):
+            if found := identity.own_fields.get(key) or fields.lookup(key):
+                known[key] = found
         controls = {
             name: each for name, each in identity.controls.items() if each.allows(self.access)
         }
         if (identity, known, controls) == (self.identity, self.fields, self.controls):
             return
-        self.identity, self.fields, self.controls = (
-            identity,
-            interned_table(known),
-            interned_table(controls),
-        )
+        self.identity = identity
+        self.fields = interned_table(known)
+        self.controls = interned_table(controls)
         in_state = (name for name, each in controls.items() if each.in_state)
         self.keys = interned(("time", *known, *in_state))
         for observer in self.observers:
@@ -122,13 +121,19 @@ class Device:
         return not BATTERY_SIGNS.isdisjoint(self.fields)
 
     def is_fresh(self, now: float) -> bool:
-        patience = max(_STALE_AFTER_POLLS * self.interval, _LEAST_PATIENCE)
-        return self.online and now - self.read_at <= patience
+        if not self.online or self.read_at is None:
+            return False
+        return now - self.read_at <= max(_STALE_AFTER_POLLS * self.interval, _LEAST_FRESH_TIME)
 
-    def present(self, control: str) -> Any:
+    def value_of(self, control: str) -> Any:
+        """What the device shows for a control, or None if it does not tell."""
         return self.state.get(control, self.settings.get(control))
 
-    def peers(self, control: str) -> list[str]:
+    def group_of(self, control: str) -> str:
+        """The name under which the claims on an offered control are kept."""
+        return self.controls[control].group or control
+
+    def group_members(self, control: str) -> list[str]:
         """The offered controls that share their registers with this one, itself included."""
         if control not in self.controls:
             return []
@@ -146,7 +151,9 @@ class Device:
     def show_written(self, values: Values) -> None:
         """Publishes controls as they were read back, beside the measurements of the last poll."""
         allowed = {name: value for name, value in values.items() if name in self.controls}
-        if settings := {k: v for k, v in allowed.items() if self.controls[k].is_setting}:
+        settings = {name: allowed[name] for name in allowed if self.controls[name].is_setting}
+        if settings:
             self.publish_settings(self.settings | settings)
-        if self.online and (shown := {k: v for k, v in allowed.items() if k in self.state}):
-            self.publish(self.state | shown)
+        in_state = {name: allowed[name] for name in allowed if name in self.state}
+        if in_state and self.online:
+            self.publish(self.state | in_state)

@@ -19,9 +19,11 @@ from sunwire.schema.errors import Changed, DeviceError, ErrorReply
 from sunwire.schema.nameplate import Nameplate
 from sunwire.state.units import Units
 
-_IDENTIFY_EVERY = 15 * 60  # what a device offers can grow, and settings change behind our back
-_SPREAD = 3 * 60  # or a large plant would identify all at once, and miss polls
-_AGAIN_AFTER_FAILURE = 60
+# Identifying is repeated, since what a device offers can grow, and others may change its settings.
+_IDENTIFY_EVERY = 15 * 60  # s
+# The periods differ by up to this much, or a large plant would identify all at once and miss polls.
+_SPREAD = 3 * 60  # s
+_AGAIN_AFTER_FAILURE = 60  # s
 
 
 class Contested(DeviceError):
@@ -48,19 +50,17 @@ class Identifier:
         self._units = units
         self._poll_now = poll_now
         self._now = asyncio.get_running_loop().time
-        self._routine_at: float | None = None  # None while the unit is in doubt
-        self._has_gap = False
-        self._has_lost_unit = False  # and has not been given another yet
+        self.is_identified = False
+        self._next_routine_at = self._now()
+        self._has_gap = False  # A poll has failed since the last one began in certainty.
+        self._has_lost_unit = False  # It has given up its unit, and has not found another yet.
 
-    @property
-    def is_in_doubt(self) -> bool:
-        return self._routine_at is None
-
-    def doubt(self) -> None:
+    def require_identifying(self) -> None:
         """Nothing more is read or written before the unit has been identified anew."""
-        self._routine_at = None
+        self.is_identified = False
 
     def note_gap(self) -> None:
+        """The driver's quick confirmation is enough after a short gap, if it has one."""
         self._has_gap = True
 
     async def make_sure(self, *, holder_was_asked: bool = False) -> None:
@@ -75,20 +75,19 @@ class Identifier:
             return
         identity = await self._ask()
         if not self.is_its_unit(identity):
-            self.doubt()
+            self.require_identifying()
             self._await_poll()
             raise Changed("another unit now answers at this address, so nothing was written")
         await self._take(identity, holder_was_asked=True)
 
     async def identify_routinely(self) -> None:
         """This is long, so the others' polls go on meanwhile. If it fails, what is known stands."""
-        if self._routine_at is None or self._now() < self._routine_at:
+        if not self.is_identified or self._now() < self._next_routine_at:
             return
         try:
             await self._take(await self._ask(), holder_was_asked=False)
         except ErrorReply:
-            if self._routine_at is not None:
-                self._routine_at = self._now() + _AGAIN_AFTER_FAILURE
+            self._next_routine_at = self._now() + _AGAIN_AFTER_FAILURE
 
     async def prove_unit(self) -> None:
         """Another device has found this one's unit. It is given up unless it answers here too."""
@@ -106,29 +105,28 @@ class Identifier:
         return known is not None and not known.difference(Nameplate.of(identity))
 
     async def _is_sure(self) -> bool:
-        if self._has_gap and not self.is_in_doubt and not await self._driver.confirm():
-            self.doubt()
-        return not self.is_in_doubt
+        if self._has_gap and self.is_identified and not await self._driver.confirm():
+            self.require_identifying()
+        return self.is_identified
 
     async def _ask(self) -> Identity:
         identity = await self._driver.identify()
         known = self._device.identity
         if known and _essentials(identity) != _essentials(known):
             # A new serial number resets the counters, so one replayed reply must not make one.
-            self.doubt()
+            self.require_identifying()
             if _essentials(await self._driver.identify()) != _essentials(identity):
                 raise DeviceError("the device gave two different identities")
         return identity
 
     async def _take(self, identity: Identity, holder_was_asked: bool) -> None:
-        record, nameplate = self._device.record, Nameplate.of(identity)
+        """Gives the device the record of the unit that has answered."""
+        record = self._device.record
+        nameplate = Nameplate.of(identity)
         if record.unit.tag.nameplate and not self.is_its_unit(identity):
             self._give_up_unit()
         if record.unit.tag.nameplate is None and not holder_was_asked:
-            holder = self._units.holder(nameplate)
-            # Most units have nothing on record, and a plant of look-alikes would ask without end.
-            if holder and (self._has_lost_unit or not holder.unit.is_blank()):
-                raise Contested(holder.id)
+            self._raise_if_contested(nameplate)
         if former := self._units.assign(record, nameplate):
             self._states.renamed_from(former, self._now())
         self._has_lost_unit = False
@@ -136,13 +134,21 @@ class Identifier:
         if self._device.access == "installer":
             settings = await self._driver.read_settings()
             self._device.publish_settings(self._states.with_writes(settings))
-        self._routine_at = self._now() + self.period
+        self.is_identified = True
+        self._next_routine_at = self._now() + self.period
+
+    def _raise_if_contested(self, nameplate: Nameplate) -> None:
+        holder = self._units.holder(nameplate)
+        # A blank record is not worth asking for, unless the two may have changed places. In a plant
+        # whose units all give one serial number, the asking would otherwise never end.
+        if holder and (self._has_lost_unit or not holder.unit.is_blank()):
+            raise Contested(holder.id)
 
     def _give_up_unit(self) -> None:
         self._states.unit_leaves()
         self._units.release(self._device.record)
         self._has_lost_unit = True
-        self.doubt()
+        self.require_identifying()
         self._await_poll()
 
     def _await_poll(self) -> None:
@@ -153,4 +159,5 @@ class Identifier:
 
 
 def _essentials(identity: Identity) -> tuple[object, ...]:
+    """What must be read twice before a change of it is believed."""
     return identity.serial_number, identity.model, identity.firmware, identity.rated_power

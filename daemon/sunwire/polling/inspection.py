@@ -18,7 +18,7 @@ Look = Literal["read", "all", "dump"]
 
 
 class Report(Struct):
-    values: Values  # a state, or a capture
+    values: Values  # They are a state, or a capture.
     error: str | None = None
     identity: Identity | None = None
     units: dict[str, str | None] = {}
@@ -27,11 +27,12 @@ class Report(Struct):
 async def inspect(
     config: DeviceConfig, line: Line, look: Look, silence: str | None = None
 ) -> Report:
-    """`silence`: the device is known not to answer, for this reason, and is left alone."""
+    """A `silence` is the reason why the device is known not to answer. It is then left alone."""
     # Looking at the settings needs no permission.
     access = "installer" if look == "all" else config.table.access
     device = Device(config.id, config.name, config.table.interval, access, ())
     driver = create_driver(config, line, device, Purpose.ONCE)
+    # One look needs no clock, so its time is always 0.
     states = StateBuilder(device, 0, invert=config.table.invert, adds_up=False)
     double_replies = line.double_replies
     try:

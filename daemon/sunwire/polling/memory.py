@@ -1,6 +1,6 @@
 """What is remembered of a device, so that it can be described before it answers."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from sunwire.schema.device import Identity
 
@@ -10,6 +10,8 @@ class DeviceMemory(Struct, omit_defaults=True):
 
     driver: str = ""
     identity: Identity | None = None
-    keys: list[str] = []  # that it has ever delivered
-    doubted: list[str] = []  # keys that go unless the next poll delivers them
-    asleep: bool = False
+    keys: list[str] = []  # All that it has ever delivered.
+    # A migration marks keys that an older version may have invented. They go unless the next poll
+    # delivers them.
+    keys_to_confirm: list[str] = field(default_factory=list, name="doubted")
+    asleep: bool = False  # It was idle when it last fell silent.

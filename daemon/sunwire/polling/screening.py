@@ -10,7 +10,11 @@ from sunwire.schema.fields import Values
 from sunwire.schema.interning import interned_table
 from sunwire.schema.keys import TURNED
 
+# This is what sets the key of a part apart from that of its sum or mean: the 2 in `pv2_power`, or
+# the `_l1` in `ac_voltage_l1`.
 _PART = re.compile(r"(?<=^pv)\d+(?=_power$)|(?<=^ac_voltage)_l\d$|(?<=^ac_current)_l\d$")
+# A sum or mean that is above this share of an impossible part may well have that part in it.
+_TAINTED_SHARE = 1 / 4
 
 log = structlog.get_logger()
 
@@ -22,7 +26,7 @@ def inverted(values: Values) -> Values:
         if value and key.startswith("ac_power") and isinstance(value, int | float):
             value = -value
         elif value and key.startswith("ac_current") and isinstance(value, int | float):
-            value = abs(value)  # some meters give it the power's sign, and others none
+            value = abs(value)  # Some meters give it the power's sign, and others none.
         turned[TURNED.get(key, key)] = value
     return turned
 
@@ -33,7 +37,8 @@ class Bounds:
     def __init__(self, device: Device) -> None:
         assert device.identity
         spans = {
-            k: plausible.of_field(k, each, device.identity) for k, each in device.fields.items()
+            key: plausible.of_field(key, each, device.identity)
+            for key, each in device.fields.items()
         }
         spans |= {name: plausible.of_control(each) for name, each in device.controls.items()}
         self._spans = interned_table({key: span for key, span in spans.items() if span})
@@ -41,16 +46,24 @@ class Bounds:
         self._has_warned = False
 
     def allow(self, key: str, value: float) -> bool:
-        return key not in self._spans or self._spans[key][0] <= value <= self._spans[key][1]
+        if key not in self._spans:
+            return True
+        low, high = self._spans[key]
+        return low <= value <= high
 
     def screen(self, values: Values) -> None:
         for key, (low, high) in self._spans.items():
-            if (value := values.get(key)) is not None and not low <= value <= high:
-                values[key] = None
-                # A mean or sum that has this part in it may itself look possible.
-                if abs(values.get(whole := _PART.sub("", key)) or 0) > abs(value) / 4:
-                    values[whole] = None
-                if not self._has_warned:
-                    self._has_warned = True
-                    problem = "an impossible value is withheld; if this lasts, check its scale"
-                    log.warning(problem, device=self._id, key=key, value=value)
+            value = values.get(key)
+            if value is not None and not low <= value <= high:
+                self._withhold(values, key, value)
+
+    def _withhold(self, values: Values, key: str, value: float) -> None:
+        values[key] = None
+        # A mean or sum that has this part in it may itself look possible.
+        whole = _PART.sub("", key)
+        if abs(values.get(whole) or 0) > _TAINTED_SHARE * abs(value):
+            values[whole] = None
+        if not self._has_warned:
+            self._has_warned = True
+            problem = "an impossible value is withheld; if this lasts, check its scale"
+            log.warning(problem, device=self._id, key=key, value=value)

@@ -1,4 +1,12 @@
-"""From readings and silences to states that are true: keys, counters, sleep and alarms."""
+"""From readings and silences to states that are true: keys, counters, sleep and alarms.
+
+Each state of a device has the same keys: all that it has ever delivered. What a poll does not
+bring is null, and so is what cannot be true.
+
+An inverter reads 12 W at dusk, and then stops answering. Since it was idle, it is `sleeping`, and
+its powers are 0. Had it read 3 kW, it would be `offline`, and its powers null. Either way its
+counters keep their last values.
+"""
 
 import sys
 
@@ -35,18 +43,24 @@ class StateBuilder:
         counters = device.record.section(DeviceCounters)
         self._energy = DeviceEnergy(counters, now, device.interval, invert=invert, adds_up=adds_up)
         self._must_save = False
-        self._is_swapped = False  # the last state is that of another unit
+        self._is_last_state_foreign = False  # It is of a unit that has left since.
         self._is_idle = self._memory.asleep
         self._alarms: list[str] = []
-        self._seen: frozenset[str] = frozenset()
-        self._hidden: list[str] = []  # controls that the driver tells and `access` does not allow
-        self._writes: list[Written] = []  # since the poll in progress began
+        self._known_keys: frozenset[str] = frozenset()
+        self._hidden_keys: list[
+            str
+        ] = []  # The driver tells these, but `access` does not allow them.
+        self._writes: list[Written] = []  # These were made since the poll in progress began.
         self._describe()
 
-    def must_save(self) -> bool:
-        """Whether the state file has to be written before the next state is published."""
+    def take_need_to_save(self) -> bool:
+        """Whether the state file has to be written before the next state is published.
+
+        The caller has to do that, since this says so only once.
+        """
         needed = self._must_save or self._energy.guard.must_save
-        self._must_save = self._energy.guard.must_save = False
+        self._must_save = False
+        self._energy.guard.must_save = False
         return needed
 
     def identified(self, identity: Identity, now: float) -> None:
@@ -61,7 +75,7 @@ class StateBuilder:
         if identity == memory.identity:
             return
         if memory.identity and Nameplate.of(memory.identity).difference(Nameplate.of(identity)):
-            memory.keys.clear()
+            memory.keys.clear()  # Another unit may lack what the last one delivered.
         memory.identity = identity
         self._must_save = True
         self._describe()
@@ -69,11 +83,12 @@ class StateBuilder:
     def unit_leaves(self) -> None:
         """Call this before the device gives up the record of its unit."""
         self._energy.part(self._device.record.unit.section(PartingReadings))
-        self._is_swapped = True
+        self._is_last_state_foreign = True
         self._must_save = True
         self._writes = []
 
     def renamed_from(self, former: DeviceRecord, now: float) -> None:
+        """Its unit last answered for `former`, which is no longer configured, or is itself."""
         if former is not self._device.record:
             self._energy.take_over(former.section(DeviceCounters), former.id, now)
 
@@ -90,25 +105,28 @@ class StateBuilder:
         return values
 
     def reverts_to(self, reading: Reading) -> Values:
+        """The device's revert timers, with those of this poll's writes on top."""
         reverts_to = reading.reverts_to
         for written in self._writes:
             reverts_to = written.update_reverts(reverts_to)
         return reverts_to
 
     def answered(self, reading: Reading, now: float) -> Values:
+        """The state for a good poll."""
         values = inverted(reading.values) if self._invert else reading.values
         self._learn_keys(values)
         self._bounds.screen(values)
         state = self._state_of(values, reading)
         for event in self._energy.take(values, state, now):
             self._report(event)
-        self._device.held_counters = self._energy.guard.withheld()
+        self._device.withheld_counters = self._energy.guard.withheld()
         self._is_idle = self._idles(state)
         if self._memory.asleep:
             self._memory.asleep = False
             self._must_save = True
-        if state.get("alarms") not in (None, self._alarms):
-            self._report_alarms(state["alarms"])
+        alarms = state.get("alarms")
+        if alarms is not None and alarms != self._alarms:
+            self._report_alarms(alarms)
         return self._energy.fill(state)
 
     def silent(self) -> Values:
@@ -132,23 +150,24 @@ class StateBuilder:
 
     def _learn_keys(self, values: Values) -> None:
         memory = self._memory
-        if memory.doubted:
-            memory.keys = [key for key in memory.keys if key in values or key not in memory.doubted]
-            memory.doubted = []
+        if memory.keys_to_confirm:
+            invented = set(memory.keys_to_confirm) - values.keys()
+            memory.keys = [key for key in memory.keys if key not in invented]
+            memory.keys_to_confirm = []
             self._describe()
-        if not values.keys() <= self._seen:
-            memory.keys += [key for key in values if key not in self._seen]
+        if not values.keys() <= self._known_keys:
+            memory.keys += [key for key in values if key not in self._known_keys]
             self._must_save = True
             self._describe()
 
     def _state_of(self, values: Values, reading: Reading) -> Values:
         state: Values = dict.fromkeys(self._device.keys)
         for key in reading.kept:
-            if key in state and not self._is_swapped:
+            if key in state and not self._is_last_state_foreign:
                 state[key] = self._device.state.get(key)
-        self._is_swapped = False
+        self._is_last_state_foreign = False
         state.update(values, time=timestamp())
-        for key in self._hidden:
+        for key in self._hidden_keys:
             state.pop(key, None)
         return state
 
@@ -156,23 +175,30 @@ class StateBuilder:
         device, memory = self._device, self._memory
         if memory.identity is None:
             return
-        memory.keys = [*map(sys.intern, memory.keys)]
-        memory.identity = identity = structs.replace(
+        # A large plant has thousands of identical devices, which then hold one copy of all this.
+        memory.keys = [sys.intern(key) for key in memory.keys]
+        identity = structs.replace(
             memory.identity,
             own_fields=interned_table(memory.identity.own_fields),
             controls=interned_table(memory.identity.controls),
         )
+        memory.identity = identity
         further = self._energy.further_keys(identity, memory.keys)
         device.describe(identity, ["status", *memory.keys, *further])
         self._energy.describe(device.fields, device.rating)
         self._bounds = Bounds(device)
-        for key, reading in [*device.record.section(DeviceCounters).readings.items()]:
+        self._forget_impossible_readings()
+        self._known_keys = interned(frozenset((*memory.keys, *identity.controls)))
+        self._hidden_keys = [key for key in self._known_keys if key not in device.keys]
+
+    def _forget_impossible_readings(self) -> None:
+        """An impossible reading in the state file would make each true one look like a drop."""
+        for key, reading in list(self._device.record.section(DeviceCounters).readings.items()):
             if not self._bounds.allow(key, reading.value):
                 self._energy.forget(key)
-        self._seen = interned(frozenset((*memory.keys, *identity.controls)))
-        self._hidden = [key for key in self._seen if key not in device.keys]
 
     def _idles(self, state: Values) -> bool:
+        """Whether a silence after this state would be sleep, and no fault."""
         identity = self._device.identity
         if identity is None or identity.kind not in INVERTERS:
             return False

@@ -9,17 +9,20 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import as_number
 
 MAX_PAYLOAD = 16 * 1024
-_MAX_BRACKETS = 400  # more than any curve has, and too few to overflow the parser's stack
+# A stream's value is repeated so often within its revert time, so that one repeat may fail.
+REPEATS_PER_REVERT_TIME = 3
+# This is more than any curve has, and too few to overflow the parser's stack.
+_MAX_BRACKETS = 400
 _MAX_LIFETIME = 366 * 86400
 _MAX_RAMP = 65534
 _KEYS = ("value", "for", "id", "ramp", "window")
 
 
 class Stream(msgspec.Struct, frozen=True):
-    """Marks a command as one of many in a row, which are not logged or saved one by one."""
+    """Marks a `power_limit` as one of many in a row, which are not logged or saved one by one."""
 
     # The seconds after which the device should drop the value if sunwire dies. It is repeated to
-    # keep that from happening. None where each repeat would wear the device's memory.
+    # keep that from happening. It is None where each repeat would wear the device's memory.
     revert_time: float | None
 
 
@@ -29,16 +32,16 @@ class Command(NamedTuple):
     lifetime: float | None = None
     ramp: int | None = None
     window: int | None = None
-    then: Any = None  # the value that follows the lifetime, for a device that reverts by itself
+    then: Any = None  # What follows the lifetime, for a device that reverts by itself.
     stream: Stream | None = None
-    least_gap: float = 0  # s that must pass before it is written again, should the device lose it
+    least_gap: float = 0  # Seconds before it may be written again, should the device lose it.
 
 
 class Written(NamedTuple):
     """A driver's answer to a command that the device took."""
 
     verified: bool
-    values: Values  # each control that the write affects, as read back
+    values: Values  # Each control that the write affects, as it was read back.
     reverts_to: Values = {}  # noqa: RUF012 - as in `Reading`, for the controls in `values`
 
     def update_reverts(self, before: Values) -> Values:

@@ -3,6 +3,9 @@
 A client may write many times a second, and the device must not be written that often. So a write
 that changes something waits for its turn, and a newer one takes its place. A write that changes
 nothing only renews the claim. A write that is refused leaves all as it was.
+
+A client writes 50 %, and the device gets that at once. Within the next half second it writes 48
+and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, but never 48.
 """
 
 import asyncio
@@ -16,6 +19,7 @@ from msgspec import Struct
 
 from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
+from sunwire.control.pace import Pace
 from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result, Stream
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
@@ -23,17 +27,24 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled, unscaled
 from sunwire.state.store import Store
 
-_LEAST_GAP = 0.5  # between two writes to any device: commands go ahead of polls
-_REPLY_PATIENCE = 0.7  # some clients give up after a second
-_LEAST_REVERT_TIME = 10  # or the limit would have to be repeated all the time
-_LONGEST_RESTART = 300  # s; a limit that has waited for longer may no longer be wanted
-_TICK = 1
+# Commands go ahead of polls, so without a rest after each write a client could starve the polls.
+_LEAST_REST = 0.5  # s
+# Some clients give up after a second, so a slower write is answered before its result is known.
+_REPLY_PATIENCE = 0.7  # s
+# With a shorter revert time, the limit would have to be repeated all the time.
+_LEAST_REVERT_TIME = 10  # s
+# A limit that has waited through a longer restart may no longer be wanted.
+_LONGEST_RESTART = 300  # s
+# Nothing wakes this when the device gets another unit, whose record may have a waiting write.
+_TICK = 1  # s
 _FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 log = structlog.get_logger()
 
 
 class _Registers(NamedTuple):
+    """Raw values, in the order and with the names of model 123."""
+
     WMaxLimPct: int = 10_000
     WMaxLimPct_WinTms: int = 0
     WMaxLimPct_RvrtTms: int = 0
@@ -42,25 +53,25 @@ class _Registers(NamedTuple):
 
 
 class _Client(Struct):
-    """Both times are Unix times."""
+    """What one client has written. Both times are Unix times, since they are saved."""
 
-    registers: _Registers = _Registers()  # as they were last passed on
-    waiting: _Registers | None = None  # written, and yet to be passed on
-    written_at: float = 0
-    passed_at: float = 0
+    registers: _Registers = _Registers()  # These were last passed on to the commander.
+    waiting: _Registers | None = None  # These are newer, and wait for their turn.
+    written_at: float = 0  # When the client wrote those that wait.
+    passed_at: float = 0  # When a write last got through.
 
 
 class _Clients(Struct, omit_defaults=True):
     """A section of the unit's record, so that no write that waits can reach another unit."""
 
-    clients: dict[str, _Client] = {}  # by source
+    clients: dict[str, _Client] = {}  # The key is the source of its claims.
 
 
 class _Request(NamedTuple):
     """The write that waits, in this run."""
 
     client: _Client
-    written_at: float  # on the loop's clock
+    written_at: float  # It is on the loop's clock.
     outcome: asyncio.Future[Result]
 
 
@@ -77,7 +88,6 @@ class ClientLimit:
         self._loop = asyncio.get_running_loop()
         self._request: _Request | None = None
         self._is_passing_on = False
-        self._next_turn = self._loop.time() + self._least_gap - _since(self._client.passed_at)
         self._wake = asyncio.Event()
         self._complaint: str | None = None
 
@@ -85,6 +95,10 @@ class ClientLimit:
     def _client(self) -> _Client:
         clients = self._commander.device.record.unit.section(_Clients).clients
         return clients.setdefault(self._source, _Client())
+
+    @property
+    def _pace(self) -> Pace:
+        return Pace(self._commander, self._source, self._least_gap)
 
     def values(self) -> Values:
         if POWER_LIMIT not in self._commander.device.controls:
@@ -95,7 +109,8 @@ class ClientLimit:
     async def write(self, offset: int, words: Sequence[int]) -> None:
         """`offset` counts from WMaxLimPct."""
         shown = self._shown()
-        if not 0 <= offset <= len(shown) - len(words) or not self.values():
+        is_within_limit_registers = 0 <= offset <= len(shown) - len(words)
+        if not is_within_limit_registers or not self.values():
             raise Refused("only the limit can be written", ILLEGAL_ADDRESS)
         asked = _Registers(*shown[:offset], *words, *shown[offset + len(words) :])
         self._check(asked)
@@ -107,7 +122,7 @@ class ClientLimit:
         if not is_busy and self._is_through(asked):
             self._client.registers = asked
             return
-        is_lift = shown.WMaxLim_Ena > asked.WMaxLim_Ena
+        is_lift = shown.WMaxLim_Ena == 1 and asked.WMaxLim_Ena == 0
         if code := await self._await_outcome(self._enqueue(asked), is_lift):
             if due_before is not None:
                 self._commander.renew(POWER_LIMIT, self._source, due_before - self._loop.time())
@@ -117,9 +132,10 @@ class ClientLimit:
         """Passes on the newest of what was written, whenever it is its turn."""
         while True:
             self._wake.clear()
+            self._recall_last_change()
             request = self._waiting_request()
-            delay = self._time_to_turn() if request else _TICK
-            if request and delay <= 0:
+            delay = self._seconds_to_turn() if request else _TICK
+            if request and delay == 0:
                 self._request = None
                 request.outcome.set_result(await self._pass_on(request))
                 continue
@@ -127,13 +143,19 @@ class ClientLimit:
                 async with asyncio.timeout(min(delay, _TICK)):
                     await self._wake.wait()
 
+    def _recall_last_change(self) -> None:
+        """A restart must not let a write come early either."""
+        pace, passed_at = self._pace, self._client.passed_at
+        if passed_at and not pace.has_changed:
+            pace.note_change(self._loop.time() - _since(passed_at))
+
     async def _await_outcome(self, outcome: asyncio.Future[Result], is_lift: bool) -> int | None:
         """The exception code, if the write fails before the client has to be answered."""
         await asyncio.wait([outcome], timeout=_REPLY_PATIENCE)
         if outcome.done():
             return _FAILURES.get(outcome.result().status)
         if is_lift:
-            await self._store.save()  # nothing else would ever end the limit after a crash
+            await self._store.save()  # Nothing else would ever end the limit after a crash.
         return None
 
     def _enqueue(self, asked: _Registers) -> asyncio.Future[Result]:
@@ -149,29 +171,33 @@ class ClientLimit:
         """A write that was answered goes through after a restart too, unless it is outdated."""
         client = self._client
         if self._request and self._request.client is not client:
-            self._request = None  # it has left with its unit
-        if self._request is None and (asked := client.waiting):
+            self._request = None  # It has left with its unit.
+        if self._request is None and client.waiting:
             age = _since(client.written_at)
-            longest_wait = self._least_gap + _LONGEST_RESTART
-            longest_wait = min(longest_wait, asked.WMaxLimPct_RvrtTms or longest_wait)
-            if asked.WMaxLim_Ena and age >= longest_wait:
+            if self._is_outdated(client.waiting, age):
                 client.waiting = None
             else:
                 now = self._loop.time()
                 self._request = _Request(client, now - age, self._loop.create_future())
         return self._request
 
-    def _time_to_turn(self) -> float:
-        if self._commander.device.awaits_first_poll:  # another unit may answer by now
-            return _LEAST_GAP
-        turn = self._next_turn
-        if (rewritten_at := self._commander.rewritten_at(POWER_LIMIT)) is not None:
-            turn = max(turn, rewritten_at + self._least_gap)
-        return turn - self._loop.time()
+    def _is_outdated(self, asked: _Registers, age: float) -> bool:
+        if not asked.WMaxLim_Ena:
+            return False  # A lift is never too late.
+        has_run_out = 0 < asked.WMaxLimPct_RvrtTms <= age
+        return has_run_out or age >= self._least_gap + _LONGEST_RESTART
+
+    def _seconds_to_turn(self) -> float:
+        if self._commander.device.awaits_first_poll:
+            return _LEAST_REST  # Another unit may answer by now, and the write is not for that one.
+        return self._pace.seconds_to_turn(self._loop.time())
 
     async def _pass_on(self, request: _Request) -> Result:
-        client, started = request.client, self._loop.time()
-        asked, before = client.waiting, client.registers
+        client = request.client
+        pace = self._pace
+        started = self._loop.time()
+        asked = client.waiting
+        before = client.registers
         assert asked
         is_news = not self._is_through(asked)
         # In this order, the save that comes with the claim has the registers that belong to it.
@@ -183,21 +209,23 @@ class ClientLimit:
         try:
             result = await self._claim(asked, request.written_at)
         except asyncio.CancelledError:
-            client.waiting = client.waiting or asked  # for after the reload or restart
+            client.waiting = client.waiting or asked  # It is passed on after the reload or restart.
             client.registers = before
             raise
         finally:
             self._is_passing_on = False
         self._complain(result.error)
         now = self._loop.time()
-        pause = max(_LEAST_GAP, now - started)
-        if result.status in _FAILURES:
+        has_failed = result.status in _FAILURES
+        if has_failed:
             client.registers = before
             self._take_back_renewal(request.written_at + before.WMaxLimPct_RvrtTms)
         else:
             client.passed_at = time.time()
-            pause = self._least_gap or pause
-        self._next_turn = now + pause
+            pace.note_change(now)
+        if has_failed or not self._least_gap:
+            # The polls get at least as much of the line's time as this write has taken.
+            pace.rest_until(now + max(_LEAST_REST, now - started))
         return result
 
     def _take_back_renewal(self, latest_due: float) -> None:
@@ -220,6 +248,7 @@ class ClientLimit:
     def _command(self, asked: _Registers, lifetime: float | None) -> Command:
         stream = None
         if lifetime and self._least_gap:
+            # A revert time would have to be repeated, and each repeat would wear the memory.
             stream = Stream(revert_time=None)
         elif lifetime:
             stream = Stream(max(asked.WMaxLimPct_RvrtTms, _LEAST_REVERT_TIME))
@@ -234,18 +263,22 @@ class ClientLimit:
         )
 
     def _is_through(self, asked: _Registers) -> bool:
+        """Whether the claim already is what these registers ask for."""
         claimed = self._commander.claimed(POWER_LIMIT, self._source)
         if claimed is None:
             return not asked.WMaxLim_Ena
         is_timed = self._commander.due(POWER_LIMIT, self._source) is not None
-        is_same_kind = is_timed == bool(asked.WMaxLimPct_RvrtTms)
-        return is_same_kind and asked == self._client.registers == self._with_claim(claimed)
+        if is_timed != bool(asked.WMaxLimPct_RvrtTms):
+            return False
+        return asked == self._client.registers and asked == self._with_claim(claimed)
 
     def _shown(self) -> _Registers:
         """What was written, unless it ran out or failed. A claim also outlives a restart."""
         client = self._client
-        if client.waiting or self._is_passing_on:
-            return client.waiting or client.registers
+        if client.waiting:
+            return client.waiting
+        if self._is_passing_on:
+            return client.registers
         if (claimed := self._commander.claimed(POWER_LIMIT, self._source)) is None:
             return client.registers._replace(WMaxLim_Ena=0)
         return self._with_claim(claimed)

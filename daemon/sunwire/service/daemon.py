@@ -23,8 +23,9 @@ from sunwire.energy.memory import SiteCounters
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
+from sunwire.polling.bus import Bus
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.poller import Bus, Fleet, Poller
+from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.errors import ConfigError
 from sunwire.service import control_socket, plan, state_file, supervisor
 from sunwire.service.control_socket import Reloaded
@@ -201,7 +202,7 @@ class Daemon:
             await self._stop(name)
         poller.prepare_for_restart()
         poller.driver.close()
-        poller.bus.dead.discard(name)
+        poller.bus.offline_ids.discard(name)
         poller.device.observers = ()
         del self._pollers[name]
         self._dispatcher.remove(name)

@@ -14,10 +14,12 @@ from sunwire.state.store import Store
 
 
 class _Configured(Struct, omit_defaults=True):
-    configured: Values = {}  # the site's controls as the configuration last had them
+    configured: Values = {}  # The site's controls as the configuration last had them.
 
 
 class SiteControls:
+    """It is the `Actuator` of the site's commander."""
+
     def __init__(
         self, site: Device, configured: Values, store: Store, on_change: Callable[[], None]
     ) -> None:
@@ -41,12 +43,13 @@ class SiteControls:
         self._on_change()
         return Written(True, {command.control: command.value})
 
-    async def look_as_installer(self) -> Device:
+    async def inspect_as_installer(self) -> Device:
         return self._site
 
     def _adopt(self, configured: Values) -> None:
         """A value that was set by command stands, until the configuration changes that value."""
-        ledger, last = self._ledger, self._site.record.section(_Configured)
+        ledger = self._ledger
+        last = self._site.record.section(_Configured)
         kept = {
             name: value
             for name, value in ledger.asked.items()

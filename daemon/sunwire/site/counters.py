@@ -67,7 +67,7 @@ class Counters:
                 device.record.section(DeviceCounters),
                 device.online,
                 self._keys(device),
-                device.held_counters,
+                device.withheld_counters,
             )
             for device in self._devices
         ]
