@@ -1,78 +1,68 @@
-"""Dividing a change of output among inverters. Pure."""
+"""Dividing a change of output among the inverters.
+
+All get the same percentage of their rating, as far as they can use it. What one cannot use, for
+want of sun or under its owner's limit, goes to the others.
+
+Two inverters of 5 kW are both limited to 40 %. One is shaded and makes 500 W, the other 2,000 W.
+For 1,500 W more, the sunny one gets 70 %, and the shaded one stays at 40 %.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-# Shares of a unit's rating
-AT_LIMIT = 0.03
+from sunwire.export_limit.inverter import AT_LIMIT, Inverter
+
+# A shaded inverter may make this share of its rating more, so that it can show that its sun is
+# back. That is twice AT_LIMIT, or it would seem to be held by its limit.
 _HEADROOM = 0.06
+# So many halvings find the common percentage far more finely than any inverter takes it.
+_BISECTIONS = 24
 
 
-@dataclass(frozen=True)
-class Unit:
-    rating: float
-    output: float
-    limit: float  # in %, as are the next three
-    ceiling: float = 100  # what the others' claims allow
-    floor: float = 0
-    step: float = 1
-    is_locked: bool = False  # may not be written now
-    is_moving: bool = False  # still on its way to a new limit
-
-    @property
-    def allowed(self) -> float:
-        return self.rating * self.limit / 100
-
-    @property
-    def expected(self) -> float:
-        """Its output once the last limit has taken effect."""
-        return self.allowed if self.is_moving else self.output
-
-    @property
-    def is_shaded(self) -> bool:
-        return self.allowed - self.expected > AT_LIMIT * self.rating
-
-    @property
-    def is_curtailed(self) -> bool:
-        return not (self.is_shaded or self.is_locked) and self.limit < self.ceiling
-
-    @property
-    def level(self) -> float:
-        """What a change starts from. Near the limit it is the limit, to cancel a scale error."""
-        is_near = abs(self.allowed - self.expected) <= AT_LIMIT * self.rating
-        return self.allowed if is_near else self.output
-
-
-def share(units: Sequence[Unit], change: float) -> list[float]:
-    """Limits that change the total output by `change` W, at one share of the rating for all."""
-    free = [unit for unit in units if not unit.is_locked]
+def allocate(inverters: Sequence[Inverter], change: float) -> list[float]:
+    """Returns a limit for each inverter, so that their total output changes by `change` W."""
+    free = [each for each in inverters if not each.is_locked]
     if not free:
-        return [unit.limit for unit in units]
-    wanted = sum(unit.level for unit in free) + change
+        return [each.limit for each in inverters]
+    wanted = sum(each.baseline for each in free) + change
+    common = _common_percentage(free, wanted)
+    in_full_sun = 100 * wanted / sum(each.rating for each in free)
+    return [_limit_for(each, common, in_full_sun) for each in inverters]
+
+
+def _common_percentage(inverters: Sequence[Inverter], wanted: float) -> float:
+    """The limit at which these make `wanted` W together, in the sun that each has now."""
     low, high = 0.0, 100.0
-    for _ in range(24):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high)
-            if sum(_output(unit, middle) for unit in free) <= wanted
-            else (low, middle)
-        )
-    even = 100 * wanted / sum(unit.rating for unit in free)
-    return [unit.limit if unit.is_locked else _limit(unit, high, even) for unit in units]
+        if sum(_output_at(each, middle) for each in inverters) <= wanted:
+            low = middle
+        else:
+            high = middle
+    return high
 
 
-def _output(unit: Unit, percent: float) -> float:
-    allowed = unit.rating * min(max(percent, unit.floor), unit.ceiling) / 100
-    return min(allowed, unit.output) if unit.is_shaded else allowed
+def _output_at(inverter: Inverter, percent: float) -> float:
+    allowed = inverter.rating * _within_range(inverter, percent) / 100
+    return min(allowed, inverter.output) if inverter.is_shaded else allowed
 
 
-def _limit(unit: Unit, percent: float, even: float) -> float:
-    output = 100 * unit.output / unit.rating
-    if unit.is_shaded and percent > output:
-        # The others got what it cannot use. It keeps room to show that its sun is back, but no
-        # more: when a cloud over the whole plant passes, the limits must add up to what is wanted.
-        percent = min(percent, max(even, output + 100 * _HEADROOM))
-        if abs(percent - unit.limit) < 100 * AT_LIMIT and percent < unit.ceiling:
-            percent = unit.limit  # not worth a write
-    rounded = round(round(percent / unit.step) * unit.step, 2)
-    return min(max(rounded, unit.floor), unit.ceiling)
+def _limit_for(inverter: Inverter, common: float, in_full_sun: float) -> float:
+    """`in_full_sun` is what the common percentage would be if no inverter were shaded."""
+    if inverter.is_locked:
+        return inverter.limit
+    percent = common
+    output = 100 * inverter.output / inverter.rating
+    if inverter.is_shaded and common > output:
+        # The others have got what it cannot use, so it is given little more than it makes. When a
+        # cloud over the whole plant passes, the limits then still add up to what is wanted.
+        percent = min(common, max(in_full_sun, output + 100 * _HEADROOM))
+        is_small_change = abs(percent - inverter.limit) < 100 * AT_LIMIT
+        if is_small_change and percent < inverter.ceiling:
+            percent = inverter.limit  # It would not change the output, and is not worth a write.
+    in_steps = round(percent / inverter.step) * inverter.step
+    return _within_range(inverter, round(in_steps, 2))
+
+
+def _within_range(inverter: Inverter, percent: float) -> float:
+    """The ceiling wins over the floor, since it is somebody's explicit wish."""
+    return min(max(percent, inverter.floor), inverter.ceiling)

@@ -1,55 +1,75 @@
-"""Finding out how much a battery will take. Pure.
+"""Finding out how much a battery will take.
 
-A battery only charges from export that it sees. So while sun is thrown away it is offered a little
-more, and each offer that it takes is followed by a larger one.
+A battery only charges from export that it sees, and the regulator leaves none. So while sun is
+thrown away, the battery is offered a little more. Each offer that it takes is followed by a larger
+one, and one that it refuses is export, which the regulator then cuts as usual.
+
+On a 10 kW plant, the offers are 150, 450 and 1,350 W. The battery takes the first two, and is then
+at its most. The third is withdrawn, and 15 s later the offers start again at 150 W.
+
+A battery that sunwire does not poll is called hidden here. It gives itself away by holding the grid
+at 0 while no inverter is limited, or by taking an offer.
 """
 
-import math
 from dataclasses import dataclass
 
 from sunwire.export_limit.balance import Balance
 from sunwire.export_limit.meter_history import MeterHistory
+from sunwire.export_limit.streak import Streak
 
-# Shares of the plant's rating
-_FIRST, _LARGEST = 0.015, 0.25
-_LEAST = 100  # W; a smaller one is lost in the noise
+# So long may a battery take to follow its meter.
+REACTION_TIME = 4  # s
+# The first offer is small, since it is export if it is refused. A smaller one than _LEAST_OFFER
+# would be lost in the meter's noise.
+_FIRST_OFFER = 0.015  # of the plant's rating
+_LEAST_OFFER = 100  # W
+# Offers grow by this factor, so that an empty battery gets all the sun within a few of them.
 _GROWTH = 3
-_UNTAKEN = 0.45  # of an offer may be left when the next follows
-REACTION = 4  # s that a battery gets to follow the meter
-_REST, _REST_UNSEEN, _LONGEST_REST = 15, 60, 3600
-_HOLDING = 8
-_GIVE_UP = 3
+# The last offer of a series is always refused, so this bounds the export that probing causes.
+_LARGEST_OFFER = 0.25  # of the plant's rating
+# An offer counts as taken while this share of it is still left, since the battery is still ramping.
+_UNTAKEN = 0.45
+# The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
+_REST_FOR_POLLED = 15  # s
+_REST_FOR_HIDDEN = 60  # s
+_LONGEST_REST = 3600  # s
+# No house's load keeps the grid at 0 for this long by chance.
+_HELD_BY_A_BATTERY = 8  # s
+# After so many refusals in a row, there is taken to be no hidden battery that could charge.
+_MOST_REFUSALS = 3
 
 
 @dataclass(frozen=True)
 class Storage:
     """The batteries that sunwire polls, and that follow the meter by themselves."""
 
-    discharge: float
+    discharge: float  # W
     can_charge: bool
 
 
 @dataclass
 class _Offer:
     size: float
-    supply: float  # before it, as is the next
-    output: float
-    arrived_at: float = math.inf
+    supply_before: float
+    output_before: float
+    made_at: float | None = None  # When the inverters had finished raising their output.
 
 
 class BatteryProbe:
-    def __init__(self) -> None:
+    def __init__(self, history: MeterHistory) -> None:
         self.balance = Balance()
+        self._history = history
         self._offer: _Offer | None = None
+        self._next_size = 0.0  # W; it is 0 at the start of a series
         self._last_rest = 0.0
-        self._next = 0.0
-        self._rest_until = -math.inf
-        self._is_saturated = False
-        self._refusals = _GIVE_UP  # since the last sign of a battery that sunwire does not poll
-        self._holding_since = math.inf
+        self._rests_until: float | None = None
+        self._is_saturated = False  # The last offer was refused.
+        self._refusals = _MOST_REFUSALS  # They count from the last sign of a hidden battery.
+        self._at_balance = Streak()
 
     @property
-    def pending(self) -> float:
+    def offered(self) -> float:
+        """The size of the offer that awaits its answer, or 0."""
         return self._offer.size if self._offer else 0
 
     def may_absorb(self, storage: Storage | None) -> bool:
@@ -58,59 +78,92 @@ class BatteryProbe:
             return not self._is_saturated
         return self._refusals == 0
 
-    def watch(self, is_at_zero: bool, is_unlimited: bool, now: float) -> None:
-        """A grid that stays at 0 without our doing has a battery behind it."""
-        self._holding_since = min(self._holding_since, now) if is_at_zero else math.inf
-        if is_unlimited and now > self._holding_since + _HOLDING:
-            self._refusals, self._is_saturated = 0, False
+    def watch(self, is_at_balance: bool, is_unlimited: bool, now: float) -> None:
+        """A grid that stays at the balance point without our doing has a battery behind it."""
+        self._at_balance.update(is_at_balance, now)
+        if is_unlimited and self._seems_held(now):
+            self._note_sign_of_battery()
 
-    def keeps(self, grid: float, slack: float) -> bool:
-        """Call this before a cut. Returns whether the export turns out to be a battery's aim."""
-        if is_aim := self.balance.cut_at(grid, slack):
-            self._refusals, self._is_saturated, self._rest_until = 0, False, -math.inf
-        return is_aim
+    def is_batterys_aim(self, slack: float) -> bool:
+        """Call this once before each cut. It learns whether a battery brings that export back."""
+        if not self.balance.learn_from_cut(self._history.grid, slack):
+            return False
+        self._note_sign_of_battery()
+        self._rests_until = None
+        return True
 
-    def make(
-        self, trace: MeterHistory, storage: Storage | None, output: float, plant: float, now: float
+    def make_offer(
+        self, storage: Storage | None, output: float, plant_rating: float, now: float
     ) -> float:
-        is_seen = storage is not None and storage.can_charge
-        is_suspected = self._refusals < _GIVE_UP or now > self._holding_since + _HOLDING
-        if self._offer or now < self._rest_until or not (is_seen or (is_suspected and not storage)):
+        """Returns by how many W the output should rise, or 0."""
+        is_resting = self._rests_until is not None and now < self._rests_until
+        if self._offer or is_resting or not self._may_have_taker(storage, now):
             return 0
-        size = min(max(self._next, _FIRST * plant, _LEAST), _LARGEST * plant)
-        self._offer = _Offer(size, trace.supply, output)
+        size = max(self._next_size, _FIRST_OFFER * plant_rating, _LEAST_OFFER)
+        size = min(size, _LARGEST_OFFER * plant_rating)
+        self._offer = _Offer(size, self._history.supply, output)
         return size
 
-    def judge(
-        self, trace: MeterHistory, storage: Storage | None, output: float, wears: bool, now: float
-    ) -> bool:
-        """Whether it has just been taken. Call this once the inverters have made the offer.
+    def judge_offer(self, storage: Storage | None, output: float, wears: bool, now: float) -> bool:
+        """Returns whether the offer has just been taken. Call this with the inverters at rest.
 
-        Where each limit `wears` their memory, the rest grows with each refusal.
+        `wears` says that each limit wears the inverters' memory.
         """
-        if (offer := self._offer) is None:
+        offer, history = self._offer, self._history
+        if offer is None:
             return False
-        offer.arrived_at = min(offer.arrived_at, now)
-        # A polled battery shows in the supply at once. Of another, only the meter tells.
-        shown_at, left = (
-            (now, trace.supply - offer.supply)
-            if storage
-            else (trace.shows_from, self.balance.point - trace.grid)
-        )
-        if shown_at >= offer.arrived_at and left < _UNTAKEN * (output - offer.output):
-            self._offer, self._next, self._is_saturated = None, _GROWTH * offer.size, False
-            self._refusals, self._last_rest = _GIVE_UP if storage else 0, 0
+        if offer.made_at is None:
+            offer.made_at = now
+        if storage:
+            # What a polled battery takes shows in the supply at once.
+            known_until = now
+            untaken = history.supply - offer.supply_before
+        else:
+            # Of a hidden battery only the meter tells, and that may be late.
+            known_until = history.shows_from
+            untaken = self.balance.point - history.grid
+        delivered = output - offer.output_before
+        if known_until >= offer.made_at and untaken < _UNTAKEN * delivered:
+            self._note_taken(offer, storage)
             return True
-        if shown_at > offer.arrived_at + REACTION:
-            self._offer, self._next, self._is_saturated = None, 0, True
-            grown = min(_GROWTH * self._last_rest, _LONGEST_REST) if wears else 0
-            self._last_rest = max(_REST if storage else _REST_UNSEEN, grown)
-            self._rest_until = now + self._last_rest
-            self._refusals = min(self._refusals + 1, _GIVE_UP)
-            if self._refusals == _GIVE_UP:
-                self.balance.point = 0
-            self.balance.raised()
+        if known_until > offer.made_at + REACTION_TIME:
+            self._note_refused(storage, wears, now)
         return False
 
-    def drop(self) -> None:
-        self._offer, self._next = None, 0
+    def withdraw_offer(self) -> None:
+        self._offer = None
+        self._next_size = 0
+
+    def _seems_held(self, now: float) -> bool:
+        return self._at_balance.seconds(now) > _HELD_BY_A_BATTERY
+
+    def _may_have_taker(self, storage: Storage | None, now: float) -> bool:
+        if storage:
+            return storage.can_charge
+        return self._refusals < _MOST_REFUSALS or self._seems_held(now)
+
+    def _note_sign_of_battery(self) -> None:
+        self._refusals = 0
+        self._is_saturated = False
+
+    def _note_taken(self, offer: _Offer, storage: Storage | None) -> None:
+        self._offer = None
+        self._next_size = _GROWTH * offer.size
+        self._is_saturated = False
+        self._last_rest = 0
+        # What a polled battery takes is no sign of a hidden one.
+        self._refusals = _MOST_REFUSALS if storage else 0
+
+    def _note_refused(self, storage: Storage | None, wears: bool, now: float) -> None:
+        self.withdraw_offer()
+        self._is_saturated = True
+        rest: float = _REST_FOR_POLLED if storage else _REST_FOR_HIDDEN
+        if wears:
+            # Each refusal costs two writes, so the rest grows with each.
+            rest = max(rest, min(_GROWTH * self._last_rest, _LONGEST_REST))
+        self._last_rest = rest
+        self._rests_until = now + rest
+        self._refusals = min(self._refusals + 1, _MOST_REFUSALS)
+        if self._refusals == _MOST_REFUSALS:
+            self.balance.point = 0
+        self.balance.forget_cuts()

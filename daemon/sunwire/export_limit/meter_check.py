@@ -1,182 +1,207 @@
-"""Whether the meter tells the truth. Pure.
+"""Whether the meter tells the truth.
 
-A reading that arouses suspicion is put to the test: the inverters are nudged, and the meter has to
-follow. So no honest meter is blamed for being steady.
+A reading that arouses `suspicion` is put to the test: the inverters are nudged, and the meter has
+to follow. So no honest meter is blamed for being steady.
+
+    Trusting --a suspicion--> Testing --it does not move, or twice the wrong way--> Blaming
+       ^                         |                                                     |
+       +--it follows, or nothing is proven                                             |
+       +--------------------------------------------the reading contradicts the verdict+
+
+The meter of a 10 kW plant freezes at 40 W. After 12 s of that one value, the output is cut by
+200 W. When the inverters have shown that cut for 16 s and the meter still reads 40 W, the verdict
+is STUCK, and the limiter sets the fallback. The first other reading lifts the verdict.
 """
 
-import math
-from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
 
-from sunwire.export_limit.meter_history import LONGEST_REFRESH, MeterHistory
+from sunwire.export_limit.inverter import Leeway
+from sunwire.export_limit.meter_history import MeterHistory
+from sunwire.export_limit.streak import Streak
+from sunwire.export_limit.suspicion import MOMENT, PATIENCE, Sizes, Suspicion
 
-STUCK = (
-    "the grid reading does not follow the inverters; check that the meter works, "
-    "and that it sits at the grid connection"
-)
-REVERSED = (
-    "the grid reading moves the wrong way when the inverters do; "
-    "change `grid_invert` in [site], or turn the meter round"
-)
-# Shares of the plant's rating, and their least size in W
-_SMALL_NUDGE, _LARGE_NUDGE, _NOISE = (0.02, 150), (0.1, 200), (0.008, 50)
-_PATIENCE = 16  # s for a meter to show a change, or for the inverters to make one
-_OFF_TARGET = 4
-_NEAR_ZERO = 1.5  # small nudges; there, a battery that is not polled makes any meter look deaf
-_RESTS = (10, 60, 300, 900, 3600)
-_LIVELY, _QUIET_REST = 90, 300
+# The inverters have obeyed once the supply has moved by this share of the nudge.
+_OBEYED = 0.6
+# The meter may show a move this much smaller or larger, since the load varies meanwhile.
+_LEAST_RATIO, _MOST_RATIO = 0.6, 1.4
+# A reading that moves by so many times the nudge shows the load, and hides the nudge.
+_DROWNED = 2
 
 
-@dataclass
-class _Test:
-    change: float
-    since: float
-    grid: float
-    supply: float
-    is_of_direction: bool
-    moved_at: float = math.inf
-    is_of_one_value: bool = False  # then any other value clears the meter
+class Verdict(StrEnum):
+    """Why the meter cannot be used, in the words of the alarm."""
+
+    STUCK = (
+        "the grid reading does not follow the inverters; check that the meter works, "
+        "and that it sits at the grid connection"
+    )
+    REVERSED = (
+        "the grid reading moves the wrong way when the inverters do; "
+        "change `grid_invert` in [site], or turn the meter round"
+    )
+
+
+class _Question(Enum):
+    LIFE = auto()  # Does the reading move at all?
+    DIRECTION = auto()  # Does it move the right way?
+
+
+@dataclass(frozen=True)
+class _Trusting:
+    pass
+
+
+@dataclass(frozen=True)
+class _Testing:
+    question: _Question
+    nudge: float  # W of output
+    began_at: float
+    grid_before: float
+    supply_before: float
+    is_frozen: bool  # The reading had one exact value, so any other value is a sign of life.
+    # A polled battery may undo the move before a slow meter has seen it, so the move has to last.
+    obeyed: Streak = field(default_factory=Streak)
+
+
+@dataclass(frozen=True)
+class _Blaming:
+    verdict: Verdict
+    grid: float  # The reading at the time of the verdict.
+    margin: float  # A stuck reading has to move by more than this to be believed again.
 
 
 class MeterCheck:
-    def __init__(self) -> None:
-        self.verdict: str | None = None
-        self._test: _Test | None = None
-        self._flat = (math.inf, 0.0, 0.0)  # reading, supply, and since when it has been about so
-        self._last = (0.0, 0.0)  # reading, and the step to it
-        self._jitters = deque([-math.inf] * 2, maxlen=2)
-        self._off_target_since = math.inf
-        self._direction_rest = self._began_at = self._ended_at = -math.inf
-        self._doubts = 0
-        self._was_contrary = False  # once may be the load's doing
-        self._blamed = (0.0, 0.0)  # the reading, and how far it has to move to be believed again
+    def __init__(self, history: MeterHistory) -> None:
+        self._history = history
+        self._suspicion = Suspicion(history)
+        self._state: _Trusting | _Testing | _Blaming = _Trusting()
+        # One move the wrong way may be the load's doing, so it takes two for a verdict.
+        self._has_moved_wrong_way = False
 
     @property
     def is_testing(self) -> bool:
-        return self._test is not None
+        return isinstance(self._state, _Testing)
 
-    def nudge(
-        self,
-        trace: MeterHistory,
-        plant: float,
-        leeway: tuple[float, float],
-        error: float,
-        wears: bool,
-        now: float,
+    @property
+    def verdict(self) -> Verdict | None:
+        return self._state.verdict if isinstance(self._state, _Blaming) else None
+
+    def begin_test_if_suspect(
+        self, sizes: Sizes, leeway: Leeway, error: float, wears: bool, now: float
     ) -> float:
-        """The change of output that a new test needs, or 0.
+        """Returns the change of output that a new test needs, or 0.
 
-        `leeway` is how far the output can go down and up. `error` is how far the export stays from
-        its aim with the inverters at rest. Where each limit `wears` their memory, one larger
-        nudge has to settle the matter.
+        `error` is by how many W the export is above its aim, with the inverters at rest. `wears`
+        says that each limit wears the inverters' memory.
         """
-        small, large, noise = (_size(each, plant) for each in (_SMALL_NUDGE, _LARGE_NUDGE, _NOISE))
-        self._watch(trace, noise, now)
-        recent = trace.supplies_since(trace.shows_from)
-        is_off = abs(error) >= large > 2 * (max(recent) - min(recent)) and not trace.is_proven
-        is_off &= abs(trace.grid) > _NEAR_ZERO * small
-        self._off_target_since = min(self._off_target_since, now) if is_off else math.inf
-        is_unproven = now > max(self._off_target_since + _OFF_TARGET, self._direction_rest)
-        # Against what the reading asks for: that way is open, or it would not stay off target.
-        is_down = error < 0 if is_unproven else leeway[0] >= small
-        room = leeway[0] if is_down else leeway[1]
-        is_unproven &= room >= 2 * large
-        size = large if is_unproven else small
-        if not (is_unproven or (room >= size and self._is_flat(trace, small, now))):
+        suspicion = self._suspicion
+        suspicion.watch(sizes, error, now)
+        may_be_reversed = suspicion.may_be_reversed(now)
+        # Off target, the inverters are as far as they go in the direction that the reading asks
+        # for, so only the other one is open. Otherwise down is safer, since it adds no export.
+        is_down = error < 0 if may_be_reversed else leeway.down >= sizes.small_nudge
+        room = leeway.down if is_down else leeway.up
+        # A test of direction needs room for a second nudge, should the first go the wrong way.
+        if may_be_reversed and room >= 2 * sizes.large_nudge:
+            question = _Question.DIRECTION
+            size = sizes.large_nudge
+        elif room >= sizes.small_nudge and suspicion.may_be_stuck(sizes, now):
+            question = _Question.LIFE
+            # Where writes are rare, one larger nudge has to settle the matter.
+            size = min(room, 2 * sizes.small_nudge) if wears else sizes.small_nudge
+        else:
             return 0
-        if wears and not is_unproven:
-            size = min(room, 2 * small)
-        self._began_at = now
-        change = -size if is_down else size
-        self._test = _Test(
-            change,
-            now,
-            trace.grid,
-            trace.supply,
-            is_unproven,
-            is_of_one_value=_is_frozen(trace, now),
-        )
-        return change
+        nudge = -size if is_down else size
+        suspicion.note_test_began(now)
+        self._begin_test(question, nudge, now, is_frozen=suspicion.is_frozen(now))
+        return nudge
 
-    def judge(self, trace: MeterHistory, plant: float, now: float) -> float:
-        """Goes on with a test. Returns a further change of output, or 0."""
-        test = self._test
-        assert test
-        moved, shown = trace.supply - test.supply, test.grid - trace.grid
-        # A polled battery may undo the move before a slow meter has seen it.
-        test.moved_at = min(test.moved_at, now) if moved / test.change > 0.6 else math.inf
-        ratio = shown / moved if now >= test.moved_at and moved else 0
-        noise = 0 if test.is_of_one_value else _size(_NOISE, plant)
-        has_waited = now > min(
-            test.moved_at + max(_PATIENCE, trace.delay), test.since + 2 * _PATIENCE
-        )
-        if not test.is_of_direction and abs(shown) > noise:
-            self._end(now)
-        elif 0.6 < ratio < 1.4:
-            trace.is_proven, self._doubts, self._was_contrary = True, 0, False
-            self._end(now)
-        elif 0.6 < -ratio < 1.4 and self._was_contrary:
-            self._blame(REVERSED, trace.grid, 0, now)
-        elif 0.6 < -ratio < 1.4:
-            self._test = _Test(test.change, now, trace.grid, trace.supply, is_of_direction=True)
-            self._was_contrary = True
-            return test.change
-        elif has_waited and abs(shown) <= noise and trace.read_at > test.moved_at + _OFF_TARGET:
-            self._blame(STUCK, trace.grid, 2 * noise, now)
-        elif has_waited or abs(shown) > 2 * abs(test.change):
-            self._was_contrary &= not moved  # an inverter that may not be written yet
-            self._end(now)
+    def continue_test(self, sizes: Sizes, now: float) -> float:
+        """Judges the latest reading. Returns a further change of output, or 0."""
+        test, history = self._state, self._history
+        assert isinstance(test, _Testing)
+        moved = history.supply - test.supply_before
+        shown = test.grid_before - history.grid  # More supply means less import.
+        test.obeyed.update(moved / test.nudge > _OBEYED, now)
+        ratio = shown / moved if test.obeyed.is_running else 0
+        noise = 0 if test.is_frozen else sizes.noise
+        has_reading_moved = abs(shown) > noise
+
+        if test.question is _Question.LIFE and has_reading_moved:
+            self._end_test(test, now)
+        elif _follows(ratio):
+            self._pass(test, now)
+        elif _follows(-ratio):
+            return self._take_wrong_way(test, now)
+        elif not has_reading_moved and self._has_had_its_chance(test, now):
+            self._blame(test, Verdict.STUCK, now, margin=2 * noise)
+        elif self._is_overdue(test, now) or abs(shown) > _DROWNED * abs(test.nudge):
+            # An inverter that may not be written yet has not moved, and then nothing was disproven.
+            if moved:
+                self._has_moved_wrong_way = False
+            self._end_test(test, now)
         return 0
 
-    def reconsider(self, trace: MeterHistory, output: float, plant: float, now: float) -> None:
-        """Lifts a verdict once the reading contradicts it."""
-        if self.verdict == STUCK:
-            is_mended = abs(trace.grid - self._blamed[0]) > self._blamed[1]
-        else:  # turned round, it would mean a house that makes power
-            is_mended = now > self._direction_rest and trace.grid > output + _size(_NOISE, plant)
-        if is_mended:
-            self.verdict, self._ended_at = None, -math.inf
-
-    def _watch(self, trace: MeterHistory, noise: float, now: float) -> None:
-        if abs(trace.grid - self._flat[0]) > noise:
-            self._flat = (trace.grid, trace.supply, now)
-        if step := trace.grid - self._last[0]:
-            is_jitter = step * self._last[1] < 0 and max(abs(step), abs(self._last[1])) < 4 * noise
-            if is_jitter and now > self._ended_at + _PATIENCE:
-                self._jitters.append(now)
-            self._last = (trace.grid, step)
-
-    def _is_flat(self, trace: MeterHistory, small: float, now: float) -> bool:
-        grid, supply, since = self._flat
-        if not _is_frozen(trace, now):
-            is_deaf = min(abs(trace.supply - supply), abs(grid)) > _NEAR_ZERO * small
-            return is_deaf and trace.read_at > since and now > since + LONGEST_REFRESH
-        supplies = trace.supplies_since(max(trace.changed_at, self._ended_at) + _OFF_TARGET)
-        unseen = max(supplies) - min(supplies)
-        # One value for so long is odd at once only from a meter that used to jitter.
-        was_lively = (
-            self._jitters[0] > trace.changed_at - _LIVELY and trace.changed_at > self._began_at
-        )
-        last_proof = max(self._ended_at, trace.changed_at if trace.is_proven else -math.inf)
-        return unseen > small / 2 or was_lively or now > last_proof + _QUIET_REST
-
-    def _end(self, now: float) -> None:
-        if self._test and self._test.is_of_direction:
-            self._direction_rest = now + _RESTS[min(self._doubts, len(_RESTS) - 1)]
-            self._doubts += 1
+    def reconsider(self, sizes: Sizes, output: float, now: float) -> None:
+        """Lifts a verdict once the reading contradicts it. `output` is that of the whole plant."""
+        blame, grid = self._state, self._history.grid
+        if not isinstance(blame, _Blaming):
+            return
+        if blame.verdict is Verdict.STUCK:
+            is_mended = abs(grid - blame.grid) > blame.margin
         else:
-            self._ended_at = now
-        self._test, self._off_target_since, self._flat = None, math.inf, (math.inf, 0, now)
+            # A reversed meter would be showing more export than the plant makes, which cannot be.
+            is_mended = self._suspicion.has_direction_rested(now) and grid > output + sizes.noise
+        if is_mended:
+            self._state = _Trusting()
+            self._suspicion.note_mended()
 
-    def _blame(self, verdict: str, grid: float, margin: float, now: float) -> None:
-        self._end(now)
-        self.verdict, self._blamed, self._was_contrary = verdict, (grid, margin), False
-        self._direction_rest = max(self._direction_rest, now + 2 * _PATIENCE)
+    def _begin_test(
+        self, question: _Question, nudge: float, now: float, *, is_frozen: bool
+    ) -> None:
+        history = self._history
+        self._state = _Testing(question, nudge, now, history.grid, history.supply, is_frozen)
+
+    def _is_overdue(self, test: _Testing, now: float) -> bool:
+        """The meter gets its time from the inverters' move on, and both together get twice that."""
+        is_meter_overdue = test.obeyed.seconds(now) > max(PATIENCE, self._history.delay)
+        return is_meter_overdue or now > test.began_at + 2 * PATIENCE
+
+    def _has_had_its_chance(self, test: _Testing, now: float) -> bool:
+        """A meter is not to blame if the inverters did not move, or if it was not read since."""
+        is_read_since_move = test.obeyed.seconds(self._history.read_at) > MOMENT
+        return is_read_since_move and self._is_overdue(test, now)
+
+    def _pass(self, test: _Testing, now: float) -> None:
+        self._history.is_proven = True
+        self._has_moved_wrong_way = False
+        self._suspicion.note_followed()
+        self._end_test(test, now)
+
+    def _take_wrong_way(self, test: _Testing, now: float) -> float:
+        """Returns the nudge for a second try, or 0 after a verdict."""
+        if self._has_moved_wrong_way:
+            self._blame(test, Verdict.REVERSED, now, margin=0)
+            return 0
+        self._has_moved_wrong_way = True
+        self._begin_test(_Question.DIRECTION, test.nudge, now, is_frozen=False)
+        return test.nudge
+
+    def _blame(self, test: _Testing, verdict: Verdict, now: float, *, margin: float) -> None:
+        self._end_test(test, now)
+        self._state = _Blaming(verdict, self._history.grid, margin)
+        self._has_moved_wrong_way = False
+        self._suspicion.note_blamed(now)
+
+    def _end_test(self, test: _Testing, now: float) -> None:
+        self._state = _Trusting()
+        if test.question is _Question.DIRECTION:
+            self._suspicion.note_direction_tested(now)
+        else:
+            self._suspicion.note_life_tested(now)
 
 
-def _is_frozen(trace: MeterHistory, now: float) -> bool:
-    return trace.read_at > trace.changed_at < now - LONGEST_REFRESH
-
-
-def _size(size: tuple[float, float], plant: float) -> float:
-    return max(size[0] * plant, size[1])
+def _follows(ratio: float) -> bool:
+    """`ratio` is what the meter has shown, divided by what the inverters have moved."""
+    return _LEAST_RATIO < ratio < _MOST_RATIO

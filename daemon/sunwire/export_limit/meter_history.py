@@ -1,70 +1,72 @@
-"""What the inverters supplied and the meter read lately, and how late the meter is. Pure."""
+"""What the inverters supplied and the meter read lately, and how late the meter is.
 
-import math
+The house's load is the grid reading plus the supply. When the inverters are cut by 2 kW, a meter
+that is 6 s late shows that 6 s later. Paired with the supply of the same moment, its readings make
+the load seem to fall by 2 kW and then to rise again. Paired with the supply of 6 s before, they
+show a steady load. So the meter's lag is the one at which the load varies least.
+"""
+
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
-LONGEST_REFRESH = 12  # s for which a meter may repeat one value
-_FIRST_GUESS = 8
-_LAGS = range(-6, 21)  # s; an inverter may tell its output later than the meter does
-_MEMORY = 60
-_FINEST = 0.5
+from sunwire.export_limit.streak import Streak
+
+# Some meters renew their value only every ten seconds, and repeat it in between.
+LONGEST_REFRESH = 12  # s
+# Until the lag is known, a slow meter is assumed. Too short a lag makes the output swing, while
+# too long a one only makes the regulator slower.
+_FIRST_GUESS = 8  # s
+# The lags that are tried. Below 0, an inverter tells its output later than the meter shows it.
+_LONGEST_LAG = 20  # s
+_LAGS = range(-6, _LONGEST_LAG + 1)
+# Lags that explain this share of what the best one does are as likely, so the longest is taken.
+_ALMOST_AS_GOOD = 0.85
+_LAG_MARGIN = 1  # s that are added to the lag, since only whole seconds are tried
+# The readings that are kept hold a whole move, even behind the longest lag.
+_WINDOW = 60  # s
+# Readings that come faster than this are thinned out, which bounds the work for a chatty topic.
+_RESOLUTION = 0.5  # s
+# The weight of a new reading in `smooth_grid`, which so averages about three of them.
 _SMOOTHING = 0.3
-_ALMOST = 0.85
+# A step of this share of a large move is no noise, and `smooth_grid` follows it at once.
+_STEP_SHARE = 0.25
+
+
+class _Reading(NamedTuple):
+    at: float
+    grid: float
 
 
 class MeterHistory:
+    """Its values have a meaning from the first reading on."""
+
     def __init__(self, least_delay: float | None) -> None:
-        self.supply = 0.0  # W, give or take a constant: only its changes count
-        self.grid = 0.0  # positive is import
-        self.calm = 0.0  # the same without its noise
-        self.read_at = self.changed_at = -math.inf
-        self.is_proven = False  # the meter has followed the inverters' last large move
-        self._least = least_delay or 0
+        # The sum of all outputs, give or take a constant. Only its changes count.
+        self.supply = 0.0
+        self.grid = 0.0
+        self.smooth_grid = 0.0
+        self.read_at = 0.0
+        self.changed_at = 0.0  # When the reading last differed from the one before.
+        self.is_proven = False  # The meter has followed the inverters' last large move.
+        self._least_delay = least_delay or 0
         self._lag = _FIRST_GUESS if least_delay is None else least_delay
         self._outputs: Mapping[str, float] = {}
-        self._times: deque[float] = deque()
+        self._supply_times: deque[float] = deque()
         self._supplies: deque[float] = deque()
-        self._readings: deque[tuple[float, float]] = deque()
-        self._judged_at, self._unfollowed_since = -math.inf, math.inf
+        self._readings: deque[_Reading] = deque()  # Repeats of a value are left out.
+        self._estimated_at: float | None = None
+        self._unfollowed = Streak()  # There is a large move that the meter does not show.
 
     @property
     def delay(self) -> float:
-        return max(self._lag, self._least)
-
-    def add_outputs(self, outputs: Mapping[str, float], now: float) -> None:
-        """A device that comes or goes is no change."""
-        self.supply += sum(
-            outputs[each] - self._outputs[each] for each in outputs.keys() & self._outputs.keys()
-        )
-        self._outputs = outputs
-        self._times.append(now)
-        self._supplies.append(self.supply)
-        while self._times[0] < now - _MEMORY - _LAGS[-1]:
-            self._times.popleft()
-            self._supplies.popleft()
-
-    def add_reading(self, grid: float, read_at: float, large: float) -> None:
-        if read_at <= self.read_at:
-            return
-        if grid != self.grid or not self._readings:
-            self.changed_at = read_at
-            if len(self._readings) > 1 and read_at - self._readings[-2][0] < _FINEST:
-                self._readings.pop()
-            self._readings.append((read_at, grid))
-            while len(self._readings) > 2 and self._readings[1][0] < read_at - _MEMORY:
-                self._readings.popleft()
-        self.calm += (grid - self.calm) * (_SMOOTHING if abs(grid - self.calm) < large / 4 else 1)
-        self.grid, self.read_at = grid, read_at
-        if read_at >= self._judged_at + _FINEST:
-            self._judged_at = read_at
-            self._learn(large)
+        return max(self._lag, self._least_delay)
 
     @property
     def taken_at(self) -> float:
-        """When the latest reading was new. A meter may repeat one."""
+        """When the latest reading was new, since a meter may repeat one."""
         return max(self.changed_at, self.read_at - LONGEST_REFRESH)
 
     @property
@@ -73,31 +75,87 @@ class MeterHistory:
         return self.taken_at - self.delay
 
     def supplies_since(self, moment: float) -> list[float]:
-        return list(self._supplies)[max(bisect_right(self._times, moment) - 1, 0) :]
+        """The supply at that moment, and all later ones."""
+        return list(self._supplies)[_index_at(self._supply_times, moment) :]
 
-    def _learn(self, large: float) -> None:
-        """The load is the reading plus the supply. At the true lag, our moves vanish from it."""
-        seen = self.supplies_since(self._readings[0][0])
-        spread = max(seen) - min(seen)
-        if spread < large:
-            self._unfollowed_since = math.inf
+    def supply_spread_since(self, moment: float) -> float:
+        supplies = self.supplies_since(moment)
+        return max(supplies) - min(supplies)
+
+    def add_outputs(self, outputs: Mapping[str, float], now: float) -> None:
+        # A device that comes or goes in the polls has not changed its output, so it is left out.
+        lasting = outputs.keys() & self._outputs.keys()
+        self.supply += sum(outputs[name] - self._outputs[name] for name in lasting)
+        self._outputs = outputs
+        self._supply_times.append(now)
+        self._supplies.append(self.supply)
+        while self._supply_times[0] < now - _WINDOW - _LONGEST_LAG:
+            self._supply_times.popleft()
+            self._supplies.popleft()
+
+    def add_reading(self, grid: float, read_at: float, large_move: float) -> None:
+        """A change of supply by `large_move` W stands out from the changes of the load."""
+        is_first = not self._readings
+        if not is_first and read_at <= self.read_at:
             return
-        times, supplies = list(self._times), list(self._supplies)
+        if is_first or grid != self.grid:
+            self.changed_at = read_at
+            self._keep(_Reading(read_at, grid))
+        is_step = abs(grid - self.smooth_grid) >= _STEP_SHARE * large_move
+        self.smooth_grid += (grid - self.smooth_grid) * (1 if is_step else _SMOOTHING)
+        self.grid = grid
+        self.read_at = read_at
+        if self._estimated_at is None or read_at >= self._estimated_at + _RESOLUTION:
+            self._estimated_at = read_at
+            self._estimate_lag(large_move)
 
-        def unrest(lag: float) -> float:
-            places = (bisect_right(times, time - lag + _FINEST) - 1 for time, _ in self._readings)
+    def _keep(self, reading: _Reading) -> None:
+        readings = self._readings
+        if len(readings) > 1 and reading.at - readings[-2].at < _RESOLUTION:
+            readings.pop()
+        readings.append(reading)
+        # One reading from before the window stays, since it was still in force at its start.
+        while len(readings) > 2 and readings[1].at < reading.at - _WINDOW:
+            readings.popleft()
+
+    def _estimate_lag(self, large_move: float) -> None:
+        spread = self.supply_spread_since(self._readings[0].at)
+        if spread < large_move:
+            self._unfollowed.end()
+            return
+        explained = self._variation_explained_by_lag()
+        best = max(explained.values())
+        # If less than half of the move shows, the load has changed too, and the best lag is chance.
+        if best >= spread / 2:
+            likely = [lag for lag, watts in explained.items() if watts >= _ALMOST_AS_GOOD * best]
+            self._lag = max(0, *likely) + _LAG_MARGIN
+        is_followed = best >= large_move
+        self._unfollowed.update(not is_followed, self.read_at)
+        if is_followed:
+            self.is_proven = True
+        elif self._unfollowed.seconds(self.read_at) >= _LONGEST_LAG:
+            self.is_proven = False
+
+    def _variation_explained_by_lag(self) -> dict[int, float]:
+        """For each lag, by how many W the load varies less than the bare readings do."""
+        # Lists are much quicker to search than deques.
+        times, supplies = list(self._supply_times), list(self._supplies)
+        of_readings = _variation(reading.grid for reading in self._readings)
+        explained = {}
+        for lag in _LAGS:
             loads = (
-                grid + supplies[max(at, 0)]
-                for (_, grid), at in zip(self._readings, places, strict=True)
+                reading.grid + supplies[_index_at(times, reading.at - lag + _RESOLUTION)]
+                for reading in self._readings
             )
-            return sum(abs(later - earlier) for earlier, later in pairwise(loads))
+            explained[lag] = of_readings - _variation(loads)
+        return explained
 
-        unexplained = unrest(math.inf)
-        gains = {lag: unexplained - unrest(lag) for lag in _LAGS}
-        if (best := max(gains.values())) >= spread / 2:
-            self._lag = max(0, *(lag for lag, gain in gains.items() if gain >= _ALMOST * best)) + 1
-        if best >= large:
-            self.is_proven, self._unfollowed_since = True, math.inf
-        else:
-            self._unfollowed_since = min(self._unfollowed_since, self.read_at)
-            self.is_proven &= self.read_at < self._unfollowed_since + _LAGS[-1]
+
+def _index_at(times: Sequence[float], moment: float) -> int:
+    """The index of the last time up to that moment, or else of the first one."""
+    return max(bisect_right(times, moment) - 1, 0)
+
+
+def _variation(values: Iterable[float]) -> float:
+    """The sum of all steps, up and down alike."""
+    return sum(abs(later - earlier) for earlier, later in pairwise(values))

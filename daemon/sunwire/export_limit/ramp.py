@@ -1,38 +1,74 @@
-"""Whether an inverter is still on its way to its last limit. Pure."""
+"""Whether an inverter is still on its way to its last limit.
 
-import math
+After a write, an inverter does nothing for some seconds, and then ramps. Meanwhile the meter goes
+on showing the old error, and to correct that a second time would overshoot. So the regulator counts
+a moving inverter with the output that it is going to.
 
-from sunwire.export_limit.allocation import AT_LIMIT, Unit
+An inverter at 2 kW gets a limit of 5 kW. It reads 2, 2, 3.5, 4.2 and 4.2 kW. It counts as 5 kW
+until the last of these readings, which shows that the sun gives no more.
+"""
 
-_LONGEST_DEAD_TIME = 13  # s
-_STILL = 0.003  # of its rating, from one reading to the next
-_NEAR = 0.3  # of the way
+from enum import Enum, auto
+
+from sunwire.export_limit.inverter import AT_LIMIT, Inverter
+
+# An inverter that makes no progress for so many seconds is not going to obey.
+_LONGEST_DEAD_TIME = 13
+# A gain of at most this share of the rating from one reading to the next is noise.
+_NOISE = 0.003
+# It is near its goal only once at most this share of the way is left. AT_LIMIT alone would let a
+# small move count as done before it has begun.
+_LAST_PART = 0.3
+
+
+class _Phase(Enum):
+    AT_REST = auto()
+    DEAD_TIME = auto()  # It has a new limit, and has not begun to move.
+    RAMPING = auto()
 
 
 class Ramp:
     def __init__(self) -> None:
-        self._start = self._goal = self._output = 0.0
-        self._since = self._read_at = -math.inf
-        self._is_moving = self._has_begun = False
+        self._phase = _Phase.AT_REST
+        self._origin = 0.0  # W
+        self._goal = 0.0  # W
+        self._progress_at = 0.0
+        self._last_seen: Inverter | None = None
 
-    def start(self, unit: Unit, limit: float, now: float) -> None:
-        goal = unit.rating * limit / 100
-        self._start, self._goal, self._since = unit.output, goal, now
-        self._has_begun = False
-        # More room changes nothing for a unit that does not use what it has.
-        self._is_moving = goal < unit.output or not unit.is_shaded
+    @property
+    def is_moving(self) -> bool:
+        return self._phase is not _Phase.AT_REST
 
-    def follow(self, unit: Unit, read_at: float, now: float) -> bool:
-        if read_at > self._read_at:
-            left = abs(self._goal - unit.output)
-            gained = abs(self._goal - self._output) - left
-            if left <= min(_NEAR * abs(self._goal - self._start), AT_LIMIT * unit.rating):
-                self._is_moving &= gained > _STILL * unit.rating and left > _STILL * unit.rating
-            elif gained > _STILL * unit.rating:
-                self._since, self._has_begun = now, True
-            elif unit.output < self._goal and (self._has_begun or gained < -AT_LIMIT * unit.rating):
-                self._is_moving = False  # the sun gives no more
-            self._output, self._read_at = unit.output, read_at
-        if now > self._since + _LONGEST_DEAD_TIME:
-            self._is_moving = False
-        return self._is_moving
+    def start(self, inverter: Inverter, limit: float, now: float) -> None:
+        self._origin = inverter.output
+        self._goal = inverter.rating * limit / 100
+        self._progress_at = now
+        # More room changes nothing for an inverter that does not use what it has.
+        will_move = self._goal < inverter.output or not inverter.is_shaded
+        self._phase = _Phase.DEAD_TIME if will_move else _Phase.AT_REST
+
+    def follow(self, inverter: Inverter, now: float) -> None:
+        last = self._last_seen
+        if last is None or inverter.read_at > last.read_at:
+            if last and self.is_moving:
+                self._take_reading(inverter, last.output, now)
+            self._last_seen = inverter
+        if now > self._progress_at + _LONGEST_DEAD_TIME:
+            self._phase = _Phase.AT_REST
+
+    def _take_reading(self, inverter: Inverter, last_output: float, now: float) -> None:
+        noise = _NOISE * inverter.rating
+        tolerance = AT_LIMIT * inverter.rating
+        left = abs(self._goal - inverter.output)
+        gained = abs(self._goal - last_output) - left
+        is_near_goal = left <= min(_LAST_PART * abs(self._goal - self._origin), tolerance)
+        has_stalled = self._phase is _Phase.RAMPING and gained <= noise
+        has_fallen = gained < -tolerance
+        if is_near_goal:
+            if gained <= noise or left <= noise:
+                self._phase = _Phase.AT_REST
+        elif gained > noise:
+            self._phase = _Phase.RAMPING
+            self._progress_at = now
+        elif inverter.output < self._goal and (has_stalled or has_fallen):
+            self._phase = _Phase.AT_REST  # The sun gives no more.

@@ -1,221 +1,228 @@
 """The export regulator: from readings to a power limit for each inverter.
 
-It has no clock and does no I/O. Its rules, in the order of `step`:
+A reading may be some seconds old, and nobody knows exactly how many. So it is paired with every
+supply of that time, which gives a least and a most for the export to come. Only an error that is
+there in each pairing is corrected, and so none is corrected twice.
 
-- Test the meter. One that does not follow the inverters is worse than none.
+The limit is 0, and the meter shows 3 kW of export, so the output is cut by about 3 kW. Two seconds
+later, the meter still shows 3 kW. Paired with the supply from before the cut, that leaves no export
+to come, so nothing is done. Only a reading from after the cut can lead to another.
+
+The other rules, in the order in which `step` applies them:
+
 - Leave a battery to the house. A hybrid that runs on it follows the load faster than any limit.
-- Act on what is certain. A reading may be some seconds old, so it is paired with every output of
-  that time, and only an error that is there in each pairing is corrected. None is corrected twice.
-- Sun before battery. What a battery gives counts as room for curtailed sun.
+- Test the meter. One that does not follow the inverters is worse than none. See `meter_check`.
+- Sun comes before battery. What a battery gives is room for curtailed sun. See `discharge`.
 - Give a battery time. Export that it is about to take is not cut, nor the little that it aims at.
-- Offer a battery more, since it only charges from export that it sees.
+- Offer a battery more, since it only charges from export that it sees. See `battery_probe`.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from sunwire.export_limit.allocation import Unit, share
-from sunwire.export_limit.battery_probe import REACTION, BatteryProbe, Storage
-from sunwire.export_limit.meter_check import MeterCheck
+from sunwire.export_limit.band import Band
+from sunwire.export_limit.battery_probe import REACTION_TIME, BatteryProbe, Storage
+from sunwire.export_limit.discharge import Discharge
+from sunwire.export_limit.fleet import Fleet, Limits
+from sunwire.export_limit.inverter import Inverter, Leeway
+from sunwire.export_limit.meter_check import MeterCheck, Verdict
 from sunwire.export_limit.meter_history import MeterHistory
 from sunwire.export_limit.ramp import Ramp
+from sunwire.export_limit.streak import Streak
+from sunwire.export_limit.suspicion import Sizes
 
-# Shares of the plant's rating
-_BAND = 0.015  # export that is up to this far below the limit is left alone
-_SLACK = 0.004  # a battery holds the grid near 0 by itself; its noise is not ours to cut
-_LARGE = 0.06
-_LEAST_SLACK = 25  # W
-_GIVING_WAY = 0.8
-# Seconds
-_LASTING = 15
-_DISTRUST = 300
-
-
-@dataclass(frozen=True)
-class Inverter:
-    unit: Unit
-    read_at: float
-    is_silent: bool = False
-    runs_on_battery: bool = False
-    wears: bool = False  # its memory, with each limit
+# A move of this size stands out from the usual changes of a house's load.
+_LARGE_MOVE = 0.06  # of the plant's rating
+# Export that has lasted this long is no overshoot any more.
+_LASTING_EXPORT = 15  # s
+# The grid is at the balance point while the smoothed and the single reading are within so many
+# times the slack of it. The single one has the meter's noise, and so gets twice the room.
+_SMOOTH_TOLERANCE = 0.75
+_SINGLE_TOLERANCE = 1.5
+# While an offer awaits its answer, export of up to so many times its size is put down to it. That
+# is more than 1, since limits are rounded to the inverters' steps.
+_OFFER_ALLOWANCE = 1.5
+# A battery that gives more than so many widths of the band is not about to charge.
+_DRAINING = 2
 
 
 @dataclass(frozen=True)
 class Moment:
+    """All that is known at one step."""
+
     now: float
-    grid: float  # positive is import
-    read_at: float
-    inverters: Mapping[str, Inverter]  # those to limit
-    outputs: Mapping[str, float]  # of every inverter and battery that is polled
+    grid: float
+    grid_read_at: float
+    inverters: Mapping[str, Inverter]  # These are to be limited.
+    outputs: Mapping[str, float]  # These are of every inverter and battery that is polled.
     storage: Storage | None = None
+
+    @property
+    def plant_rating(self) -> float:
+        return sum(each.rating for each in self.inverters.values())
 
 
 class Decision(NamedTuple):
-    limits: dict[str, float]
-    distrust: str | None = None  # why the meter cannot be used
-    is_at_floor: bool = False  # and exports more than it may
+    limits: Limits
+    verdict: Verdict | None = None  # The meter cannot be used, and so there are no limits.
+    is_stuck_at_floor: bool = False  # The inverters go no lower, and export is still too high.
 
 
-class _Band(NamedTuple):
-    """In W. Export between `bottom` and `top` is left alone, and other export is moved to `aim`."""
+class _ExportToCome(NamedTuple):
+    """What will be exported once the inverters have obeyed and the batteries have given way."""
 
-    plant: float
-    slack: float
-    bottom: float
-    aim: float
-    top: float
-
-    @classmethod
-    def of(cls, limit: float, plant: float, has_storage: bool, balance: float) -> "_Band":
-        slack = max(_SLACK * plant, _LEAST_SLACK)
-        bottom = limit - max(_BAND * plant, 2 * slack)
-        aim = limit if has_storage and limit < slack else (limit + bottom) / 2
-        return cls(plant, slack, bottom, aim, max(limit, slack - balance))
+    least: float
+    most: float
 
 
 class Regulator:
     def __init__(self, least_delay: float | None = None) -> None:
-        self._trace = MeterHistory(least_delay)
-        self._check = MeterCheck()
-        self._offers = BatteryProbe()
-        self._motions: dict[str, Ramp] = {}
-        self._before_test: dict[str, float] = {}
-        self._exporting_since = math.inf
-        self._stubborn = (0.0, math.inf)  # a discharge beside export, and since when
-        self._discharge_counts_from = -math.inf
+        self._history = MeterHistory(least_delay)
+        self._meter_check = MeterCheck(self._history)
+        self._probe = BatteryProbe(self._history)
+        self._discharge = Discharge()
+        self._ramps: dict[str, Ramp] = {}
+        self._limits_before_test: Limits = {}
+        self._exporting = Streak()  # The reading is above the band.
 
-    def step(self, moment: Moment, limit: float) -> Decision:
-        """`limit` is the export that is allowed, in W."""
-        trace, now = self._trace, moment.now
-        plant = sum(each.unit.rating for each in moment.inverters.values())
-        trace.add_outputs(moment.outputs, now)
-        trace.add_reading(moment.grid, moment.read_at, _LARGE * plant)
-        if self._check.verdict:
-            self._check.reconsider(trace, sum(moment.outputs.values()), plant, now)
-        units = {
-            name: self._in_motion(name, each, now)
-            for name, each in moment.inverters.items()
-            if not each.runs_on_battery
+    def step(self, moment: Moment, export_limit: float) -> Decision:
+        """`export_limit` is in W."""
+        self._take_readings(moment)
+        fleet = self._follow_ramps(moment)
+        limits: Limits = {}
+        if fleet.inverters and not self._meter_check.verdict:
+            limits = self._decide(fleet, moment, export_limit)
+        if verdict := self._meter_check.verdict:
+            self._probe = BatteryProbe(self._history)  # All that it has learned is from that meter.
+            return Decision({}, verdict)
+        self._start_ramps(fleet, limits, moment.now)
+        # A hybrid that runs on its battery is not in the fleet, and so it gets its ceiling.
+        ceilings = {name: each.ceiling for name, each in moment.inverters.items()}
+        is_stuck = self._is_stuck_at_floor(fleet, moment, export_limit)
+        return Decision(ceilings | limits, is_stuck_at_floor=is_stuck)
+
+    def _take_readings(self, moment: Moment) -> None:
+        rating = moment.plant_rating
+        self._history.add_outputs(moment.outputs, moment.now)
+        self._history.add_reading(moment.grid, moment.grid_read_at, _LARGE_MOVE * rating)
+        self._meter_check.reconsider(Sizes.of(rating), sum(moment.outputs.values()), moment.now)
+
+    def _follow_ramps(self, moment: Moment) -> Fleet:
+        inverters = {}
+        for name, inverter in moment.inverters.items():
+            if inverter.runs_on_battery:
+                continue
+            ramp = self._ramps.setdefault(name, Ramp())
+            ramp.follow(inverter, moment.now)
+            if inverter.is_silent:
+                inverters[name] = replace(inverter, is_locked=True)  # The others make up for it.
+            else:
+                limit = min(inverter.limit, inverter.ceiling)
+                inverters[name] = replace(inverter, limit=limit, is_moving=ramp.is_moving)
+        return Fleet(inverters)
+
+    def _start_ramps(self, fleet: Fleet, limits: Limits, now: float) -> None:
+        for name, inverter in fleet.inverters.items():
+            if abs(limits[name] - inverter.limit) > inverter.step / 2:
+                self._ramps[name].start(inverter, limits[name], now)
+
+    def _decide(self, fleet: Fleet, moment: Moment, export_limit: float) -> Limits:
+        """A test of the meter comes first, and nothing is regulated while it lasts."""
+        history = self._history
+        has_storage = moment.storage is not None
+        band = Band.of(export_limit, moment.plant_rating, has_storage, self._probe.balance.point)
+        self._exporting.update(-history.grid > band.top, history.read_at)
+        if self._meter_check.is_testing:
+            return self._continue_test(fleet, moment)
+        if nudge := self._begin_test_if_suspect(fleet, moment, band):
+            self._limits_before_test = fleet.limits
+            return self._nudge(fleet, nudge)
+        return fleet.limits_for(self._change_of_output(fleet, moment, band))
+
+    def _begin_test_if_suspect(self, fleet: Fleet, moment: Moment, band: Band) -> float:
+        # A nudge could not be told from a move that is under way, so then there is no leeway.
+        leeway = fleet.for_nudges().leeway if fleet.is_at_rest else Leeway(0, 0)
+        error = -self._history.grid - band.aim if fleet.is_at_rest else 0
+        sizes = Sizes.of(moment.plant_rating)
+        return self._meter_check.begin_test_if_suspect(
+            sizes, leeway, error, fleet.wears, moment.now
+        )
+
+    def _continue_test(self, fleet: Fleet, moment: Moment) -> Limits:
+        nudge = self._meter_check.continue_test(Sizes.of(moment.plant_rating), moment.now)
+        if self._meter_check.is_testing:
+            return self._nudge(fleet, nudge)
+        return {
+            name: min(self._limits_before_test.get(name, each.limit), each.ceiling)
+            for name, each in fleet.inverters.items()
         }
-        band = _Band.of(limit, plant, moment.storage is not None, self._offers.balance.point)
-        limits = self._limits(units, moment, band) if units and not self._check.verdict else {}
-        if self._check.verdict:
-            self._offers = BatteryProbe()  # what it learned came from that meter
-            return Decision({}, self._check.verdict)
-        for name, unit in units.items():
-            if abs(limits[name] - unit.limit) > unit.step / 2:
-                self._motions[name].start(unit, limits[name], now)
-        lifted = {name: each.unit.ceiling for name, each in moment.inverters.items()}
-        is_at_floor = (
-            now > self._exporting_since + _LASTING
-            and any(unit.floor for unit in units.values())
-            and all(
-                unit.limit <= unit.floor + unit.step / 2 and not unit.is_moving
-                for unit in units.values()
-            )
-        )
-        return Decision(
-            lifted | limits,
-            None,
-            is_at_floor and (trace.is_proven or -trace.grid - limit < _LARGE * plant),
-        )
 
-    def _in_motion(self, name: str, inverter: Inverter, now: float) -> Unit:
-        unit = inverter.unit
-        is_moving = self._motions.setdefault(name, Ramp()).follow(unit, inverter.read_at, now)
-        if inverter.is_silent:
-            return replace(unit, is_locked=True)
-        return replace(unit, limit=min(unit.limit, unit.ceiling), is_moving=is_moving)
+    def _nudge(self, fleet: Fleet, nudge: float) -> Limits:
+        self._probe.withdraw_offer()  # The nudge would pass for the battery's answer.
+        return fleet.for_nudges().limits_for(nudge)
 
-    def _limits(self, units: dict[str, Unit], moment: Moment, band: _Band) -> dict[str, float]:
-        trace, check, now = self._trace, self._check, moment.now
-        limits, fleet = {name: unit.limit for name, unit in units.items()}, [*units.values()]
-        is_exporting = -trace.grid > band.top
-        self._exporting_since = (
-            min(self._exporting_since, trace.read_at) if is_exporting else math.inf
-        )
-        wears = all(moment.inverters[name].wears for name in units)
-        nimble = fleet  # one that wears its memory is nudged only where there is no other
-        if not wears:
-            nimble = [
-                replace(u, is_locked=True) if moment.inverters[n].wears else u
-                for n, u in units.items()
-            ]
-        if check.is_testing:
-            nudge = check.judge(trace, band.plant, now)
-            if not check.is_testing:
-                return {
-                    name: min(self._before_test.get(name, u.limit), u.ceiling)
-                    for name, u in units.items()
-                }
-        else:
-            is_moving = any(unit.is_moving for unit in fleet)
-            leeway, error = ((0, 0), 0) if is_moving else (_leeway(nimble), -trace.grid - band.aim)
-            nudge = check.nudge(trace, band.plant, leeway, error, wears, now)
-            self._before_test = limits
-        if check.is_testing:
-            self._offers.drop()
-            fleet = nimble
-        change = nudge if check.is_testing else self._change(fleet, moment, band, wears)
-        return dict(zip(units, share(fleet, change), strict=True)) if change else limits
-
-    def _change(self, units: list[Unit], moment: Moment, band: _Band, wears: bool) -> float:
-        """By how many W the inverters' output should change."""
-        trace, offers, storage, now = self._trace, self._offers, moment.storage, moment.now
-        is_at_rest = not any(unit.is_moving for unit in units)
-        is_curtailing = any(unit.is_curtailed for unit in units)
-        output = sum(unit.output for unit in units)
-        discharge = self._discharge(storage, is_at_rest, band.slack, now)
-        least, most = (each - discharge for each in self._export_to_come(units))
-
-        calm, off = trace.calm - offers.balance.point, trace.grid - offers.balance.point
-        is_at_zero = abs(calm) <= 0.75 * band.slack and abs(off) <= 1.5 * band.slack
-        offers.watch(is_at_zero and is_at_rest, not is_curtailing and output > band.slack, now)
-        if is_at_rest and offers.judge(trace, storage, output, wears, now):
-            self._exporting_since = trace.read_at  # the battery gets its time for what is left
-        if offers.pending and least <= band.top + 1.5 * offers.pending:
+    def _change_of_output(self, fleet: Fleet, moment: Moment, band: Band) -> float:
+        """Returns by how many W the inverters' output should change."""
+        export = self._export_to_come(fleet, moment, band)
+        self._watch_batteries(fleet, moment, band)
+        offered = self._probe.offered
+        if offered and export.least <= band.top + _OFFER_ALLOWANCE * offered:
             return 0
-        if least > band.top:
-            if trace.taken_at < self._exporting_since + REACTION and offers.may_absorb(storage):
-                return 0
-            offers.drop()
-            is_kept = _leeway(units)[0] > band.slack and offers.keeps(trace.grid, band.slack)
-            return 0 if is_kept else band.aim - least
-        if most < band.bottom:
-            offers.balance.raised()
-            return band.aim - most
-        is_draining = storage and storage.discharge > 2 * (band.top - band.bottom)
-        if is_curtailing and is_at_rest and not is_draining:
-            return offers.make(trace, storage, output, band.plant, now)
-        return 0
+        if export.least > band.top:
+            return self._cut(export.least, fleet, moment, band)
+        if export.most < band.bottom:
+            self._probe.balance.forget_cuts()
+            return band.aim - export.most
+        return self._offer_to_battery(fleet, moment, band)
 
-    def _export_to_come(self, units: list[Unit]) -> tuple[float, float]:
-        """The least and the most that will be exported once the inverters have obeyed."""
-        trace = self._trace
-        expected = trace.supply + sum(unit.expected - unit.output for unit in units)
-        supplies = [*trace.supplies_since(trace.shows_from), expected]
-        return expected - max(supplies) - trace.grid, expected - min(supplies) - trace.grid
+    def _export_to_come(self, fleet: Fleet, moment: Moment, band: Band) -> _ExportToCome:
+        history = self._history
+        should_give_way = fleet.is_at_rest and self._exporting.is_running
+        room = self._discharge.room_for_sun(moment.storage, band.slack, should_give_way, moment.now)
+        expected = history.supply + fleet.change_to_come
+        # The reading may be of any of these supplies. The higher that was, the less is yet to come.
+        supplies = [*history.supplies_since(history.shows_from), expected]
+        return _ExportToCome(
+            least=expected - max(supplies) - history.grid - room,
+            most=expected - min(supplies) - history.grid - room,
+        )
 
-    def _discharge(
-        self, storage: Storage | None, is_at_rest: bool, slack: float, now: float
-    ) -> float:
-        if storage is None or storage.discharge <= slack or now < self._discharge_counts_from:
+    def _watch_batteries(self, fleet: Fleet, moment: Moment, band: Band) -> None:
+        history, probe, now = self._history, self._probe, moment.now
+        is_at_balance = (
+            fleet.is_at_rest
+            and abs(history.smooth_grid - probe.balance.point) <= _SMOOTH_TOLERANCE * band.slack
+            and abs(history.grid - probe.balance.point) <= _SINGLE_TOLERANCE * band.slack
+        )
+        is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
+        probe.watch(is_at_balance, is_unlimited, now)
+        if fleet.is_at_rest and probe.judge_offer(moment.storage, fleet.output, fleet.wears, now):
+            self._exporting.restart(history.read_at)  # The battery gets its time for what is left.
+
+    def _cut(self, export: float, fleet: Fleet, moment: Moment, band: Band) -> float:
+        """Returns the change that takes this export to the aim, unless it is a battery's matter."""
+        probe = self._probe
+        is_new = self._exporting.seconds(self._history.taken_at) < REACTION_TIME
+        if is_new and probe.may_absorb(moment.storage):
             return 0
-        if (
-            not is_at_rest
-            or self._exporting_since > now
-            or storage.discharge < _GIVING_WAY * self._stubborn[0]
-        ):
-            self._stubborn = (storage.discharge, now)
-        elif now > self._stubborn[1] + _LASTING:  # it discharges into the grid, and is no room
-            self._discharge_counts_from = now + _DISTRUST
-        return storage.discharge
+        probe.withdraw_offer()
+        # Export that stays because the inverters can go no lower says nothing about a battery.
+        can_cut = fleet.leeway.down > band.slack
+        if can_cut and probe.is_batterys_aim(band.slack):
+            return 0
+        return band.aim - export
 
+    def _offer_to_battery(self, fleet: Fleet, moment: Moment, band: Band) -> float:
+        storage = moment.storage
+        is_draining = storage is not None and storage.discharge > _DRAINING * band.width
+        if is_draining or not fleet.is_curtailed or not fleet.is_at_rest:
+            return 0
+        return self._probe.make_offer(storage, fleet.output, moment.plant_rating, moment.now)
 
-def _leeway(units: list[Unit]) -> tuple[float, float]:
-    free = [unit for unit in units if not unit.is_locked]
-    down = sum(max(unit.expected - unit.rating * unit.floor / 100, 0) for unit in free)
-    up = sum(unit.rating * (unit.ceiling - unit.limit) / 100 for unit in free if unit.is_curtailed)
-    return down, up
+    def _is_stuck_at_floor(self, fleet: Fleet, moment: Moment, export_limit: float) -> bool:
+        if self._exporting.seconds(moment.now) <= _LASTING_EXPORT or not fleet.rests_at_floor:
+            return False
+        # On an unproven meter, a large excess may be a reversed sign, which has its own alarm.
+        excess = -self._history.grid - export_limit
+        return self._history.is_proven or excess < _LARGE_MOVE * moment.plant_rating

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from sunwire.energy.counter import watt_hours
 from sunwire.energy.memory import DeviceCounters, SiteCounters
@@ -12,15 +11,12 @@ from sunwire.energy.site import Member, SiteEnergy
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, OPPOSITES, SITE_COUNTERS
-from sunwire.site.grid import Grid
+from sunwire.site.grid import Grid, GridReading
 
-_HOUSE = 10_000  # W; the most that is expected at a grid connection of unknown size
-_GUARD_PATIENCE = 60  # s for the counter guard to believe a member's rise since the last run
-
-
-class _GridReading(NamedTuple):
-    at: float
-    watts: float
+# This is the most that is expected at a grid connection of unknown size.
+_HOUSE = 10_000  # W
+# The counter guard gets this long to believe a member's rise since the last run.
+_GUARD_PATIENCE = 60  # s
 
 
 class Counters:
@@ -28,21 +24,23 @@ class Counters:
         self._energy = SiteEnergy(memory)
         self._devices = [*counted, grid.meter] if grid.meter else counted
         self._grid = grid
-        self._last_reading: _GridReading | None = None
+        self._last_reading: GridReading | None = None
         self._now = asyncio.get_running_loop().time
         self._started_at = self._now()
         self._energy.advance(self._members())
 
     def take_grid_reading(self) -> None:
-        last, now = self._last_reading, self._grid.read_at
-        if (watts := self._grid.power(now)) is None or (last and last.at == now):
+        """Adds up import and export from the power, unless the meter counts them itself."""
+        last = self._last_reading
+        new = self._grid.fresh_reading()
+        if new is None or (last and last.at == new.at):
             return
-        self._last_reading = _GridReading(now, watts)
-        if last is None or now - last.at > self._grid.bridged_gap:
+        self._last_reading = new
+        if last is None or new.at - last.at > self._grid.bridged_gap:
             return
         for key in self._from_power():
             sign = 1 if key == "energy_import" else -1
-            made = watt_hours(sign * last.watts, sign * watts, now - last.at)
+            made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
             self._energy.counter(key).add(made)
 
     def advance(self) -> Values:
@@ -73,33 +71,48 @@ class Counters:
         ]
 
     def _keys(self, device: Device) -> dict[str, str] | None:
-        """The device's own key for each of the site's counters that it adds to."""
+        """The device's own key for each of the site's counters that it adds to, if known yet."""
         # An id that is used again has its old identity, and may yet be given another's counters.
         is_yet_to_count = not device.online and not device.record.section(DeviceCounters).continued
         if device.identity is None or is_yet_to_count:
             return None
         if device is self._grid.meter:
-            return {key: own for key in OPPOSITES if (own := self._grid.counter(key))}
+            return {key: own for key in OPPOSITES if (own := self._grid.counter_key(key))}
         if device.identity.kind != "inverter":
             return {}
-        standard = device.fields.keys() - device.identity.own_fields.keys()
-        keys = {key: key for key in ("pv_energy", *BATTERY_COUNTERS) if key in standard}
-        if "energy_total" in standard and "battery_power" not in standard:
-            keys.setdefault("pv_energy", "energy_total")
-        return keys
+        return _inverter_keys(device.fields.keys() - device.identity.own_fields.keys())
 
     def _from_power(self) -> list[str]:
-        return [key for key in OPPOSITES if self._grid.exists and not self._grid.counter(key)]
+        """The site's counters that are added up from the grid's power."""
+        return [key for key in OPPOSITES if self._grid.exists and not self._grid.counter_key(key)]
 
     def _end_doubt_if_safe(self, key: str) -> None:
-        """A member that has answered has made up for whatever the state file lacked of it."""
-        is_early = self._now() < self._started_at + _GUARD_PATIENCE
+        """After a crash, a counter is hidden while it may be behind what was published.
+
+        A member that has answered has made up for whatever the state file lacked of it. Of each
+        other member, the file may lack as much as its rating allows.
+        """
         unsaved_watts = _HOUSE if key in self._from_power() else 0.0
         for device in self._devices:
-            if own_key := (self._keys(device) or {}).get(key):
-                is_missing = device.state.get(own_key) is None
-                if device.awaits_first_poll or (device.online and is_missing and is_early):
-                    return
-                if is_missing:
-                    unsaved_watts += device.rating or UNKNOWN_RATING
+            own_key = (self._keys(device) or {}).get(key)
+            if own_key is None:
+                continue
+            if self._is_about_to_tell(device, own_key):
+                return
+            if device.state.get(own_key) is None:
+                unsaved_watts += device.rating or UNKNOWN_RATING
         self._energy.counter(key).end_doubt_if_safe(unsaved_watts)
+
+    def _is_about_to_tell(self, device: Device, own_key: str) -> bool:
+        if device.awaits_first_poll:
+            return True
+        is_early = self._now() < self._started_at + _GUARD_PATIENCE
+        return is_early and device.online and device.state.get(own_key) is None
+
+
+def _inverter_keys(standard_keys: set[str]) -> dict[str, str]:
+    keys = {key: key for key in ("pv_energy", *BATTERY_COUNTERS) if key in standard_keys}
+    # Without a battery, all that an inverter puts out is from the sun.
+    if "energy_total" in standard_keys and "battery_power" not in standard_keys:
+        keys.setdefault("pv_energy", "energy_total")
+    return keys

@@ -1,10 +1,9 @@
 """The grid reading, from a meter or from another device's topic."""
 
-import math
 from collections import deque
 from dataclasses import dataclass, field
 from statistics import median_low
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import structlog
@@ -16,11 +15,23 @@ from sunwire.schema.keys import OPPOSITES
 from sunwire.schema.numbers import as_number, tidy
 from sunwire.schema.plausible import MOST_POWER
 
-_MAX_PAYLOAD = 16 * 1024
-_USUAL_GAP, _GAPS_TO_WAIT = 10, 2.3
-_SLOWEST_POWER, _SLOWEST_ENERGY = 30, 900  # the longest usual gap that each makes allowance for
+_MAX_PAYLOAD = 16 * 1024  # bytes
+# A topic's usual gap is the median of so many. Until there is one, this gap is assumed.
+_GAPS_KEPT = 5
+_ASSUMED_GAP = 10  # s
+# A wait of so many usual gaps allows for one lost message, and for some lateness of the next.
+_GAPS_TO_WAIT = 2.3
+# A topic's usual gap counts only up to these. An older power is of no use to the export limit,
+# while energy can still be added up from a slow topic.
+_SLOWEST_FOR_POWER = 30  # s
+_SLOWEST_FOR_ENERGY = 900  # s
 
 log = structlog.get_logger()
+
+
+class GridReading(NamedTuple):
+    watts: float  # Import is positive.
+    at: float
 
 
 @dataclass
@@ -28,17 +39,14 @@ class GridMemory:
     """The latest readings. They outlive a reload that leaves their source as it is."""
 
     source: object = None
-    power: float | None = None
-    read_at: float = -math.inf
-    gaps: deque[float] = field(
-        default_factory=lambda: deque(maxlen=5)
-    )  # between a topic's messages
+    latest: GridReading | None = None
+    # The seconds between a topic's last messages.
+    gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_GAPS_KEPT))
 
     def use(self, source: object) -> None:
         if source != self.source:
             self.source = source
-            self.power = None
-            self.read_at = -math.inf
+            self.latest = None
             self.gaps.clear()
 
 
@@ -46,6 +54,7 @@ class Grid:
     def __init__(self, table: SiteTable, meter: Device | None, memory: GridMemory) -> None:
         self.meter = meter
         self.exists = bool(meter or table.grid_topic)
+        # This is all that a reading depends on, which the site's name and members are not.
         self.source = (meter, msgspec.structs.replace(table, name="", devices=None))
         self._table = table
         self._memory = memory
@@ -55,71 +64,86 @@ class Grid:
             self.take_state(meter)
 
     @property
-    def read_at(self) -> float:
-        return self._memory.read_at
-
-    @property
     def misplacement(self) -> str | None:
-        """An inverter has `ac_power` too, but that is its output and not the grid's."""
-        identity = self.meter.identity if self.meter else None
-        if self.meter is None or identity is None or identity.kind not in INVERTERS:
+        """The alarm for a meter that is an inverter, whose `ac_power` is not the grid's."""
+        meter = self.meter
+        if meter is None or meter.identity is None or meter.identity.kind not in INVERTERS:
             return None
         return (
-            f"the grid meter {self.meter.id} answers as an inverter; check its address and `unit`, "
+            f"the grid meter {meter.id} answers as an inverter; check its address and `unit`, "
             "or name the meter as `grid_meter` in [site]"
         )
 
     @property
     def timeout(self) -> float:
-        """Unless it is configured, a topic may lose one message."""
-        if self._table.grid_timeout or self.meter or self.read_at == -math.inf:
-            return self._table.grid_timeout or GRID_TIMEOUT
-        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(self._usual_gap, _SLOWEST_POWER))
+        """The seconds without a reading after which the grid counts as silent."""
+        if self._table.grid_timeout:
+            return self._table.grid_timeout
+        if self.meter or self._memory.latest is None:
+            return GRID_TIMEOUT
+        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(self._usual_gap, _SLOWEST_FOR_POWER))
 
     @property
     def bridged_gap(self) -> float:
         """The longest time between two readings for which energy is counted."""
-        usual = self.meter.interval if self.meter else min(self._usual_gap, _SLOWEST_ENERGY)
+        usual = self.meter.interval if self.meter else min(self._usual_gap, _SLOWEST_FOR_ENERGY)
         return max(self.timeout, _GAPS_TO_WAIT * usual)
 
     @property
     def _usual_gap(self) -> float:
-        return median_low(self._memory.gaps or [_USUAL_GAP])
+        return median_low(self._memory.gaps or [_ASSUMED_GAP])
 
-    def counter(self, key: str) -> str | None:
+    def counter_key(self, key: str) -> str | None:
         """The meter's own key for the site's import or export, if it counts that."""
-        own = OPPOSITES[key] if self._table.grid_invert else key
-        return own if self.meter and own in self.meter.fields and not self.misplacement else None
+        if self.meter is None or self.misplacement:
+            return None
+        own_key = OPPOSITES[key] if self._table.grid_invert else key
+        return own_key if own_key in self.meter.fields else None
 
-    def power(self, now: float) -> float | None:
-        """Positive is import."""
+    def reading(self, now: float) -> GridReading | None:
+        """The latest reading, as long as it can stand for the present."""
+        latest = self._memory.latest
+        if latest is None:
+            return None
         if self.meter:
-            is_current = self.meter.is_fresh(now) and self.read_at == self.meter.read_at
+            # The meter's last poll may have brought no power, and then an older one is no use.
+            is_current = self.meter.is_fresh(now) and latest.at == self.meter.read_at
         else:
             is_current = not self.is_silent(now)
-        return self._memory.power if is_current else None
+        return latest if is_current else None
+
+    def fresh_reading(self) -> GridReading | None:
+        """The reading that has just been taken, if there was one."""
+        latest = self._memory.latest
+        return self.reading(latest.at) if latest else None
 
     def is_silent(self, now: float) -> bool:
-        return now - self.read_at > self.timeout
+        latest = self._memory.latest
+        return latest is None or now - latest.at > self.timeout
 
     def take_state(self, meter: Device) -> None:
-        if meter.online and not self.misplacement:
-            self._take(meter.state.get("ac_power"), meter.read_at)
+        power = meter.state.get("ac_power")
+        if meter.online and not self.misplacement and power is not None:
+            assert meter.read_at is not None
+            self._take(power, meter.read_at)
 
     def take_message(self, payload: bytes, now: float) -> None:
-        power = as_number(self._pick(payload))
-        if power is None and not self._has_warned:
-            self._has_warned = True
-            log.warning("a message on `grid_topic` holds no number; check `grid_key`")
-        if power is not None and abs(power := tidy(power * self._table.grid_scale)) <= MOST_POWER:
-            if self.read_at > -math.inf:
-                self._memory.gaps.append(now - self.read_at)
+        number = as_number(self._pick(payload))
+        if number is None:
+            if not self._has_warned:
+                self._has_warned = True
+                log.warning("a message on `grid_topic` holds no number; check `grid_key`")
+            return
+        power = tidy(number * self._table.grid_scale)
+        if abs(power) <= MOST_POWER:
+            if self._memory.latest:
+                self._memory.gaps.append(now - self._memory.latest.at)
             self._take(power, now)
 
-    def _take(self, power: float | None, now: float) -> None:
-        if power is not None:
-            self._memory.power = 0 - power if self._table.grid_invert else power
-            self._memory.read_at = now
+    def _take(self, power: float, at: float) -> None:
+        if self._table.grid_invert:
+            power = 0 - power  # A plain minus would turn 0.0 into -0.0, which is published as such.
+        self._memory.latest = GridReading(power, at)
 
     def _pick(self, payload: bytes) -> Any:
         """`grid_key` is a key, or a path of keys and list positions with dots between them."""
@@ -130,7 +154,8 @@ class Grid:
             return payload.decode(errors="replace")
         try:
             found = msgspec.json.decode(payload)
-            for step in [key] if key in found else key.split("."):
+            path = [key] if key in found else key.split(".")
+            for step in path:
                 found = found[int(step) if isinstance(found, list) else step]
         except (msgspec.DecodeError, LookupError, TypeError, ValueError, RecursionError):
             return None

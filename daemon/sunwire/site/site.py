@@ -25,8 +25,11 @@ from sunwire.site.totals import totals, unknown_totals
 from sunwire.state.store import Store
 
 ID = "site"
-_TICK = 0.5  # staleness comes with no update
-_LONGEST_GATHER = 0.25
+# The site also steps without news this often, since nobody announces that a reading has gone stale.
+_TICK = 0.5  # s
+# After news it waits for more, so that devices which are polled together make one state.
+_GATHER_SHARE = 1 / 4  # of the shortest interval
+_LONGEST_GATHER = 0.25  # s
 
 log = structlog.get_logger()
 
@@ -36,7 +39,7 @@ class SiteMemory:
     """What the daemon keeps for the site across reloads."""
 
     grid: GridMemory = field(default_factory=GridMemory)
-    alarms: list[str] = field(default_factory=list)
+    alarms: list[str] = field(default_factory=list)  # Those that were last reported as active.
 
 
 class Outcome(NamedTuple):
@@ -76,7 +79,7 @@ class Site(Observer):
         self._loop = asyncio.get_running_loop()
         self._memory = memory
         self._changed = asyncio.Event()
-        self._has_news = False
+        self._has_news = False  # A device or the grid has been read since the last state.
         self._grid = grid
         self._controller = controller
         self._counted = counted_devices(table, devices)
@@ -107,7 +110,7 @@ class Site(Observer):
             self._changed.set()
 
     def take_grid_message(self, payload: bytes, is_retained: bool) -> None:
-        if not is_retained:  # nobody knows how old a retained one is
+        if not is_retained:  # Nobody knows how old a retained one is.
             self._grid.take_message(payload, self._loop.time())
             self._counters.take_grid_reading()
             self._has_news = True
@@ -127,8 +130,7 @@ class Site(Observer):
             timer = self._loop.call_later(_TICK, self._changed.set)
             await self._changed.wait()
             timer.cancel()
-            # Devices that are polled together then make one state.
-            await asyncio.sleep(min(self.device.interval / 4, _LONGEST_GATHER))
+            await asyncio.sleep(min(_GATHER_SHARE * self.device.interval, _LONGEST_GATHER))
             self._changed.clear()
 
     def _step(self) -> None:
@@ -141,15 +143,18 @@ class Site(Observer):
             alarms += outcome.alarms
             values |= outcome.values | self._controls.values
         self._report(alarms)
-        if self._has_news or not values.items() <= self.device.state.items():
+        is_unchanged = values.items() <= self.device.state.items()
+        if self._has_news or not is_unchanged:
             self._has_news = False
             self.device.publish({"time": timestamp(), **values})
 
     def _totals(self, now: float) -> Values:
         kinds = (device.identity.kind for device in self._counted if device.identity)
         if self._grid.misplacement and "meter" in kinds:
-            return unknown_totals()  # the two have changed places, so an inverter is left out
-        return totals(self._counted, self._grid.power(now), now)
+            # The meter and an inverter have changed places, so the sums would lack that inverter.
+            return unknown_totals()
+        reading = self._grid.reading(now)
+        return totals(self._counted, reading.watts if reading else None, now)
 
     def _report(self, alarms: list[str]) -> None:
         for alarm in alarms:

@@ -26,6 +26,7 @@ def unknown_totals() -> Values:
 
 
 def _power(device: Device, key: str, now: float) -> float | None:
+    """A sleeping inverter counts as 0, whether or not it still answers."""
     value: float | None = device.state.get(key)
     is_asleep = device.state.get("status") == "sleeping"
     if device.is_fresh(now):
@@ -39,6 +40,7 @@ def _pv_power(device: Device, now: float) -> float | None:
     if device.identity.kind == "wind_inverter" or "battery_power" in device.fields:
         return 0
     if device.has_battery:
-        return None  # its output mixes panels and battery
-    output = _power(device, "ac_power", now)  # all that a device without a DC meter tells
-    return output and max(output, 0)
+        return None  # Its output mixes panels and battery.
+    # It does not measure its panels, so its output has to do. What it draws at night is no sun.
+    output = _power(device, "ac_power", now)
+    return None if output is None else max(output, 0)

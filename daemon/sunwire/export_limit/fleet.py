@@ -1,0 +1,68 @@
+"""The inverters that are regulated in one step, taken together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from sunwire.export_limit.allocation import allocate
+from sunwire.export_limit.inverter import Inverter, Leeway
+
+Limits = dict[str, float]  # In %, by the inverter's id.
+
+
+@dataclass(frozen=True)
+class Fleet:
+    inverters: Mapping[str, Inverter]
+
+    @property
+    def limits(self) -> Limits:
+        return {name: each.limit for name, each in self.inverters.items()}
+
+    @property
+    def output(self) -> float:
+        return sum(each.output for each in self.inverters.values())
+
+    @property
+    def change_to_come(self) -> float:
+        return sum(each.expected - each.output for each in self.inverters.values())
+
+    @property
+    def leeway(self) -> Leeway:
+        return Leeway.of(self.inverters.values())
+
+    @property
+    def is_at_rest(self) -> bool:
+        return not any(each.is_moving for each in self.inverters.values())
+
+    @property
+    def is_curtailed(self) -> bool:
+        return any(each.is_curtailed for each in self.inverters.values())
+
+    @property
+    def rests_at_floor(self) -> bool:
+        """A floor of 0 does not count, since nothing could be done about that."""
+        inverters = self.inverters.values()
+        has_floor = any(each.floor for each in inverters)
+        return has_floor and all(each.rests_at_floor for each in inverters)
+
+    @property
+    def wears(self) -> bool:
+        """Whether any change wears some inverter's memory."""
+        return all(each.wears for each in self.inverters.values())
+
+    def for_nudges(self) -> "Fleet":
+        """An inverter whose memory wears is nudged only where there is no other."""
+        if self.wears:
+            return self
+        spared = {
+            name: replace(each, is_locked=True)
+            for name, each in self.inverters.items()
+            if each.wears
+        }
+        return Fleet({**self.inverters, **spared})
+
+    def limits_for(self, change: float) -> Limits:
+        """The limits that change the output by so many W."""
+        if change == 0:
+            return self.limits
+        limits = allocate(list(self.inverters.values()), change)
+        return dict(zip(self.inverters, limits, strict=True))
