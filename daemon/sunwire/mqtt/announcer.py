@@ -1,4 +1,7 @@
-"""Keeping Home Assistant's discovery topics up to date, and clearing those that are outdated."""
+"""Keeping Home Assistant's discovery topics up to date, and clearing those that are outdated.
+
+A device with many entities has several discovery messages, which are called pages here.
+"""
 
 import asyncio
 from collections.abc import Iterable
@@ -13,15 +16,16 @@ from sunwire.polling.memory import DeviceMemory
 from sunwire.schema.interning import interned_table
 from sunwire.state.records import DeviceRecord
 
-_UNLOADING = 3  # s that Home Assistant gets to unload entities before they are announced elsewhere
+# Home Assistant gets this long to unload entities, before they are announced on another page.
+_UNLOADING = 3  # s
 
 
 class Announced(Struct, omit_defaults=True):
     """A section of the device's record."""
 
-    entities: dict[str, str] = {}  # each Home Assistant component ever announced, and its platform
-    pages: dict[str, int] = {}  # those that are not in the first discovery message
-    discovery: Discovery | None = None  # where they are; None in a file of version 2
+    entities: dict[str, str] = {}  # Each entity that was ever announced, with its platform.
+    pages: dict[str, int] = {}  # The page of each entity that is not on page 0.
+    discovery: Discovery | None = None  # Where they are. A file of version 2 does not tell.
 
     def forget(self) -> None:
         self.entities = {}
@@ -31,29 +35,31 @@ class Announced(Struct, omit_defaults=True):
 
 class Announcer:
     def __init__(self, config: HomeAssistant, base: str, client: Client) -> None:
-        self._is_enabled = config.enabled
-        self._discovery = Discovery(config.prefix, base)
+        self._base = base
         self._client = client
-        self._moving: dict[str, asyncio.Task[None]] = {}
+        self._moving: dict[str, asyncio.Task[None]] = {}  # The key is the device's id.
+        self.reconfigure(config)
+
+    def reconfigure(self, config: HomeAssistant) -> None:
+        self.close()
+        self._is_enabled = config.enabled
+        self._discovery = Discovery(config.prefix, self._base)
 
     def announce(self, device: Device) -> None:
-        if not self._is_enabled or device.id in self._moving:
+        if not self._is_enabled or device.id in self._moving or _is_just_swapped(device):
             return
         announced = device.record.section(Announced)
-        if (
-            announced.entities
-            and device.id != "site"
-            and not device.record.section(DeviceMemory).keys
-        ):
-            return  # just swapped: each entity would be removed, and come back with the next poll
         announced.discovery = announced.discovery or self._discovery
         pages_before = {key: announced.pages.get(key, 0) for key in announced.entities}
-        entities = {**announced.entities}
+        # `messages` brings both tables up to date, and the interned one must not be changed.
+        entities = dict(announced.entities)
         messages = self._discovery.messages(device, entities, announced.pages)
         announced.entities = interned_table(entities)
-        left = {page for key, page in pages_before.items() if page != announced.pages.get(key, 0)}
-        if left:
-            self._moving[device.id] = asyncio.create_task(self._move(device, left))
+        pages_left = {
+            page for key, page in pages_before.items() if page != announced.pages.get(key, 0)
+        }
+        if pages_left:
+            self._moving[device.id] = asyncio.create_task(self._move(device, pages_left))
             return
         for page, payload in messages.items():
             self._client.retain(self._discovery.topic(device.id, page), payload, is_bulky=True)
@@ -86,6 +92,7 @@ class Announcer:
     def close(self) -> None:
         for task in self._moving.values():
             task.cancel()
+        self._moving = {}
 
     def _clear(self, discovery: Discovery, device_id: str, pages: Iterable[int]) -> None:
         if moving := self._moving.pop(device_id, None):
@@ -101,3 +108,9 @@ class Announcer:
         await asyncio.sleep(_UNLOADING)
         del self._moving[device.id]
         self.announce(device)
+
+
+def _is_just_swapped(device: Device) -> bool:
+    """A new unit has delivered no keys yet. Each entity would go, and return after the poll."""
+    was_announced = bool(device.record.section(Announced).entities)
+    return was_announced and device.id != "site" and not device.record.section(DeviceMemory).keys

@@ -8,6 +8,7 @@ and once it is here, so are they, give or take a moment.
 
 import asyncio
 import contextlib
+from enum import Enum, auto
 from typing import Any, Protocol
 
 import msgspec
@@ -18,10 +19,11 @@ from sunwire.mqtt.payloads import OFFLINE
 from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate
 
-# Seconds without a further retained message, after which the wait ends:
+# The wait ends after so many seconds without a further retained message. It has to end even while
+# something is missing, since the broker may have lost a state, and an ACL may hide the marker.
 _AFTER_MARKER = 0.03
-_FOR_EXPECTED_STATES = 2  # the broker may have lost them
-_FOR_MARKER = 5  # an ACL may forbid reading it
+_FOR_EXPECTED_STATES = 2
+_FOR_MARKER = 5
 
 UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 
@@ -30,7 +32,15 @@ class _Direction(msgspec.Struct):
     invert: bool | None = None
 
 
+class _Phase(Enum):
+    AWAITING_MARKER = auto()
+    AWAITING_REST = auto()
+    DONE = auto()
+
+
 class Recipient(Protocol):
+    """This is the daemon's `Recovery`."""
+
     def take_state(self, device_id: str, state: Values) -> None: ...
 
     def take_info(self, device_id: str, nameplate: Nameplate, invert: bool | None) -> None: ...
@@ -56,13 +66,12 @@ class LastStates:
         self._marker = marker
         self._recipient = recipient
         self._news = asyncio.Event()
-        self._has_marker = False
-        self._is_over = False
+        self._phase = _Phase.AWAITING_MARKER
 
     async def read(self) -> None:
         """Nothing else is published meanwhile. If the connection is lost, this is called anew."""
         client = self._client
-        self._has_marker = self._is_over = False
+        self._phase = _Phase.AWAITING_MARKER
         if client.broker_limits.retains:
             client.send_ahead(self._marker)
             subscribing = asyncio.create_task(self._subscribe())
@@ -71,12 +80,12 @@ class LastStates:
             finally:
                 subscribing.cancel()
             client.stop_listening(self._states, self._availabilities)
-        self._is_over = True
+        self._phase = _Phase.DONE
         await self._recipient.finish()
 
     def take_info(self, message: Message) -> None:
         """It tells which unit a state was of, and which way round a meter was read."""
-        if message.retained and not self._is_over:
+        if message.retained and self._phase is not _Phase.DONE:
             self._news.set()
             with contextlib.suppress(*UNREADABLE):
                 nameplate = msgspec.json.decode(message.payload, type=Nameplate)
@@ -94,16 +103,16 @@ class LastStates:
                 await asyncio.wait_for(self._news.wait(), self._patience())
 
     def _patience(self) -> float:
-        if not self._has_marker:
+        if self._phase is _Phase.AWAITING_MARKER:
             return _FOR_MARKER
         return _FOR_EXPECTED_STATES if self._recipient.expects_more() else _AFTER_MARKER
 
     def _take_availability(self, message: Message) -> None:
-        if not message.retained or self._is_over:
+        if not message.retained or self._phase is _Phase.DONE:
             return
         self._news.set()
         if message.topic == self._marker:
-            self._has_marker = True
+            self._phase = _Phase.AWAITING_REST
         elif message.payload == OFFLINE:
             self._recipient.take_offline(message.topic.split("/")[-2])
 
@@ -114,5 +123,5 @@ class LastStates:
         with contextlib.suppress(*UNREADABLE):
             state = msgspec.json.decode(message.payload, type=dict[str, Any])
             self._recipient.take_state(message.topic.split("/")[-2], state)
-            if self._is_over:  # a latecomer can still raise a counter
+            if self._phase is _Phase.DONE:  # A latecomer can still raise a counter.
                 self._recipient.merge()

@@ -12,10 +12,11 @@ from sunwire.schema.fields import Field, Values
 
 ONLINE, OFFLINE = b"online", b"offline"
 
-encode = msgspec.json.encode  # writes null for NaN and the infinities
+encode = msgspec.json.encode  # It writes null for NaN and the infinities.
 
 
 def bare(value: Any) -> bytes:
+    """Text goes without quotes, unless it is empty: an empty payload would clear the topic."""
     return value.encode() if isinstance(value, str) and value else encode(value)
 
 
