@@ -29,6 +29,7 @@ from sunwire.schema.errors import ConfigError, SunwireError
 
 A = TypeVar("A", bound=Struct)
 
+# A newer command line has to find an older daemon that still runs, so this name never changes.
 _NAME = "sunwire-desk-"
 _SOCKETS = Path("/proc/net/unix")
 _PATIENCE = 10  # for a request, and for a daemon to say that it takes it

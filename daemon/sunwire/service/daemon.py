@@ -7,9 +7,8 @@ and the dispatcher, which the daemon owns and hands to each part that it builds.
 import asyncio
 import contextlib
 import gc
-from collections.abc import Callable, Coroutine, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import structlog
 
@@ -17,9 +16,8 @@ from sunwire.config.load import load
 from sunwire.config.model import Config, DeviceConfig, ServerConfig, SiteConfig
 from sunwire.control.commander import Commander
 from sunwire.control.dispatcher import Dispatcher
-from sunwire.control.ledger import Ledger, ledger_of
+from sunwire.control.ledger import ledger_of
 from sunwire.control.policy import Policy
-from sunwire.energy.memory import SiteCounters
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
@@ -28,27 +26,29 @@ from sunwire.polling.device import Device, Observer
 from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.errors import ConfigError
 from sunwire.service import control_socket, plan, state_file, supervisor
+from sunwire.service.configured_records import configure_records
 from sunwire.service.control_socket import Reloaded
+from sunwire.service.part_tasks import PartTasks
 from sunwire.service.plan import BRIDGE, PAGE, SERVER, SITE
 from sunwire.service.recovery import Recovery
 from sunwire.state.units import Units
 
-if TYPE_CHECKING:  # each feature is imported only if it is configured
+if TYPE_CHECKING:  # Each feature is imported only if it is configured.
     from sunwire.service.site_builder import SiteBuilder
     from sunwire.site.site import Site
     from sunwire.web.status import History
 
-Job = Callable[[], Coroutine[Any, Any, None]]
-
-_SAVE_PATIENCE = 1.0  # with the broker's half second, a stop takes under two
-_BROKER_PATIENCE = 8  # s that the answer to a reload waits for a new client
+# With the half second for the broker, a stop then takes under two seconds.
+_SAVE_PATIENCE = 1.0  # s
+# The answer to a reload waits this long for a new connection to the broker.
+_BROKER_PATIENCE = 8  # s
 
 log = structlog.get_logger()
 
 
 class _Reload(NamedTuple):
     config: Config
-    changed: asyncio.Future[list[str]]  # the names of the parts
+    changed: asyncio.Future[list[str]]  # Its result has the names of the parts.
 
 
 class Daemon:
@@ -71,9 +71,8 @@ class Daemon:
         self._site: Site | None = None
         self._site_builder: SiteBuilder | None = None
         self._history: History | None = None
-        self._parts: dict[str, object] = {}
-        self._waiting: dict[str, list[Job]] = {}
-        self._tasks: dict[str, list[asyncio.Task[None]]] = {}
+        self._parts: dict[str, object] = {}  # Each that is built, with what it was built from.
+        self._tasks = PartTasks()
         self._reloads = asyncio.Queue[_Reload]()
         self._is_starting = True
         self._add_bridge(config)
@@ -109,18 +108,21 @@ class Daemon:
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(self._shut_down, leave_no_trace)
             async with asyncio.TaskGroup() as group:
-                self._start(group)
-                lasting = (
+                self._tasks.start(group)
+                self._is_starting = False
+                lasting_jobs = (
                     self._store.run(),
                     control_socket.serve(self._config.path, lambda: self.pollers, self._reloaded),
                     supervisor.show_signs_of_life(self.is_healthy),
                     self._follow_reloads(group),
                 )
-                self._tasks[""] = [group.create_task(each) for each in lasting]
+                lasting_tasks = [group.create_task(each) for each in lasting_jobs]
                 supervisor.notify("READY=1")
                 await stop.wait()
                 supervisor.notify("STOPPING=1")
-                self._cancel(self._tasks)
+                self._tasks.cancel_all()
+                for task in lasting_tasks:
+                    task.cancel()
 
     async def _reloaded(self) -> Reloaded:
         """Reloads, and returns once a command that is sent next would arrive."""
@@ -134,72 +136,67 @@ class Daemon:
                 await asyncio.wait_for(client.publishing.wait(), _BROKER_PATIENCE)
         return Reloaded(changed, has_broker=client.connected.is_set())
 
-    def _start(self, group: asyncio.TaskGroup) -> None:
-        for name, jobs in self._waiting.items():
-            self._tasks[name] = [group.create_task(job()) for job in jobs]
-        self._waiting = {}
-        self._is_starting = False
-
-    def _cancel(self, names: Iterable[str]) -> list[asyncio.Task[None]]:
-        tasks = [task for name in [*names] for task in self._tasks.pop(name, ())]
-        for task in tasks:
-            task.cancel()
-        return tasks
-
-    async def _stop(self, *names: str) -> None:
-        if tasks := self._cancel(names):
-            await asyncio.wait(tasks)
-
     async def _follow_reloads(self, group: asyncio.TaskGroup) -> None:
         while True:
             reload = await self._reloads.get()
             parts = plan.parts(reload.config)
             outdated = {name for name, basis in self._parts.items() if parts.get(name) != basis}
             changed = sorted(outdated | (parts.keys() - self._parts.keys()))
-            await self._take_down(
-                outdated, reload.config, plan.keeps_connection(self._parts, parts)
-            )
+            if plan.keeps_connection(self._parts, parts):
+                await self._take_down_on_same_connection(outdated, reload.config)
+            else:
+                await self._take_down_with_bridge(outdated, reload.config)
             self._parts = {name: parts[name] for name in self._parts.keys() - outdated}
             self._config = reload.config
             self._build(parts)
-            self._start(group)
+            self._tasks.start(group)
             if self._reloads.empty():
                 self._dispatcher.resume()
-            gc.collect()  # the old parts refer to each other, and would linger for days
+            gc.collect()  # The old parts refer to each other, and would linger for days.
             log.info("configuration reloaded", changed=", ".join(changed) or "nothing")
             reload.changed.set_result(changed)
 
-    async def _take_down(self, outdated: set[str], config: Config, keeps_connection: bool) -> None:
-        # A bridge that cannot connect would leave the last values online for good.
-        is_same_home = not keeps_connection and plan.home(config) == plan.home(self._config)
-        stays_online = is_same_home and await can_connect(config)
+    async def _take_down_on_same_connection(self, outdated: set[str], config: Config) -> None:
+        await self._take_down(outdated, config)
+        await self._store.move(state_file.path_for(config))
+        if BRIDGE in outdated:
+            self.bridge.reconfigure(config)
+
+    async def _take_down_with_bridge(self, outdated: set[str], config: Config) -> None:
+        # The devices may stay online on the broker only if the new bridge is sure to take them
+        # over. One that cannot connect would leave their last values online for good.
+        has_same_topics = plan.home(config) == plan.home(self._config)
+        stays_online = has_same_topics and await can_connect(config)
+        await self._take_down(outdated, config)
+        await self._replace_bridge(config, stays_online)
+        await self._store.move(state_file.path_for(config))
+
+    async def _take_down(self, outdated: set[str], config: Config) -> None:
+        """The sources of commands go first, then the devices, and then their lines."""
         self._recovery.pause()
-        await self._stop(*outdated & {SERVER, PAGE})
+        await self._tasks.stop(*outdated & {SERVER, PAGE})
         if self._site and SITE in outdated:
             await self._remove_site(self._site)
         await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
-        wanted = {poller.bus.line.port for poller in self._pollers.values()}
-        for port in self._buses.keys() - wanted - {devices[0].port for devices in config.buses}:
+        in_use = {poller.bus.line.port for poller in self._pollers.values()}
+        configured = {devices[0].port for devices in config.buses}
+        for port in self._buses.keys() - in_use - configured:
             await self._buses.pop(port).line.retire()
-        if not keeps_connection:
-            await self._replace_bridge(config, stays_online)
-        await self._store.move(state_file.path_for(config))
-        if keeps_connection and BRIDGE in outdated:
-            self.bridge.reconfigure(config)
 
     async def _remove_site(self, site: "Site") -> None:
         await site.commander.finish_waiting()
-        async with site.hold():  # so that no command is cut short
-            await self._stop(SITE)
+        async with site.hold():  # No command is cut short.
+            await self._tasks.stop(SITE)
         self._observers.remove(site)
         self._dispatcher.remove(SITE)
-        self._site = self._recovery.site = None
+        self._site = None
+        self._recovery.site = None
 
     async def _remove_device(self, name: str) -> None:
         poller = self._pollers[name]
         await self._commanders[name].finish_waiting()
-        async with poller.bus.line.hold():  # so that no request and no command is cut short
-            await self._stop(name)
+        async with poller.bus.line.hold():  # No request and no command is cut short.
+            await self._tasks.stop(name)
         poller.prepare_for_restart()
         poller.driver.close()
         poller.bus.offline_ids.discard(name)
@@ -210,7 +207,7 @@ class Daemon:
     async def _replace_bridge(self, config: Config, stays_online: bool) -> None:
         """The new one takes the events and results at once, and connects after the old has left."""
         old = self.bridge
-        await self._stop(BRIDGE)
+        await self._tasks.stop(BRIDGE)
         self._observers.remove(old)
         self._add_bridge(config)
         if stays_online:
@@ -219,53 +216,37 @@ class Daemon:
             await old.close(plan.addresses(self._config))
 
     def _build(self, parts: dict[str, object]) -> None:
-        config, new = self._config, parts.keys() - self._parts.keys()
+        """Builds each of these parts that is not there yet."""
+        new = parts.keys() - self._parts.keys()
         self._parts = parts
-        self._configure_records(config)
-        for commander in self._commanders.values() if BRIDGE in new else ():
-            self.bridge.adopt(commander.device)
-        for devices in config.buses:
-            bus = self._bus_for(devices)
-            for device in devices:
-                if device.id in new:
-                    self._add_device(device, bus)
-        if config.site and SITE in new:
-            self._add_site(config.site)
-        if config.server and SERVER in new:
-            self._add_server(config.server)
-        if config.http and PAGE in new:
-            self._add_page(config.http)
+        configure_records(self._config, self._store, self._fleet.units, self._recovery)
+        if BRIDGE in new:
+            for commander in self._commanders.values():
+                self.bridge.adopt(commander.device)
+        self._add_devices(new)
+        self._add_consumers(new)
         for name, commander in self._commanders.items():
             self._fit_in(name, commander)
         self.bridge.clear_outdated()
         self._recovery.resume()
 
-    def _configure_records(self, config: Config) -> None:
-        addresses = plan.addresses(config)
-        self._end_site_memberships(config)
-        for unit in self._fleet.units.configure(addresses):
-            if unit.tag.last_id and unit.section(Ledger).is_pending():
-                log.warning(
-                    "a removed device's timed commands cannot be undone, unless it is only renamed",
-                    device=unit.tag.last_id,
-                )
-        for name in addresses:
-            self._recovery.admit(self._store.device(name))
-        if config.site is None:
-            self._site_builder = None
+    def _add_devices(self, new: set[str]) -> None:
+        for devices in self._config.buses:
+            bus = self._bus_for(devices)
+            for device in devices:
+                if device.id in new:
+                    self._add_device(device, bus)
 
-    def _end_site_memberships(self, config: Config) -> None:
-        """What a device has made outside the site, or outside the configuration, is not counted."""
-        records, site = self._store.devices, config.site
-        if SITE not in records:
-            return
-        outsiders = {*records}
-        if site:
-            # One that has left is only forgotten when it returns, since it may be renamed.
-            returning = {name for name in config.devices if name in records}
-            returning = {name for name in returning if records[name].tag.left_at is not None}
-            outsiders = returning | {name for name in config.devices if not site.role(name)}
-        records[SITE].section(SiteCounters).forget_members(outsiders)
+    def _add_consumers(self, new: set[str]) -> None:
+        config = self._config
+        if config.site is None:
+            self._site_builder = None  # A site that is configured again later starts afresh.
+        elif SITE in new:
+            self._add_site(config.site)
+        if config.server and SERVER in new:
+            self._add_server(config.server)
+        if config.http and PAGE in new:
+            self._add_page(config.http)
 
     def _bus_for(self, devices: list[DeviceConfig]) -> Bus:
         """A port may have several names, so a device that stays tells its line best."""
@@ -277,14 +258,18 @@ class Daemon:
         return bus
 
     def _fit_in(self, name: str, commander: Commander) -> None:
-        """What the rest of the configuration says about a device."""
-        site, server, device = self._config.site, self._config.server, commander.device
-        commander.keep_only(
-            [source for each in (site, server) if each for source in each.sources(name)]
-        )
-        if name != SITE and device.site_role != (role := site.role(name) if site else None):
-            device.site_role = role
-            self.bridge.adopt(device)
+        """Tells a device what the rest of the configuration says about it."""
+        site, server = self._config.site, self._config.server
+        sources: list[str] = []
+        if site:
+            sources += site.sources(name)
+        if server:
+            sources += server.sources(name)
+        commander.keep_only(sources)
+        role = site.role(name) if site else None
+        if name != SITE and commander.device.site_role != role:
+            commander.device.site_role = role
+            self.bridge.adopt(commander.device)
 
     def _add_bridge(self, config: Config) -> None:
         self.bridge = Bridge(
@@ -296,14 +281,16 @@ class Daemon:
             self._take_grid_message,
         )
         self._observers.insert(0, self.bridge)
-        self._waiting[BRIDGE] = [self.bridge.run]
+        self._tasks.plan(BRIDGE, self.bridge.run)
 
     def _take_grid_message(self, message: Message) -> None:
         if self._site:
             self._site.take_grid_message(message.payload, message.retained)
 
     def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
-        table, site, record = config.table, self._config.site, self._store.device(config.id)
+        table = config.table
+        site = self._config.site
+        record = self._store.device(config.id)
         device = Device(
             config.id, config.name, table.interval, table.access, self._observers, record
         )
@@ -315,9 +302,10 @@ class Daemon:
         commander = Commander(policy, self._store, poller.actuator)
         self._pollers[config.id] = poller
         self._commanders[config.id] = commander
-        self._waiting[config.id] = [partial(poller.run, self._is_starting)]
-        if table.access != "read":  # else each command is rejected when it is submitted
-            self._waiting[config.id].append(commander.run)
+        self._tasks.plan(config.id, partial(poller.run, self._is_starting))
+        # With read access, each command is rejected when it is submitted, which takes no task.
+        if table.access != "read":
+            self._tasks.plan(config.id, commander.run)
         elif ledger_of(device).is_pending():
             log.warning(
                 "timed commands cannot be undone with read access, and wait until it is raised",
@@ -330,20 +318,21 @@ class Daemon:
         if self._site_builder is None:
             self._site_builder = SiteBuilder(self._commanders, self._store, self._observers)
         site = self._site_builder.build(config)
-        self._site = self._recovery.site = site
+        self._site = site
+        self._recovery.site = site
         self._commanders[SITE] = site.commander
         self._observers.append(site)
-        self._waiting[SITE] = [site.run, site.commander.run]
+        self._tasks.plan(SITE, site.run, site.commander.run)
 
     def _add_server(self, config: ServerConfig) -> None:
         from sunwire.server.server import serve
 
-        self._waiting[SERVER] = [
-            partial(serve, config, self._commanders, self._pollers, self._store)
-        ]
+        self._tasks.plan(
+            SERVER, partial(serve, config, self._commanders, self._pollers, self._store)
+        )
 
     def _add_page(self, address: tuple[str, int]) -> None:
-        from sunwire.web.server import Server  # aiohttp costs 14 MiB
+        from sunwire.web.server import Server  # Importing aiohttp costs 14 MiB.
         from sunwire.web.status import History
 
         if self._history is None:
@@ -357,7 +346,7 @@ class Daemon:
             lambda: self.bridge.client.connected.is_set(),
             self.is_healthy,
         )
-        self._waiting[PAGE] = [server.run]
+        self._tasks.plan(PAGE, server.run)
 
     async def _shut_down(self, leave_no_trace: bool) -> None:
         self._dispatcher.stop()
