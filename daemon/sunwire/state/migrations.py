@@ -112,22 +112,37 @@ def _tallies_to_continued(record: Json) -> None:
 def _apply_recalled(record: Json) -> None:
     """Version 2 kept what the broker had told until the device answered, and applied it then."""
     recalled = record.pop("recalled", {})
-    kinds = {key: field.kind for key in recalled if (field := fields.lookup(key))}
     raised = []
     for key, (shown, reading) in recalled.items():
-        is_swapped = key not in kinds and reading and shown != reading
-        is_lifetime = kinds.get(key) is fields.Kind.LIFETIME or is_swapped
-        if is_lifetime and _raise(record["continued"], key, shown):
+        if _is_lifetime(key, shown, reading) and _raise(record["continued"], key, shown):
             raised.append(key)
+    if not raised:
+        return
     # A total that is added up from days goes on from the day counter's reading of that moment.
-    periods = [key for key, kind in kinds.items() if raised and kind is fields.Kind.PERIOD]
+    periods = [key for key in recalled if _is_period(key)]
     for key in (*raised, *periods):
         shown, reading = recalled[key]
         if reading:
-            counter = record["continued"].setdefault(key, {})
-            counter |= {"origin": shown - counter.get("made", 0), "mark": reading}
-            saved = record.setdefault("counters", {}).setdefault(key, {"time": time.time()})
-            saved |= {"value": reading, "exact": True}
+            _go_on_from(record, key, shown, reading)
+
+
+def _is_lifetime(key: str, shown: float, reading: float | None) -> bool:
+    if field := fields.lookup(key):
+        return field.kind is fields.Kind.LIFETIME
+    # A counter of a device's own is given away by a swap, after which the two values differ.
+    return bool(reading) and shown != reading
+
+
+def _is_period(key: str) -> bool:
+    field = fields.lookup(key)
+    return field is not None and field.kind is fields.Kind.PERIOD
+
+
+def _go_on_from(record: Json, key: str, shown: float, reading: float) -> None:
+    counter = record["continued"].setdefault(key, {})
+    counter |= {"origin": shown - counter.get("made", 0), "mark": reading}
+    saved = record.setdefault("counters", {}).setdefault(key, {"time": time.time()})
+    saved |= {"value": reading, "exact": True}
 
 
 def _apply_floors(record: Json, recalled: set[str]) -> None:
