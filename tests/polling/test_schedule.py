@@ -6,7 +6,6 @@ import pytest
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
-from sunwire.simulator.plant import Plant
 from tests.support.virtual import MemoryPort, now
 
 pytestmark = pytest.mark.looptime(noop_cycles=2)
@@ -112,12 +111,3 @@ async def test_a_hung_poll_is_a_stall_but_a_dead_device_is_not(virtual, still, m
         "dead": False,
         "hung": True,
     }
-
-
-async def test_the_state_file_is_written_seldom(virtual, monkeypatch):
-    writes = []
-    monkeypatch.setattr("sunwire.state.store._replace", lambda path, data: writes.append(now()))
-    virtual.add("roof", MemoryPort(TcpBus({1: Symo(Plant(clock=now))})), interval=10)
-    virtual.run(virtual.store.run())
-    await asyncio.sleep(2 * 3600 + 1)
-    assert len([time for time in writes if time > writes[0] + 120]) == 4

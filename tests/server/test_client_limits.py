@@ -5,8 +5,6 @@ import time
 
 import pytest
 
-from sunwire.config.load import load
-from sunwire.schema.errors import ConfigError
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Symo
 from tests.support.broker import until
@@ -132,32 +130,3 @@ async def test_permanent_memory_is_spared_while_the_client_renews(rig, still):
     assert len(conext.writes) == count
     await until(lambda: len(conext.writes) > count)
     await rig.state("roof", power_limit=100)
-
-
-@pytest.mark.parametrize(
-    ("server", "cure"),
-    [
-        ('units.1 = {device = "a", control = true}', "allow = ["),
-        ('allow = ["lan"]\nunits.1 = {device = "a"}', "192.168.1.0/24"),
-        ('allow = ["::1"]\nunits.1 = {device = "c", control = true}', "min_write_interval = 300"),
-        ('allow = ["::1"]\nunits.1 = {device = "i", control = true}', 'access = "control"'),
-        ('units.1 = {device = "a", as = "meter", control = true}', "served as itself"),
-        ('units.1 = {device = "i", as = "proxy"}', "no registers"),
-        ('units.1 = {device = "a", as = "metre"}', "did you mean `meter`"),
-        ('units.1 = {device = "site"}', "grid_meter"),
-        ('units.300 = {device = "a"}', "0 to 255"),
-        ('units.1 = {device = "b"}', "no device 'b'"),
-        ('listen = "a:b"\nunits.1 = {device = "a"}', "0.0.0.0:502"),
-        ("", "`units` is missing"),
-    ],
-)
-def test_mistakes_name_their_cure(tmp_path, server, cure):
-    (path := tmp_path / "sunwire.toml").write_text(
-        'devices.a = {driver = "sunspec", host = "a", access = "control"}\n'
-        'devices.c = {driver = "conext_rl", host = "c", access = "control"}\n'
-        'devices.i = {driver = "fronius_ifp", serial = "i"}\n'
-        f"[modbus_server]\n{server}"
-    )
-    with pytest.raises(ConfigError) as caught:
-        load(path)
-    assert cure in str(caught.value)

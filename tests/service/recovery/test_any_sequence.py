@@ -18,8 +18,8 @@ import pytest
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
-from tests.recovery.counter_watch import CounterWatch
-from tests.recovery.wishes import UNLIMITED, Wishes
+from tests.service.recovery.counter_watch import CounterWatch
+from tests.service.recovery.wishes import UNLIMITED, Wishes
 from tests.support.virtual import now
 from tests.support.world import DAY, conext, on_virtual_time, set_limit_by_hand
 
