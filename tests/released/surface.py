@@ -6,7 +6,7 @@ import tomllib
 import aiohttp
 
 from sunwire import drivers
-from sunwire.cli.main import _parser
+from sunwire.cli.main import build_parser
 from sunwire.config import model
 from sunwire.drivers.register_map import library
 from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
@@ -134,7 +134,7 @@ def built_in_maps():
 
 
 def accepted():
-    [commands] = _parser()._subparsers._group_actions
+    [commands] = build_parser()._subparsers._group_actions
     groups = {
         f"flags of {name}": {flag for each in command._actions for flag in each.option_strings}
         for name, command in commands.choices.items()
