@@ -1,4 +1,6 @@
 import os
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -6,7 +8,7 @@ from hypothesis import settings
 from sunwire.simulator.plant import Plant
 from sunwire.state import store
 from tests.support.rig import Rig
-from tests.support.virtual import Virtual
+from tests.support.virtual import Virtual, now
 from tests.support.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -47,3 +49,18 @@ async def virtual(tmp_path, monkeypatch):
     virtual = Virtual(tmp_path)
     yield virtual
     await virtual.close()
+
+
+@pytest.fixture
+def saves(virtual, monkeypatch):
+    """Each version of the state file that gets to the disk, with its `time` and its `data`."""
+    versions = []
+    replace = os.replace
+
+    def replace_and_note(source, target):
+        replace(source, target)
+        if Path(target).name == "state.json":
+            versions.append(SimpleNamespace(time=now(), data=Path(target).read_bytes()))
+
+    monkeypatch.setattr(os, "replace", replace_and_note)
+    return versions

@@ -3,7 +3,7 @@
 import math
 import random
 import time
-from collections import Counter
+from collections import Counter, deque
 from datetime import date, datetime
 
 import pytest
@@ -80,8 +80,14 @@ class Run:
 
 @pytest.mark.looptime
 async def test_each_site_counter_ends_within_a_thousandth(virtual, tmp_path, monkeypatch):
-    written, path = {}, tmp_path / "year.json"
-    monkeypatch.setattr("sunwire.state.store._replace", written.__setitem__)
+    path = tmp_path / "year.json"
+    writes = deque(maxlen=1)
+
+    async def put_off(write):
+        """Of the year's 17,000 saves, only the last one before each crash is ever read."""
+        writes.append(write)
+
+    monkeypatch.setattr("sunwire.state.store.in_thread", put_off)
     monkeypatch.setattr(time, "time", lambda: START + now)
     rng, now, truth, today = random.Random(1), 0, Counter(), Counter()
     held = {
@@ -104,7 +110,8 @@ async def test_each_site_counter_ends_within_a_thousandth(virtual, tmp_path, mon
                 happened["outage"] += 1
         if rng.random() < 0.001 and step < 364 * 96:
             run.store.close()
-            path.write_bytes(written[path])
+            [last_write] = writes
+            last_write()
             run, away["daemon"] = Run(path, now, last), step + rng.randrange(16)
             happened["crash"] += 1
         if step < away["daemon"]:

@@ -9,23 +9,33 @@ from itertools import pairwise
 import pytest
 
 from sunwire.config.model import SiteConfig, SiteTable
-from sunwire.energy import guard
 from sunwire.mqtt.discovery import Discovery
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter, SensorCard
 from sunwire.simulator.modbus import TcpBus, Unit
 from sunwire.simulator.plant import Plant
+from tests.support.clock import skip_ahead
 from tests.support.home_assistant import Recorder, probe
 from tests.support.virtual import MemoryPort, now
 
 
-async def test_only_energy_that_was_made_is_booked(rig, still, monkeypatch):
-    monkeypatch.setattr(guard, "_RESET_AFTER", 0.3)
+async def skip_minutes_until_believed(rig, energy):
+    """The same unit has to hold a new level for a quarter of an hour."""
+    for _ in range(60):
+        state = await rig.state("roof")
+        if state["energy_total"] == energy:
+            return
+        skip_ahead(60)
+    pytest.fail(f"{energy} Wh were not believed within an hour")
+
+
+async def test_only_energy_that_was_made_is_booked(rig, still):
     assistant, symo = Recorder(rig), Symo(still)
-    await rig.attach("roof", symo)
-    await rig.attach("meter", Meter(still))
+    # A request that is under way when the clock skips must not time out.
+    await rig.attach("roof", symo, timeout=300)
+    await rig.attach("meter", Meter(still), timeout=300)
     rig.tables["site"] = {"devices": ["roof"], "grid_meter": "meter"}
-    await rig.attach("other", Meter(still))
+    await rig.attach("other", Meter(still), timeout=300)
     await rig.start()
     await assistant.start()
     made = 0
@@ -44,6 +54,8 @@ async def test_only_energy_that_was_made_is_booked(rig, still, monkeypatch):
     async def replace(energy, serial=None):
         symo.serial, symo.source.energy = serial or symo.serial, energy
         symo.build(floats=False)
+        if not serial:
+            await skip_minutes_until_believed(rig, energy)
         await rig.state("roof", energy_total=energy, pv_energy=energy)  # its own reading
         await make()
 

@@ -160,10 +160,9 @@ async def test_standby_is_avoided_unless_allowed(virtual, allow_standby, lowest)
     assert min(words[0] for _, words in it.roof.writes) == lowest * 100
 
 
-async def test_commands_are_timed_and_spare_the_state_file_and_the_conext(virtual, monkeypatch):
+async def test_commands_are_timed_and_spare_the_state_file_and_the_conext(virtual, saves):
     it = await start(virtual, min_write_interval=300)
-    saves, before = [], len(it.barn.writes)
-    monkeypatch.setattr("sunwire.state.store._replace", lambda _, data: saves.append(data[:]))
+    before = len(it.barn.writes)
     it.plant.fixed_load = None
     await asyncio.sleep(120)  # most counters have moved by now
     saves.clear()
@@ -171,9 +170,9 @@ async def test_commands_are_timed_and_spare_the_state_file_and_the_conext(virtua
     assert len(it.roof.writes) > 50
     assert {words[2] for _, words in it.roof.writes} == {60}
     assert len(it.barn.writes) - before <= 3
-    assert len({data.count(b'"exact":true') for data in saves}) == len(
-        saves
-    )  # a counter's first step
+    # Only a counter's first step is worth a save, and that leaves one exact counter fewer.
+    exact_counts = {save.data.count(b'"exact":true') for save in saves}
+    assert len(exact_counts) == len(saves)
 
 
 async def test_a_users_higher_limit_does_not_break_the_export_limit(virtual):

@@ -9,9 +9,9 @@ from sunwire.schema.errors import DeviceError
 from sunwire.server import listener
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.broker import until
 from tests.support.modbus import code, connect, serve
 from tests.support.sunspec import frozen
+from tests.support.world import on_virtual_time
 
 PROXY = {1: {"device": "roof", "as": "proxy"}}
 
@@ -127,13 +127,13 @@ async def test_strangers_crowds_and_idlers_are_closed(rig, still, monkeypatch):
     assert await first.is_closed()
 
 
-async def test_a_taken_port_is_one_error_and_is_taken_when_it_comes_free(rig, still, monkeypatch):
-    monkeypatch.setattr(listener, "_RETRY", 0.02)
-    await rig.attach("roof", Symo(still))
-    port = serve(rig, {126: {"device": "roof"}})
+@on_virtual_time
+async def test_a_taken_port_is_one_error_and_is_taken_when_it_comes_free(world, still):
+    await world.attach("roof", Symo(still))
+    port = serve(world, {126: {"device": "roof"}})
     with socket.create_server(("127.0.0.1", port)), capture_logs() as logged:
-        await rig.start()
-        await until(lambda: len(rig.mqtt.on("sunwire/roof/state")) > 5)
+        await world.start(seconds=125)
+    assert len(world.on("/roof/state")) > 5
     [error] = [each["event"] for each in logged if each["log_level"] == "error"]
     assert "another program has this port" in error
-    assert await (await connect(rig, port)).read(40084, 1) == [5850]
+    assert await (await connect(world, port)).read(40084, 1) == [5850]

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import structlog
 
 from sunwire.service import logs, supervisor
 from sunwire.simulator.fronius import Symo
@@ -81,9 +82,17 @@ async def test_the_watchdog_is_not_fed_without_progress(notify_socket, monkeypat
         link.recv(99)
 
 
-def test_a_journal_line_has_a_priority_and_cannot_be_forged():
-    entry = {"level": "warning", "event": "offline", "device": "roof", "reason": "a\n<0>b"}
-    assert logs._journal(None, "", entry) == "<4>roof: offline reason='a\\n<0>b'"
+@pytest.fixture
+def journal_log():
+    settings_before = structlog.get_config()
+    logs.set_up(style="journal")
+    yield structlog.get_logger()
+    structlog.configure(**settings_before)
+
+
+def test_a_journal_line_has_a_priority_and_cannot_be_forged(journal_log, capfd):
+    journal_log.warning("offline", device="roof", reason="a\n<0>b")
+    assert capfd.readouterr().err == "<4>roof: offline reason='a\\n<0>b'\n"
 
 
 async def test_the_node_red_flow_shows_values_and_sends_a_timed_limit(rig, still):

@@ -63,10 +63,8 @@ async def test_a_state_file_of_version_1_opens_whole(rig, still):
 
 
 @pytest.mark.looptime(noop_cycles=2)
-async def test_the_state_file_is_written_seldom(virtual, monkeypatch):
-    writes = []
-    monkeypatch.setattr("sunwire.state.store._replace", lambda path, data: writes.append(now()))
+async def test_the_state_file_is_written_seldom(virtual, saves):
     virtual.add("roof", MemoryPort(TcpBus({1: Symo(Plant(clock=now))})), interval=10)
     virtual.run(virtual.store.run())
     await asyncio.sleep(2 * 3600 + 1)
-    assert len([time for time in writes if time > writes[0] + 120]) == 4
+    assert len([save for save in saves if save.time > saves[0].time + 120]) == 4

@@ -71,6 +71,7 @@ class World:
         self.state_dir = folder / "state"
         self.path = folder / "sunwire.toml"
         self._wires = {}  # by port
+        self._closers = []
         self._running = None
         self._ids = itertools.count()
 
@@ -79,8 +80,13 @@ class World:
         self.tables["mqtt"] = {"host": "127.0.0.1", "port": self.broker.port}
         return self
 
+    def defer(self, close):
+        self._closers.append(close)
+
     async def close(self):
         await self.stop()
+        for close in reversed(self._closers):
+            close()
         self.broker.close()
         for wire in self._wires.values():
             wire.close()
