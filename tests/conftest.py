@@ -1,12 +1,18 @@
+import compileall
+import contextlib
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
+import sunwire
 from sunwire.simulator.plant import Plant
 from sunwire.state import store
+from tests.support import home_assistant
+from tests.support.forks import fork_server
 from tests.support.rig import Rig
 from tests.support.virtual import Virtual, now
 from tests.support.world import World
@@ -20,9 +26,23 @@ for name in list(os.environ):
         del os.environ[name]
 
 
+def pytest_configure(config):
+    is_worker = hasattr(config, "workerinput")
+    if is_worker:
+        return
+    # Where Python is told to keep no bytecode, every command would compile the package anew.
+    compileall.compile_dir(Path(sunwire.__file__).parent, quiet=2)
+    servers = contextlib.ExitStack()
+    config.add_cleanup(servers.close)
+    libraries = Path(__file__).parent / "support/libraries.py"
+    servers.enter_context(fork_server("sunwire", sys.executable, libraries))
+    if home_assistant.PROBE:
+        servers.enter_context(fork_server("home_assistant", *home_assistant.PROBE))
+
+
 @pytest.fixture
 async def rig(tmp_path):
-    rig = Rig(tmp_path)
+    rig = Rig(tmp_path, uses_fork_server=True)
     yield rig
     await rig.close()
 

@@ -2,6 +2,8 @@ from benchmarks.soak.run import soak
 
 
 async def test_a_short_soak(rig):
+    # The soak watches resident memory, which in a fork grows as it touches what it inherited.
+    rig.uses_fork_server = False
     report = await soak(rig, seed=1, polls=1500, fault_count=100)
     assert report["problems"] == []
     assert len(report["by kind"]) == 25

@@ -84,6 +84,7 @@ async def test_an_expected_failure_is_a_message_and_an_exit_status(rig, argument
 
 
 async def test_the_demo_shows_all_families(rig):
+    rig.uses_fork_server = False  # what a library prints on import must show in stderr too
     done = await rig.cli("demo", "--seconds", "6")
     assert (done.code, done.err) == (0, "")
     for shown in (

@@ -45,6 +45,7 @@ def test_the_unit_is_valid_and_confined():
 async def test_ready_watchdog_and_a_clean_stop_in_the_middle_of_a_request(
     rig, still, notify_socket
 ):
+    rig.uses_fork_server = False  # what a library prints on import must show in the log too
     link, address = notify_socket
     symo = Symo(still)
     wire = await rig.attach("roof", symo, timeout=300)

@@ -6,6 +6,30 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.forks import fork
+
+# Home Assistant's own Python, and the probe's script.
+PROBE = shlex.split(os.environ.get("SUNWIRE_HA_PROBE", ""))
+
+
+def skip_without_home_assistant():
+    if not PROBE:
+        pytest.skip("SUNWIRE_HA_PROBE does not name a Home Assistant probe")
+
+
+async def launch(rig, script, *arguments):
+    """Runs a script in Home Assistant's Python."""
+    process = await fork(
+        "home_assistant",
+        script,
+        *arguments,
+        folder=Path.cwd(),
+        environment=dict(os.environ),
+        captures_stderr=False,
+    )
+    rig.processes.append(process)
+    return process
+
 
 def all_available(states):
     return states and "unavailable" not in states.values()
@@ -16,16 +40,13 @@ async def probe(rig, *calls, ready=all_available, tolerated=None):
 
     The probe waits for fixed times, so a busy machine gets further, more patient tries.
     """
-    command = os.environ.get("SUNWIRE_HA_PROBE")
-    if not command:
-        pytest.skip("SUNWIRE_HA_PROBE does not name a Home Assistant probe")
+    skip_without_home_assistant()
+    _, script = PROBE
     for seconds in (5, 15, 45):
         arguments = [str(rig.broker.port), str(seconds), "--settle", str(seconds / 3)]
         for service, data in calls:
             arguments += ["--call", service, json.dumps(data)]
-        process = await asyncio.create_subprocess_exec(
-            *shlex.split(command), *arguments, stdout=asyncio.subprocess.PIPE
-        )
+        process = await launch(rig, script, *arguments)
         seen = json.loads((await process.communicate())[0])
         seen["states"] = {k: v["state"] for k, v in seen["entities"].items() if not v["disabled"]}
         if seen["connected"] and ready(seen["states"]):
@@ -43,22 +64,17 @@ class Recorder:
     """A real Home Assistant that keeps running, with its recorder."""
 
     def __init__(self, rig):
-        if not (command := os.environ.get("SUNWIRE_HA_PROBE")):
-            pytest.skip("SUNWIRE_HA_PROBE does not name a Home Assistant probe")
-        self._rig, self._python = rig, shlex.split(command)[0]
+        skip_without_home_assistant()
+        self._rig = rig
         (rig.folder / "ha").mkdir()
 
     async def start(self):
         script, rig = Path(__file__).with_name("recorder.py"), self._rig
-        self._process = await asyncio.create_subprocess_exec(
-            *(self._python, "-P", script, rig.folder / "ha", str(rig.broker.port)),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-        )
-        rig.processes.append(self._process)
+        self._process = await launch(rig, script, rig.folder / "ha", rig.broker.port)
 
     async def stop(self):
-        await self._process.communicate(b"\n")
+        """The end of its input ends it."""
+        await self._process.communicate()
 
     async def ask(self, question):
         self._process.stdin.write(f"{question}\n".encode())

@@ -17,6 +17,7 @@ from sunwire.polling.link import create_driver
 from sunwire.service.daemon import Daemon
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.broker import Broker, Watcher
+from tests.support.forks import fork
 from tests.support.wires import FaultyWire
 
 
@@ -29,8 +30,10 @@ class Events(Observer):
 
 
 class Rig:
-    def __init__(self, folder):
+    def __init__(self, folder, *, uses_fork_server=False):
+        """Without the fork server, each command starts in a new interpreter."""
         self.folder = folder
+        self.uses_fork_server = uses_fork_server
         self.path = folder / "sunwire.toml"
         self.broker = Broker(folder)
         self.tables = {"mqtt": {"host": "127.0.0.1", "port": self.broker.port}}
@@ -113,13 +116,19 @@ class Rig:
             await task
 
     async def launch(self, *arguments, **environment):
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-m", "sunwire", *map(str, arguments)),
-            stdout=asyncio.subprocess.PIPE,
-            stderr=asyncio.subprocess.PIPE,
-            env=os.environ | environment,
-            cwd=self.folder,
-        )
+        command = ["-m", "sunwire", *map(str, arguments)]
+        environment = os.environ | environment
+        if self.uses_fork_server:
+            process = await fork("sunwire", *command, folder=self.folder, environment=environment)
+        else:
+            process = await asyncio.create_subprocess_exec(
+                sys.executable,
+                *command,
+                stdout=asyncio.subprocess.PIPE,
+                stderr=asyncio.subprocess.PIPE,
+                env=environment,
+                cwd=self.folder,
+            )
         self.processes.append(process)
         return process
 
