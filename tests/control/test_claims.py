@@ -8,7 +8,7 @@ import pytest
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.virtual import MemoryPort, Virtual, now
+from tests.support.virtual import MemoryPort, Virtual, now, on_virtual_time
 
 SOURCES = ("owner", "export_limit", "client")
 
@@ -32,7 +32,7 @@ class Model:
         )
 
 
-@pytest.mark.looptime(noop_cycles=2)
+@on_virtual_time
 @pytest.mark.parametrize("seed", range(40))
 async def test_the_device_ends_at_the_value_that_the_model_predicts(virtual, still, tmp_path, seed):
     """Lifetimes end between the steps. A Conext has no timer that could hide a slip."""
@@ -71,7 +71,7 @@ async def test_the_device_ends_at_the_value_that_the_model_predicts(virtual, sti
     assert {*results} <= {"ok", "failed"}
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize(("sources", "after"), [(["export_limit"], 20), ([], 70)])
 async def test_a_stream_of_limits_after_a_crash(virtual, still, tmp_path, sources, after):
     port = MemoryPort(TcpBus({1: (conext := Conext(still))}))
@@ -90,7 +90,7 @@ async def test_a_stream_of_limits_after_a_crash(virtual, still, tmp_path, source
     assert (conext.registers[0xFAF1], len(conext.writes)) == (after, after != 20)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize(
     ("claim", "has_crashed", "after"),
     [((70,), True, 70), ((40, 900, "client", 900), False, 40)],
@@ -115,7 +115,7 @@ async def test_a_limit_is_back_after_the_regulators_guard_ran_out(
     assert conext.registers[0xFAF1] == after
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_reload_during_an_outage_revives_no_setpoint(virtual, still):
     port = MemoryPort(RtuBus({1: (unit := SolarInvert(still, "battery"))}))
     device = (

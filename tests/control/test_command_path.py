@@ -9,7 +9,7 @@ from sunwire.simulator.modbus import TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
 from tests.support.home_assistant import probe
-from tests.support.virtual import MemoryPort
+from tests.support.virtual import MemoryPort, on_virtual_time
 
 
 @pytest.fixture
@@ -113,7 +113,7 @@ async def test_each_write_is_logged(rig, gen24):
     assert (entry["control"], entry["asked"], entry["read_back"]) == ("power_limit", 33.333, 33.33)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_command_waits_for_one_request_and_an_older_poll_does_not_undo_it(virtual, still):
     port = MemoryPort(TcpBus({1: Gen24(still), 2: Gen24(still)}), latency=0.5)
     for unit in (1, 2):

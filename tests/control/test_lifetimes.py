@@ -8,7 +8,7 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
 
 async def start(virtual, kind=Symo, **keys):
@@ -19,7 +19,7 @@ async def start(virtual, kind=Symo, **keys):
     return unit
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_renewed_command_returns_to_the_value_before_the_first(virtual):
     symo = await start(virtual)
     await virtual.command("roof", "power_limit", 70)
@@ -35,7 +35,7 @@ async def test_a_renewed_command_returns_to_the_value_before_the_first(virtual):
     assert len(symo.writes) == 4
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_an_untimed_command_ends_the_lifetime(virtual):
     symo = await start(virtual)
     await virtual.command("roof", "power_limit", 30, 100)
@@ -44,7 +44,7 @@ async def test_an_untimed_command_ends_the_lifetime(virtual):
     assert (symo.source.limit, virtual.events) == (40, [])
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_expire_after_and_fallback(virtual):
     symo = await start(virtual, expire_after=120, fallback={"power_limit": 30})
     await virtual.command("roof", "power_limit", 80)
@@ -53,7 +53,7 @@ async def test_expire_after_and_fallback(virtual):
     assert list(symo.writes)[1:] == [(40232, [3000, 0, 0, 0, 1])]
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize(
     ("control", "value"), [("battery_mode", "auto"), ("battery_window", {"min": -500, "max": 1000})]
 )
@@ -66,7 +66,7 @@ async def test_the_battery_controls_share_a_lifetime(virtual, control, value):
     assert (virtual.state("roof")[control], len(virtual.events)) == (value, 1)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("obstacle", ["is_present", "allows_control"])
 async def test_the_return_is_retried_until_it_succeeds(virtual, obstacle):
     symo = await start(virtual)
@@ -79,7 +79,7 @@ async def test_the_return_is_retried_until_it_succeeds(virtual, obstacle):
     assert (symo.source.limit, len(virtual.events)) == (100, 1)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_refused_command_leaves_nothing_to_undo(virtual):
     symo = await start(virtual, fallback={"power_limit": 30})
     symo.allows_control = False
@@ -89,7 +89,7 @@ async def test_a_refused_command_leaves_nothing_to_undo(virtual):
     assert len(symo.writes) == 1
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("jump", [-1e9, 1e9])
 async def test_a_jump_of_the_wall_clock_changes_nothing(virtual, monkeypatch, jump):
     symo = await start(virtual)
@@ -109,7 +109,7 @@ def test_after_a_reboot_a_claim_ends_early_rather_than_late(wall_left, left):
     assert expiry.due - 10 == pytest.approx(left, abs=5)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_gen24_ends_a_timed_limit_by_itself_when_the_daemon_dies(virtual):
     gen24 = Gen24(Plant(clock=now))
     virtual.add("roof", MemoryPort(TcpBus({1: gen24})), access="control")
@@ -151,7 +151,7 @@ def after_each_write(unit, trouble):
     unit.write = troubled
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("earlier_lifetime", [None, 3600])
 @pytest.mark.parametrize("code", [2, 6, 11])
 async def test_a_write_whose_read_back_fails_still_ends_in_time(virtual, code, earlier_lifetime):
@@ -164,7 +164,7 @@ async def test_a_write_whose_read_back_fails_still_ends_in_time(virtual, code, e
     assert symo.source.limit == 100
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_command_that_was_never_sent_has_no_fallback(virtual):
     symo = await start(virtual, fallback={"power_limit": 30})
     port = virtual.pollers["roof"].bus.line.port
@@ -175,7 +175,7 @@ async def test_a_command_that_was_never_sent_has_no_fallback(virtual):
     assert not symo.writes
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_an_ignored_untimed_command_does_not_cancel_the_return(virtual):
     symo = await start(virtual)
     await virtual.command("roof", "power_limit", 20, 60)

@@ -10,7 +10,7 @@ from sunwire.simulator.ifp import Inverter, SolarNet
 from sunwire.simulator.modbus import RtuBus, with_crc
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 from tests.support.wires import echo
 
 H = bytes.fromhex
@@ -95,7 +95,7 @@ async def test_an_echo_is_no_acknowledgement(rig, still, answer, status):
     assert (await rig.command("it", "enabled", "OFF"))["status"] == status
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_battery_setpoint_is_kept_alive_whatever_the_interval(virtual):
     unit = SolarInvert(Plant(clock=now), "battery")
     port = MemoryPort(RtuBus({1: unit}))
@@ -110,7 +110,7 @@ async def test_a_battery_setpoint_is_kept_alive_whatever_the_interval(virtual):
     assert [data[:2] for _, data in unit.writes][-2:] == [[0x81, 0x2C], [0, 0]]
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_setpoint_that_lapsed_is_released_once_the_unit_answers(virtual):
     unit = SolarInvert(Plant(clock=now), "battery")
     virtual.add("it", MemoryPort(RtuBus({1: unit})), "solarinvert", "rtu", WINDOW, access="control")
@@ -125,7 +125,7 @@ async def test_a_setpoint_that_lapsed_is_released_once_the_unit_answers(virtual)
     assert virtual.state("it")["battery_power_setpoint"] == 0
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize(
     ("control", "old", "timed"),
     [("battery_power_setpoint", 500, 200), ("dc_voltage_setpoint", 50, 52)],
@@ -284,7 +284,7 @@ async def test_a_swapped_solarinvert_inherits_nothing(rig, still):
     assert (result["status"], unit.stored_limit) == ("ok", 40)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_the_poll_that_finds_a_swap_shows_no_write_to_the_old_unit(virtual):
     unit = SolarInvert(Plant(clock=now))
     port = MemoryPort(RtuBus({1: unit}), latency=0.5)
@@ -300,7 +300,7 @@ async def test_the_poll_that_finds_a_swap_shows_no_write_to_the_old_unit(virtual
     assert virtual.state("it")["idle"] is None
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("interval", [5, 300])
 @pytest.mark.parametrize("lifetime", [None, 100])
 async def test_a_setpoint_is_not_kept_alive_on_a_swapped_battery(virtual, interval, lifetime):

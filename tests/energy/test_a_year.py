@@ -17,6 +17,7 @@ from sunwire.service.recovery import Recovery
 from sunwire.site.counters import Counters
 from sunwire.site.grid import Grid, GridMemory
 from sunwire.state.store import Store
+from tests.support.virtual import on_virtual_time
 
 STEP = 900
 START = datetime(2027, 1, 1).timestamp()
@@ -78,7 +79,7 @@ class Run:
             await self.store.save()
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_each_site_counter_ends_within_a_thousandth(virtual, tmp_path, monkeypatch):
     path = tmp_path / "year.json"
     writes = deque(maxlen=1)

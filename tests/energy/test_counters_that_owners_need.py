@@ -11,7 +11,7 @@ from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.sunspec import handmade
-from tests.support.virtual import MemoryPort, Virtual
+from tests.support.virtual import MemoryPort, Virtual, on_virtual_time
 from tests.support.wires import capture
 
 
@@ -29,7 +29,7 @@ def hybrid(battery=-1800):
     )
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_hybrid_without_counters_gets_them_from_its_power(virtual):
     virtual.add("roof", MemoryPort(TcpBus({1: (unit := hybrid())})))
     await asyncio.sleep(101)
@@ -41,7 +41,7 @@ async def test_a_hybrid_without_counters_gets_them_from_its_power(virtual):
     assert [virtual.state("roof")[key] for key in keys] == pytest.approx([105, 52, 0], abs=6)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("floats", [False, True])
 async def test_a_true_zero_is_published_and_a_false_one_books_nothing(virtual, still, floats):
     still.exported = 0
@@ -55,7 +55,7 @@ async def test_a_true_zero_is_published_and_a_false_one_books_nothing(virtual, s
     assert virtual.events == []
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_energy_across_a_32_bit_wrap_is_counted(virtual, still):
     unit = handmade("ACME", {101: {"W": 900, "St": 4, "WH": 42_949_600, "WH_SF": -2}})
     virtual.add("roof", MemoryPort(TcpBus({1: unit})), interval=60)
@@ -65,7 +65,7 @@ async def test_energy_across_a_32_bit_wrap_is_counted(virtual, still):
     assert virtual.state("roof")["continued"]["energy_total"] == pytest.approx(42_949_700)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_day_counter_adds_up(virtual, still, tmp_path, monkeypatch):
     unit = SolarInvert(still)
     port, daemon = MemoryPort(RtuBus({1: unit})), virtual
@@ -155,7 +155,7 @@ async def test_the_site_counts_what_was_made_while_it_was_down(rig, still):
     )
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("reading", [0, None])
 async def test_a_tracker_that_stops_counting_holds_up_no_other(virtual, reading):
     unit = handmade("ACME", {103: {"W": 1800, "St": 4}, 160: {"N": 2, "1.DCWH": 500, "2.DCWH": 70}})
@@ -166,7 +166,7 @@ async def test_a_tracker_that_stops_counting_holds_up_no_other(virtual, reading)
     assert virtual.state("roof")["pv_energy"] == 670
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_meter_without_counters_and_a_slow_topic_count_by_their_power(virtual, tmp_path):
     virtual.add("meter", MemoryPort(TcpBus({1: handmade("ACME", {203: {"W": 3600}})})))
     virtual.add_site(SiteConfig(SiteTable(grid_meter="meter")))

@@ -16,7 +16,7 @@ from sunwire.simulator.modbus import TcpBus, Unit
 from sunwire.simulator.plant import Plant
 from tests.support.clock import skip_ahead
 from tests.support.home_assistant import Recorder, probe
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
 
 async def skip_minutes_until_believed(rig, energy):
@@ -141,7 +141,7 @@ class Restless(Plant):
         return super().load - 400 + random.Random(round(self.seconds, 1)).uniform(-20, 20)
 
 
-@pytest.mark.looptime(noop_cycles=2)
+@on_virtual_time
 @pytest.mark.parametrize("has_site", [False, True])
 async def test_a_gen24_with_meter_writes_under_100_000_rows_a_day(virtual, has_site):
     """Two minutes of each hour of a sunny day, at the default interval."""

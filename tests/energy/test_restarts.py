@@ -13,9 +13,9 @@ from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.virtual import MemoryPort, Virtual
+from tests.support.virtual import MemoryPort, Virtual, on_virtual_time
 
-pytestmark = pytest.mark.looptime
+pytestmark = on_virtual_time
 
 
 class Runs:

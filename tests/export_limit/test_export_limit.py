@@ -12,9 +12,9 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.plant import Plant
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
-pytestmark = pytest.mark.looptime(noop_cycles=2)
+pytestmark = on_virtual_time
 
 
 async def start(virtual, kind=Symo, interval=1, load=4000, lag=1.0, **keys):

@@ -10,9 +10,9 @@ from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.modbus import TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.plant import Bench, ideal_waste
-from tests.support.virtual import MemoryPort
+from tests.support.virtual import MemoryPort, on_virtual_time
 
-pytestmark = pytest.mark.looptime(noop_cycles=2)
+pytestmark = on_virtual_time
 
 
 def off_target(export, load, output):

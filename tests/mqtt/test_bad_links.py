@@ -8,7 +8,7 @@ from sunwire.simulator.fronius import Gen24
 from tests.support.broker import until
 from tests.support.loop_broker import CONNECT
 from tests.support.relay import Relay
-from tests.support.world import on_virtual_time
+from tests.support.virtual import on_virtual_time
 
 pytestmark = on_virtual_time
 

@@ -10,9 +10,9 @@ from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, RtuBus, TcpBus
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
-pytestmark = pytest.mark.looptime(noop_cycles=2)
+pytestmark = on_virtual_time
 
 
 def trouble(unit, code, when):

@@ -6,9 +6,9 @@ import pytest
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
-pytestmark = pytest.mark.looptime(noop_cycles=2)
+pytestmark = on_virtual_time
 
 
 def gaps(times):

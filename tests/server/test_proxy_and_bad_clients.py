@@ -11,7 +11,7 @@ from sunwire.simulator.fronius import Symo
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.modbus import code, connect, serve
 from tests.support.sunspec import frozen
-from tests.support.world import on_virtual_time
+from tests.support.virtual import on_virtual_time
 
 PROXY = {1: {"device": "roof", "as": "proxy"}}
 

@@ -14,6 +14,7 @@ import structlog
 from sunwire.service import logs, supervisor
 from sunwire.simulator.fronius import Symo
 from tests.support.broker import free_port, is_listening, until
+from tests.support.virtual import on_virtual_time
 from tests.support.wires import silence
 
 ROOT = Path(__file__).parents[2]
@@ -70,7 +71,7 @@ async def test_ready_watchdog_and_a_clean_stop_in_the_middle_of_a_request(
     assert (saved["version"], counter["value"], counter["exact"]) == (3, 10_698_005, True)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_the_watchdog_is_not_fed_without_progress(notify_socket, monkeypatch):
     link, address = notify_socket
     monkeypatch.setenv("NOTIFY_SOCKET", address)

@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.modbus import TcpBus
 from sunwire.simulator.plant import Plant
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 
 
 @pytest.mark.parametrize("trouble", ["corrupt", "newer", "read-only", "full disk", "no folder"])
@@ -62,7 +62,7 @@ async def test_a_state_file_of_version_1_opens_whole(rig, still):
     assert identity.items() <= rig.mqtt.latest["sunwire/roof/info"].items()
 
 
-@pytest.mark.looptime(noop_cycles=2)
+@on_virtual_time
 async def test_the_state_file_is_written_seldom(virtual, saves):
     virtual.add("roof", MemoryPort(TcpBus({1: Symo(Plant(clock=now))})), interval=10)
     virtual.run(virtual.store.run())

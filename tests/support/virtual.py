@@ -3,6 +3,8 @@
 import asyncio
 from dataclasses import dataclass, field
 
+import pytest
+
 from sunwire import drivers
 from sunwire.config.model import DeviceConfig, DeviceTable
 from sunwire.control.commander import Commander
@@ -18,6 +20,9 @@ from sunwire.service.site_builder import SiteBuilder
 from sunwire.state.records import Address
 from sunwire.state.store import Store
 from sunwire.state.units import Units
+
+# By default, looptime lets the loop turn idly 42 times before each step of the clock.
+on_virtual_time = pytest.mark.looptime(start=0, noop_cycles=0)
 
 
 def now():

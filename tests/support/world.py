@@ -7,8 +7,6 @@ import shutil
 import time
 from datetime import datetime
 
-import pytest
-
 from sunwire.cli.common import toml_tables
 from sunwire.config.load import load
 from sunwire.line import tcp
@@ -27,7 +25,6 @@ from tests.support.virtual import now
 
 NOON = datetime(2027, 6, 1, 12).timestamp()
 DAY = 86400
-on_virtual_time = pytest.mark.looptime(start=0, noop_cycles=0)
 LIMIT_REGISTERS = 40155
 CONEXT_LIMIT = 0xFAF1
 

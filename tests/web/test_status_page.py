@@ -15,6 +15,7 @@ from sunwire.simulator.modbus import Unit
 from sunwire.web.metrics import Metrics
 from sunwire.web.status import History
 from tests.support.broker import free_port, is_listening, until
+from tests.support.virtual import on_virtual_time
 
 HTML_NAME = '<img src=x onerror="document.title=1">"\\'
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -92,7 +93,7 @@ async def test_a_taken_port_does_not_stop_the_polling(rig, still):
         assert (await rig.state("meter"))["status"] == "running"
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_the_history_holds_the_last_hour():
     history, device = History(), Device("a", "a", 1, "read", (), fields=FIELDS)
     for second in range(7200):

@@ -11,7 +11,7 @@ from sunwire.schema.errors import DeviceError
 from sunwire.simulator.ifp import Inverter, SensorCard, SolarNet, frame
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
-from tests.support.virtual import MemoryPort
+from tests.support.virtual import MemoryPort, on_virtual_time
 from tests.support.wires import echo
 
 H = bytes.fromhex
@@ -189,7 +189,7 @@ async def test_a_state_frame_between_polls_and_no_forwarding_unless_asked(rig, s
     assert (event.details, inverter.forwards_errors) == ({"code": 530, "fan": 2}, False)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_unsupported_queries_stop_but_night_is_not_unsupported(virtual):
     plant = Plant(clock=lambda: 0, fixed_sun=0.004)
     port = MemoryPort(SolarNet("ring", {1: Inverter(plant, is_recent=False)}))
@@ -219,7 +219,7 @@ async def test_unsupported_queries_stop_but_night_is_not_unsupported(virtual):
     assert (virtual.state("ig")["status"], virtual.state("ig")["ac_power"]) == ("sleeping", 0)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_two_seconds_then_one_repeat(virtual, still):
     port = MemoryPort(SolarNet("ring", {}), is_mute=lambda request: True)
     virtual.add("ig", port, "fronius_ifp", interval=30)
@@ -228,7 +228,7 @@ async def test_two_seconds_then_one_repeat(virtual, still):
     assert (second - first, repeat) == (pytest.approx(2.1), request)
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_ring_of_100_is_served_in_turn_and_takes_a_command_at_once(virtual, still):
     inverters = {number: Inverter(still) for number in range(100)}
     port = MemoryPort(SolarNet("ring", inverters), latency=0.012)
@@ -251,7 +251,7 @@ def test_names():
     ]
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize("ignored", [{0x14}, {0x36}, {*range(0x2B, 0x38)}], ids=len)
 async def test_an_unanswered_query_does_not_end_the_poll(virtual, still, ignored):
     port = MemoryPort(SolarNet("ring", {1: Inverter(still)}))
@@ -310,7 +310,7 @@ async def test_state_frames_of_other_devices_and_of_dusk(rig, still):
     assert event.details == {"code": 903, "device_type": 5, "number": 2}
 
 
-@pytest.mark.looptime
+@on_virtual_time
 @pytest.mark.parametrize(
     "reply", [None, frame(0, 0, 0x0D, H("0002")), frame(0, 0, 0x0E, H("0D09"))]
 )

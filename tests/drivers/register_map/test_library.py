@@ -12,7 +12,7 @@ from sunwire.schema.errors import ConfigError, DeviceError
 from sunwire.simulator.capture import Replay
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.makers import MAPS, Always, Eastron, Em540, huawei
-from tests.support.virtual import MemoryPort
+from tests.support.virtual import MemoryPort, on_virtual_time
 from tests.support.wires import capture, capture_path, case, case_names
 
 GOODWE, SUNGROW, DEYE, SOLIS = (
@@ -116,7 +116,7 @@ def everyone():
     yield None, three_phases
 
 
-@pytest.mark.looptime(noop_cycles=2)
+@on_virtual_time
 @pytest.mark.parametrize("fills_holes", [False, True])
 async def test_no_map_takes_one_maker_for_another(virtual, fills_holes):
     expected = {}
@@ -301,7 +301,7 @@ async def test_one_blank_reply_is_asked_again(rig, filling):
     assert (await driver.read()).values == true
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_an_inverter_and_its_meter_share_their_requests(virtual):
     (unit := device(DEYE)).registers |= dict.fromkeys([*range(54, 59), 113, 114], 0)
     port = MemoryPort(RtuBus({1: unit}), latency=0.15)

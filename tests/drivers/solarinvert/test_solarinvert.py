@@ -5,7 +5,7 @@ import pytest
 
 from sunwire.simulator.modbus import RtuBus, Unit
 from sunwire.simulator.solarinvert import SolarInvert
-from tests.support.virtual import MemoryPort, now
+from tests.support.virtual import MemoryPort, now, on_virtual_time
 from tests.support.wires import byte_by_byte, silence
 
 H = bytes.fromhex
@@ -103,7 +103,7 @@ async def test_registers_from_firmware_60(rig, firmware, registers, expected):
     assert {request[3:] for request in unit.requests if request[0] == 3} <= {H("0001")}
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_firmware_that_ignores_its_registers_stays_online(virtual, still):
     unit = SolarInvert(still)
     unit.firmware = 60
@@ -113,7 +113,7 @@ async def test_firmware_that_ignores_its_registers_stays_online(virtual, still):
     assert [state["status"] for _, state in virtual.states["si"]] == ["running"] * 20
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_registers_that_have_answered_are_not_given_up(virtual, still):
     unit = SolarInvert(still)
     unit.firmware = 60
@@ -126,7 +126,7 @@ async def test_registers_that_have_answered_are_not_given_up(virtual, still):
     assert virtual.state("si")["temperature"] is not None
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_unit_that_was_found_switched_off_does_not_start_for_ever(virtual, still):
     unit = SolarInvert(still)
     unit.is_on = False
@@ -169,7 +169,7 @@ async def test_read_repeats_once_only(rig, still):
     assert len(wire.requests) == 2
 
 
-@pytest.mark.looptime
+@on_virtual_time
 async def test_a_silent_inverter_is_left_to_boot(virtual, still):
     unit = SolarInvert(still)
     port = MemoryPort(RtuBus({1: unit}))

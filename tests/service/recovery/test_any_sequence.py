@@ -20,8 +20,8 @@ from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
 from tests.service.recovery.counter_watch import CounterWatch
 from tests.service.recovery.wishes import UNLIMITED, Wishes
-from tests.support.virtual import now
-from tests.support.world import DAY, conext, on_virtual_time, set_limit_by_hand
+from tests.support.virtual import now, on_virtual_time
+from tests.support.world import DAY, conext, set_limit_by_hand
 
 SEEDS = int(os.environ.get("SUNWIRE_SEEDS", 12))
 STEPS = 16

@@ -9,7 +9,8 @@ from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import Refusal
 from sunwire.state import store
 from tests.support.sunspec import handmade
-from tests.support.world import CONEXT_LIMIT, World, conext, on_virtual_time, set_limit_by_hand
+from tests.support.virtual import on_virtual_time
+from tests.support.world import CONEXT_LIMIT, World, conext, set_limit_by_hand
 
 pytestmark = on_virtual_time
 

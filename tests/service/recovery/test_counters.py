@@ -11,7 +11,8 @@ from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import RtuBus
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.sunspec import handmade
-from tests.support.world import DAY, conext, on_virtual_time
+from tests.support.virtual import on_virtual_time
+from tests.support.world import DAY, conext
 
 pytestmark = on_virtual_time
 

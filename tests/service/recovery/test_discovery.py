@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from sunwire.simulator.fronius import Symo
-from tests.support.world import on_virtual_time
+from tests.support.virtual import on_virtual_time
 
 pytestmark = on_virtual_time
 

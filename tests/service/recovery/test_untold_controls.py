@@ -8,7 +8,7 @@ from sunwire.simulator.ifp import Inverter, SolarNet
 from sunwire.simulator.modbus import RtuBus
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.sunspec import handmade
-from tests.support.world import on_virtual_time
+from tests.support.virtual import on_virtual_time
 
 pytestmark = on_virtual_time
 
