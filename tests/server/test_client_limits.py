@@ -1,7 +1,6 @@
 """The request sequences of a Victron GX and of evcc, as their sources have them."""
 
 import asyncio
-import time
 
 import pytest
 
@@ -9,13 +8,14 @@ from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Symo
 from tests.support.broker import until
 from tests.support.modbus import code, connect, serve
+from tests.support.virtual import now, on_virtual_time
 
 PCT, ENA = 40155, 40159
 
 
-async def started(rig, unit, driver="sunspec", **keys):
-    await rig.attach("roof", unit, driver, access="control")
-    port = serve(rig, {126: {"device": "roof", "control": True} | keys, 127: {"device": "roof"}})
+async def started(rig, unit):
+    await rig.attach("roof", unit, access="control")
+    port = serve(rig, {126: {"device": "roof", "control": True}, 127: {"device": "roof"}})
     await rig.start()
     await rig.state("roof")
     return await connect(rig, port), port
@@ -79,16 +79,20 @@ async def test_a_restart_keeps_what_the_client_wrote(rig, still):
     await until(lambda: symo.source.limit == 70)
 
 
+@on_virtual_time
 @pytest.mark.parametrize(("enabled", "after"), [(0, 100), (1, 60)])
-async def test_a_write_that_waits_goes_through_after_a_restart(rig, still, enabled, after):
-    client, _ = await started(rig, conext := Conext(still), "conext_rl", min_write_interval=4)
-    began = time.monotonic()
+async def test_a_write_that_waits_goes_through_after_a_restart(world, enabled, after):
+    conext = await world.attach("roof", Conext(world.plant), access="control")
+    port = serve(world, {126: {"device": "roof", "control": True, "min_write_interval": 4}})
+    await world.start()
+    client = await connect(world, port)
+    began = now()
     await client.write(PCT, 2000, 0, 0, 0, 1)
     await client.write(PCT, 6000, 0, 0, 0, enabled)
-    await rig.stop()
-    await rig.start()
+    await world.stop()
+    await world.start(seconds=0)
     await until(lambda: conext.registers[0xFAF1] == after)
-    assert time.monotonic() - began > 4
+    assert now() - began > 4
 
 
 async def test_a_claim_ends_when_its_unit_loses_control(rig, still):
@@ -118,15 +122,19 @@ async def test_every_other_write_is_refused(rig, still):
     assert (await client.read(PCT, 5), list(symo.writes)) == ([10000, 0, 0, 0, 0], [])
 
 
-async def test_permanent_memory_is_spared_while_the_client_renews(rig, still):
-    client, _ = await started(rig, conext := Conext(still), "conext_rl", min_write_interval=3600)
+@on_virtual_time
+async def test_permanent_memory_is_spared_while_the_client_renews(world):
+    conext = await world.attach("roof", Conext(world.plant), access="control", interval=1)
+    port = serve(world, {126: {"device": "roof", "control": True, "min_write_interval": 3600}})
+    await world.start()
+    client = await connect(world, port)
     await client.write(PCT, 5000, 0, 3, 0, 1)
-    await rig.state("roof", power_limit=50)
+    await until(lambda: world.state("roof")["power_limit"] == 50)
     count = len(conext.writes)
     for percent in range(4000, 4035):  # for longer than the revert time
         await client.write(PCT, percent, 0, 3, 0, 1)
         assert await client.read(PCT, 1) == [percent]
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(0.5)
     assert len(conext.writes) == count
     await until(lambda: len(conext.writes) > count)
-    await rig.state("roof", power_limit=100)
+    await until(lambda: world.state("roof")["power_limit"] == 100)
