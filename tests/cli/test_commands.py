@@ -1,6 +1,8 @@
 import asyncio
+import fcntl
 import json
 import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -83,7 +85,15 @@ async def test_an_expected_failure_is_a_message_and_an_exit_status(rig, argument
     assert (done.code, message in done.err) == (code, True)
 
 
-async def test_the_demo_shows_all_families(rig):
+@pytest.fixture
+def one_demo_at_a_time():
+    """Two demos that start together both find the usual ports free, and then one complains."""
+    with Path(__file__).open() as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+async def test_the_demo_shows_all_families(rig, one_demo_at_a_time):
     rig.uses_fork_server = False  # what a library prints on import must show in stderr too
     done = await rig.cli("demo", "--seconds", "6")
     assert (done.code, done.err) == (0, "")
@@ -98,7 +108,9 @@ async def test_the_demo_shows_all_families(rig):
 
 
 @needs_mosquitto  # the embedded broker drops what a leaving client sent last
-async def test_the_demo_keeps_clear_of_a_real_daemon_and_leaves_nothing(rig, still):
+async def test_the_demo_keeps_clear_of_a_real_daemon_and_leaves_nothing(
+    rig, still, one_demo_at_a_time
+):
     await rig.attach("roof", Gen24(still))
     await rig.start()
     await rig.state("roof")
