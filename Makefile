@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
 
+# Many tests mostly wait for a real program, so there are more workers than cores.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 6 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -1,5 +1,6 @@
 import compileall
 import contextlib
+import gc
 import os
 import sys
 from pathlib import Path
@@ -40,6 +41,34 @@ def pytest_configure(config):
         servers.enter_context(fork_server("home_assistant", *home_assistant.PROBE))
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Deals the tests to the workers like cards, the slow ones first, so that none ends late.
+
+    Each worker begins with one stretch of the list, and all stretches are equally long.
+    """
+    if not hasattr(config, "workerinput"):
+        return
+    workers = config.workerinput["workercount"]
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    quick = [item for item in items if not item.get_closest_marker("slow")]
+    deck = slow + quick
+    hands = [deck[first::workers] for first in range(workers)]
+    # xdist makes the last stretches the longer ones, if the tests do not come out even.
+    items[:] = [item for hand in reversed(hands) for item in hand]
+
+
+def pytest_collection_finish():
+    # Each reload of the daemon collects garbage, and need not search pytest and the libraries.
+    gc.freeze()
+
+
+@pytest.fixture
+def no_waiting_for_the_disk(monkeypatch):
+    """On virtual time there are thousands of saves, and a simulated crash loses no file cache."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
 @pytest.fixture
 async def rig(tmp_path):
     rig = Rig(tmp_path, uses_fork_server=True)
@@ -54,14 +83,14 @@ def still():
 
 
 @pytest.fixture
-async def world(tmp_path, monkeypatch):
+async def world(tmp_path, monkeypatch, no_waiting_for_the_disk):
     world = await World(tmp_path, monkeypatch).open()
     yield world
     await world.close()
 
 
 @pytest.fixture
-async def virtual(tmp_path, monkeypatch):
+async def virtual(tmp_path, monkeypatch, no_waiting_for_the_disk):
     async def at_once(call):  # virtual time would race ahead of a thread
         return call()
 

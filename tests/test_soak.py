@@ -1,6 +1,9 @@
+import pytest
+
 from benchmarks.soak.run import soak
 
 
+@pytest.mark.slow
 async def test_a_short_soak(rig):
     # The soak watches resident memory, which in a fork grows as it touches what it inherited.
     rig.uses_fork_server = False

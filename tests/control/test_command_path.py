@@ -139,6 +139,7 @@ async def test_sunwire_set(rig, gen24):
     assert (done.code, "no sunwire is online" in done.err) == (1, True)
 
 
+@pytest.mark.slow
 async def test_home_assistant_sets_a_limit_and_a_battery_mode(rig):
     unit = Gen24(Plant(fixed_sun=1))
     await rig.attach("roof", unit, access="control", interval=0.5)

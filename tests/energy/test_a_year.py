@@ -79,6 +79,7 @@ class Run:
             await self.store.save()
 
 
+@pytest.mark.slow
 @on_virtual_time
 async def test_each_site_counter_ends_within_a_thousandth(virtual, tmp_path, monkeypatch):
     path = tmp_path / "year.json"

@@ -29,6 +29,7 @@ async def skip_minutes_until_believed(rig, energy):
     pytest.fail(f"{energy} Wh were not believed within an hour")
 
 
+@pytest.mark.slow
 async def test_only_energy_that_was_made_is_booked(rig, still):
     assistant, symo = Recorder(rig), Symo(still)
     # A request that is under way when the clock skips must not time out.

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.plant import Plant
@@ -20,6 +22,7 @@ async def add_the_catalog(rig, plant, interval):
             rig.add(name, wire, **table, interval=interval, access="installer")
 
 
+@pytest.mark.slow
 async def test_devices_and_entities_are_created_without_a_warning(rig, still):
     await add_the_catalog(rig, still, interval=1)
     for index, name in enumerate(("dersec-emulator-7xx", "sma-sunny-boy-3.6-night", "fimer-pvs")):
@@ -48,6 +51,7 @@ async def test_devices_and_entities_are_created_without_a_warning(rig, still):
     assert entities["sensor.gen24_ac_current_l2"]["disabled"]
 
 
+@pytest.mark.slow
 async def test_every_entity_works_when_it_is_enabled(rig, still):
     await add_the_catalog(rig, still, interval=0.1)
     await rig.attach("der", capture("dersec-emulator-7xx"), interval=1, access="installer")
@@ -69,6 +73,7 @@ async def test_every_entity_works_when_it_is_enabled(rig, still):
     assert len((await probe(rig))["states"]) > 300
 
 
+@pytest.mark.slow
 async def test_night_removed_devices_and_removed_entities(rig, still):
     symo = Symo(Plant(clock=lambda: 0, fixed_sun=0.01))
     await rig.attach("roof", symo, access="control")
@@ -103,6 +108,7 @@ async def test_night_removed_devices_and_removed_entities(rig, still):
     assert [device["name"] for device in seen["devices"]] == ["roof"]
 
 
+@pytest.mark.slow
 async def test_one_large_message_of_an_earlier_release_is_split_without_loss(rig):
     await rig.attach("der", capture("dersec-emulator-7xx"), interval=3600, access="installer")
     rig.tables["homeassistant"] = {"prefix": "draft"}

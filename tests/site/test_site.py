@@ -77,6 +77,7 @@ async def test_a_topic_in_kilowatts(rig, still):
     ] == -1003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [None, "reversed"])
 async def test_a_late_meter_through_the_real_daemon(rig, fault):
     plant = Plant(fixed_sun=1, fixed_load=2000)
@@ -133,6 +134,7 @@ async def test_the_limit_and_its_switch_survive_a_restart_until_the_file_changes
     assert (await rig.event("site", "command_expired"))["value"] == 3000
 
 
+@pytest.mark.slow
 async def test_home_assistant_shows_the_site_and_sets_its_limit(rig, limited):
     await rig.start()
     await rig.state("site", exporting(4000))

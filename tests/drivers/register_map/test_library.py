@@ -64,6 +64,7 @@ async def test_what_scan_prints_gives_the_truth(rig, name):
     assert (info["controls"], list(unit.writes)) == ({}, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "medium", "flags"),
     [

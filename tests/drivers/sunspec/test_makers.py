@@ -156,6 +156,7 @@ async def test_a_map_at_4096_and_its_dump(rig):
     assert Replay(rig.folder / "dump.json").options == {"base_address": 4096}
 
 
+@pytest.mark.slow
 async def test_scan_finds_a_kostal_on_its_own_port(rig):
     wire = await rig.serve(TcpBus({71: case(KOSTAL)}), host="127.0.71.1", port=1502)
     wire.fault = lambda request, reply: [reply] if request[6] == 71 else []
