@@ -3,6 +3,7 @@ import contextlib
 import gc
 import os
 import sys
+import zlib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -52,6 +53,8 @@ def pytest_collection_modifyitems(config, items):
     workers = config.workerinput["workercount"]
     slow = [item for item in items if item.get_closest_marker("slow")]
     quick = [item for item in items if not item.get_closest_marker("slow")]
+    # A fixed shuffle mixes the tests that wait with those that compute, so no core stands idle.
+    quick.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
     deck = slow + quick
     hands = [deck[first::workers] for first in range(workers)]
     # xdist makes the last stretches the longer ones, if the tests do not come out even.
