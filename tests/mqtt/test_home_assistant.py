@@ -136,6 +136,6 @@ async def test_one_large_message_of_an_earlier_release_is_split_without_loss(rig
         ("mqtt.publish", {"topic": t.replace("draft", "homeassistant"), "payload": json.dumps(p)})
         for t, p in sent
     ]
-    seen = await probe(rig, *calls, tolerated="migration")
+    seen = await probe(rig, *calls, tolerated="migration", sign_of_haste="is already used by")
     assert len(seen["entities"]) == len(components)
     assert seen["states"][components[last]["default_entity_id"]] != "unavailable"

@@ -35,10 +35,12 @@ def all_available(states):
     return states and "unavailable" not in states.values()
 
 
-async def probe(rig, *calls, ready=all_available, tolerated=None):
+async def probe(rig, *calls, ready=all_available, tolerated=None, sign_of_haste=None):
     """What a real Home Assistant makes of the rig's broker. It must not complain.
 
     The probe waits for fixed times, so a busy machine gets further, more patient tries.
+    `sign_of_haste` is what Home Assistant logs if a call comes before it is done with the last.
+    That too leads to another try, and is a complaint like any other in the last one.
     """
     skip_without_home_assistant()
     _, script = PROBE
@@ -49,13 +51,14 @@ async def probe(rig, *calls, ready=all_available, tolerated=None):
         process = await launch(rig, script, *arguments)
         seen = json.loads((await process.communicate())[0])
         seen["states"] = {k: v["state"] for k, v in seen["entities"].items() if not v["disabled"]}
-        if seen["connected"] and ready(seen["states"]):
+        was_hasty = sign_of_haste and any(sign_of_haste in each["message"] for each in seen["log"])
+        if seen["connected"] and ready(seen["states"]) and not was_hasty:
             break
     assert ready(seen["states"]), seen["states"]
     log = [
         each for each in seen["log"] if not tolerated or tolerated not in each["message"].lower()
     ]
-    assert (log, seen["repairs"]) == ([], [])
+    assert (log, seen["repairs"]) == ([], []), (log, seen["repairs"])
     assert not any(call["error"] for call in seen["calls"])
     return seen
 
