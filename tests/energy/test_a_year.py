@@ -75,7 +75,7 @@ class Run:
         builder.identified(identity, now)
         for second in range(3 if name == "small" and values["energy_today"] < 300 else 1):
             device.state = builder.answered(Reading({"status": "running"} | values), now + second)
-        if builder.must_save():
+        if builder.take_need_to_save():
             await self.store.save()
 
 

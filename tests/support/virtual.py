@@ -12,8 +12,9 @@ from sunwire.control.dispatcher import Dispatcher
 from sunwire.control.ledger import ledger_of
 from sunwire.control.policy import Policy
 from sunwire.line.line import Line
+from sunwire.polling.bus import Bus
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.poller import Bus, Fleet, Poller
+from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.commands import Command, Stream
 from sunwire.service.recovery import Recovery
 from sunwire.service.site_builder import SiteBuilder
