@@ -2,6 +2,7 @@ import asyncio
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import tracemalloc
 
@@ -9,7 +10,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from sunwire.config.model import Mqtt
-from sunwire.mqtt.client import Client
+from sunwire.mqtt.client import BrokerError, Client
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
 from tests.support.broker import needs_mosquitto, until
@@ -152,3 +153,17 @@ async def test_tls_verifies_the_certificate(rig, roof, is_trusted):
             lambda: [each["event"] for each in logs if "online" not in each["event"]]
         )
     assert ("connected" if is_trusted else "is not trusted") in said
+
+
+async def test_a_broker_that_hangs_up_along_with_its_answer_has_not_accepted():
+    async def accept_and_hang_up(reader, writer):
+        await reader.read(1000)
+        writer.write(b"\x20\x02\x00\x00")
+        writer.get_extra_info("socket").shutdown(socket.SHUT_WR)
+        await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(accept_and_hang_up, "127.0.0.1", 0) as server:
+        client = Client(Mqtt(*server.sockets[0].getsockname()), "test")
+        with pytest.raises(BrokerError, match="did not accept"):
+            await client.open()

@@ -20,7 +20,7 @@ from sunwire.energy.guard import Break, Cause, CounterGuard
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.energy.rise import UNKNOWN_RATING, known_power
 from sunwire.schema.device import INVERTERS, Event, Identity
-from sunwire.schema.fields import Field, Values
+from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.interning import interned_table
 from sunwire.schema.keys import BATTERY_SIGNS, CONTINUED, FROM_POWER, TURNED
 from sunwire.schema.nameplate import Nameplate
@@ -192,7 +192,7 @@ class DeviceEnergy:
         breaks = self.guard.check(self._own_counters, values, power, now, rested)
         for each in breaks:
             if counter := self._memory.continued.get(each.key):
-                _bridge(counter, each)
+                _bridge(counter, each, self._own_counters[each.key])
         for key in self._own_counters:
             reading = self.guard.value(key)
             if reading is not None and reading == values.get(key):  # The guard has believed it.
@@ -262,13 +262,15 @@ def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:
     return wanted
 
 
-def _bridge(counter: ContinuedCounter, found: Break) -> None:
+def _bridge(counter: ContinuedCounter, found: Break, field: Field) -> None:
     """Lets a continued counter follow the unit's from its new level."""
     if counter.mark is None:
         return
     counter.mark = found.start
-    if found.cause is Cause.NEW_PERIOD:
-        counter.go_on_from(0)  # A day counter is meant to start again, also when it is continued.
+    # A day counter is meant to start again, also when it is continued. But a map may call a key
+    # `..._today` and declare it a lifetime counter, which must never fall.
+    if found.cause is Cause.NEW_PERIOD and field.kind is Kind.PERIOD:
+        counter.go_on_from(0)
 
 
 def _turned(readings: Mapping[str, SavedCounter]) -> dict[str, SavedCounter]:

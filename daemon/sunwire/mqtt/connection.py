@@ -81,6 +81,10 @@ class Connection:
             await self._wait_for_change(_CONNACK_TIMEOUT)
         if self._phase is _Phase.CONNECTING:
             self.close()
+        if not self.is_closed:
+            # A broker that hangs up along with its answer has not accepted anything. paho reads one
+            # packet at a time, so only another read shows that.
+            self._read()
         return not self.is_closed
 
     async def closes_within(self, seconds: float) -> bool:
