@@ -17,7 +17,7 @@ from sunwire.simulator.fronius import Gen24
 from tests.support.broker import needs_mosquitto, until
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def page(name):

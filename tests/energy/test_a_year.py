@@ -14,7 +14,7 @@ from sunwire.polling.device import Device, Presence
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.device import Identity, Reading, timestamp
 from sunwire.service.recovery import Recovery
-from sunwire.site.counters import Counters
+from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid, GridMemory
 from sunwire.state.store import Store
 from tests.support.virtual import on_virtual_time
@@ -57,7 +57,7 @@ class Run:
         *members, meter = self.devices.values()
         grid = Grid(SiteTable(grid_meter="meter"), meter, GridMemory())
         memory = store.device("site").section(SiteCounters)
-        self.site = recovery.site = Counters(memory, members, grid)
+        self.site = recovery.site = CounterSources(memory, members, grid)
         for name, state in last_states.items():
             recovery.take_state(name, state)
         recovery.merge()

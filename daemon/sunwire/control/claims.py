@@ -48,7 +48,7 @@ class Claim(Struct, frozen=True, omit_defaults=True):
 
     @property
     def is_lasting(self) -> bool:
-        """Whether it is the owner's word for good, which is written once and never undone."""
+        """Whether it is the owner's, and has no lifetime. No return is ever owed for it."""
         return self.source == OWNER and self.expiry is None
 
     def has_ended(self, now: float) -> bool:
@@ -66,7 +66,7 @@ def standing(claims: Sequence[Claim], now: float) -> list[Claim]:
 
 
 def winner(claims: Sequence[Claim]) -> Claim:
-    """`claims` are from oldest to newest, and one of them is always the owner's."""
+    """`claims` are in order from the oldest to the newest, and there is at least one."""
     if claims[0].control != POWER_LIMIT:
         return claims[-1]
     # The owner wins a tie. Otherwise the limit would be written with another's revert timer, and

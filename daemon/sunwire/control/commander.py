@@ -36,7 +36,7 @@ from sunwire.state.store import Store
 # While there are claims or commands, they are looked at this often.
 _TICK = 0.5  # s
 # A command that has waited for longer than this may no longer be wanted.
-_FIRST_POLL_PATIENCE = 30  # s
+_LONGEST_WAIT_FOR_FIRST_POLL = 30  # s
 
 
 class Commander:
@@ -175,7 +175,7 @@ class Commander:
             if self._found_values.is_done:
                 self._found_values = None
         if self.device.awaits_first_poll:
-            for waiting in self._queue.take_overdue(_FIRST_POLL_PATIENCE, now):
+            for waiting in self._queue.take_overdue(_LONGEST_WAIT_FOR_FIRST_POLL, now):
                 waiting.reply(Result.of(self._policy.unreachable()))
 
     def _take_charge(self) -> None:
@@ -257,7 +257,7 @@ class Commander:
         self._advance()
 
     def _needs_line(self, name: str) -> bool:
-        # Nothing is tried while the device is away. Its claims stay as they are until it is back.
+        # No write is tried while the device is offline. A claim whose end needs one stays.
         if not self.device.online or not self._claims(name):
             return False
         reconciler = self._reconciler(name)

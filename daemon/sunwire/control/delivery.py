@@ -26,7 +26,7 @@ class Delivery:
     written: Claim | None = None
     written_at: float | None = None  # It is None unless this run has written it.
     read_back: Setting | None = None  # What the device showed of it, if it showed anything.
-    was_away: bool = False  # A poll has failed since, so the device may have rebooted.
+    may_have_rebooted: bool = False  # A poll has failed since, or sunwire was stopped.
     result: Result | None = None  # Of the write that has ended a claim, until its event is sent.
 
     # The write that is due, and has not succeeded yet.
@@ -48,7 +48,7 @@ class Delivery:
         self.written = claim
         self.written_at = now
         self.read_back = read_back
-        self.was_away = False
+        self.may_have_rebooted = False
         self.attempts = 0
         self.retry_at = None
 

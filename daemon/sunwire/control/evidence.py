@@ -50,7 +50,7 @@ def has_forgotten(
 ) -> bool:
     """Whether the device has lost `claim`, which was written. `running` are those not lasting."""
     control = device.controls.get(claim.control)
-    if control and control.is_write_only and delivery.was_away:
+    if control and control.is_write_only and delivery.may_have_rebooted:
         # It may have rebooted, and nothing would show that. So it is written once it answers again.
         return not device.error
     if not _tells(device, claim.control) or delivery.read_back is None:

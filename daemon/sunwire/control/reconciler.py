@@ -7,7 +7,10 @@ A claim stays on record until its end has been written. Say the owner's 30 % run
 while the inverter sleeps. From then on `in_force` gives the 100 % that follows it, but
 `reason_to_write` gives nothing for a device that is away. At 06:00 the inverter answers, the reason
 is CHANGED, and 100 is written. Only then does `advance` send `command_expired` and drop the claim.
-A restart during the night changes none of this, since the claim is in the state file.
+
+The claim is in the state file, so it outlasts a restart during the night; see `Ledger.resume`. But
+then `compare_with` comes before the write. If the inverter shows 100 already, only the event is
+left to send. If it shows some third value, the claim is dropped with a warning.
 
 A reconciler keeps nothing itself. All is in the group, which is saved, and in the delivery.
 """
@@ -97,17 +100,22 @@ class Reconciler:
         delivery, claims = self.delivery, self.group.claims
         if delivery.written:
             # This is a reload, so the last write is known, and the new state can show it again.
-            if delivery.read_back and not delivery.was_away:
+            if delivery.read_back and not delivery.may_have_rebooted:
                 self._device.show_written({delivery.read_back.control: delivery.read_back.value})
             return
+        self._forget_lapsed_returns()
+        # After a start, the device is assumed to hold what was written last, most likely a stream's
+        # value. Claims that have ended count here too, so that their returns are still written.
+        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
+        delivery.may_have_rebooted = True
+
+    def _forget_lapsed_returns(self) -> None:
+        """A setpoint that a timed one was to return to has not been kept alive during the stop."""
+        claims = self.group.claims
         for index, claim in enumerate(claims):
-            # A setpoint that a timed one was to return to has lapsed during the stop.
             successor = claim.successor()
             if successor and self._keep_alive(successor):
                 claims[index] = structs.replace(claim, then=self._setting_after_lapse(claim))
-        # A stream is the likeliest to have been written last.
-        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
-        delivery.was_away = True
 
     # A command makes a new claim.
 
@@ -206,12 +214,12 @@ class Reconciler:
                 claims[index] = structs.replace(claim, expiry=expiry, then=then, is_withdrawn=True)
 
     def advance(self, now: float) -> None:
-        """Lets time pass. This alone drops claims that have ended, and reports them."""
+        """Lets time pass. Ended claims are dropped once the device holds the value in force."""
         for claim in self.group.claims:
             if claim.expiry:
                 claim.expiry.follow_wall_clock(now)
         if self._device.error:
-            self.delivery.was_away = True
+            self.delivery.may_have_rebooted = True
         if self._has_lapsed(now):
             self._release_lapsed()
         is_in_place = self.delivery.written == in_force(self.group.claims, now)

@@ -12,7 +12,7 @@ than the file did, they go on from the broker's value instead.
 import time
 from collections.abc import Mapping
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 # A crash can leave the state file behind by this many hours.
 _UNSAVED_HOURS = 0.5
@@ -33,7 +33,8 @@ class ContinuedCounter(Struct, omit_defaults=True, gc=False):
 
     made: float = 0
     origin: float = 0
-    mark: float | None = None  # The unit's own reading at this value, if it has one.
+    # The reading of the unit's own counter that belongs to this value, if the unit has one.
+    last_reading: float | None = field(default=None, name="mark")
     # A saved value that may be behind what was published. While it is set, nothing is shown.
     doubted_value: float | None = None
 
@@ -46,9 +47,9 @@ class ContinuedCounter(Struct, omit_defaults=True, gc=False):
 
     def follow(self, reading: float) -> None:
         """Rises as much as the unit's own counter has."""
-        if self.mark is not None and reading != self.mark:
-            self.add(reading - self.mark)
-        self.mark = reading
+        if self.last_reading is not None and reading != self.last_reading:
+            self.add(reading - self.last_reading)
+        self.last_reading = reading
         self.doubted_value = None
 
     def go_on_from(self, value: float) -> None:

@@ -4,8 +4,8 @@ There are three sorts. The unit's own counters pass the guard, and each has a co
 that follows it. A missing `energy_total` is added up from the days. A hybrid's missing counters are
 made from its power.
 
-A unit's `energy_total` was reset from 1,000,000 Wh, and has made 500 Wh since. Its state has the
-unit's own `energy_total` of 500, and under `continued` an `energy_total` of 1,000,500. Home
+A unit's `energy_total` dropped from 1,000,000 Wh to 100, and has risen to 500 since. Its state has
+the unit's own `energy_total` of 500, and under `continued` an `energy_total` of 1,000,400. Home
 Assistant is given the latter. As long as the two are the same, a state has no `continued`.
 """
 
@@ -78,7 +78,7 @@ class DeviceEnergy:
         memory.forget_readings()
         memory.readings.update(_turned(readings) if memory.inverted else readings)
         for key in memory.readings.keys() & memory.continued.keys():
-            memory.continued[key].mark = memory.readings[key].value
+            memory.continued[key].last_reading = memory.readings[key].value
         self._last_poll = None
         self._start_guard(now)
         what, old, new = difference
@@ -231,7 +231,7 @@ class DeviceEnergy:
     def _computed_counter(self, key: str) -> ContinuedCounter:
         """It follows no reading. Should the unit come to count this itself, that is no rise."""
         counter = self._memory.continued.setdefault(key, ContinuedCounter())
-        counter.mark = None
+        counter.last_reading = None
         self.guard.forget(key)
         return counter
 
@@ -264,9 +264,9 @@ def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:
 
 def _bridge(counter: ContinuedCounter, found: Break, field: Field) -> None:
     """Lets a continued counter follow the unit's from its new level."""
-    if counter.mark is None:
+    if counter.last_reading is None:
         return
-    counter.mark = found.start
+    counter.last_reading = found.start
     # A day counter is meant to start again, also when it is continued. But a map may call a key
     # `..._today` and declare it a lifetime counter, which must never fall.
     if found.cause is Cause.NEW_PERIOD and field.kind is Kind.PERIOD:
@@ -283,7 +283,7 @@ def _turn_round(memory: DeviceCounters) -> None:
     memory.readings = _turned(memory.readings)
     for key in memory.continued.keys() & TURNED:
         reading = memory.readings.get(key)
-        memory.continued[key].mark = reading.value if reading else None
+        memory.continued[key].last_reading = reading.value if reading else None
 
 
 def _reset_event(found: Break, new: float) -> Event:

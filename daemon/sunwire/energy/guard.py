@@ -8,7 +8,8 @@ A counter at 1,000,000 Wh reads 100, and is still shown as 1,000,000. If the nex
 reset. The guard then shows the new level and returns a `Break`, with which `device` sends the event
 `counter_reset` and lets the continued counter go on from 1,000,000.
 
-A candidate is believed sooner where there is a plain reason for it; `_judge` has those cases.
+A candidate is believed sooner where there is a plain reason for it; `_judge` has those cases. A
+lifetime counter that falls to exactly 0 is never believed, since some devices give 0 for hours.
 """
 
 import time
@@ -32,6 +33,7 @@ from sunwire.schema.fields import Field, Kind, Values
 _RESET_AFTER = 15 * 60  # s
 # A day or year counter is meant to start again, so a few samples far below its last are enough.
 _PERIOD_RESTART_SAMPLES = 3
+NEW_PERIOD_SHARE = 1 / 2  # of the last value
 # A 32-bit register wraps at one of these values, depending on its scale factor.
 _WRAPS = [2**32 * 10.0**exponent for exponent in range(-3, 2)]
 
@@ -187,7 +189,8 @@ class CounterGuard:
         # Such a device mostly gives 0 for all its lifetime counters at once.
         if key in lifetime and not any(values.get(name) for name in lifetime):
             return True
-        # While one lifetime counter has fallen to 0, any other 0 means just as little.
+        # A lifetime counter that has fallen to 0 is ignored while it stays there, and so is
+        # every other 0 in the same poll.
         counting = (name for name in lifetime if name in self._readings)
         return any(self._readings[name].value and values.get(name) == 0 for name in counting)
 
@@ -294,7 +297,7 @@ class CounterGuard:
     def _is_plain_restart(self, old: float, sample: _Sample, candidate: _Candidate) -> bool:
         if candidate.samples < _PERIOD_RESTART_SAMPLES:
             return False
-        return sample.value < old / 2 or self._watches[sample.key].may_be_outdated
+        return sample.value < NEW_PERIOD_SHARE * old or self._watches[sample.key].may_be_outdated
 
     def _start_of_reset(self, old: float, sample: _Sample, candidate: _Candidate) -> float:
         """It is below 0 if the register has wrapped, so that the energy across the wrap counts."""

@@ -15,14 +15,14 @@ class SavedCounter(Struct, gc=False):
 
     value: int | float
     time: float  # When the device last confirmed it, in Unix time.
-    exact: bool  # Nothing newer has been published, so a restart may show it.
+    exact: bool  # It is exactly what was published last, so a restart may show it.
 
 
 class DeviceCounters(Counters, omit_defaults=True):
     """A section of a device's record."""
 
     readings: dict[str, SavedCounter] = field(default_factory=dict, name="counters")
-    counted_unit: Nameplate | None = None  # The readings and marks are of this unit.
+    counted_unit: Nameplate | None = None  # All readings are of this unit.
     boot: str = ""  # The boot during which the readings' times were taken.
     inverted: bool = False  # Import and export are exchanged in the readings.
     former_id: str | None = None  # The site may still know these counters under this id.
@@ -34,7 +34,7 @@ class DeviceCounters(Counters, omit_defaults=True):
         """Another unit's readings say nothing about the last one's."""
         self.readings.clear()
         for counter in self.continued.values():
-            counter.mark = None
+            counter.last_reading = None
 
 
 class PartingReadings(Struct, omit_defaults=True):

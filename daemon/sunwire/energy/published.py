@@ -13,6 +13,7 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 from sunwire.energy.counter import ContinuedCounter
+from sunwire.energy.guard import NEW_PERIOD_SHARE
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.energy.rise import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
 from sunwire.schema import fields
@@ -21,8 +22,8 @@ from sunwire.schema.keys import CONTINUED, FROM_POWER, TURNED, continued
 from sunwire.schema.nameplate import Nameplate
 from sunwire.schema.numbers import as_number
 
-# For a counter of a device's own, until the device has told what it is. Only a lifetime counter is
-# ever raised, so this kind can do no harm.
+# For a counter of a device's own, until the device has told what it is. Only lifetime counters
+# decide whether a state is news, so this kind can do no harm.
 _UNKNOWN_COUNTER = Field("", kind=Kind.PERIOD)
 
 
@@ -106,7 +107,7 @@ def merge(
             made = _made_since(memory, of_unit, key, rating) if of_unit else 0
         progress.made[key] = made
         if memory.raise_to(key, counter.value, made) and of_unit:
-            _move_mark_up(memory, of_unit, key)
+            _move_reading_up(memory, of_unit, key)
     return progress
 
 
@@ -123,7 +124,7 @@ def _outdate_saved_values(
 ) -> None:
     """Where the published state is the later one, it also counts for what it has not raised.
 
-    A counter that has stood still may have a mark that has not, as after a change of `invert`.
+    A counter that has stood still may have a reading that has not, as after a change of `invert`.
     And one that is lower, and yet later, is of a new start under an old id.
     """
     if memory.unchecked is None:
@@ -157,11 +158,11 @@ def _adopt_latest_readings(
     return adopted
 
 
-def _move_mark_up(memory: DeviceCounters, of_unit: PublishedState, key: str) -> None:
+def _move_reading_up(memory: DeviceCounters, of_unit: PublishedState, key: str) -> None:
     """The raised counter holds all up to the published reading, which the guard may not be at."""
     counter, published = memory.continued[key], of_unit.counters.get(key)
-    if published and counter.mark is not None and counter.mark < published.reading:
-        counter.mark = published.reading
+    if published and counter.last_reading is not None and counter.last_reading < published.reading:
+        counter.last_reading = published.reading
         memory.readings[key] = SavedCounter(published.reading, of_unit.time, exact=False)
 
 
@@ -201,7 +202,7 @@ def _adopt(memory: DeviceCounters, published: PublishedState, key: str) -> None:
     is_exact = published.is_final or known is None or known.exact
     memory.readings[key] = SavedCounter(reading, read_at, is_exact)
     counter = memory.continued.setdefault(key, ContinuedCounter())
-    counter.mark = reading
+    counter.last_reading = reading
     counter.go_on_from(value)
     memory.raise_to(key, value)
 
@@ -213,8 +214,8 @@ def _made_since(
     counter = memory.continued.get(key)
     if counter is None or key not in published.counters:
         return 0
-    if counter.mark is not None:
-        return _rise(published.counters[key], counter.mark, published.time, rating)
+    if counter.last_reading is not None:
+        return _rise(published.counters[key], counter.last_reading, published.time, rating)
     return _made_by_days_since(memory, published) if key == "energy_total" else 0
 
 
@@ -241,7 +242,7 @@ def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> fl
     if now is None or then is None:
         return 0
     is_later_day = date.fromtimestamp(now.time) > date.fromtimestamp(published.time)
-    if now.value != then.reading and (is_later_day or now.value < then.reading / 2):
+    if now.value != then.reading and (is_later_day or now.value < NEW_PERIOD_SHARE * then.reading):
         of_today = now.value  # The day counter has started again since.
     else:
         of_today = now.value - then.reading

@@ -19,6 +19,7 @@ UNSEEN_HOURS_OF_A_RESTART = 8
 UNSEEN_HOURS_OF_A_REBOOT = 240
 # Over so many hours, UNKNOWN_RATING would let almost anything pass.
 _USUAL_RATING = 10_000  # W
+# An inverter mostly runs far below full load, so its operating hours rise that much faster.
 _WORKING_HOURS_PER_FULL_LOAD_HOUR = 3
 
 # Panels and batteries can exceed an inverter's AC rating, so this multiple of it is allowed.
@@ -26,8 +27,9 @@ _HEADROOM = 2
 # A Datamanager brings its counters up to date only every few minutes.
 _LAG = 300  # s
 # The Fronius Interface Protocol counts with 16 bits of mantissa, so a large counter stands still
-# for long, and then rises by one of these steps. A step is at most this share of the value.
+# for long, and then rises by one of these steps.
 _COARSE_STEPS = (100, 1_000, 10_000, 100_000)  # Wh
+# One step of such a counter of hours is at most this share of its value.
 _COARSEST_SHARE = 1 / 5000
 
 

@@ -4,8 +4,8 @@ That is 0, unless the battery aims at a little export, or its own meter differs 
 battery answers each cut by charging less, so the export stays, and the regulator would go on
 cutting until the battery got no sun at all.
 
-The regulator cuts three times, at an export of 62, 58 and 60 W. From then on, 60 W is the balance
-point, and is left alone.
+The regulator cuts at an export of 62 W, and again at 58 W. When that leaves 60 W, it does not cut a
+third time. The balance point becomes a reading of -60 W, which is left alone from then on.
 """
 
 from collections import deque

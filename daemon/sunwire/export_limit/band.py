@@ -24,14 +24,16 @@ class Band(NamedTuple):
     slack: float  # Differences up to this size are noise.
 
     @classmethod
-    def of(cls, limit: float, plant_rating: float, has_storage: bool, balance: float) -> "Band":
+    def of(
+        cls, export_limit: float, plant_rating: float, has_storage: bool, balance: float
+    ) -> "Band":
         """`balance` is the grid reading at which a battery holds the grid."""
         slack = max(_SLACK * plant_rating, _LEAST_SLACK)
-        bottom = limit - max(_WIDTH * plant_rating, 2 * slack)
-        top = max(limit, slack - balance)
+        bottom = export_limit - max(_WIDTH * plant_rating, 2 * slack)
+        top = max(export_limit, slack - balance)
         # At a limit of about 0, the middle is an import, which a battery would discharge to cover.
-        is_held_by_battery = has_storage and limit < slack
-        aim = limit if is_held_by_battery else (limit + bottom) / 2
+        is_held_by_battery = has_storage and export_limit < slack
+        aim = export_limit if is_held_by_battery else (export_limit + bottom) / 2
         return cls(bottom, aim, top, slack)
 
     @property

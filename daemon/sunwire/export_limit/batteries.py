@@ -10,6 +10,8 @@ from sunwire.polling.device import Device
 _FULL = 99  # % of charge
 # Panels that give less than this give nothing worth limiting.
 _DIM = 0.02  # of the rating
+# Under a limit of twice that, panels with sun would clearly give more.
+_ROOMY_LIMIT = 4  # %
 # A battery that gives less than this only runs the inverter itself.
 _COVERING = 0.005  # of the rating
 # A string that has light on it has more than this, also while it is curtailed.
@@ -61,7 +63,7 @@ def _can_charge(device: Device) -> bool:
 
 def _could_use_sun(device: Device, limit: float) -> bool:
     """Whether sun would have somewhere to go, so that the lack of PV power proves a lack of sun."""
-    has_room_in_limit = limit / 100 > 2 * _DIM
+    has_room_in_limit = limit > _ROOMY_LIMIT
     is_discharging: bool = device.state["battery_power"] > 0
     return has_room_in_limit or _can_charge(device) or is_discharging
 

@@ -4,8 +4,8 @@ A battery only charges from export that it sees, and the regulator leaves none. 
 thrown away, the battery is offered a little more. Each offer that it takes is followed by a larger
 one, and one that it refuses is export, which the regulator then cuts as usual.
 
-On a 10 kW plant, the offers are 150, 450 and 1,350 W. The battery takes the first two, and is then
-at its most. The third is withdrawn, and 15 s later the offers start again at 150 W.
+On a 10 kW plant, the offers are 150, 450 and 1,350 W. A polled battery takes the first two, and is
+then at its most. The third is withdrawn, and 15 s later the offers start again at 150 W.
 
 A battery that sunwire does not poll is called hidden here. It gives itself away by holding the grid
 at 0 while no inverter is limited, or by taking an offer.
@@ -27,11 +27,14 @@ _LEAST_OFFER = 100  # W
 _GROWTH = 3
 # The last offer of a series is always refused, so this bounds the export that probing causes.
 _LARGEST_OFFER = 0.25  # of the plant's rating
-# An offer counts as taken while this share of it is still left, since the battery is still ramping.
+# An offer is taken once less than this share of the added output is left over. The battery need not
+# have finished ramping.
 _UNTAKEN = 0.45
 # The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
 _REST_FOR_POLLED = 15  # s
 _REST_FOR_HIDDEN = 60  # s
+# Where writes wear, each rest is so many times the last, which soon makes them rare.
+_REST_GROWTH = 3
 _LONGEST_REST = 3600  # s
 # No house's load keeps the grid at 0 for this long by chance.
 _HELD_BY_A_BATTERY = 8  # s
@@ -160,7 +163,7 @@ class BatteryProbe:
         rest: float = _REST_FOR_POLLED if storage else _REST_FOR_HIDDEN
         if wears:
             # Each refusal costs two writes, so the rest grows with each.
-            rest = max(rest, min(_GROWTH * self._last_rest, _LONGEST_REST))
+            rest = max(rest, min(_REST_GROWTH * self._last_rest, _LONGEST_REST))
         self._last_rest = rest
         self._rests_until = now + rest
         self._refusals = min(self._refusals + 1, _MOST_REFUSALS)

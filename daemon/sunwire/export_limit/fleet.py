@@ -45,13 +45,13 @@ class Fleet:
         return has_floor and all(each.rests_at_floor for each in inverters)
 
     @property
-    def wears(self) -> bool:
-        """Whether any change wears some inverter's memory."""
+    def all_wear(self) -> bool:
+        """Whether each inverter's memory wears, so that no change is free."""
         return all(each.wears for each in self.inverters.values())
 
     def for_nudges(self) -> "Fleet":
         """An inverter whose memory wears is nudged only where there is no other."""
-        if self.wears:
+        if self.all_wear:
             return self
         spared = {
             name: replace(each, is_locked=True)

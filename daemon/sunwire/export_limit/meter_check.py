@@ -8,9 +8,13 @@ to follow. So no honest meter is blamed for being steady.
        +--it follows, or nothing is proven                                             |
        +--------------------------------------------the reading contradicts the verdict+
 
-The meter of a 10 kW plant freezes at 40 W. After 12 s of that one value, the output is cut by
-200 W. When the inverters have shown that cut for 16 s and the meter still reads 40 W, the verdict
-is STUCK, and the limiter sets the fallback. The first other reading lifts the verdict.
+The meter of a 10 kW plant usually jitters, and now freezes at 40 W. After 12 s of that one value,
+the output is cut by 200 W. When the inverters have shown that cut for 16 s and the meter still
+reads 40 W, the verdict is STUCK, and the limiter sets the fallback. The first other reading lifts
+the verdict.
+
+A meter that never jitters may have to stay frozen for five minutes before it is tested. One that
+is stuck with noise, or far off target, is believed again only once it moves by twice the noise.
 """
 
 from dataclasses import dataclass, field
@@ -19,7 +23,7 @@ from enum import Enum, StrEnum, auto
 from sunwire.export_limit.inverter import Leeway
 from sunwire.export_limit.meter_history import MeterHistory
 from sunwire.export_limit.streak import Streak
-from sunwire.export_limit.suspicion import MOMENT, PATIENCE, Sizes, Suspicion
+from sunwire.export_limit.suspicion import PATIENCE, TWO_POLLS, Sizes, Suspicion
 
 # The inverters have obeyed once the supply has moved by this share of the nudge.
 _OBEYED = 0.6
@@ -151,7 +155,8 @@ class MeterCheck:
         if blame.verdict is Verdict.STUCK:
             is_mended = abs(grid - blame.grid) > blame.margin
         else:
-            # A reversed meter would be showing more export than the plant makes, which cannot be.
+            # If the meter were reversed, this import would be an export of more than the plant
+            # makes. So it is not reversed any more.
             is_mended = self._suspicion.has_direction_rested(now) and grid > output + sizes.noise
         if is_mended:
             self._state = _Trusting()
@@ -164,13 +169,13 @@ class MeterCheck:
         self._state = _Testing(question, nudge, now, history.grid, history.supply, is_frozen)
 
     def _is_overdue(self, test: _Testing, now: float) -> bool:
-        """The meter gets its time from the inverters' move on, and both together get twice that."""
+        """The meter's time counts from the inverters' move, but no test lasts over 2 * PATIENCE."""
         is_meter_overdue = test.obeyed.seconds(now) > max(PATIENCE, self._history.delay)
         return is_meter_overdue or now > test.began_at + 2 * PATIENCE
 
     def _has_had_its_chance(self, test: _Testing, now: float) -> bool:
         """A meter is not to blame if the inverters did not move, or if it was not read since."""
-        is_read_since_move = test.obeyed.seconds(self._history.read_at) > MOMENT
+        is_read_since_move = test.obeyed.seconds(self._history.read_at) > TWO_POLLS
         return is_read_since_move and self._is_overdue(test, now)
 
     def _pass(self, test: _Testing, now: float) -> None:

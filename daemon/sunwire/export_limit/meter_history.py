@@ -6,10 +6,10 @@ the load seem to fall by 2 kW and then to rise again. Paired with the supply of 
 show a steady load. So the meter's lag is the one at which the load varies least.
 """
 
+import operator
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 from sunwire.export_limit.streak import Streak
@@ -29,6 +29,8 @@ _LAG_MARGIN = 1  # s that are added to the lag, since only whole seconds are tri
 _WINDOW = 60  # s
 # Readings that come faster than this are thinned out, which bounds the work for a chatty topic.
 _RESOLUTION = 0.5  # s
+# The outputs of one round of polls are noted up to this long after that round's grid reading.
+_ROUND = 0.5  # s
 # The weight of a new reading in `smooth_grid`, which so averages about three of them.
 _SMOOTHING = 0.3
 # A step of this share of a large move is no noise, and `smooth_grid` follows it at once.
@@ -140,13 +142,12 @@ class MeterHistory:
         """For each lag, by how many W the load varies less than the bare readings do."""
         # Lists are much quicker to search than deques.
         times, supplies = list(self._supply_times), list(self._supplies)
-        of_readings = _variation(reading.grid for reading in self._readings)
+        of_readings = _variation([reading.grid for reading in self._readings])
         explained = {}
         for lag in _LAGS:
-            loads = (
-                reading.grid + supplies[_index_at(times, reading.at - lag + _RESOLUTION)]
-                for reading in self._readings
-            )
+            loads = [
+                grid + supplies[_index_at(times, at - lag + _ROUND)] for at, grid in self._readings
+            ]
             explained[lag] = of_readings - _variation(loads)
         return explained
 
@@ -156,6 +157,7 @@ def _index_at(times: Sequence[float], moment: float) -> int:
     return max(bisect_right(times, moment) - 1, 0)
 
 
-def _variation(values: Iterable[float]) -> float:
+def _variation(values: Sequence[float]) -> float:
     """The sum of all steps, up and down alike."""
-    return sum(abs(later - earlier) for earlier, later in pairwise(values))
+    steps: Iterable[float] = map(operator.sub, values[1:], values)
+    return sum(map(abs, steps))

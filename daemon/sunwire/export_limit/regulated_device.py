@@ -34,6 +34,10 @@ _LEAST_WRITE_PATIENCE = 2  # s
 # A poll is late after so many intervals, and the time that the poll itself may take.
 _LATE_AFTER_INTERVALS = 1.5
 _POLL_TIME = 1  # s
+# An output that is this much older than the grid reading is of the last round of polls.
+_SAME_ROUND = 0.5  # intervals
+# The next one is waited for until its last poll is this old.
+_WAIT_FOR_POLL = 1.25  # intervals
 
 log = structlog.get_logger()
 
@@ -105,8 +109,8 @@ class RegulatedDevice:
         That is worth a short wait. An inverter whose poll is overdue holds nobody up.
         """
         interval = self.device.interval
-        is_of_last_round = self._read_at < grid_read_at - interval / 2
-        return is_of_last_round and now < self._read_at + interval + interval / 4
+        is_of_last_round = self._read_at < grid_read_at - _SAME_ROUND * interval
+        return is_of_last_round and now < self._read_at + _WAIT_FOR_POLL * interval
 
     def as_inverter(self, output: float, now: float) -> Inverter:
         device = self.device

@@ -146,7 +146,7 @@ class Regulator:
         error = -self._history.grid - band.aim if fleet.is_at_rest else 0
         sizes = Sizes.of(moment.plant_rating)
         return self._meter_check.begin_test_if_suspect(
-            sizes, leeway, error, fleet.wears, moment.now
+            sizes, leeway, error, fleet.all_wear, moment.now
         )
 
     def _continue_test(self, fleet: Fleet, moment: Moment) -> Limits:
@@ -197,7 +197,9 @@ class Regulator:
         )
         is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
         probe.watch(is_at_balance, is_unlimited, now)
-        if fleet.is_at_rest and probe.judge_offer(moment.storage, fleet.output, fleet.wears, now):
+        if fleet.is_at_rest and probe.judge_offer(
+            moment.storage, fleet.output, fleet.all_wear, now
+        ):
             self._exporting.restart(history.read_at)  # The battery gets its time for what is left.
 
     def _cut(self, export: float, fleet: Fleet, moment: Moment, band: Band) -> float:
@@ -223,6 +225,6 @@ class Regulator:
     def _is_stuck_at_floor(self, fleet: Fleet, moment: Moment, export_limit: float) -> bool:
         if self._exporting.seconds(moment.now) <= _LASTING_EXPORT or not fleet.rests_at_floor:
             return False
-        # On an unproven meter, a large excess may be a reversed sign, which has its own alarm.
+        # On an unproven meter, a large excess may be a reversed sign, and not the floor's fault.
         excess = -self._history.grid - export_limit
         return self._history.is_proven or excess < _LARGE_MOVE * moment.plant_rating

@@ -16,11 +16,14 @@ from sunwire.export_limit.streak import Streak
 
 # So long may a meter take to show a change, or the inverters to make one.
 PATIENCE = 16  # s
-# Two polls at the usual interval. A state must have lasted so long for a reading to be of it.
-MOMENT = 4  # s
+# A condition must last this long, two polls at the usual interval, before a reading is sure to
+# show it.
+TWO_POLLS = 4  # s
 # Within so many small nudges of 0, a battery that is not polled makes any meter look deaf, since
 # it takes up each move.
 _NEAR_ZERO = 1.5
+# The supply has clearly moved after so many small nudges, which is more than a test itself does.
+_CLEAR_MOVE = 1.5
 # Steps to and fro of less than so many times the noise are jitter. Larger ones are the load's.
 _JITTER = 4
 # A meter that has jittered twice within this time before it froze is not one that is just steady.
@@ -32,19 +35,35 @@ _STEADY_METER_REST = 300  # s
 _DIRECTION_RESTS = (10, 60, 300, 900, 3600)  # s
 
 
-class Sizes(NamedTuple):
-    """In W. Each is a share of the plant's rating, and has a least size for small plants."""
+class _Size(NamedTuple):
+    share: float  # It is of the plant's rating.
+    least: float  # It is in W, since the noise of a house does not shrink with its plant.
 
-    noise: float  # A reading that moves by no more than this has not moved.
-    small_nudge: float  # This is well above the noise, and shows whether the meter moves at all.
-    large_nudge: float  # This stands out from changes of the load, and shows the direction.
+    def watts(self, plant_rating: float) -> float:
+        return max(self.share * plant_rating, self.least)
+
+
+# A reading that moves by no more than this has not moved.
+_NOISE = _Size(share=0.008, least=50)
+# This is well above the noise, and shows whether the meter moves at all.
+_SMALL_NUDGE = _Size(share=0.02, least=150)
+# This stands out from changes of the load, and shows the direction.
+_LARGE_NUDGE = _Size(share=0.1, least=200)
+
+
+class Sizes(NamedTuple):
+    """Those three for one plant, in W."""
+
+    noise: float
+    small_nudge: float
+    large_nudge: float
 
     @classmethod
     def of(cls, plant_rating: float) -> "Sizes":
         return cls(
-            noise=max(0.008 * plant_rating, 50),
-            small_nudge=max(0.02 * plant_rating, 150),
-            large_nudge=max(0.1 * plant_rating, 200),
+            noise=_NOISE.watts(plant_rating),
+            small_nudge=_SMALL_NUDGE.watts(plant_rating),
+            large_nudge=_LARGE_NUDGE.watts(plant_rating),
         )
 
 
@@ -78,7 +97,7 @@ class Suspicion:
         self._off_target.update(self._is_off_target(sizes, error), now)
 
     def may_be_reversed(self, now: float) -> bool:
-        return self._off_target.seconds(now) > MOMENT and self.has_direction_rested(now)
+        return self._off_target.seconds(now) > TWO_POLLS and self.has_direction_rested(now)
 
     def may_be_stuck(self, sizes: Sizes, now: float) -> bool:
         if self.is_frozen(now):
@@ -115,7 +134,7 @@ class Suspicion:
         self._direction_rests_until = max(until, self._direction_rests_until or until)
 
     def note_mended(self) -> None:
-        """A meter that freezes again is then tested at once."""
+        """The last test no longer delays the next, should the meter freeze again."""
         self._life_tested_at = None
 
     def _start_afresh(self) -> None:
@@ -147,10 +166,10 @@ class Suspicion:
         history, plateau = self._history, self._plateau
         if plateau is None:
             return False
-        near_zero = _NEAR_ZERO * sizes.small_nudge
-        has_supply_moved = abs(history.supply - plateau.supply) > near_zero
+        is_near_zero = abs(plateau.grid) <= _NEAR_ZERO * sizes.small_nudge
+        has_supply_moved = abs(history.supply - plateau.supply) > _CLEAR_MOVE * sizes.small_nudge
         has_lasted = history.read_at > plateau.since and now > plateau.since + LONGEST_REFRESH
-        return has_supply_moved and has_lasted and abs(plateau.grid) > near_zero
+        return has_supply_moved and has_lasted and not is_near_zero
 
     def _is_oddly_frozen(self, sizes: Sizes, now: float) -> bool:
         return (
@@ -161,7 +180,7 @@ class Suspicion:
         since = self._history.changed_at
         if self._life_tested_at is not None:
             since = max(since, self._life_tested_at)  # The last test's own move has been judged.
-        return self._history.supply_spread_since(since + MOMENT) > sizes.small_nudge / 2
+        return self._history.supply_spread_since(since + TWO_POLLS) > sizes.small_nudge / 2
 
     def _was_lively(self) -> bool:
         """Whether it used to jitter, and has not been tested since it froze."""
@@ -171,9 +190,10 @@ class Suspicion:
         return len(self._jitter_times) == 2 and self._jitter_times[0] > frozen_at - _LIVELY_WINDOW
 
     def _is_routine_test_due(self, now: float) -> bool:
+        """It is due unless there has been a recent sign of life, and so also if there was none."""
         signs_of_life = []
         if self._life_tested_at is not None:
             signs_of_life.append(self._life_tested_at)
         if self._history.is_proven:
             signs_of_life.append(self._history.changed_at)
-        return all(now > each + _STEADY_METER_REST for each in signs_of_life)
+        return not any(now <= each + _STEADY_METER_REST for each in signs_of_life)

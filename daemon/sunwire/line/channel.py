@@ -40,7 +40,7 @@ class Channel(asyncio.BufferedProtocol):
 
     def __init__(self, listener: Listener) -> None:
         self.is_closed = False
-        self.silences = 0  # The requests in a row after which not a byte came.
+        self.silences = 0  # The requests in a row during whose timeouts not a byte came.
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._buffer = memoryview(bytearray(_BUFFER_SIZE))
@@ -126,7 +126,10 @@ class Channel(asyncio.BufferedProtocol):
         return was_copy and len(stale) > len(request.frame) // 2
 
     def _look_for_second_reply(self, stray: bytes) -> None:
-        """A gateway that replays an old reply gives itself away when the true one follows."""
+        """A gateway that replays an old reply gives itself away when the true one follows.
+
+        That shows only during the next request, so it comes too late for the last one of a poll.
+        """
         last = self._last_exchange
         if not stray or last is None:
             return

@@ -5,6 +5,10 @@ sends the request, and picks the reply out of whatever arrives.
 
 A gateway loses power, and its TCP connection stays half open. Two requests time out without a byte,
 so the line closes it. The next request opens a new one, and nobody above has to know.
+
+A late reply is dropped if it comes before the next request. If it comes after, only the protocol
+can tell it from the right one: Modbus TCP by its transaction id, and Modbus RTU with the help of
+`ModbusClient._flush_late_reply`.
 """
 
 import asyncio
@@ -178,7 +182,7 @@ class Line:
             raise
         self._channel = channel
         self.openings += 1
-        if self.connect_wait and self.port.can_be_half_open:
+        if self.connect_wait and isinstance(self.port, TcpPort):
             await asyncio.sleep(self.connect_wait)
             if channel.is_closed:
                 raise LineDown(f"{self.port} closed the connection; another program may hold it")

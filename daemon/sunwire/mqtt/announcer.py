@@ -111,6 +111,6 @@ class Announcer:
 
 
 def _is_just_swapped(device: Device) -> bool:
-    """A new unit has delivered no keys yet. Each entity would go, and return after the poll."""
+    """A new unit has delivered no keys yet, so to announce it now would remove every entity."""
     was_announced = bool(device.record.section(Announced).entities)
     return was_announced and device.id != "site" and not device.record.section(DeviceMemory).keys

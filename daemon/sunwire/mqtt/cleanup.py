@@ -66,7 +66,7 @@ class Cleanup:
         self._has_met_another_daemon = False
 
     async def run(self) -> None:
-        """Notes in the records what has been cleared, but only once the broker is told.
+        """Notes in the records what has been cleared, but only once publishing has begun.
 
         Otherwise a restart during an outage of the broker would not know what is left to clear.
         """

@@ -113,7 +113,7 @@ class Client:
             connection.pump()
 
     def send(self, topic: str, payload: bytes, *, surely: bool = True) -> None:
-        """A message that is sent `surely` arrives at least once, also across a lost connection."""
+        """A message that is sent `surely` stays in the outbox until it has a receipt."""
         message = OutgoingMessage(topic, payload, is_retained=False, wants_receipt=surely)
         self._outbox.events.append(message)
         if self._connection:
@@ -214,7 +214,7 @@ class Client:
             connection.pump()
 
     def _lift_quarantine(self, connection: Connection) -> None:
-        """This connection has lasted, so the network is not to blame if it ends over one now."""
+        """The connection has lasted, so the network is good enough to try those topics again."""
         connection.queue.try_again(self._quarantine.lift_expired(self._now()))
 
     async def _open_within_limits(self) -> Connection:

@@ -1,8 +1,8 @@
 """What is to be published, whichever connection will carry it. Nothing here does I/O.
 
-Of a retained topic only the latest value is kept, so an outage of any length takes no memory. It
-is kept for good, since a broker may come back empty. Events and results are kept in order, until
-the broker has confirmed them.
+Of a retained topic only the latest value is kept, so an outage of any length takes no more memory.
+It is kept for good, since a broker may come back empty. Events and results are kept in order,
+until the broker has confirmed them.
 """
 
 import zlib

@@ -5,8 +5,10 @@ again on each new connection would silence the daemon for good. So a topic whose
 two connections goes into quarantine. A bad network looks just the same, so the topic is tried again
 later, ever more rarely.
 
-A broker takes at most 8 KiB, and a discovery message has 12. After two lost connections it is left
-out, with one warning. It is tried again after 15 s, then after 1, 4 and 16 minutes, and so on.
+Suppose that a broker takes at most 8 KiB without saying so, and a discovery message has 12. The
+first lost connection starts the search in `send_queue`, and each further one is a strike. After
+two, the message is left out with one warning. It is tried again after 15 s, then after 1, 4 and
+16 minutes, and so on.
 """
 
 from collections import Counter, deque
@@ -39,7 +41,7 @@ class Quarantine:
         self._warned_topics: set[str] = set()
 
     def blame(self, message: OutgoingMessage, now: float) -> None:
-        """A connection has ended while this message alone was on its way."""
+        """A careful connection has ended while this was its oldest unconfirmed message."""
         self._strikes[message.topic] += 1
         repeats = self._strikes[message.topic] - _STRIKES
         if repeats >= 0:

@@ -4,8 +4,9 @@ A new connection sends all retained topics, and then the events. Normally the re
 without a receipt, and many events can await theirs at once.
 
 After a connection that ended early, some message may have been the cause. So the next connection is
-careful: it sends its backlog one message at a time, each with a receipt. If it ends too, the one
-message that was on its way is to blame; see `quarantine`. New states go ahead all the while.
+careful: it sends its backlog one message at a time, each with a receipt. If it ends too, the
+message that awaited its receipt is blamed; see `quarantine`. Once a topic has had its turn, its new
+values go ahead as usual. A broker without QoS 1 gives no receipts, so there nothing is blamed.
 """
 
 from collections.abc import Iterable
@@ -23,7 +24,7 @@ _WINDOW = 20
 class _Mode(Enum):
     NORMAL = auto()
     # No receipt has come yet. If the connection ends now, the broker may not take any message.
-    CAREFUL_UNPROVEN = auto()
+    CAREFUL_BEFORE_FIRST_RECEIPT = auto()
     CAREFUL = auto()
 
 
@@ -54,7 +55,7 @@ class SendQueue:
     def start(self, *, carefully: bool) -> None:
         outbox = self._outbox
         if carefully and self.limits.confirms:
-            self._mode = _Mode.CAREFUL_UNPROVEN
+            self._mode = _Mode.CAREFUL_BEFORE_FIRST_RECEIPT
             # The smallest go first, so that the states get through before any trouble.
             by_size = sorted(outbox.retained, key=lambda topic: len(outbox.payload(topic)))
             self._unsent = {}
@@ -93,7 +94,7 @@ class SendQueue:
     def take_receipt(self, message_id: int) -> None:
         if confirmed := self._unconfirmed.pop(message_id, None):
             self._quarantine.acquit(confirmed.message.topic)
-            if self._mode is _Mode.CAREFUL_UNPROVEN:
+            if self._mode is _Mode.CAREFUL_BEFORE_FIRST_RECEIPT:
                 self._mode = _Mode.CAREFUL
 
     def longest_wait(self, now: float) -> float:

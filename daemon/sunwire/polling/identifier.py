@@ -52,7 +52,7 @@ class Identifier:
         self._now = asyncio.get_running_loop().time
         self.is_identified = False
         self._next_routine_at = self._now()
-        self._has_gap = False  # A poll has failed since the last one began in certainty.
+        self._has_gap = False  # A poll has failed since a poll last confirmed the unit.
         self._has_lost_unit = False  # It has given up its unit, and has not found another yet.
 
     def require_identifying(self) -> None:
@@ -60,7 +60,7 @@ class Identifier:
         self.is_identified = False
 
     def note_gap(self) -> None:
-        """The driver's quick confirmation is enough after a short gap, if it has one."""
+        """Makes the next poll or write confirm the unit first, which is quick."""
         self._has_gap = True
 
     async def make_sure(self, *, holder_was_asked: bool = False) -> None:
@@ -76,7 +76,7 @@ class Identifier:
         identity = await self._ask()
         if not self.is_its_unit(identity):
             self.require_identifying()
-            self._await_poll()
+            self._distrust_state_and_poll()
             raise Changed("another unit now answers at this address, so nothing was written")
         await self._take(identity, holder_was_asked=True)
 
@@ -149,9 +149,9 @@ class Identifier:
         self._units.release(self._device.record)
         self._has_lost_unit = True
         self.require_identifying()
-        self._await_poll()
+        self._distrust_state_and_poll()
 
-    def _await_poll(self) -> None:
+    def _distrust_state_and_poll(self) -> None:
         """The last state is another unit's, so nothing may be decided by it."""
         if self._device.online:
             self._device.presence = Presence.UNKNOWN

@@ -5,9 +5,12 @@
        |                       +--------------a good poll-------------+   |
        +-------------------------a failed poll----------------------------+
 
-An inverter misses one poll. Nothing is published, its last state stands, and the next poll comes at
-the usual tick, after a quick check that the unit is still the same. If it misses three, one state
-says `offline` or `sleeping`, and the tries get rarer. When it answers again, it is identified anew.
+A device goes back to UNKNOWN when another unit is found at its address; see `identifier`.
+
+One poll of an inverter fails. Nothing is published, and its last state stands. But `error` is set,
+so the export limit and the Modbus proxy leave it alone. The next poll comes at the usual tick,
+after a quick check that the unit is still the same. If three fail, one state says `offline` or
+`sleeping`, and the tries get rarer. When it answers again, it is identified anew.
 """
 
 import asyncio
@@ -33,10 +36,10 @@ from sunwire.state.store import Store
 from sunwire.state.units import Units
 
 _FAILURES_UNTIL_OFFLINE = 3
-# Each outage is saved, but a device that comes and goes writes the state file at most this often.
+# Going offline writes the state file, but for a device that comes and goes at most this often.
 _SAVE_OUTAGE_EVERY = 5 * 60  # s
 # After a start, the last run's state may stand on the broker for this long.
-_FIRST_POLL_PATIENCE = 2  # s
+_REPLACE_OLD_STATE_AFTER = 2  # s
 # If a poll is overdue by this much while nothing happens on the line, sunwire itself hangs.
 _STALL = 90  # s
 
@@ -56,7 +59,7 @@ class Fleet:
 class PollCounts:
     begun: int = 0
     failed: int = 0
-    missed: int = 0  # They fell due while an earlier poll was still under way.
+    missed: int = 0  # These were skipped, since an earlier poll was still under way.
 
 
 @dataclass
@@ -103,7 +106,7 @@ class Poller:
     async def run(self, is_starting: bool = True) -> None:
         # After a reload, the broker's state is recent enough to stand until the first poll.
         if is_starting and self.device.identity:
-            self._loop.call_later(_FIRST_POLL_PATIENCE, self._replace_last_runs_state)
+            self._loop.call_later(_REPLACE_OLD_STATE_AFTER, self._replace_last_runs_state)
         while True:
             await self._poll()
             await self._schedule.sleep_until_due()

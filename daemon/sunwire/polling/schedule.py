@@ -2,7 +2,7 @@
 
 While it answers, its polls are on a fixed grid of ticks, which neither drift nor pile up. While it
 is offline, it is tried ever more rarely. With an interval of 5 s, that is every 5 s at first, and
-every 15 s after a minute.
+every 15 s after a minute. It is tried at least once a minute, even if its interval is longer.
 
 Each try at an offline device holds up its bus for a whole timeout. So where a bus is shared, the
 offline devices together get only a small part of its time.
@@ -18,7 +18,7 @@ _BACKOFF_SHARE = 1 / 4
 _LONGEST_BACKOFF = 15  # s
 # The offline devices get one part in so many of a shared bus's time.
 _OFFLINE_PARTS = 5
-# Whatever that costs the bus, a device that comes back is noticed within this time.
+# A device that comes back is noticed within this time, unless its driver asks for a longer wait.
 _LONGEST_RETRY = 60  # s
 # Even after a try that took longer than that, the others get a chance at the bus first.
 _LEAST_RETRY = 0.001  # s

@@ -2,7 +2,7 @@
 
 A client may write many times a second, and the device must not be written that often. So a write
 that changes something waits for its turn, and a newer one takes its place. A write that changes
-nothing only renews the claim. A write that is refused leaves all as it was.
+nothing only renews the claim. After a refused write, the claim ends when it would have.
 
 A client writes 50 %, and the device gets that at once. Within the next half second it writes 48
 and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, but never 48.
@@ -35,7 +35,7 @@ _REPLY_PATIENCE = 0.7  # s
 _LEAST_REVERT_TIME = 10  # s
 # A limit that has waited through a longer restart may no longer be wanted.
 _LONGEST_RESTART = 300  # s
-# Nothing wakes this when the device gets another unit, whose record may have a waiting write.
+# `run` looks this often, since the record of a unit that is swapped in may hold a waiting write.
 _TICK = 1  # s
 _FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
@@ -71,7 +71,7 @@ class _Request(NamedTuple):
     """The write that waits, in this run."""
 
     client: _Client
-    written_at: float  # It is on the loop's clock.
+    received_at: float  # It is on the loop's clock.
     outcome: asyncio.Future[Result]
 
 
@@ -207,7 +207,7 @@ class ClientLimit:
             return Result("ok")
         self._is_passing_on = True
         try:
-            result = await self._claim(asked, request.written_at)
+            result = await self._claim(asked, request.received_at)
         except asyncio.CancelledError:
             client.waiting = client.waiting or asked  # It is passed on after the reload or restart.
             client.registers = before
@@ -219,7 +219,7 @@ class ClientLimit:
         has_failed = result.status in _FAILURES
         if has_failed:
             client.registers = before
-            self._take_back_renewal(request.written_at + before.WMaxLimPct_RvrtTms)
+            self._take_back_renewal(request.received_at + before.WMaxLimPct_RvrtTms)
         else:
             client.passed_at = time.time()
             pace.note_change(now)
@@ -234,10 +234,10 @@ class ClientLimit:
         if due is not None and due > latest_due:
             self._commander.renew(POWER_LIMIT, self._source, latest_due - self._loop.time())
 
-    async def _claim(self, asked: _Registers, written_at: float) -> Result:
+    async def _claim(self, asked: _Registers, received_at: float) -> Result:
         lifetime = None
         if asked.WMaxLimPct_RvrtTms:
-            lifetime = written_at + asked.WMaxLimPct_RvrtTms - self._loop.time()
+            lifetime = received_at + asked.WMaxLimPct_RvrtTms - self._loop.time()
         if not asked.WMaxLim_Ena or (lifetime is not None and lifetime <= 0):
             self._commander.withdraw(POWER_LIMIT, self._source)
             return Result("ok")

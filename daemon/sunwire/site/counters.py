@@ -19,7 +19,7 @@ _HOUSE = 10_000  # W
 _GUARD_PATIENCE = 60  # s
 
 
-class Counters:
+class CounterSources:
     def __init__(self, memory: SiteCounters, counted: Sequence[Device], grid: Grid) -> None:
         self._energy = SiteEnergy(memory)
         self._devices = [*counted, grid.meter] if grid.meter else counted
@@ -30,7 +30,10 @@ class Counters:
         self._energy.advance(self._members())
 
     def take_grid_reading(self) -> None:
-        """Adds up import and export from the power, unless the meter counts them itself."""
+        """Adds up import and export from the power, unless the meter counts them itself.
+
+        The site does not know whether the export limit trusts the meter, so a frozen one counts.
+        """
         last = self._last_reading
         new = self._grid.fresh_reading()
         if new is None or (last and last.at == new.at):

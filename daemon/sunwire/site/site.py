@@ -19,7 +19,7 @@ from sunwire.schema.device import Event, Identity, timestamp
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.keys import SITE_KEYS
 from sunwire.site.controls import SiteControls
-from sunwire.site.counters import Counters
+from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid, GridMemory
 from sunwire.site.totals import totals, unknown_totals
 from sunwire.state.store import Store
@@ -87,7 +87,7 @@ class Site(Observer):
         record = store.device(ID)
         self.device = Device(ID, table.name, interval, "control", observers, record)
         self.device.presence = Presence.ONLINE
-        self._counters = Counters(record.section(SiteCounters), self._counted, self._grid)
+        self._counters = CounterSources(record.section(SiteCounters), self._counted, self._grid)
 
         configured = controller.configured if controller else {}
         own_fields = controller.fields if controller else {}
