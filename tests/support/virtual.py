@@ -37,7 +37,6 @@ class MemoryPort:
     is_mute: object = lambda request: False
     sent: list = field(default_factory=list)
     byte_time = frame_gap = 0
-    can_be_half_open = False
 
     async def open(self, protocol):
         self._protocol = protocol

@@ -9,7 +9,7 @@ from datetime import datetime
 
 from sunwire.cli.common import toml_tables
 from sunwire.config.load import load
-from sunwire.line import tcp
+from sunwire.line import network
 from sunwire.mqtt import broker_limits
 from sunwire.mqtt import client as mqtt_client
 from sunwire.service.daemon import Daemon
@@ -50,7 +50,7 @@ class World:
         async def at_once(call):  # virtual time would race ahead of a thread
             return call()
 
-        for module in (store, tcp, mqtt_client):
+        for module in (store, network, mqtt_client):
             monkeypatch.setattr(module, "in_thread", at_once)
         # This would block the very loop that the broker needs to answer it.
         monkeypatch.setattr(broker_limits, "ask", lambda *_: broker_limits.BrokerLimits())

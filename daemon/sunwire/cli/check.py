@@ -67,6 +67,10 @@ def _medium(device: DeviceConfig) -> str:
         return f"{protocol}, {device.port.settings}"
     if protocol == "Modbus" and device.framing == "tcp":
         return "Modbus TCP"
+    if device.framing == "solarman":
+        return "Modbus through a Solarman logger"
+    if device.framing == "goodwe_udp":
+        return "Modbus through a GoodWe dongle, over UDP"
     return f"{protocol} through a gateway"
 
 

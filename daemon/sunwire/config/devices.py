@@ -6,11 +6,19 @@ from typing import Any
 from msgspec import structs
 
 from sunwire import drivers
-from sunwire.config.model import MODBUS_PORT, DeviceConfig, DeviceTable, by_bus, split_address
-from sunwire.drivers.base import Family, Framing
+from sunwire.config.model import (
+    LOGGER_PORT,
+    MODBUS_PORT,
+    DeviceConfig,
+    DeviceTable,
+    by_bus,
+    split_address,
+)
+from sunwire.drivers.base import LOGGER_FRAMINGS, Family, Framing
 from sunwire.line.line import Port
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
+from sunwire.line.udp import UdpPort
 from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.tomlfile.checking import Checker, keys_of, suggestion
@@ -64,6 +72,10 @@ def _device(checker: Checker, device_id: str, raw: Any) -> DeviceConfig | None:
         checker.note(f"{where}.unit", f"must be from {family.units[0]} to {family.units[-1]}")
     table = structs.replace(table, fallback=_fallback(checker, f"{where}.fallback", table))
     port = _port(checker, where, table, family)
+    if framing in LOGGER_FRAMINGS and family.protocol != "Modbus":
+        checker.note(
+            f"{where}.framing", f"a Wi-Fi logger cannot carry {family.protocol}; remove it"
+        )
     if _is_broadcast(table.unit, family, framing):
         checker.note(f"{where}.unit", "0 is the broadcast address on RTU; give the device's own")
     if port is None or len(checker.problems) > problems_before:
@@ -98,7 +110,7 @@ def _with_defaults(
     table: DeviceTable, defaults: dict[str, Any], given: dict[str, Any], framing: Framing
 ) -> DeviceTable:
     unset = {key: value for key, value in defaults.items() if key not in given}
-    if framing == "rtu" and unset.get("unit") == 0:
+    if framing != "tcp" and unset.get("unit") == 0:
         unset["unit"] = 1  # On RTU, 0 is the broadcast address.
     if table.host:
         unset.pop("baudrate", None)  # That is set in the gateway.
@@ -106,7 +118,7 @@ def _with_defaults(
 
 
 def _is_broadcast(unit: int, family: Family, framing: Framing) -> bool:
-    return unit == 0 and family.protocol == "Modbus" and framing == "rtu"
+    return unit == 0 and family.protocol == "Modbus" and framing != "tcp"
 
 
 def _note_unknown_driver(checker: Checker, where: str, name: str, given: dict[str, Any]) -> None:
@@ -120,7 +132,7 @@ def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> P
     if table.serial and not table.host:
         return _serial_port(checker, where, table, table.serial, family)
     if table.host and not table.serial:
-        return _tcp_port(checker, where, table, table.host)
+        return _network_port(checker, where, table, table.host)
     checker.note(where, "needs either `host` or `serial`, and only one of them")
     return None
 
@@ -128,8 +140,9 @@ def _port(checker: Checker, where: str, table: DeviceTable, family: Family) -> P
 def _serial_port(
     checker: Checker, where: str, table: DeviceTable, path: str, family: Family
 ) -> SerialPort:
-    if table.port or table.framing == "tcp":
-        checker.note(where, '`port` and `framing = "tcp"` go with `host`; remove them')
+    if table.port or table.framing not in (None, "rtu"):
+        framing = table.framing if table.framing in LOGGER_FRAMINGS else "tcp"
+        checker.note(where, f'`port` and `framing = "{framing}"` go with `host`; remove them')
     return SerialPort(
         str(checker.resolve(path)),
         table.baudrate or family.baudrates[0],
@@ -139,18 +152,19 @@ def _serial_port(
     )
 
 
-def _tcp_port(checker: Checker, where: str, table: DeviceTable, address: str) -> TcpPort | None:
+def _network_port(checker: Checker, where: str, table: DeviceTable, address: str) -> Port | None:
     for key in _SERIAL_KEYS:
         if getattr(table, key):
             checker.note(f"{where}.{key}", "goes with `serial`; with `host`, set it in the gateway")
+    usual_port = LOGGER_PORT if table.framing in LOGGER_FRAMINGS else MODBUS_PORT
     try:
-        host, port = split_address(address, table.port or MODBUS_PORT)
+        host, port = split_address(address, table.port or usual_port)
     except ValueError:
         checker.note(f"{where}.host", 'must be a name or address such as "192.168.1.20"')
         return None
     if table.port not in (None, port):
         checker.note(where, "`host` and `port` name different ports; keep one")
-    return TcpPort(host, port)
+    return UdpPort(host, port) if table.framing == "goodwe_udp" else TcpPort(host, port)
 
 
 def _fallback(checker: Checker, where: str, table: DeviceTable) -> dict[str, Any]:

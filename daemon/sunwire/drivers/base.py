@@ -17,7 +17,8 @@ from sunwire.schema.device import Event, Identity, Reading
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Values
 
-Framing = Literal["tcp", "rtu"]
+Framing = Literal["tcp", "rtu", "solarman", "goodwe_udp"]
+LOGGER_FRAMINGS = ("solarman", "goodwe_udp")
 
 
 class Purpose(Enum):
@@ -97,6 +98,7 @@ class Candidate(NamedTuple):
     baudrate: int
     pause: float
     connect_wait: float
+    logger: Framing | None = None  # That of the maker's own Wi-Fi logger.
 
 
 class NoOptions(Struct, frozen=True):

@@ -1,31 +1,58 @@
-"""Modbus calls to one unit, over either framing."""
+"""Modbus calls to one unit, over any framing. Passing trouble is waited out briefly."""
 
 import asyncio
 from collections.abc import Sequence
+from enum import Enum, auto
 
-from sunwire.drivers.base import Link
+from sunwire.drivers.base import Link, Purpose
+from sunwire.drivers.carriers import Carrier, RtuCarrier, TcpCarrier
 from sunwire.protocol import modbus
-from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, NO_PATH, Call, RtuRequest, TcpRequest
+from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, GATEWAY_TIMEOUT, NO_PATH, Call
 from sunwire.protocol.serving import Read
 from sunwire.schema.errors import LineDown, NoAnswer, NotNow
 
-_REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)  # s
+# The seconds before each repeat of a call that has got an exception which passes.
+_REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
+# A WiNet-S that three clients share turns down nearly every second read. With these further
+# repeats, one in 20,000 still fails.
+_DELAYS_WHEN_SHARED = (*_REPEAT_DELAYS, *[0.1] * 7)
+
+# Through a Wi-Fi logger, a read is sent so often before it counts as unanswered. If three in ten
+# get lost, one in 400 then fails. A unit that has already fallen silent is given up on sooner.
+_TRIES_THROUGH_LOGGER = 5
+_TRIES_WHEN_SILENT = 2
+# No further try is begun after this time, since a Solarman's timeout is long.
+_LONGEST_INSISTING = 12  # s
+
+
+class _Busyness(Enum):
+    """What has come of a unit's exceptions 4 and 6 so far."""
+
+    UNKNOWN = auto()
+    PASSES = auto()  # A repeat has got through, so other clients share it.
+    STAYS = auto()  # None has, so it may give them for registers that it lacks.
+
+
+class _Contact(Enum):
+    NONE_YET = auto()
+    ANSWERING = auto()
+    SILENT = auto()
 
 
 class ModbusClient:
     def __init__(
         self, link: Link, timeout: float, *, may_insist: bool = True, trusts_length: bool = True
     ) -> None:
-        """`may_insist`: whether a unit that its gateway did not hear may be asked again at once."""
+        """Without `may_insist`, a unit that has not answered is not asked again at once."""
         self.default_timeout = timeout
-        self._may_insist = may_insist
-        self._trusts_length = trusts_length
-        self._was_there = False
         self._link = link
-        # Head of the reply -> request. A unit's inverter and meter wait for the same late replies.
-        shared = link.line.shared if link.framing == "rtu" else {}
-        self._unanswered: dict[bytes, bytes] = shared.setdefault(("unanswered", link.unit), {})
-        self._first_answered: Call | None = None
+        self._may_insist = may_insist
+        self._carrier = _carrier(link, trusts_length)
+        self._contact = _Contact.NONE_YET
+
+    @property
+    def is_lossy(self) -> bool:
+        return self._carrier.is_lossy
 
     async def read(self, address: int, count: int, *, inputs: bool = False) -> bytes:
         return (await self.call(modbus.read(address, count, inputs=inputs)))[2:]
@@ -34,76 +61,101 @@ class ModbusClient:
         await self.call(modbus.write(address, words))
 
     async def call(self, call: Call) -> bytes:
-        """Passing trouble is waited out briefly."""
-        delays = iter(_REPEAT_DELAYS)
-        while True:
-            try:
-                reply = await self._call(call, self._timeout)
-            except NotNow as error:
-                delay = next(delays, None)
-                if delay is None or not self._is_worth_repeating(call, error.code):
-                    self._was_there = False
-                    raise
-                await asyncio.sleep(delay)
+        try:
+            if self._carrier.is_lossy and call.only_reads and self._may_insist:
+                reply = await self._exchange_insistently(call)
             else:
-                self._was_there = True
-                return reply
+                reply = await self._carrier.exchange(call, self._timeout)
+        except NotNow as error:
+            reply = await self._wait_out(call, error)
+        self._contact = _Contact.ANSWERING
+        return reply
 
     async def relay(self, request: Read, timeout: float) -> bytes:
         call = modbus.read(request.address, request.size, inputs=request.inputs)
-        return (await self._call(call, min(timeout, self._timeout)))[2:]
+        return (await self._carrier.exchange(call, min(timeout, self._timeout)))[2:]
 
     @property
     def _timeout(self) -> float:
-        return self._link.timeout or self.default_timeout
+        return self._link.timeout or self._carrier.timeout(self.default_timeout)
+
+    async def _exchange_insistently(self, call: Call) -> bytes:
+        now = asyncio.get_running_loop().time
+        give_up_at = now() + _LONGEST_INSISTING
+        tries_left = self._tries_through_logger()
+        while True:
+            try:
+                return await self._carrier.exchange(call, self._timeout)
+            except NoAnswer as error:
+                tries_left -= 1
+                if isinstance(error, LineDown) or tries_left == 0 or now() > give_up_at:
+                    self._contact = _Contact.SILENT
+                    raise
+
+    def _tries_through_logger(self) -> int:
+        # In a scan, most requests are for a device that is not there.
+        is_a_guess = self._link.purpose is Purpose.SCAN and self._contact is _Contact.NONE_YET
+        if is_a_guess or self._contact is _Contact.SILENT:
+            return _TRIES_WHEN_SILENT
+        return _TRIES_THROUGH_LOGGER
+
+    async def _wait_out(self, call: Call, error: NotNow) -> bytes:
+        """Repeats a call that has got an exception which may pass."""
+        is_busy = error.code in (DEVICE_FAILURE, BUSY)
+        for delay in self._delays_when_busy() if is_busy else _REPEAT_DELAYS:
+            if not self._is_worth_repeating(call, error.code):
+                break
+            await asyncio.sleep(delay)
+            try:
+                reply = await self._carrier.exchange(call, self._timeout)
+            except NotNow as again:
+                error = again
+            else:
+                if is_busy:
+                    self._busyness = _Busyness.PASSES
+                return reply
+        if is_busy and self._busyness is _Busyness.UNKNOWN:
+            self._busyness = _Busyness.STAYS
+        self._contact = _Contact.SILENT
+        raise error
+
+    def _delays_when_busy(self) -> Sequence[float]:
+        """A poll has a next one, but `scan` and `read` get only one chance."""
+        is_only_chance = self._link.purpose is not Purpose.POLL
+        may_be_shared = self._busyness is _Busyness.UNKNOWN and is_only_chance
+        if may_be_shared or self._busyness is _Busyness.PASSES:
+            return _DELAYS_WHEN_SHARED
+        return _REPEAT_DELAYS
 
     def _is_worth_repeating(self, call: Call, code: int) -> bool:
         if not call.only_reads:
-            return code == BUSY  # the only one that says that nothing was done
+            return code == BUSY  # It is the only one which says that nothing was done.
         # An absent or sleeping unit gets these for hours, and each may take the gateway seconds.
+        was_there = self._contact is _Contact.ANSWERING
         if code == GATEWAY_TIMEOUT:
-            return self._was_there and self._may_insist
-        return code != NO_PATH or self._was_there
+            return was_there and self._may_insist
+        return code != NO_PATH or was_there
 
-    async def _call(self, call: Call, timeout: float) -> bytes:
-        link = self._link
-        if link.framing == "tcp":
-            request = TcpRequest(
-                call, link.unit, next(link.line.request_numbers), self._trusts_length
-            )
-            return request.decode(await link.line.exchange(request, timeout, link.pause))
-        if self._unanswered.get(call.head, call.pdu) != call.pdu:
-            await self._flush_late_reply(call, timeout)
-        reply = await self._rtu(call, timeout)
-        self._first_answered = self._first_answered or call
-        return reply
+    @property
+    def _busyness(self) -> _Busyness:
+        """It is kept on the line, since a meter and each try of a scan have their own client."""
+        known: _Busyness = self._link.line.shared.get(
+            (_Busyness, self._link.unit), _Busyness.UNKNOWN
+        )
+        return known
 
-    async def _rtu(self, call: Call, timeout: float) -> bytes:
-        request = RtuRequest(call, self._link.unit)
-        line = self._link.line
-        try:
-            frame = await line.exchange(
-                request, timeout, max(self._link.pause, line.port.frame_gap)
-            )
-        except LineDown:
-            raise
-        except NoAnswer:
-            self._unanswered[call.head] = call.pdu
-            raise
-        if self._unanswered:
-            # A device answers in order, so whatever it owed from before will not come now.
-            # If this was itself the late reply, though, the answer to the repeat is still due.
-            is_repeat = call.head in self._unanswered
-            self._unanswered.clear()
-            if is_repeat:
-                self._unanswered[call.head] = call.pdu
-        return request.decode(frame)
+    @_busyness.setter
+    def _busyness(self, found: _Busyness) -> None:
+        self._link.line.shared[_Busyness, self._link.unit] = found
 
-    async def _flush_late_reply(self, call: Call, timeout: float) -> None:
-        """An RTU reply names no address, so one that is still due could pass for this call's."""
-        barrier = self._first_answered  # always a read: a driver identifies before it writes
-        if barrier and barrier.head != call.head:
-            await self._rtu(barrier, timeout)
-        else:
-            await asyncio.sleep(timeout)
-            self._unanswered.clear()
+
+def _carrier(link: Link, trusts_length: bool) -> Carrier:
+    if link.framing == "tcp":
+        return TcpCarrier(link, trusts_length)
+    if link.framing == "rtu":
+        return RtuCarrier(link)
+    from sunwire.drivers import logger_carriers  # A plant without a logger saves its memory.
+
+    if link.framing == "solarman":
+        return logger_carriers.SolarmanCarrier(link)
+    return logger_carriers.GoodweCarrier(link)

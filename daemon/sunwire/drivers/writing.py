@@ -11,6 +11,7 @@ from sunwire.schema.errors import (
     LineDown,
     NoAnswer,
     NotNow,
+    NotShown,
     OutcomeUnknown,
     Refused,
     Rejected,
@@ -64,7 +65,5 @@ async def write_and_read_back(
     if doubt and not took(held):
         if isinstance(doubt, NotNow) and doubt.code in (DEVICE_FAILURE, BUSY):
             raise Refused(str(doubt), doubt.code)  # by the device itself, so nothing is under way
-        raise OutcomeUnknown(
-            "the write went unanswered, and the device does not show it; send it again"
-        )
+        raise NotShown("the write went unanswered, and the device does not show it; send it again")
     return held

@@ -23,6 +23,10 @@ class Unanswered(Exception):
         self.received = received  # What came instead of a reply.
 
 
+class Ambiguous(Exception):
+    """Two different replies fit the request, and nothing tells which is the true one."""
+
+
 class _Awaited(NamedTuple):
     request: Request
     span: asyncio.Future[Span | None]  # Its result is None after a timeout or a close.
@@ -40,6 +44,7 @@ class Channel(asyncio.BufferedProtocol):
 
     def __init__(self, listener: Listener) -> None:
         self.is_closed = False
+        self.loss: Exception | None = None  # Why it has closed, if the system has told.
         self.silences = 0  # The requests in a row during whose timeouts not a byte came.
         self._listener = listener
         self._loop = asyncio.get_running_loop()
@@ -72,6 +77,13 @@ class Channel(asyncio.BufferedProtocol):
         self.silences = 0
         return self._last_exchange.reply
 
+    async def listen_for_second_reply(self, seconds: float) -> None:
+        """Call this after `ask`. It raises Ambiguous if another reply comes within that time."""
+        await asyncio.sleep(seconds)
+        if self._has_second_reply(self._received):
+            self._last_exchange = None  # Otherwise the next request would find that reply again.
+            raise Ambiguous
+
     def close(self) -> None:
         if not self.is_closed:
             self.connection_lost(None)
@@ -99,6 +111,7 @@ class Channel(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.is_closed = True
+        self.loss = self.loss or exc
         self._stop_waiting()
 
     async def _send_and_wait(self, request: Request, timeout: float) -> Span | None:
@@ -130,10 +143,15 @@ class Channel(asyncio.BufferedProtocol):
 
         That shows only during the next request, so it comes too late for the last one of a poll.
         """
+        if stray and self._has_second_reply(stray):
+            self._listener.note_double_reply()
+
+    def _has_second_reply(self, stray: bytes) -> bool:
         last = self._last_exchange
-        if not stray or last is None:
-            return
-        if span := last.request.find(stray):
-            start, end = span
-            if stray[start:end] not in (last.reply, last.request.frame):
-                self._listener.note_double_reply()
+        if last is None or not last.request.may_be_replayed:
+            return False
+        span = last.request.find(stray)
+        if span is None:
+            return False
+        start, end = span
+        return stray[start:end] not in (last.reply, last.request.frame)

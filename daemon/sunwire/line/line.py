@@ -8,7 +8,7 @@ so the line closes it. The next request opens a new one, and nobody above has to
 
 A late reply is dropped if it comes before the next request. If it comes after, only the protocol
 can tell it from the right one: Modbus TCP by its transaction id, and Modbus RTU with the help of
-`ModbusClient._flush_late_reply`.
+`RtuCarrier`.
 """
 
 import asyncio
@@ -20,22 +20,23 @@ from typing import Any, NamedTuple
 
 import structlog
 
-from sunwire.line.channel import Channel, Unanswered
+from sunwire.line.channel import Ambiguous, Channel, Unanswered
+from sunwire.line.network import NetworkPort
 from sunwire.line.port_conflicts import ConflictFinder
 from sunwire.line.reception import Request
 from sunwire.line.serial import SerialPort
 from sunwire.line.tcp import TcpPort
 from sunwire.line.turns import Turns
+from sunwire.line.udp import UdpPort
 from sunwire.schema.errors import LineDown, NoAnswer
 
-Port = TcpPort | SerialPort
+Port = TcpPort | UdpPort | SerialPort
 
 # A late frame has ended after this much silence. USB adapters deliver the pieces of one frame over
 # 30 ms apart.
 _END_OF_LATE_FRAME = 0.1  # s
 # A shorter wait than this is a rounding error of the clock.
 _CLOCK_NOISE = 1e-5  # s
-_SILENCES_BEFORE_REOPENING = 2
 # The weight of each new response time in their moving mean.
 _RESPONSE_WEIGHT = 1 / 10
 
@@ -111,12 +112,17 @@ class Line:
         """Keeps the line for this task's exchanges, from the end of the one in flight."""
         return self._turns.hold()
 
-    async def exchange(self, request: Request, timeout: float, pause: float = 0) -> bytes:
-        """Sends a request after `pause` seconds of quiet, and returns the frame that answers it."""
+    async def exchange(
+        self, request: Request, timeout: float, pause: float = 0, *, linger: float = 0
+    ) -> bytes:
+        """Sends a request after `pause` seconds of quiet, and returns the frame that answers it.
+
+        It counts as unanswered if another reply that fits it follows within `linger` seconds.
+        """
         if self._turns.is_held_by_this_task:
-            return await self._exchange(request, timeout, pause)
+            return await self._exchange(request, timeout, pause, linger)
         async with self._turns.door, self._turns.line:
-            return await self._exchange(request, timeout, pause)
+            return await self._exchange(request, timeout, pause, linger)
 
     def check_double_replies(self, since: int) -> None:
         """Raises if `double_replies` has risen, since a reply may then have been false."""
@@ -151,14 +157,19 @@ class Line:
         """The channel calls this."""
         self.double_replies += 1
 
-    async def _exchange(self, request: Request, timeout: float, pause: float) -> bytes:
+    async def _exchange(
+        self, request: Request, timeout: float, pause: float, linger: float
+    ) -> bytes:
         self.health.requests += 1
         try:
             await self._quiet.wait(pause, timeout)
             channel = self._channel
             if channel is None or channel.is_closed:
                 channel = await self._open()
-            return await self._ask(channel, request, timeout)
+            reply = await self._ask(channel, request, timeout)
+            if linger:
+                await self._linger(channel, linger)
+            return reply
         except NoAnswer as error:
             self.health.errors += 1
             self.health.last_error = str(error)
@@ -198,19 +209,30 @@ class Line:
             reply = await channel.ask(request, timeout + on_the_wire)
         except Unanswered as unanswered:
             if channel.is_closed:
-                raise NoAnswer(self._conflict() or f"{self.port} was closed or unplugged") from None
+                raise NoAnswer(self._conflict() or self._explain_loss(channel.loss)) from None
             self._recover_from_timeout(channel)
             cause = self._conflict() or self._explain(request, unanswered.received, timeout)
             raise NoAnswer(cause) from None
         self.health.add_response_time(self._loop.time() - sent_at)
         return reply
 
+    async def _linger(self, channel: Channel, seconds: float) -> None:
+        try:
+            await channel.listen_for_second_reply(seconds)
+        except Ambiguous:
+            raise NoAnswer(
+                f"a request on {self.port} had two replies; stop other programs that poll it"
+            ) from None
+
     def _recover_from_timeout(self, channel: Channel) -> None:
         self._quiet.since = self._loop.time()
         self._quiet.expects_late_frame = True
         if isinstance(self.port, SerialPort):
             self.port.restore(channel.transport)
-        if self.port.can_be_half_open and channel.silences >= _SILENCES_BEFORE_REOPENING:
+        if (
+            isinstance(self.port, NetworkPort)
+            and channel.silences >= self.port.silences_before_reopening
+        ):
             channel.close()
 
     def _conflict(self) -> str | None:
@@ -218,7 +240,18 @@ class Line:
             return None
         return self._conflicts.find(self.port, self._loop.time())
 
+    def _explain_loss(self, error: Exception | None) -> str:
+        if isinstance(self.port, UdpPort) and isinstance(error, OSError):
+            return f"nobody is at UDP {self.port} ({error.strerror}); check the address and port"
+        return f"{self.port} was closed or unplugged"
+
     def _explain(self, request: Request, received: bytes, timeout: float) -> str:
+        if isinstance(self.port, UdpPort):
+            return (
+                f"no answer from UDP {self.port} within {timeout:g} s; check the unit id, and that "
+                f"the inverter is awake. `sunwire scan {self.port.host}` tells if its dongle is "
+                "an encrypted one"
+            )
         is_at_most_an_echo = received in request.frame
         if not is_at_most_an_echo:
             return (

@@ -18,8 +18,6 @@ class SerialPort:
     stopbits: int = 1
     has_rts: bool = False  # The kernel turns the transceiver round with RTS.
 
-    can_be_half_open = False
-
     def __str__(self) -> str:
         return self.path
 

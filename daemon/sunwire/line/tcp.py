@@ -2,35 +2,21 @@
 
 import asyncio
 import os
-import socket
-from dataclasses import dataclass
 
+from sunwire.line.network import NetworkPort
 from sunwire.schema.errors import LineDown
-from sunwire.threads import in_thread
 
 _CONNECT_TIMEOUT = 5.0  # s
 
 
-@dataclass(frozen=True)
-class TcpPort:
-    host: str
-    port: int
-
-    byte_time = 0.0
-    frame_gap = 0.0
-    can_be_half_open = True  # The other end may be gone without a word, and only silence shows it.
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-    @property
-    def key(self) -> str:
-        return str(self).lower()
+class TcpPort(NetworkPort):
+    # The other end may be gone without a word, and only silence shows that.
+    silences_before_reopening = 2
 
     async def open(self, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
         failure: OSError | None = None
         loop = asyncio.get_running_loop()
-        for address in await self._addresses():
+        for address in await self.addresses():
             try:
                 async with asyncio.timeout(_CONNECT_TIMEOUT):
                     transport, _ = await loop.create_connection(
@@ -46,15 +32,3 @@ class TcpPort:
             )
         reason = os.strerror(failure.errno) if failure and failure.errno else "timed out"
         raise LineDown(f"cannot reach {self} ({reason}); check the address and the network")
-
-    async def _addresses(self) -> list[str]:
-        try:
-            async with asyncio.timeout(_CONNECT_TIMEOUT):
-                found = await in_thread(
-                    lambda: socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
-                )
-        except (OSError, UnicodeError):
-            raise LineDown(
-                f"cannot find the host {self.host!r}; check its spelling, or use its IP address"
-            ) from None
-        return [str(address) for *_, (address, *_) in found]

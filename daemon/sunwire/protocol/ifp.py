@@ -57,6 +57,7 @@ def frames(received: bytes) -> Iterator[tuple[int, int, Frame]]:
 
 
 class Query:
+    may_be_replayed = True
     mirrored = True  # the ring hands back a query that nobody took
 
     def __init__(self, asked: Frame, size: int | None = None) -> None:

@@ -107,10 +107,10 @@ def to_words(data: bytes) -> list[int]:
 
 
 class TcpRequest:
-    def __init__(
-        self, call: Call, unit: int, serial_number: int, trusts_length: bool = True
-    ) -> None:
-        self.frame = _TCP.encode(call.pdu, unit, serial_number % 0xFFFF + 1)
+    may_be_replayed = True
+
+    def __init__(self, call: Call, unit: int, number: int, trusts_length: bool = True) -> None:
+        self.frame = _TCP.encode(call.pdu, unit, number % 0xFFFF + 1)
         self.reply_size = _MBAP + call.longest
         self.mirrored = call.mirrored
         self._call = call
@@ -140,6 +140,8 @@ class TcpRequest:
 
 
 class RtuRequest:
+    may_be_replayed = True
+
     def __init__(self, call: Call, unit: int) -> None:
         self.frame = _RTU.encode(call.pdu, unit, 0)
         self.reply_size = call.longest + 3

@@ -53,5 +53,17 @@ class OutcomeUnknown(DeviceError):
     """A write went out, and whether it took effect is unknown. No other error leaves that open."""
 
 
+class NotShown(OutcomeUnknown):
+    """A write went unanswered, and the device does not show it. Most likely it never arrived."""
+
+
+class Unrecognised(DeviceError):
+    """A device answers, but is not what its register map describes."""
+
+    def __init__(self, message: str, near_miss: str | None) -> None:
+        super().__init__(message)
+        self.near_miss = near_miss  # What does not fit, if the rest suggests that it is a relative.
+
+
 class Changed(DeviceError):
     """The device is no longer what was identified, and must be identified again."""
