@@ -318,7 +318,7 @@ async def test_an_inverter_and_its_meter_share_their_requests(virtual):
     port.sent.clear()
     await asyncio.sleep(50)
     assert (len(port.sent), virtual.state("d2")["ac_power"], len(virtual.states["d2"])) == (
-        30,
+        20,
         20,
         12,
     )

@@ -1,38 +1,49 @@
 """The `register_map` driver."""
 
+import contextlib
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, Struct
 
-from sunwire.drivers.base import Candidate, Driver, Family, Link
+from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.register_map import dump, library, mapfile
+from sunwire.drivers.register_map.blocks import Block
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS
 from sunwire.drivers.register_map.reader import Reader, is_blank
+from sunwire.drivers.register_map.recognition import recognise
 from sunwire.drivers.register_map.register import Place
+from sunwire.drivers.register_map.ruling_out import possible_places
 from sunwire.drivers.register_map.values import Evaluation
-from sunwire.drivers.writing import write_and_read_back
+from sunwire.drivers.writing import after_a_write, write_and_read_back
 from sunwire.protocol import modbus
+from sunwire.protocol.modbus import Call
 from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused, Rejected
+from sunwire.schema.errors import Changed, ConfigError, DeviceError, NotShown, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.plausible import is_rating
 from sunwire.tomlfile.checking import suggestion
 
 _LONGEST_SHARING = 2  # s for which one reply serves both an inverter and its meter
+# Through a logger, a write is sent so often while the device is seen not to have it.
+_WRITE_TRIES = 3
+# The Wi-Fi logger that comes with each make, by the first word of a map's name.
+_LOGGERS: dict[str, Framing] = {"deye": "solarman", "solis": "solarman", "goodwe": "goodwe_udp"}
 _NO_METER = "the inverter has no grid meter, or has lost it; check the meter's cable"
 
 
 class Options(Struct, frozen=True):
     map: str
     subdevice: Annotated[int, Meta(ge=1, le=2)] = 1
+    recognise: bool = True
 
 
 class Chosen(NamedTuple):
@@ -40,6 +51,7 @@ class Chosen(NamedTuple):
     is_meter: bool = False
     name: str | None = None  # of a built-in one
     file: Path | None = None  # of any other
+    insists: bool = False  # The owner is sure of the map, so the device need not be recognised.
 
 
 class RegisterMap(Driver):
@@ -53,7 +65,8 @@ class RegisterMap(Driver):
         )
         link.line.connect_wait = max(link.line.connect_wait, whole.connection.connect_wait)
         shared = link.line.shared if whole.meter else {}
-        self._reader: Reader = shared.setdefault((link.unit, hash(repr(whole))), Reader(whole))
+        reader = Reader(whole, needs_distinct_sizes=link.framing == "goodwe_udp")
+        self._reader: Reader = shared.setdefault((link.unit, hash(repr(whole))), reader)
         self._polled = self._polled_keys(self._map)
         self._slow_keys = [
             *(key for key in self._polled if self._map.registers[key][0].slow),
@@ -63,14 +76,17 @@ class RegisterMap(Driver):
         # An inverter and its meter each plan for both, so that their requests are the same ones.
         mine = self._live_places(self._map)
         both = self._live_places(whole) | self._live_places(whole.meter)
-        self._live = [block for block in self._reader.plan(both) if mine.intersection(block.places)]
+        planned = self._reader.plan(both)
+        self._all_live = [block for block in planned if mine.intersection(block.places)]
+        self._live = self._all_live
         self._held: dict[Place, bytes] = {}  # what is not read at each poll
         self._has_read_slow = False
         self._serial_number: Values = {}
 
     async def identify(self) -> Identity:
-        self._reader.forget_refusals()
-        await self._recognise()
+        self._reader.recheck_refusals()
+        if not self._chosen.insists:
+            await recognise(self._chosen.map.header, self._telling_value)
         header = self._map.header
         registers = self._map.registers
         self._held = await self._fetch(self._map, self._static_keys(self._map))
@@ -79,6 +95,7 @@ class RegisterMap(Driver):
             self._check(Evaluation(self._map, await self._fetch(self._map, self._map.when)))
         texts = {key: str(value) for key, value in found.items() if value}
         self._has_read_slow = False
+        self._live = self._needed_blocks()
         self._serial_number = {key: found[key] for key in found.keys() & {"serial_number"}}
         rating = found.get("rated_power")
         return Identity(
@@ -151,7 +168,7 @@ class RegisterMap(Driver):
         places = whole.places(whole.registers)
         if whole.meter:
             places |= whole.meter.places(whole.meter.registers)
-        held = await self._reader.read(self._client, [*self._reader.plan(places), *self._live])
+        held = await self._reader.read(self._client, [*self._reader.plan(places), *self._all_live])
         capture: Values = {"map": self._chosen.name} if self._chosen.name else {}
         return capture | dump.blocks(whole, held)
 
@@ -177,30 +194,28 @@ class RegisterMap(Driver):
             return frozenset()
         return of.places(key for key in self._polled_keys(of) if not of.registers[key][0].slow)
 
-    async def _recognise(self) -> None:
+    async def _telling_value(self, key: str) -> Any:
         whole = self._chosen.map
-        told: Values = {}
-        for way in whole.header.recognise:
-            for key, allowed in way.items():  # one at a time, so that a stranger is soon left alone
-                try:
-                    if key not in told:
-                        told[key] = Evaluation(whole, await self._fetch(whole, [key])).value(key)
-                except Refused:
-                    told[key] = None
-                if not holds({key: allowed}, told.get):
-                    break
-            else:
-                return
-        if told:
-            name = " ".join(filter(None, (whole.header.manufacturer, whole.header.model)))
-            found = ", ".join(f"{key.lstrip('_')} = {value!r}" for key, value in told.items())
-            raise DeviceError(
-                f"this is no {name or 'device of this map'} ({found}); check `map` and `unit`"
-            )
+        try:
+            return Evaluation(whole, await self._fetch(whole, [key])).value(key)
+        except Refused:
+            return None
+
+    def _needed_blocks(self) -> list[Block]:
+        """The live blocks, but for those that this unit's identity rules out."""
+        evaluation = Evaluation(self._map, self._held)
+        known = {key: evaluation.value(key) for key in self._static_keys(self._map)}
+        needed = self._live_places(self._map) & possible_places(self._map, known)
+        return [block for block in self._all_live if needed.intersection(block.places)]
 
     def _check(self, evaluation: Evaluation) -> None:
-        if not holds(self._map.when, evaluation.value):
-            raise DeviceError(_NO_METER)
+        if holds(self._map.when, evaluation.value):
+            return
+        # Without an answer to the question, nobody can say that there is no meter.
+        telling = self._map.places(self._map.with_needs(self._map.when))
+        if error := self._reader.why_avoided(telling):
+            raise error.with_traceback(None)
+        raise DeviceError(_NO_METER)
 
     async def _fetch(self, of: Map, keys: Iterable[str]) -> dict[Place, bytes]:
         return await self._reader.read(
@@ -233,12 +248,25 @@ class RegisterMap(Driver):
                 if header.write_function == 6
                 else modbus.write(start, words)
             )
-            held = await write_and_read_back(
-                self._client.call(call),
-                lambda: self._fetch(self._map, values),
-                lambda now: now[block.whole] == data,
-            )
+            held = await self._send(call, values, lambda now: now[block.whole] == data)
         return Written(held[block.whole] == data, Evaluation(self._map, held).values(values))
+
+    async def _send(
+        self, write: Call, keys: Collection[str], took: Callable[[dict[Place, bytes]], bool]
+    ) -> dict[Place, bytes]:
+        """Returns what the device holds afterwards."""
+
+        def attempt() -> Awaitable[dict[Place, bytes]]:
+            read_back = partial(self._fetch, self._map, keys)
+            return write_and_read_back(self._client.call(write), read_back, took)
+
+        has_gone_out = False
+        for _ in range(_WRITE_TRIES - 1 if self._client.is_lossy else 0):
+            with contextlib.suppress(NotShown), after_a_write(has_gone_out):
+                return await attempt()
+            has_gone_out = True
+        with after_a_write(has_gone_out):
+            return await attempt()
 
 
 def _load(options: Options, folder: Path) -> Chosen:
@@ -256,7 +284,7 @@ def _load(options: Options, folder: Path) -> Chosen:
         chosen = Chosen(mapfile.load(file), is_meter, file=file)
     if chosen.is_meter and not chosen.map.meter:
         raise ConfigError("this map has no [meter]; remove `subdevice`")
-    return chosen
+    return chosen._replace(insists=not options.recognise)
 
 
 def _defaults(chosen: Chosen) -> Values:
@@ -265,11 +293,15 @@ def _defaults(chosen: Chosen) -> Values:
 
 
 def _candidates() -> list[Candidate]:
-    connections = {name: library.load(name).connection for name in library.NAMES}
-    return [
-        Candidate({"map": name}, each.unit, each.baudrate, each.pause, each.connect_wait)
-        for name, each in connections.items()
-    ]
+    return [_candidate(name) for name in library.NAMES]
+
+
+def _candidate(name: str) -> Candidate:
+    usual = library.load(name).connection
+    logger = _LOGGERS.get(name.partition("-")[0])
+    return Candidate(
+        {"map": name}, usual.unit, usual.baudrate, usual.pause, usual.connect_wait, logger
+    )
 
 
 FAMILY = Family(
@@ -279,7 +311,7 @@ FAMILY = Family(
     defaults=_defaults,
     files=lambda chosen: [chosen.file] if chosen.file else [],
     subaddress=lambda chosen: 1 if chosen.is_meter else None,
-    baudrates=(9600, 2400),
+    baudrates=(9600, 2400, 19200),
     units=range(256),
     stores_limit=True,
     candidates=_candidates,

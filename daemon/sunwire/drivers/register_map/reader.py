@@ -1,27 +1,53 @@
-"""The requests that fetch a map's registers. An inverter and its meter share one reader."""
+"""The requests that fetch a map's registers. An inverter and its meter share one reader.
+
+Firmware differs in which optional registers it has. When a request that includes some is refused,
+its halves are tried, and their halves, until the missing ones are known. From then on, the readable
+stretches are asked for in its place.
+
+Some devices do not refuse, but hang up or stay silent. That looks like an outage. So a failure is a
+strike against a request only if the one before it was answered. After two strikes in a row, it
+counts as refused. A request that used to be answered takes more, as a bad line is likelier there.
+"""
 
 import asyncio
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.register_map.blocks import Block, DistinctSizes, Layout
 from sunwire.drivers.register_map.mapfile import Map
-from sunwire.drivers.register_map.register import Place, Register
-from sunwire.schema.errors import Refused
+from sunwire.drivers.register_map.register import Place
+from sunwire.protocol.modbus import DEVICE_FAILURE, GATEWAY_TIMEOUT
+from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, NotNow, Refused
 
-_LONGEST_VALUE = 2  # registers; a single value is often 0
+# A reply of so many registers may be a single value, which is often 0.
+_LONGEST_VALUE = 2
+_STRIKES = 2
+_FURTHER_STRIKES_IF_ANSWERED = 8
+# After this time, what has been found out about missing registers is found out anew. It may have
+# been bad luck, or the firmware may have been updated.
+_REMEMBERED_FOR = 6 * 3600  # s
+# Exception 4 does no harm, and may also have meant that the device was busy.
+_AVOIDED_AFTER_EXCEPTION_4 = 60  # s
 
 
-class Block(NamedTuple):
-    """One request."""
+@dataclass
+class _Detour:
+    """What is read in place of a block that was refused."""
 
-    whole: Place
-    places: tuple[Place, ...]
+    blocks: list[Block]
+    since: float
+    is_confirmed: bool = True  # The block itself is tried once more when this is False.
+
+
+class _Avoidance(NamedTuple):
+    error: DeviceError
+    until: float
 
 
 class _Reply(NamedTuple):
-    """Kept for the other one of an inverter and its meter."""
+    """It is kept for the other one of an inverter and its meter."""
 
     asked_by: ModbusClient
     time: float
@@ -29,38 +55,33 @@ class _Reply(NamedTuple):
 
 
 class Reader:
-    def __init__(self, register_map: Map) -> None:
-        self._header = register_map.header
-        self._entries = _keyed_entries(register_map)
-        if register_map.meter:
-            self._entries += _keyed_entries(register_map.meter)
-        self._mapped: set[tuple[str, int]] = set()  # table and address
-        self._required: set[Place] = set()
-        for _, entry in self._entries:
-            for place in entry.places:
-                self._mapped.update((place.table, at) for at in range(place.address, place.end))
-            if not entry.optional:
-                self._required.update(entry.places)
-        self._refused: set[Block] = set()
-        self._blank: set[Place] = set()  # the blocks that truly are all zeros or all ones
+    def __init__(self, register_map: Map, *, needs_distinct_sizes: bool = False) -> None:
+        self._layout = Layout(register_map)
+        self._sizes = DistinctSizes(self._layout) if needs_distinct_sizes else None
+        self._detours: dict[Block, _Detour] = {}
+        self._blank: set[Place] = set()  # These requests truly give all zeros or all ones.
         self._replies: dict[Block, _Reply] = {}
-
-    def forget_refusals(self) -> None:
-        self._refused.clear()
+        self._last_answered: Place | None = None  # It is None after a request that has failed.
+        self._was_refused = False  # This is of the last request.
+        self._strikes_left: dict[Place, int] = {}
+        self._avoided: dict[Block, _Avoidance] = {}
 
     def plan(self, places: Iterable[Place]) -> list[Block]:
-        """The fewest requests that touch no address outside the map, beyond its gaps and spans."""
-        blocks: list[Block] = []
-        for place in sorted(places, key=lambda each: (each.is_alone, each)):
-            if blocks and self._can_join(last := blocks[-1].whole, place):
-                whole = last._replace(size=max(last.end, place.end) - last.address)
-                blocks[-1] = Block(whole, (*blocks[-1].places, place))
-            else:
-                blocks.append(Block(place, (place,)))
-        # Replies of one length are alike on RTU. If a replayed one pushes such a run out of step,
-        # the request of another length that follows it finds the reply left over.
-        lengths = Counter(block.whole.size for block in blocks)
-        return sorted(blocks, key=lambda block: -lengths[block.whole.size])
+        return self._layout.plan(places)
+
+    def recheck_refusals(self) -> None:
+        """A battery or a meter may have been fitted since."""
+        for block, detour in list(self._detours.items()):
+            detour.is_confirmed = False
+            if _now() > detour.since + _REMEMBERED_FOR:
+                del self._detours[block]
+
+    def why_avoided(self, places: Set[Place]) -> DeviceError | None:
+        """The error over which any of these is not asked for."""
+        for block, avoidance in self._avoided.items():
+            if self._is_avoided(block) and places >= set(block.places):
+                return avoidance.error
+        return None
 
     async def read(
         self, client: ModbusClient, blocks: Iterable[Block], max_age: float = 0
@@ -68,72 +89,123 @@ class Reader:
         """Each block whole, and each of its places. What is optional and refused is left out."""
         held: dict[Place, bytes] = {}
         for block in blocks:
-            if (data := await self._fetch(client, block, max_age)) is not None:
-                held[block.whole] = data
-                for place in block.places:
-                    at = 2 * (place.address - block.whole.address)
-                    held[place] = data[at : at + 2 * place.size]
-            elif len(block.places) > 1:
-                optional = [
-                    Block(each, (each,)) for each in block.places if each not in self._required
-                ]
-                held |= await self.read(
-                    client, self.plan(self._required & {*block.places}) + optional, max_age
-                )
+            held |= await self._read_block(client, block, max_age)
+        return held
+
+    async def _read_block(
+        self, client: ModbusClient, block: Block, max_age: float
+    ) -> dict[Place, bytes]:
+        detour = self._detours.get(block)
+        if detour is None or not detour.is_confirmed:
+            data = await self._fetch(client, block, max_age)
+            if data is not None:
+                self._detours.pop(block, None)
+                return block.cut_up(data)
+        if detour is None:
+            return await self._find_detour(client, block, max_age)
+        detour.is_confirmed = True
+        return await self.read(client, detour.blocks, max_age)
+
+    async def _find_detour(
+        self, client: ModbusClient, block: Block, max_age: float
+    ) -> dict[Place, bytes]:
+        """Returns what it has read on the way."""
+        halves = block.halves() if len(block.places) > 1 else []
+        held = await self.read(client, halves, max_age)
+        # If all of its places can be read, the trouble is in a gap, or is the length.
+        is_all_there = held.keys() >= set(block.places)
+        self._detours[block] = _Detour(halves if is_all_there else block.runs_of(held), _now())
         return held
 
     async def _fetch(self, client: ModbusClient, block: Block, max_age: float) -> bytes | None:
-        if block in self._refused:
-            return None
-        now = asyncio.get_running_loop().time
+        """Returns None if the device will not give a block that has optional places."""
         reply = self._replies.pop(block, None)
-        if reply and reply.asked_by is not client and now() < reply.time + max_age:
+        if reply and reply.asked_by is not client and _now() < reply.time + max_age:
             return reply.data
-        try:
-            data = await self._ask(client, block.whole)
-        except Refused as error:
-            if self._required.issuperset(block.places):
-                message = f"{error}, reading {self._describe(block)}; check the map"
-                raise Refused(message, error.code) from None
-            self._refused.add(block)
-            return None
-        if max_age:
-            self._replies[block] = _Reply(client, now(), data)
+        if self._layout.is_all_required(block):
+            data: bytes | None = await self._fetch_required(client, block)
+        else:
+            data = await self._fetch_if_possible(client, block)
+        if max_age and data is not None:
+            self._replies[block] = _Reply(client, _now(), data)
         return data
 
-    def _describe(self, block: Block) -> str:
-        keys = dict.fromkeys(
-            key for key, entry in self._entries if {*entry.places} & {*block.places}
-        )
-        whole = block.whole
-        return f"{', '.join(keys)} from {whole.table} registers {whole.address} to {whole.end - 1}"
+    async def _fetch_required(self, client: ModbusClient, block: Block) -> bytes:
+        try:
+            return await self._ask(client, block.whole)
+        except Refused as error:
+            message = f"{error}, reading {self._layout.describe(block)}; check the map"
+            raise Refused(message, error.code) from None
+
+    async def _fetch_if_possible(self, client: ModbusClient, block: Block) -> bytes | None:
+        while not self._is_avoided(block):
+            witness = self._last_answered
+            try:
+                if self._sizes and self._sizes.is_new(block.whole) and self._was_refused:
+                    # This is likely to be refused too, which would otherwise take two requests: the
+                    # wider one, and then the exact one.
+                    await _read(client, block.whole)
+                return await self._ask(client, block.whole)
+            except Refused:
+                self._was_refused = True
+                return None
+            except DeviceError as error:
+                self._last_answered = None
+                if not _is_ignoring(error):
+                    raise
+                if witness:
+                    self._strike(block, error)
+                witness = witness or self._layout.first_required(block)
+                if witness is None or self._strikes_left.get(block.whole, 0) >= _STRIKES:
+                    raise  # It used to be answered, and the next poll will try it again.
+            await self._ask(client, witness)  # This raises if it is an outage after all.
+        return None
+
+    def _strike(self, block: Block, error: DeviceError) -> None:
+        strikes_left = self._strikes_left.get(block.whole, _STRIKES) - 1
+        self._strikes_left[block.whole] = strikes_left
+        if strikes_left <= 0:
+            is_exception_4 = isinstance(error, NotNow) and error.code == DEVICE_FAILURE
+            seconds = _AVOIDED_AFTER_EXCEPTION_4 if is_exception_4 else _REMEMBERED_FOR
+            self._avoided[block] = _Avoidance(error.with_traceback(None), _now() + seconds)
+
+    def _is_avoided(self, block: Block) -> bool:
+        return block in self._avoided and _now() < self._avoided[block].until
 
     async def _ask(self, client: ModbusClient, whole: Place) -> bytes:
         """Gateways send a reply of zeros or ones now and then, so such a one is asked again."""
-        for _ in range(2):
-            data = await client.read(whole.address, whole.size, inputs=whole.table == "input")
-            if whole.size <= _LONGEST_VALUE or not is_blank(data):
-                self._blank.discard(whole)
-                return data
-            if whole in self._blank:
-                return data
-        self._blank.add(whole)
+        data = await self._request(client, whole)
+        if whole.size <= _LONGEST_VALUE:
+            return data
+        if is_blank(data) and whole not in self._blank:
+            data = await self._request(client, whole)
+        if is_blank(data):
+            self._blank.add(whole)
+        else:
+            self._blank.discard(whole)
         return data
 
-    def _can_join(self, last: Place, place: Place) -> bool:
-        if last.table != place.table or place.is_alone:
-            return False
-        if place.end - last.address > self._header.max_registers:
-            return False
-        between = range(last.end, place.address)
-        unknown = [address for address in between if not self._is_known(place.table, address)]
-        return len(unknown) <= self._header.max_gap
+    async def _request(self, client: ModbusClient, wanted: Place) -> bytes:
+        asked = self._sizes.widen(wanted) if self._sizes else wanted
+        try:
+            data = await _read(client, asked)
+        except Refused:
+            if self._sizes is None or asked == wanted:
+                raise
+            self._sizes.keep_exact(wanted)
+            return await self._request(client, wanted)
+        except DeviceError:
+            self._last_answered = None
+            raise
+        self._strikes_left[wanted] = _STRIKES + _FURTHER_STRIKES_IF_ANSWERED
+        self._last_answered = wanted
+        self._was_refused = False
+        start = 2 * (wanted.address - asked.address)
+        return data[start : start + 2 * wanted.size]
 
-    def _is_known(self, table: str, address: int) -> bool:
-        """Whether the map says that this address can be read."""
-        if (table, address) in self._mapped:
-            return True
-        return any(low <= address <= high for low, high in self._header.spans)
+
+async def _read(client: ModbusClient, place: Place) -> bytes:
+    return await client.read(place.address, place.size, inputs=place.table == "input")
 
 
 def is_blank(data: bytes) -> bool:
@@ -141,5 +213,12 @@ def is_blank(data: bytes) -> bool:
     return {*data} in ({0}, {0xFF})
 
 
-def _keyed_entries(register_map: Map) -> list[tuple[str, Register]]:
-    return [(key, entry) for key, entries in register_map.registers.items() for entry in entries]
+def _is_ignoring(error: DeviceError) -> bool:
+    """A gateway turns silence into exception 11, and some devices give 4 for what they lack."""
+    if isinstance(error, NotNow):
+        return error.code in (DEVICE_FAILURE, GATEWAY_TIMEOUT)
+    return isinstance(error, NoAnswer) and not isinstance(error, LineDown)
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()

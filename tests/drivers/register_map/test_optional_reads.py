@@ -1,0 +1,92 @@
+"""Firmware that hangs up, or stays silent, at registers that it need not have."""
+
+import asyncio
+
+import pytest
+
+from sunwire.simulator.modbus import TcpBus, Unit
+from tests.support.virtual import on_virtual_time
+from tests.support.wires import FaultyWire, case
+
+pytestmark = on_virtual_time
+OWN_MAP = """
+spans = [[0, 20]]
+[registers]
+ac_power = { address = 0 }
+ac_frequency = { address = 2 }
+temperature = { address = 4, optional = true }
+battery_soc = { address = 20, optional = true }
+"""
+
+
+async def attach(world, unit, ignored, how, /, **keys):
+    """Returns the wire, with the requests that were `ignored` on it."""
+    wire = FaultyWire(TcpBus({getattr(unit, "number", 1): unit}))
+    wire.ignored = []
+
+    def fault(request, reply):
+        address, count = int.from_bytes(request[8:10]), int.from_bytes(request[10:12])
+        if not ignored(range(address, address + count)):
+            return [reply]
+        wire.ignored.append(request)
+        if how == "hangs up":
+            for peer in [*wire.peers]:
+                peer.close()
+        code = {"gateway timeout": 11, "exception 4": 4}.get(how)
+        return [request[:5] + bytes([3, request[6], request[7] | 0x80, code])] if code else []
+
+    wire.fault = fault
+    await wire.listen()
+    world.tables["devices.roof"] = {
+        "driver": "register_map",
+        "host": f"127.0.0.1:{wire.port}",
+    } | keys
+    return wire
+
+
+def small_unit(world):
+    (world.path.parent / "own.toml").write_text(OWN_MAP)
+    unit = Unit()
+    unit.put(0, [500, 0, 50, 0, 30, *[0] * 15, 80])
+    return unit
+
+
+@pytest.mark.parametrize("how", ["hangs up", "silent", "gateway timeout", "exception 4"])
+async def test_a_sungrow_is_read_without_its_firmware_text(world, how):
+    unit = case("sungrow-sh10rt-hangs-up")
+    low, high = unit.facts["hangs_up_on"]["input"]
+    wire = await attach(
+        world, unit, lambda span: span[-1] >= low and span[0] <= high, how, map="sungrow-sh", unit=2
+    )
+    await world.start(30)
+    asked_at_first = len(wire.ignored)
+    await asyncio.sleep(2000)
+    wire.close()
+    assert {state["ac_power"] for state in world.on("roof/state")} == {5077}
+    # Exception 4 does no harm, so that is asked again whenever the unit is identified.
+    assert len(wire.ignored) - asked_at_first <= (10 if how == "exception 4" else 0)
+
+
+@pytest.mark.parametrize("how", ["hangs up", "silent"])
+async def test_the_rest_of_a_request_is_still_read(world, how):
+    wire = await attach(world, small_unit(world), lambda span: 20 in span, how, map="own.toml")
+    await world.start(120)
+    wire.requests.clear()
+    await asyncio.sleep(50)
+    wire.close()
+    state = world.state("roof")
+    assert (state["ac_power"], state["temperature"], "battery_soc" in state) == (500, 30, False)
+    assert len(wire.requests) == 10
+
+
+async def test_an_outage_costs_no_optional_value(world):
+    is_away = True
+    wire = await attach(world, small_unit(world), lambda span: is_away, "silent", map="own.toml")
+    await world.start(100)
+    for _ in range(3):
+        is_away = False
+        await asyncio.sleep(30)
+        assert world.state("roof")["battery_soc"] == 80
+        is_away = True
+        await asyncio.sleep(300)
+    wire.close()
