@@ -8,10 +8,12 @@ import math
 import os
 import sys
 from collections.abc import Sequence
+from typing import get_args
 
 import structlog
 
 from sunwire import __version__, drivers
+from sunwire.drivers.base import LOGGER_FRAMINGS, Framing
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.service import logs
 
@@ -96,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--baudrate", action="append", type=int, metavar="N")
     scan.add_argument("--parity", choices=("none", "even", "odd"), default="none")
     scan.add_argument("--rs485-rts", action="store_true", help="for a HAT that needs RTS")
-    scan.add_argument("--framing", choices=("tcp", "rtu"), help="for a host; default: both")
+    scan.add_argument("--framing", choices=get_args(Framing), help="for a host; default: all")
     scan.add_argument("--timeout", type=_positive, metavar="SECONDS", help="for each unit")
 
     read = add("read", "poll once and print the result; needs no broker")
@@ -130,6 +132,9 @@ def build_parser() -> argparse.ArgumentParser:
     where.add_argument("--port", type=int, metavar="N", help="on loopback; 0 picks a free one")
     where.add_argument("--pty", nargs="?", const="", metavar="LINK", help="on a pseudo-terminal")
     simulate.add_argument("--rtu", action="store_true", help="RTU frames on the port, as a gateway")
+    simulate.add_argument(
+        "--framing", choices=LOGGER_FRAMINGS, help="behind this Wi-Fi logger, on port 8899"
+    )
     simulate.add_argument("--float", action="store_true", help="SunSpec float models, not int+SF")
     simulate.add_argument("--hour", type=float, default=12, help="time of day at the start")
     simulate.add_argument("--speed", type=_positive, default=1, help="of the sun")

@@ -3,33 +3,45 @@ from argparse import Namespace
 from pathlib import Path
 
 from sunwire.cli.common import stop_signal, toml_table
+from sunwire.config.model import LOGGER_PORT
+from sunwire.drivers.register_map import library
+from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.mapfile import Map
+from sunwire.drivers.register_map.values import Evaluation
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values
 from sunwire.simulator.capture import Replay
 from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Simulated, Style, modbus
+from sunwire.simulator.loggers import GoodweBus, SolarmanBus
 from sunwire.simulator.modbus import RtuBus
 from sunwire.simulator.plant import Plant
-from sunwire.simulator.wire import LOOPBACK, Wire
+from sunwire.simulator.wire import LOOPBACK, Bus, Wire
 
 _PORT = 5020
+_FRAMINGS: dict[type, str] = {RtuBus: "rtu", SolarmanBus: "solarman", GoodweBus: "goodwe_udp"}
 
 
 async def run(args: Namespace) -> int:
     stop = stop_signal()
-    on_terminal = args.pty is not None or (args.port is None and args.what in SERIAL_BY_DEFAULT)
-    simulated = _build(args, Style(rtu=on_terminal or args.rtu, floats=args.float))
-    wire = Wire(simulated.bus)
+    is_serial_by_default = args.what in SERIAL_BY_DEFAULT and args.port is None and not args.framing
+    on_terminal = args.pty is not None or is_serial_by_default
+    is_rtu = on_terminal or args.rtu or args.framing is not None
+    simulated = _build(args, Style(rtu=is_rtu, floats=args.float))
+    wire = Wire(_behind_logger(simulated.bus, args))
+    usual_port = LOGGER_PORT if args.framing else _PORT
     try:
         if on_terminal:
             wire.plug_in(Path(args.pty).absolute() if args.pty else None)
         else:
-            await wire.listen(_PORT if args.port is None else args.port)
+            await wire.listen(usual_port if args.port is None else args.port)
     except (OSError, OverflowError) as error:
         raise SunwireError(
             f"cannot serve there ({error}); choose another --port or --pty"
         ) from None
     for name, table in simulated.devices.items():
         print(toml_table(f"devices.{name}", table | address(wire)), flush=True)
+    if isinstance(wire.bus, SolarmanBus):
+        print(f"The logger's serial number is {wire.bus.serial}.", file=sys.stderr)
     print(f"Serving on {wire.path or f'{LOOPBACK}:{wire.port}'}; Ctrl-C stops.", file=sys.stderr)
     await stop.wait()
     wire.close()
@@ -40,8 +52,21 @@ def address(wire: Wire) -> Values:
     """The configuration keys that lead to a wire."""
     if wire.path:
         return {"serial": wire.path}
-    framing = {"framing": "rtu"} if isinstance(wire.bus, RtuBus) else {}
-    return {"host": LOOPBACK, "port": wire.port, **framing}
+    keys: Values = {"host": LOOPBACK, "port": wire.port}
+    for kind, framing in _FRAMINGS.items():
+        if isinstance(wire.bus, kind):
+            keys["framing"] = framing
+    return keys
+
+
+def _behind_logger(bus: Bus, args: Namespace) -> Bus:
+    if args.framing is None:
+        return bus
+    if args.pty is not None or args.rtu:
+        raise ConfigError("a logger has a framing of its own; leave out --pty and --rtu")
+    if not isinstance(bus, RtuBus):
+        raise ConfigError(f"a Wi-Fi logger carries only Modbus, which {args.what} does not speak")
+    return SolarmanBus(bus) if args.framing == "solarman" else GoodweBus(bus)
 
 
 def _build(args: Namespace, style: Style) -> Simulated:
@@ -50,6 +75,48 @@ def _build(args: Namespace, style: Style) -> Simulated:
     if not Path(args.what).exists():
         raise ConfigError(f"{args.what!r} is no capture file, and none of {', '.join(CATALOG)}")
     replay = Replay(Path(args.what))
-    simulated = modbus({"capture": (replay.number, replay)}, replay.driver, style.rtu)
-    simulated.devices["capture"] |= replay.options
+    # A capture that names no driver counts as SunSpec, but others' captures seldom name one.
+    if replay.driver == "sunspec" and not replay.sunspec_bases:
+        replay.driver = "register_map"
+        replay.map = _map_for(replay)
+    # On RTU, 0 is the broadcast address, and such a device answers to 1.
+    number = max(replay.number, 1) if style.rtu else replay.number
+    simulated = modbus({"capture": (number, replay)}, replay.driver, style.rtu)
+    table = simulated.devices["capture"]
+    table |= replay.options
+    if replay.driver == "register_map" and _has_meter(replay):
+        simulated.devices["capture_meter"] = table | {"subdevice": 2}
     return simulated
+
+
+def _map_for(replay: Replay) -> str:
+    """The built-in map that recognises the capture, or else the one that the capture names."""
+    for name in library.NAMES:
+        built_in = library.load(name)
+        evaluation = _evaluation(built_in, replay)
+        if any(holds(way, evaluation.value) for way in built_in.header.recognise):
+            return name
+    print(
+        "This capture has no SunSpec, and no built-in map recognises it. "
+        "Name your own as `map`, or add `recognise = false` to insist on a built-in one.",
+        file=sys.stderr,
+    )
+    return replay.map
+
+
+def _has_meter(replay: Replay) -> bool:
+    meter = library.load(replay.map).meter if replay.map in library.NAMES else None
+    if meter is None:
+        return False
+    evaluation = _evaluation(meter, replay)
+    return holds(meter.when, evaluation.value) and evaluation.value("ac_power") is not None
+
+
+def _evaluation(register_map: Map, replay: Replay) -> Evaluation:
+    held = {}
+    for place in register_map.places(register_map.registers):
+        table = replay.inputs if place.table == "input" else replay.registers
+        addresses = range(place.address, place.end)
+        if all(each in table for each in addresses):
+            held[place] = b"".join(table[each].to_bytes(2) for each in addresses)
+    return Evaluation(register_map, held)

@@ -50,11 +50,15 @@ class Replay(Unit):
         """What its driver has to be told."""
         if self.driver == "register_map":
             return {"map": self.map}
-        registers = self.registers
-        bases = [at for at in registers if [registers[at], registers.get(at + 1)] == _MARKER]
+        bases = self.sunspec_bases
         if self.driver == "sunspec" and bases and _USUAL_BASES.isdisjoint(bases):
             return {"base_address": bases[0]}
         return {}
+
+    @property
+    def sunspec_bases(self) -> list[int]:
+        registers = self.registers
+        return [at for at in registers if [registers[at], registers.get(at + 1)] == _MARKER]
 
     def answer(self, pdu: bytes) -> bytes:
         if pdu[0] == 0x2B and self._identification:

@@ -1,11 +1,13 @@
-"""Puts a simulated bus on a loopback port or a pseudo-terminal."""
+"""Puts a simulated bus on a loopback port, for TCP or UDP, or on a pseudo-terminal."""
 
 import asyncio
 import os
 import tty
 from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
+
+from sunwire.simulator.loggers import GoodweBus
 
 Send = Callable[[bytes], None]
 LOOPBACK = "127.0.0.1"
@@ -69,13 +71,29 @@ class _Terminal(_Peer):
         os.close(self._far)
 
 
+class _Datagrams(asyncio.DatagramProtocol):
+    transport: asyncio.DatagramTransport
+
+    def __init__(self, wire: "Wire") -> None:
+        self._wire = wire
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        def send(reply: bytes) -> None:
+            if not self.transport.is_closing():
+                self.transport.sendto(reply, addr)
+
+        request, _ = self._wire.bus.split(data)
+        if request:
+            self._wire.serve(request, send)
+
+
 class Wire:
     def __init__(self, bus: Bus) -> None:
         self.bus = bus
         self.peers: set[_Peer] = set()
         self.port = 0
         self.path = ""
-        self._server: asyncio.Server | None = None
+        self._server: asyncio.Server | asyncio.DatagramTransport | None = None
 
     def serve(self, request: bytes, send: Send) -> None:
         if reply := self.bus.answer(request):
@@ -83,8 +101,16 @@ class Wire:
 
     async def listen(self, port: int = 0, host: str = LOOPBACK) -> None:
         loop = asyncio.get_running_loop()
-        self._server = await loop.create_server(lambda: _Peer(self), host, port)
-        self.port = self._server.sockets[0].getsockname()[1]
+        if isinstance(self.bus, GoodweBus):
+            endpoint = _Datagrams(self)
+            endpoint.transport, _ = await loop.create_datagram_endpoint(
+                lambda: endpoint, (host, port)
+            )
+            self._server = endpoint.transport
+            self.port = endpoint.transport.get_extra_info("sockname")[1]
+        else:
+            self._server = await loop.create_server(lambda: _Peer(self), host, port)
+            self.port = self._server.sockets[0].getsockname()[1]
 
     def plug_in(self, link: Path | None = None) -> None:
         """`link` is a stable name for the terminal, as /dev/serial/by-id has for an adapter."""

@@ -1,0 +1,203 @@
+"""The whole daemon behind each Wi-Fi logger, on virtual time."""
+
+import asyncio
+
+import pytest
+
+from sunwire.simulator.modbus import Unit, with_crc
+from tests.support.loggers import (
+    BANNER,
+    SolarmanHabits,
+    UdpHabits,
+    deye,
+    goodwe_et,
+    logger_bus,
+    other_values,
+    with_habits,
+)
+from tests.support.virtual import on_virtual_time
+from tests.support.wires import FaultyWire
+
+pytestmark = on_virtual_time
+HYBRIDS = {"solarman": (deye, "deye-single-phase"), "goodwe_udp": (goodwe_et, "goodwe-et")}
+both_loggers = pytest.mark.parametrize("framing", HYBRIDS)
+SETTING_MAP = """
+write_function = {function}
+[registers]
+ac_power = {{ address = 0 }}
+power_limit = {{ address = 9, access = "control", min = 0, max = 100 }}
+"""
+
+
+@pytest.fixture
+async def plug(world):
+    """Puts a unit behind a logger, as the device `roof`."""
+    wires = []
+
+    async def plug(framing, unit=None, **keys):
+        build, name = HYBRIDS[framing]
+        wire = FaultyWire(logger_bus(framing, unit or build()))
+        [wire.unit] = wire.bus.inverters.units.values()
+        await wire.listen()
+        wires.append(wire)
+        table = {"driver": "register_map", "map": name, "framing": framing}
+        world.tables["devices.roof"] = table | {"host": "127.0.0.1", "port": wire.port} | keys
+        return wire
+
+    yield plug
+    for wire in wires:
+        wire.close()
+
+
+def add_meter(world):
+    world.tables["devices.meter"] = world.tables["devices.roof"] | {"subdevice": 2}
+
+
+def distinct_states(world, name="roof"):
+    states = [state | {"time": None} for state in world.on(f"{name}/state")]
+    return [state for index, state in enumerate(states) if state not in states[:index]]
+
+
+def share_arrived(world):
+    polls = [poller.counts for poller in world.daemon.pollers]
+    return 1 - sum(each.failed for each in polls) / sum(each.begun for each in polls)
+
+
+@pytest.mark.parametrize(
+    ("framing", "habit"),
+    [
+        *(("solarman", habit) for habit in SolarmanHabits.ALL),
+        *(("goodwe_udp", habit) for habit in ("foreign_reply", "trailing_bytes", "fragments")),
+    ],
+)
+async def test_a_habit_that_loses_nothing_costs_no_poll_and_no_request(world, plug, framing, habit):
+    wire = with_habits(await plug(framing), 1, only=[habit])
+    await world.start(12)
+    wire.requests.clear()
+    await asyncio.sleep(50)
+    [state] = distinct_states(world)
+    assert (state["ac_power"], state["pv_energy"], share_arrived(world)) == (1234, 77700, 1)
+    assert len(wire.requests) == 10 * 2
+
+
+@pytest.mark.parametrize(("framing", "share"), [("solarman", 0.2), ("goodwe_udp", 0.1)])
+async def test_all_habits_together_give_no_false_value(world, plug, framing, share):
+    with_habits(await plug(framing), share)
+    add_meter(world)
+    await world.start(1500)
+    [roof], [meter] = distinct_states(world), distinct_states(world, "meter")
+    assert (roof["ac_power"], abs(meter["ac_power"])) == (1234, 321)
+    assert share_arrived(world) >= 0.98
+
+
+async def test_a_swapped_stick_costs_no_poll(world, plug):
+    wire = await plug("solarman")
+    await world.start()
+    wire.bus.serial = 1700000001
+    for peer in [*wire.peers]:
+        peer.close()
+    wire.unit.registers[175] = 999
+    await asyncio.sleep(10)
+    assert (world.state("roof")["ac_power"], share_arrived(world)) == (999, 1)
+    assert int.from_bytes(wire.requests[-1][7:11], "little") == 1700000001
+
+
+async def test_a_banner_in_place_of_the_first_reply_costs_no_poll(world, plug):
+    (await plug("solarman")).once(lambda request, reply: [BANNER])
+    await world.start(15)
+    assert [state["ac_power"] for state in distinct_states(world)] == [1234]
+
+
+@both_loggers
+@pytest.mark.parametrize("asleep", ["the logger", "only the inverter"])
+async def test_a_night_is_sleep(world, plug, framing, asleep):
+    wire = await plug(framing)
+    wire.unit.registers |= {175: 0, 35138: 0, 35183: 0}
+    await world.start()
+    wire.unit.is_present = False
+    if asleep == "the logger":
+        wire.close()
+    await asyncio.sleep(600)
+    night = world.state("roof")
+    assert (night["status"], night["ac_power"], night["pv_energy"]) == ("sleeping", 0, 77700)
+    wire.unit.is_present = True
+    if asleep == "the logger":
+        await wire.listen(wire.port)
+    await asyncio.sleep(30)
+    assert world.state("roof")["status"] == "running"
+
+
+@pytest.mark.parametrize("meter_registers", [45, 58, 125])
+async def test_a_goodwe_and_its_meter_take_three_requests_of_distinct_sizes(
+    world, plug, meter_registers
+):
+    wire = await plug("goodwe_udp", goodwe_et(meter_registers))
+    add_meter(world)
+    await world.start(22)
+    wire.requests.clear()
+    await asyncio.sleep(50)
+    assert len(wire.requests) == 10 * 3
+    assert len({request[4:6] for request in wire.requests}) == 3
+    assert (world.state("meter")["ac_power"], world.state("roof")["battery_soc"]) == (-321, 96)
+
+
+async def test_a_foreign_reply_of_the_same_size_is_noticed_by_the_true_one(world, plug):
+    wire = await plug("goodwe_udp")
+    await world.start()
+    for _ in range(10):
+        wire.once(lambda request, reply: [b"\xaa\x55" + other_values(reply[2:]), 0.02, reply])
+        await asyncio.sleep(5)
+    assert (len(distinct_states(world)), share_arrived(world)) == (1, 1)
+
+
+async def test_a_foreign_exception_does_not_cost_an_optional_value(world, plug):
+    wire = await plug("goodwe_udp")
+    await world.start()
+    refusal = b"\xaa\x55" + with_crc(b"\xf7\x83\x02")
+    wire.once(lambda request, reply: [refusal], when=lambda request: request[2] == 0x90)
+    await asyncio.sleep(20)
+    assert [state["battery_soc"] for state in distinct_states(world)] == [96]
+
+
+async def test_a_late_reply_that_goes_to_the_newest_port_fits_no_other_request(world, plug):
+    wire = await plug("goodwe_udp")
+    add_meter(world)
+    await world.start(20)
+    replies = []
+
+    def after_all_earlier_replies(request, reply):
+        earlier = [each for each in replies[-3:] if each != reply]
+        replies.append(reply)
+        return [*earlier, UdpHabits.LATE / 2, reply]
+
+    wire.fault = after_all_earlier_replies
+    await asyncio.sleep(60)
+    assert (len(distinct_states(world)), len(distinct_states(world, "meter"))) == (1, 1)
+
+
+@both_loggers
+@pytest.mark.parametrize("function", [6, 16])
+@pytest.mark.parametrize("lost", ["nothing", "the reply", "the request"])
+async def test_a_write_lands_once(world, plug, tmp_path, framing, function, lost):
+    (tmp_path / "own.toml").write_text(SETTING_MAP.format(function=function))
+    unit = Unit()
+    unit.put(0, [500, *[0] * 8, 100])
+    wire = await plug(framing, unit, map="own.toml", access="control")
+    await world.start()
+    function_at = 27 if framing == "solarman" else 1
+
+    def is_write(request):
+        return request[function_at] == function
+
+    def lose_first_write(request, send):
+        if is_write(request):
+            del wire.serve
+        else:
+            FaultyWire.serve(wire, request, send)
+
+    if lost == "the reply":
+        wire.once(lambda request, reply: [], when=is_write)
+    elif lost == "the request":
+        wire.serve = lose_first_write
+    result = await world.command("roof", "power_limit", 60)
+    assert (result["status"], result["value"], list(unit.writes)) == ("ok", 60, [(9, [60])])
