@@ -1,24 +1,24 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Iterable
 from typing import Any
 
 from tqdm import tqdm
 
 from sunwire import drivers
-from sunwire.cli.scanning import network, output, targets
+from sunwire.cli.scanning import hosts, loggers, network, output, targets
+from sunwire.cli.scanning.hosts import HostPort
 from sunwire.cli.scanning.search import Found, Search, Sweep
-from sunwire.config.model import MODBUS_PORT, split_address
-from sunwire.drivers.base import Framing
+from sunwire.config.model import split_address
 from sunwire.line.serial import SerialPort
-from sunwire.line.tcp import TcpPort
+from sunwire.line.udp import UdpPort
 from sunwire.schema.errors import ConfigError, LineDown, SunwireError
 
 # SolarInvert goes before the other Modbus families, which must not probe a booting one again.
 # SunSpec is next, since most devices answer its read at least with an exception.
 _ORDER = ("fronius_ifp", "solarinvert", "sunspec", "conext_rl", "register_map")
-_USUAL_PORTS = (MODBUS_PORT, 1502)  # Kostal and SolarEdge use the second
+_NOT_NAMED = 0  # No host has a port of this number.
 _CHECK_SERIAL = """\
   - the wiring: swap A and B, and terminate both ends of the line
   - that the inverter is awake: many are silent at night
@@ -26,7 +26,7 @@ _CHECK_SERIAL = """\
   - on a Fronius, that the protocol is set to IFP, or Modbus to RTU"""
 _CHECK_HOST = """\
   - that Modbus TCP is turned on in the device's web interface, and on which port
-  - that the inverter is awake: many are silent at night
+  - that the inverter is awake: many are silent at night, and so are their Wi-Fi loggers
   - that no other program holds the device's only connection
   - its unit id; try --units 1-247
   - behind a gateway, the gateway's baud rate"""
@@ -42,44 +42,94 @@ async def run(args: Namespace) -> int:
     layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
     with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as progress:
         if is_serial:
-            found = await _search(args, [_serial_sweeps(args)], progress, _CHECK_SERIAL)
+            found = await _search_serial(args, progress)
         elif "/" in args.target:
             found = await _search_network(args, progress)
         else:
-            plans = [_host_sweeps(args, each) for each in _ports(args)]
-            found = await _search(args, plans, progress, _CHECK_HOST)
+            found = await _search_host(args, progress)
     print(*output.tables(found, existing), sep="\n")
     return 0
 
 
-async def _search(
-    args: Namespace, plans: list[list[Sweep]], progress: Any, checks: str
-) -> list[Found]:
-    """The finds of the first plan that has any."""
-    failures = []
-    for sweeps in plans:
-        search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
+async def _search_serial(args: Namespace, progress: Any) -> list[Found]:
+    search = Search(_units(args.units), args.timeout, progress, trace=args.trace)
+    failure = await _run(search, _serial_sweeps(args), progress)
+    if search.found:
+        return search.found
+    raise SunwireError(failure or _nothing_found(args, search.notes, _CHECK_SERIAL))
+
+
+async def _search_host(args: Namespace, progress: Any) -> list[Found]:
+    """The finds of the first port that has any."""
+    units = _units(args.units)
+    ports = _host_ports(args)
+    hosts.check_framing(args, _families(args))
+    searched: list[Search] = []  # These could be reached, and have found nothing.
+    unreachable: list[str] = []
+    for port in ports:
+        if isinstance(port, UdpPort) and not await loggers.is_goodwe_dongle(
+            port, units, args.trace
+        ):
+            continue
+        search = Search(units, args.timeout, progress, trace=args.trace)
         try:
-            await search.run(sweeps)
+            sweeps = await hosts.sweeps_for(port, args, _families(args))
         except LineDown as error:
-            failures.append(str(error))
-            if search.found:
-                progress.write(f"The search ended early: {error}", file=sys.stderr)
-        else:
-            heard = "".join(f"{note}\n" for note in search.notes)
-            failures.insert(0, f"Found no device at {args.target}.\n{heard}Check:\n{checks}")
+            unreachable.append(str(error))
+            continue
+        failure = await _run(search, sweeps, progress)
         if search.found:
             return search.found
-    raise SunwireError(failures[0])
+        if failure:
+            unreachable.append(failure)
+        else:
+            searched.append(search)
+    host = ports[0].host
+    if not any(each.has_answered for each in searched) and await _is_encrypted(args, host):
+        raise SunwireError(loggers.encrypted_dongle_note(host))
+    if unreachable and not searched:
+        raise SunwireError(unreachable[0])
+    notes = [note for search in searched for note in search.notes]
+    raise SunwireError(_nothing_found(args, notes, _CHECK_HOST))
+
+
+async def _is_encrypted(args: Namespace, host: str) -> bool:
+    may_be_dongle = args.framing in (None, "goodwe_udp")
+    return may_be_dongle and await loggers.is_encrypted_dongle(host, args.trace)
+
+
+async def _run(search: Search, sweeps: list[Sweep], progress: Any) -> str | None:
+    """Returns why the search has ended early, if it has."""
+    failure = None
+    try:
+        await search.run(sweeps)
+    except LineDown as error:
+        failure = str(error)
+    if search.found:
+        if failure:
+            progress.write(f"The search ended early: {failure}", file=sys.stderr)
+        for note in search.missed.values():
+            progress.write(note.text, file=sys.stderr)
+    return failure
+
+
+def _nothing_found(args: Namespace, notes: Iterable[str], checks: str) -> str:
+    heard = "".join(f"{note}\n" for note in notes)
+    return f"Found no device at {args.target}.\n{heard}Check:\n{checks}"
 
 
 async def _search_network(args: Namespace, progress: Any) -> list[Found]:
-    def start(port: TcpPort) -> tuple[Search, Awaitable[None]]:
-        search = Search(units, args.timeout, tqdm(disable=True), trace=args.trace, is_quiet=True)
-        return search, search.run(_host_sweeps(args, port))
-
     units = _units(args.units)
-    if found := await network.search(network.ports(args.target, _USUAL_PORTS), start, progress):
+    hosts.check_framing(args, _families(args))
+
+    def start(port: HostPort) -> tuple[Search, Awaitable[None]]:
+        search = Search(units, args.timeout, tqdm(disable=True), trace=args.trace, is_quiet=True)
+        return search, sweep(search, port)
+
+    async def sweep(search: Search, port: HostPort) -> None:
+        await search.run(await hosts.sweeps_for(port, args, _families(args)))
+
+    if found := await network.search(network.ports(args.target, args.framing), start, progress):
         return found
     raise SunwireError(f"Found no device in {args.target}.\nCheck:\n{_CHECK_HOST}")
 
@@ -101,33 +151,12 @@ def _serial_sweeps(args: Namespace) -> list[Sweep]:
     return [sweep for sweeps in ranks.values() for sweep in sweeps]
 
 
-def _ports(args: Namespace) -> list[TcpPort]:
-    """The one that is named, or the usual ones."""
+def _host_ports(args: Namespace) -> list[HostPort]:
     try:
-        ports = [TcpPort(*split_address(args.target, usual)) for usual in _USUAL_PORTS]
-        return list(dict.fromkeys(ports))
+        host, number = split_address(args.target, default_port=_NOT_NAMED)
     except ValueError:
         raise ConfigError(f"{args.target!r} is neither host[:port] nor a serial port") from None
-
-
-def _host_sweeps(args: Namespace, port: TcpPort) -> list[Sweep]:
-    """Modbus TCP, SunSpec first; then each family as if through a transparent gateway."""
-    names = _families(args)
-    over_tcp = [
-        name
-        for name in sorted(names, key=lambda name: name != "sunspec")
-        if drivers.family(name).framing == "tcp"
-        or (args.framing and drivers.family(name).protocol == "Modbus")
-    ]
-    plan: dict[Framing, list[str]] = {"tcp": over_tcp, "rtu": names}
-    if args.framing == "tcp" and not over_tcp:
-        raise ConfigError("this family has no Modbus TCP; leave out --framing")
-    return [
-        Sweep(name, port, framing)
-        for framing, families in plan.items()
-        for name in families
-        if args.framing in (None, framing)
-    ]
+    return hosts.ports_of(host, None if number == _NOT_NAMED else number, args.framing)
 
 
 def _units(text: str | None) -> list[int] | None:

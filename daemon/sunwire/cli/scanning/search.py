@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sunwire import drivers
-from sunwire.cli.scanning.units import UnitQueue, candidates_by_unit
-from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
+from sunwire.cli.scanning.units import UnitQueue, candidates_by_unit, likeliest_first
+from sunwire.drivers.base import LOGGER_FRAMINGS, Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
-from sunwire.protocol.modbus import GATEWAY_TIMEOUT, NO_PATH
+from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, GATEWAY_TIMEOUT, NO_PATH
 from sunwire.schema.device import Identity
-from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow, Unrecognised
 from sunwire.schema.fields import Values
 
 _FIRST_TCP_TIMEOUT = 10  # s; a Datamanager can take so long
@@ -23,6 +23,7 @@ _TCP_TIMEOUT = 2  # s
 _BUDGET = 15  # s; unlikely unit ids are tried only for so long
 _MOST_SILENCES = 2  # A booting SolarInvert must not be addressed more often.
 _MOST_NOTES = 3
+_RANK_OF_BUSY = 100
 
 
 class Sweep(NamedTuple):
@@ -44,6 +45,13 @@ class Found(NamedTuple):
         return f"{name}, serial number {identity.serial_number}" if identity.serial_number else name
 
 
+class Miss(NamedTuple):
+    """A device that is there, and that the search could not take. The lowest rank is told."""
+
+    rank: int
+    text: str
+
+
 class Search:
     def __init__(
         self,
@@ -55,7 +63,8 @@ class Search:
         is_quiet: bool = False,
     ) -> None:
         self.found: list[Found] = []
-        self.notes: dict[str, None] = {}  # what answered without being a device
+        self.missed: dict[int, Miss] = {}  # The key is the unit id.
+        self._oddities: dict[str, None] = {}  # These tell what has answered without being a device.
         self._units = units
         self._timeout = timeout
         self._progress = progress
@@ -67,6 +76,14 @@ class Search:
         self._done: set[Sweep] = set()
         self._ignores_unit_id = False
         self._now = asyncio.get_running_loop().time
+
+    @property
+    def has_answered(self) -> bool:
+        return self._answering is not None
+
+    @property
+    def notes(self) -> list[str]:
+        return [*(miss.text for miss in self.missed.values()), *self._oddities]
 
     async def run(self, sweeps: list[Sweep]) -> None:
         """Each sweep as planned; then each family at the speed at which something answered."""
@@ -84,6 +101,8 @@ class Search:
             return False
         if known.framing == "rtu":
             return True
+        if known.framing in LOGGER_FRAMINGS:
+            return False  # A logger has one inverter.
         return bool(self._strangers and drivers.family(sweep.driver).candidates)
 
     def _may_be_there(self, sweep: Sweep) -> bool:
@@ -135,7 +154,7 @@ class Search:
         except DeviceError:
             return
         self._answering = sweep
-        self.notes[f"A {family.protocol} interface answers, but names no active device."] = None
+        self._oddities[f"A {family.protocol} interface answers, but names no active device."] = None
         for unit, options in present:
             if self._units is None or unit in self._units:
                 await self._probe(sweep, replace(link, unit=unit, timeout=self._timeout), options)
@@ -170,8 +189,10 @@ class Search:
 
     def _with_timeout(self, link: Link, *, is_first_try: bool) -> Link:
         """On RTU the family's own timeout stands, and the owner's `--timeout` does everywhere."""
-        if link.framing != "tcp" or self._timeout:
+        if link.framing == "rtu" or self._timeout:
             return link
+        if link.framing in LOGGER_FRAMINGS:
+            return replace(link, timeout=None)  # The logger's own default applies.
         return replace(link, timeout=_FIRST_TCP_TIMEOUT if is_first_try else _TCP_TIMEOUT)
 
     def _show_progress(self, unit: int, total: int) -> None:
@@ -182,16 +203,22 @@ class Search:
     async def _try_candidates(self, sweep: Sweep, candidates: list[Candidate], link: Link) -> None:
         """Each at its usual unit id and speed, and all of them at a unit that answers."""
         started = self._now()
+        candidates = likeliest_first(candidates, sweep.port, sweep.framing)
         usual = self._usual_candidates(sweep, candidates)
         link = self._with_timeout(link, is_first_try=False)
         if sweep.framing == "tcp" and self._silences:
             # The device may ignore a new connection at first, and it has few tries left.
             link.line.connect_wait = max(each.connect_wait for each in candidates)
         for unit in self._in_order_of_promise(usual):
-            if self._ignores_unit_id or (unit not in usual and self._is_over_budget(started)):
+            if self._is_complete(sweep) or (unit not in usual and self._is_over_budget(started)):
                 return
             self._progress.set_description_str(f"unit {unit}")
             await self._try_at(sweep, replace(link, unit=unit), usual.get(unit, []), candidates)
+
+    def _is_complete(self, sweep: Sweep) -> bool:
+        """A logger is plugged into one inverter, unless the owner names several."""
+        is_loggers_only = sweep.framing in LOGGER_FRAMINGS and not self._units
+        return self._ignores_unit_id or (is_loggers_only and bool(self.found))
 
     def _usual_candidates(
         self, sweep: Sweep, candidates: list[Candidate]
@@ -218,6 +245,8 @@ class Search:
 
     def _must_rest(self, sweep: Sweep, unit: int) -> bool:
         """Whether this may be a booting SolarInvert. At another speed, one hears nothing."""
+        if sweep.framing == "solarman":
+            return False  # Behind one, a device is silent at each register that it lacks.
         speeds = drivers.family("solarinvert").baudrates
         is_heard = not isinstance(sweep.port, SerialPort) or sweep.port.baudrate in speeds
         is_silent = self._silences[sweep.port, sweep.framing, unit] >= _MOST_SILENCES
@@ -227,9 +256,11 @@ class Search:
         """Whether a new device is there. Further devices at its unit id are probed too."""
         family = drivers.family(sweep.driver)
         driver = family.create(link, family.prepare(family.options(**options), Path()))
-        identity = await self._identify(sweep, link.unit, driver)
+        identity = await self._identify(sweep, link.unit, driver, options)
         if identity is None:
             return False
+        if "subdevice" not in options:
+            self.missed.pop(link.unit, None)
         found = Found(sweep, link.unit, options, identity)
         if self._was_found_at_another_id(found):
             self._ignores_unit_id = True
@@ -242,7 +273,9 @@ class Search:
         self._strangers.pop(link.unit, None)
         return True
 
-    async def _identify(self, sweep: Sweep, unit: int, driver: Driver) -> Identity | None:
+    async def _identify(
+        self, sweep: Sweep, unit: int, driver: Driver, options: Values
+    ) -> Identity | None:
         """Also notes what the attempt has shown of the line and of the unit."""
         identity = None
         try:
@@ -254,6 +287,7 @@ class Search:
             return None
         except DeviceError as error:
             self._note_unrecognised(sweep, unit, error)
+            self._note_miss(unit, options, error)
         if self._answering is None:
             self._answering = sweep
         return identity
@@ -263,13 +297,44 @@ class Search:
         if not is_from_gateway:
             self._strangers[unit] = None
         is_expected = isinstance(error, ErrorReply) or drivers.family(sweep.driver).candidates
-        if not is_expected and len(self.notes) < _MOST_NOTES:
-            self.notes[f"Unit {unit}: {error}."] = None
+        if not is_expected and len(self._oddities) < _MOST_NOTES:
+            self._oddities[f"Unit {unit}: {error}."] = None
+
+    def _note_miss(self, unit: int, options: Values, error: DeviceError) -> None:
+        is_taken = any(found.unit == unit for found in self.found)
+        miss = _miss(unit, options, error)
+        if miss is None or (is_taken and "subdevice" not in options):
+            return
+        if unit in self.missed:
+            self.missed[unit] = min(self.missed[unit], miss, key=lambda each: each.rank)
+        elif len(self.missed) < _MOST_NOTES:
+            self.missed[unit] = miss
 
     def _was_found_at_another_id(self, new: Found) -> bool:
-        """Over TCP, a device may answer to every unit id. Only a serial number proves that."""
-        if new.sweep.framing != "tcp" or not new.identity.serial_number:
+        """On a network, a device may answer to every unit id. Only a serial number proves that."""
+        if new.sweep.framing not in ("tcp", "goodwe_udp") or not new.identity.serial_number:
             return False
         return any(
             each.identity == new.identity and each.options == new.options for each in self.found
         )
+
+
+def _miss(unit: int, options: Values, error: DeviceError) -> Miss | None:
+    """A near miss says more than a busy reply, and one with less that is wrong says most."""
+    if isinstance(error, Unrecognised) and error.near_miss:
+        name = options["map"]
+        text = (
+            f"Unit {unit} is a near miss for the map {name}, which does not recognise "
+            f"{error.near_miss}. If it is of that family, configure it with "
+            f'driver = "register_map", map = "{name}" and recognise = false, '
+            "and compare the values with its display."
+        )
+        return Miss(error.near_miss.count(" = "), text)
+    if isinstance(error, NotNow) and error.code in (DEVICE_FAILURE, BUSY):
+        who = f"The meter of unit {unit}" if "subdevice" in options else f"Unit {unit}"
+        text = (
+            f"{who} is busy (Modbus exception {error.code}), and could not be read. "
+            "Stop other programs that poll it, and scan again."
+        )
+        return Miss(_RANK_OF_BUSY, text)
+    return None

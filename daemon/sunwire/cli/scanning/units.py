@@ -2,9 +2,11 @@
 
 from collections import deque
 
+from sunwire.config.model import LOGGER_PORT
 from sunwire.drivers.base import Candidate, Family, Framing
 from sunwire.line.line import Port
 from sunwire.line.serial import SerialPort
+from sunwire.line.tcp import TcpPort
 
 _ALL_UNITS = range(1, 248)
 
@@ -31,6 +33,16 @@ class UnitQueue:
         """Devices of a kind have neighbouring ids, so the following id is tried next."""
         if not self._are_named and unit + 1 in self._usable:
             self.likely.appendleft(unit + 1)
+
+
+def likeliest_first(candidates: list[Candidate], port: Port, framing: Framing) -> list[Candidate]:
+    """Behind a logger, its own makes come first. GoodWe's dongle fits no other make."""
+    if framing == "goodwe_udp":
+        return [each for each in candidates if each.logger == framing]
+    # Solarman's Ethernet sticks speak plain Modbus TCP on the loggers' port.
+    if framing == "solarman" or (isinstance(port, TcpPort) and port.port == LOGGER_PORT):
+        return sorted(candidates, key=lambda each: each.logger != "solarman")
+    return candidates
 
 
 def candidates_by_unit(
