@@ -11,6 +11,7 @@ _FOLDER = Path(__file__).with_name("maps")
 NAMES = (
     "sungrow-sh",
     "deye-single-phase",
+    "deye-three-phase",
     "solis-hybrid",
     "goodwe-et",
     "goodwe-dt",
