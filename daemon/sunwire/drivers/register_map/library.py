@@ -12,6 +12,7 @@ NAMES = (
     "sungrow-sh",
     "deye-single-phase",
     "deye-three-phase",
+    "deye-micro",
     "solis-hybrid",
     "goodwe-et",
     "goodwe-dt",
