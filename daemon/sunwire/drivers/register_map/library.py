@@ -17,6 +17,7 @@ NAMES = (
     "goodwe-et",
     "goodwe-dt",
     "huawei-sun2000",
+    "growatt-xh",
     "carlo-gavazzi-em540",
     "eastron-sdm630",
     "eastron-sdm120",
