@@ -18,6 +18,7 @@ NAMES = (
     "goodwe-dt",
     "huawei-sun2000",
     "growatt-xh",
+    "solax-hybrid-g4",
     "carlo-gavazzi-em540",
     "eastron-sdm630",
     "eastron-sdm120",
