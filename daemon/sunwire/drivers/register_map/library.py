@@ -22,6 +22,7 @@ NAMES = (
     "carlo-gavazzi-em540",
     "eastron-sdm630",
     "eastron-sdm120",
+    "shelly-pro-3em",
 )
 
 
