@@ -4,11 +4,13 @@ import time
 import pytest
 
 from sunwire.control.expiry import Expiry
+from sunwire.schema.commands import Command
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, TcpBus
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
 from tests.support.virtual import MemoryPort, now, on_virtual_time
+from tests.support.world import set_limit_by_hand
 
 
 async def start(virtual, kind=Symo, **keys):
@@ -184,3 +186,33 @@ async def test_an_ignored_untimed_command_does_not_cancel_the_return(virtual):
     del symo.write
     await asyncio.sleep(62)
     assert symo.source.limit == 100
+
+
+@on_virtual_time
+async def test_a_rounded_timed_value_still_ends_if_the_device_ignores_a_later_command(virtual):
+    symo = await start(virtual)
+    await virtual.command("roof", "power_limit", 33.333, 100)
+    symo.write = lambda address, values: None
+    assert (await virtual.command("roof", "power_limit", 80)).status == "unverified"
+    del symo.write
+    await asyncio.sleep(110)
+    assert symo.source.limit == 100
+
+
+def test_an_end_that_is_brought_forward_stays_so_after_a_reboot():
+    expiry = Expiry.of(3600, now=0)
+    expiry.end_no_later_than(Expiry.of(60, now=0))
+    expiry.boot = "another boot"
+    expiry.resume(10)
+    assert expiry.due - 10 == pytest.approx(60, abs=5)
+
+
+@on_virtual_time
+async def test_a_short_write_interval_does_not_keep_up_a_fight_with_another_controller(virtual):
+    symo = await start(virtual)
+    command = Command("power_limit", 30, least_gap=1)
+    virtual.commanders["roof"].submit(command, lambda result: None, "client")
+    for _ in range(600):
+        await asyncio.sleep(2)
+        set_limit_by_hand(symo, 100)
+    assert len(symo.writes) < 15

@@ -62,7 +62,7 @@ class Delivery:
         return self.retry_at is not None and now < self.retry_at
 
     def may_rewrite(self, least_gap: float, now: float) -> bool:
-        return self.is_older_than(least_gap or _nth_or_last(_REWRITE_DELAYS, self.losses), now)
+        return self.is_older_than(max(least_gap, _nth_or_last(_REWRITE_DELAYS, self.losses)), now)
 
     def note_rewrite(self, now: float) -> None:
         is_again = self.rewritten_at is not None and now < self.rewritten_at + _HELD_FOR_GOOD

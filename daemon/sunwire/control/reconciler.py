@@ -144,7 +144,7 @@ class Reconciler:
         """
         result = await self._write_new_claim(command, claims, before)
         still_shows_timed_value = result.status != "ok" and any(
-            claim.expiry and claim.value == result.value for claim in before
+            claim.expiry and self._is_value_of(claim, result.value) for claim in before
         )
         if not still_shows_timed_value:
             self.group.claims = claims
@@ -193,7 +193,7 @@ class Reconciler:
         """It may have landed, so it has to end. If it has not, the one that it replaces has to."""
         for earlier in before:
             if earlier.source == claim.source and earlier.expiry and claim.expiry:
-                claim.expiry.due = min(claim.expiry.due, earlier.expiry.due)
+                claim.expiry.end_no_later_than(earlier.expiry)
         self.delivery.note_written(claim, None, self._now())
 
     def _take_back(self, claims: list[Claim], before: list[Claim]) -> None:
@@ -300,11 +300,14 @@ class Reconciler:
     def _note_written(self, claim: Claim, result: Result) -> None:
         read_back = None if result.value is None else Setting(claim.control, result.value)
         self.delivery.note_written(claim, read_back, self._now())
-        control = self._device.controls.get(claim.control)
-        is_as_asked = evidence.is_same(result.value, claim.value, control.step if control else 0)
+        is_as_asked = self._is_value_of(claim, result.value)
         self.group.also_ours = [read_back] if read_back and not is_as_asked else []
         if claim.stream and claim.stream.revert_time:
             self._ledger.shows_timer = claim.control in self._device.reverts_to
+
+    def _is_value_of(self, claim: Claim, shown: object) -> bool:
+        control = self._device.controls.get(claim.control)
+        return evidence.is_same(shown, claim.value, control.step if control else 0)
 
     def _is_lost(self, claim: Claim, now: float) -> bool:
         """Whether the device has forgotten the claim in force, and may be written again.
