@@ -1,7 +1,8 @@
 """Conditions in a map: keys, each with the values that it may have."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 Condition = dict[str, Any]
@@ -14,11 +15,17 @@ def matches(value: Any, allowed: Any) -> bool:
     if isinstance(allowed, list):
         return any(matches(value, each) for each in allowed)
     if isinstance(allowed, str):
-        return isinstance(value, str) and bool(re.fullmatch(allowed, value))
+        return isinstance(value, str) and _fits(allowed, value)
     if isinstance(allowed, dict):
         is_number = isinstance(value, int | float)
         return is_number and bool(allowed.get("min", value) <= value <= allowed.get("max", value))
     return bool(value == allowed)
+
+
+@lru_cache(maxsize=1024)
+def _fits(pattern: str, text: str) -> bool:
+    """The same texts come back at each poll, and many entries may ask the same of them."""
+    return bool(re.fullmatch(pattern, text))
 
 
 def holds(condition: Condition, value_of: Callable[[str], Any]) -> bool:
@@ -32,9 +39,12 @@ def is_well_formed(allowed: Any) -> bool:
         return {*allowed} <= {"min", "max"} and all(
             type(each) in (int, float) for each in allowed.values()
         )
-    if isinstance(allowed, str):
-        try:
-            re.compile(allowed)
-        except (re.error, OverflowError, RecursionError):
-            return False
     return isinstance(allowed, int | float | str)
+
+
+def patterns_in(allowed: Any) -> Iterator[str]:
+    if isinstance(allowed, str):
+        yield allowed
+    elif isinstance(allowed, list):
+        for each in allowed:
+            yield from patterns_in(each)

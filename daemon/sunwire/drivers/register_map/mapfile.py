@@ -1,16 +1,16 @@
 """Loading and checking a register map."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from graphlib import CycleError, TopologicalSorter
+from graphlib import CycleError
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from msgspec import structs
 
-from sunwire.drivers.register_map import conditions
+from sunwire.drivers.register_map import conditions, limits
 from sunwire.drivers.register_map.conditions import Condition
 from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS, control_of, field_of, is_standard
@@ -23,6 +23,7 @@ from sunwire.tomlfile.checking import Checker, suggestion
 from sunwire.tomlfile.reading import read_table
 
 Registers = dict[str, tuple[Register, ...]]  # of a key's entries, the first with a value counts
+_MOST_UNKNOWN_KEYS = 10  # to report, since each suggestion searches the whole map
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,11 @@ class Map:
     def with_needs(self, keys: Iterable[str]) -> list[str]:
         """The keys, followed by all that they depend on."""
         found = [*dict.fromkeys(keys)]
+        seen = set(found)
         for key in found:  # The list grows meanwhile, so the needs of a need are found too.
-            needs = (need for entry in self.registers[key] for need in entry.needs)
-            found += [need for need in dict.fromkeys(needs) if need not in found]
+            needs = dict.fromkeys(need for entry in self.registers[key] for need in entry.needs)
+            found += [need for need in needs if need not in seen]
+            seen.update(needs)
         return found
 
     def places(self, keys: Iterable[str]) -> frozenset[Place]:
@@ -70,6 +73,8 @@ class Map:
 def load(path: Path) -> Map:
     checker = Checker(path)
     tables = checker.lowered("", read_table(path))
+    limits.check_size(checker, tables)
+    checker.finish()
     header = _header(checker, tables)
     connection = (
         checker.convert("connection", tables.get("connection", {}), Connection) or Connection()
@@ -81,8 +86,41 @@ def load(path: Path) -> Map:
         checker.note("", "describes no value; add a table such as [registers.ac_power]")
     if "meter" in tables:
         found = replace(found, meter=_meter(checker, tables["meter"], found))
+    limits.check_patterns(checker, _patterns(found))
     checker.finish()
     return found
+
+
+def _patterns(found: Map) -> Iterator[limits.Pattern]:
+    for where, condition in _conditions(found):
+        for key, allowed in condition.items():
+            for text in conditions.patterns_in(allowed):
+                yield limits.Pattern(where, key, text)
+
+
+def _conditions(found: Map) -> Iterator[tuple[str, Condition]]:
+    """Each with its place in the file."""
+    yield from (("recognise", way) for way in found.header.recognise)
+    tables = {"registers": found.registers}
+    if found.meter:
+        yield "meter.when", found.meter.when
+        tables["meter.registers"] = {
+            key: entries
+            for key, entries in found.meter.registers.items()
+            if entries is not found.registers.get(key)
+        }
+    for table_name, registers in tables.items():
+        for key, entries in registers.items():
+            where = _where(table_name, key)
+            for entry in entries:
+                yield f"{where}.when", entry.when
+                yield f"{where}.unless", entry.unless
+                yield f"{where}.negate_if", entry.negate_if
+                yield where, {"missing": entry.missing}
+
+
+def _where(table_name: str, key: str) -> str:
+    return f"{table_name}.{key if key.isprintable() else repr(key)}"
 
 
 def _header(checker: Checker, tables: dict[str, Any]) -> Header:
@@ -115,7 +153,7 @@ def _shown(registers: Registers) -> tuple[str, ...]:
 def _registers(checker: Checker, table_name: str, table: Any, header: Header) -> Registers:
     registers: Registers = {}
     for key, given in checker.lowered(table_name, table).items():
-        where = f"{table_name}.{key if key.isprintable() else repr(key)}"
+        where = _where(table_name, key)
         entries = _entries(checker, where, given, header)
         _check_entries(checker, where, key, entries, header)
         if entries and key:
@@ -195,12 +233,13 @@ def _check_needs(checker: Checker, where: str, registers: Registers, others: Ite
     needs = {
         key: [need for each in entries for need in each.needs] for key, entries in registers.items()
     }
-    for key in {*others, *(need for each in needs.values() for need in each)} - registers.keys():
+    named = {*others, *(need for each in needs.values() for need in each)}
+    for key in sorted(named - registers.keys())[:_MOST_UNKNOWN_KEYS]:
         checker.note(
             where, f"has no {key!r}, which the map refers to; {suggestion(key, registers)}"
         )
     try:
-        TopologicalSorter(needs).prepare()
+        limits.check_chains(checker, where, needs)
     except CycleError as error:
         checker.note(where, f"{error.args[1][0]!r} depends on itself; give the condition a helper")
 

@@ -13,6 +13,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import mean, tidy
 
 _ABSENT: Any = object()  # the device has no such thing, which is more than having no value now
+_LARGEST_RESULT = 1e100  # Products of products would otherwise grow until the memory is full.
 
 
 class Evaluation:
@@ -55,6 +56,9 @@ class Evaluation:
         if not parts or len(parts) < len(entry.product):
             return _ABSENT
         if not all(isinstance(part, int | float) for part in parts):
+            return None
+        estimate = math.prod(map(float, parts)) if entry.product else sum(map(float, parts))
+        if math.isnan(estimate) or abs(estimate) > _LARGEST_RESULT:
             return None
         if entry.mean:
             return entry.scaled(mean(parts))
