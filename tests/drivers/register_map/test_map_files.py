@@ -110,6 +110,9 @@ async def test_common_controls_alarm_bits_and_function_6(rig):
         ('x = { address = 1, type = "int32" }\ny = { address = 2 }', "registers.y: overlaps `x`"),
         ("", "describes no value"),
         ("x = { scale = 2 }", "`address` is missing"),
+        ('x = { address = 1, text = "a" }', "stands in place of a register"),
+        ('ac_power = { text = "a" }', "is a number"),
+        ('battery_status = { text = "chargin" }', "did you mean `charging`?"),
         ('x = { sum = ["y"] }', "has no 'y'"),
         ('x = { address = 1, when = "x" }', "depends on itself"),
         (

@@ -35,6 +35,8 @@ def _shape_problems(key: str, register: Register, header: Header) -> Iterator[st
     yield from _type_problems(register)
     if register.is_computed and (key == "alarms" or register.bits or not register.is_number):
         yield "a `sum`, `product` or `mean` is a number, without `enum`, `bits` or `version`"
+    if register.text and (key == "alarms" or _has_another_source(register)):
+        yield "a `text` stands in place of a register or a sum, and cannot be an alarm"
     if register.missing is not None and not conditions.is_well_formed(register.missing):
         yield f"`missing` must be {conditions.FORMS}"
     if not _is_allowed_key(key):
@@ -50,10 +52,14 @@ def _source_problems(register: Register) -> Iterator[str]:
     """The value comes from exactly one source: registers, or one operation on other keys."""
     has_address = register.address is not None
     operations = [keys for keys in (register.sum, register.product, register.mean) if keys]
-    if not has_address and not operations:
+    if not has_address and not operations and not register.text:
         yield "`address` is missing; add it, or one of `sum`, `product` and `mean`"
     if (has_address and operations) or len(operations) > 1:
         yield "has more than one of `address`, `sum`, `product` and `mean`; keep one"
+
+
+def _has_another_source(register: Register) -> bool:
+    return register.address is not None or register.is_computed or bool(register.enum)
 
 
 def _type_problems(register: Register) -> Iterator[str]:
@@ -119,9 +125,10 @@ def _access_problem(key: str, register: Register, field: Field | None) -> str | 
 
 def _option_problems(key: str, register: Register, options: Sequence[str]) -> list[str]:
     allowed = [option for option in options if option != "offline"]
-    if not register.enum:
+    texts = [register.text] if register.text else [*register.enum.values()]
+    if not texts:
         return [f"needs an `enum` onto {', '.join(allowed)}"]
-    wrong = [text for text in register.enum.values() if text.lower() not in allowed]
+    wrong = [text for text in texts if text.lower() not in allowed]
     return [f"{text!r} is no {key}; {suggestion(text, allowed)}" for text in wrong]
 
 

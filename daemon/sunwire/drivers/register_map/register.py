@@ -61,6 +61,7 @@ class Register(Struct, frozen=True):
     sum: list[str] = []
     product: list[str] = []
     mean: list[str] = []
+    text: Annotated[str, Meta(min_length=1)] | None = None
     when: Any = {}  # the loader makes these three conditions
     unless: Any = {}
     negate_if: Any = {}
@@ -121,7 +122,7 @@ class Register(Struct, frozen=True):
     @property
     def is_number(self) -> bool:
         """An `enum` or a `version` turns a numeric type into text."""
-        return not (self.is_string or self.enum or self.version)
+        return not (self.is_string or self.enum or self.version or self.text)
 
     def raw(self, data: bytes) -> Any:
         """The number or text in the registers, before any scale; None if it is missing."""

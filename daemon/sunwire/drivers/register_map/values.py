@@ -37,6 +37,8 @@ class Evaluation:
     def _of_entry(self, key: str, entry: Register) -> Any:
         if not holds(entry.when, self.value) or (entry.unless and holds(entry.unless, self.value)):
             return _ABSENT
+        if entry.text:
+            return entry.text.lower() if _has_options(key) else entry.text
         value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
             return self._signed(value, entry.negate_if)
