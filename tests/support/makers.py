@@ -20,6 +20,8 @@ MAPS = {
     "sunsynk-3.6k-sg01lp1": "deye-single-phase",
     "solis-rhi-6k-48es-5g": "solis-hybrid",
     "carlo-gavazzi-em540": "carlo-gavazzi-em540",
+    "deye-micro-800": "deye-micro",
+    "deye-three-phase-lv": "deye-three-phase",
 }
 
 

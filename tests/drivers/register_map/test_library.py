@@ -106,10 +106,14 @@ async def test_scan_finds_a_huawei_that_ignores_a_new_connection_and_other_units
 
 def everyone():
     yield from ((MAPS.get(name), device(name)) for name in case_names("makers"))
+    for name in case_names("field"):
+        unit = case(name)
+        yield MAPS.get(name, unit.facts.get("map")), unit
     yield "carlo-gavazzi-em540", case("carlo-gavazzi-em540")
     yield from ((None, case(name)) for name in case_names("sunspec"))
     yield from ((None, capture(path.stem)) for path in capture_path("any").parent.glob("*.json"))
     yield from ((None, Always(word)) for word in (0, 0xFFFF, 3, 1760, 0x0E25, 0x3105))
+    yield from ((None, Always(word)) for word in (1, 0x20, 0x200, 0x3030, 0x4141, 0x4248))
     yield "huawei-sun2000", huawei()
     for model, code in (("SDM120", 0x20), ("SDM120", None), ("SDM630", 0x79), ("SDM630", None)):
         yield f"eastron-{model.lower()}", Eastron(model, code)
@@ -344,7 +348,7 @@ def test_a_map_brings_its_defaults_and_the_owners_file_wins(tmp_path):
 async def test_maps_lists_the_library_and_prints_one_to_copy(rig):
     listing = (await rig.cli("maps")).out
     assert all(name in listing for name in library.NAMES)
-    assert listing.count("tables alone") == 6
+    assert listing.count("tables alone") == 2
     (rig.folder / "mine.toml").write_text((await rig.cli("maps", "deye-single-phase")).out)
     assert (await read(rig, device(DEYE), "mine.toml"))["ac_power"] == 539
     assert (await rig.cli("maps", "nothing")).code == 2
