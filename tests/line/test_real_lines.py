@@ -212,17 +212,48 @@ async def test_the_settings_that_a_getty_leaves_behind_are_undone(rig, still):
     assert (await stty.communicate())[0] == b"9600\n"
 
 
-async def test_rts_direction_control_is_asked_of_the_kernel(rig, still, monkeypatch):
+async def test_rts_direction_control_needs_a_kernel_driver_that_has_it(rig, still):
     await rig.attach("roof", Symo(still), serial=True, rs485_rts=True)
     with pytest.raises(LineDown, match="no RS-485 mode"):  # a pseudo-terminal has none
         await rig.read("roof")
-    flags, real = set(), fcntl.ioctl
+
+
+# The flags of linux/serial.h are 1 enabled, 2 RTS on send, 4 RTS after send, and 32 terminate bus.
+# The two delays follow them.
+@pytest.mark.parametrize(
+    ("found", "in_use", "clears_when_off", "left"),
+    [
+        ([0, 0, 0], [3, 0, 0], False, [0, 0, 0]),
+        ([36, 2, 7], [37, 2, 7], False, [36, 2, 7]),
+        ([5, 0, 1], [5, 0, 1], False, [5, 0, 1]),
+        ([0, 0, 0], [3, 0, 0], True, [0, 0, 0]),
+        ([4, 0, 0], [5, 0, 0], True, [5, 0, 0]),
+    ],
+)
+async def test_rts_direction_control_keeps_the_boards_settings(
+    rig, still, monkeypatch, found, in_use, clears_when_off, left
+):
+    wire = await rig.attach("roof", Symo(still), serial=True, rs485_rts=True, timeout=0.3)
+    held, real = list(found), fcntl.ioctl
 
     def kernel(descriptor, request, *rest):
-        if request == 0x542F:  # TIOCSRS485
-            flags.add(rest[0][0])
-        return 0 if request in (0x542E, 0x542F) else real(descriptor, request, *rest)
+        if request == 0x542E:  # TIOCGRS485
+            rest[0][0], rest[0][1], rest[0][2] = held
+        elif request == 0x542F:  # TIOCSRS485
+            is_cleared = clears_when_off and not rest[0][0] & 1
+            held[:] = [0, 0, 0] if is_cleared else rest[0][:3]
+        else:
+            return real(descriptor, request, *rest)
+        return 0
 
     monkeypatch.setattr(fcntl, "ioctl", kernel)
-    assert (await rig.read("roof"))["ac_power"] == 5850
-    assert flags == {0b11}  # SER_RS485_ENABLED, SER_RS485_RTS_ON_SEND
+    driver = rig.driver("roof")
+    await driver.identify()
+    assert held == in_use
+    wire.fault = lambda request, reply: []
+    with pytest.raises(NoAnswer):  # A timeout has the port's settings restored.
+        await driver.check_serial_number()
+    assert held == in_use
+    driver.test.line.close()
+    await asyncio.sleep(0.01)
+    assert held == left

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import errno
+import fcntl
 import termios
+from array import array
 
 import serial
-import serial.rs485
 import serial_asyncio
 
 from sunwire.schema.errors import LineDown
@@ -22,7 +23,60 @@ _EXPLANATIONS = {
 }
 
 
+# These are from the kernel's `struct serial_rs485`, whose first word holds the flags.
+_TIOCGRS485, _TIOCSRS485 = 0x542E, 0x542F
+_RS485_WORDS = 8
+_ENABLED, _RTS_ON_SEND, _RTS_AFTER_SEND = 1, 2, 4
+
+
+class _Rs485Mode:
+    """The kernel's RS-485 mode of one open port.
+
+    pyserial's `rs485_mode` is of no use here. It overwrites the board's RTS polarity, and does so
+    again whenever the port is reconfigured.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._found = self._get()
+
+    def enable(self) -> None:
+        self._set(_enabled(self._found))
+
+    def put_back(self) -> None:
+        self._set(self._found)
+        # A kernel may clear all settings along with the enable flag. The mode then has to stay on,
+        # or the next opening would find the board's polarity and delays gone.
+        if _enabled(self._get()) != _enabled(self._found):
+            self.enable()
+
+    def _get(self) -> list[int]:
+        words = array("I", [0] * _RS485_WORDS)
+        fcntl.ioctl(self._descriptor, _TIOCGRS485, words)
+        return list(words)
+
+    def _set(self, words: list[int]) -> None:
+        if words != self._get():
+            fcntl.ioctl(self._descriptor, _TIOCSRS485, array("I", words))
+
+
+def _enabled(settings: list[int]) -> list[int]:
+    flags, *others = settings
+    if not flags & (_RTS_ON_SEND | _RTS_AFTER_SEND):
+        flags |= _RTS_ON_SEND  # Without any polarity, RTS would never switch.
+    return [flags | _ENABLED, *others]
+
+
 class _Port(serial.Serial):
+    direction_control: _Rs485Mode | None = None
+
+    def close(self) -> None:
+        if self.direction_control:
+            with contextlib.suppress(OSError):  # The adapter may be unplugged.
+                self.direction_control.put_back()
+            self.direction_control = None
+        super().close()
+
     def flush(self) -> None:
         """Closing calls this, and the real one blocks for as long as a stuck adapter does."""
         with contextlib.suppress(OSError, termios.error):
@@ -73,8 +127,9 @@ def open_port(
 
 def _control_direction(port: _Port) -> None:
     try:
-        port.rs485_mode = serial.rs485.RS485Settings()
-    except ValueError:
+        port.direction_control = _Rs485Mode(port.fileno())
+        port.direction_control.enable()
+    except OSError:
         port.close()
         raise LineDown(
             f"{port.port} has no RS-485 mode in its kernel driver; remove `rs485_rts`, "
@@ -86,3 +141,5 @@ def restore_settings(transport: asyncio.Transport) -> None:
     port = transport.get_extra_info("serial")
     with contextlib.suppress(OSError, ValueError, termios.error):
         port.baudrate = port.baudrate  # This makes pyserial set all that differs.
+        if port.direction_control:
+            port.direction_control.enable()
