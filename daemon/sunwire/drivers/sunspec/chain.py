@@ -11,7 +11,7 @@ from sunwire.protocol.modbus import MAX_READ
 from sunwire.protocol.sunspec import definitions
 from sunwire.protocol.sunspec.definitions import HEADER, Layout, Point
 from sunwire.protocol.sunspec.points import decoder
-from sunwire.schema.errors import Changed, DeviceError
+from sunwire.schema.errors import Changed, DeviceError, NoAnswer
 from sunwire.schema.fields import Values
 from sunwire.schema.interning import interned
 
@@ -23,6 +23,10 @@ _END = 0xFFFF
 _MAX_MODELS = 128
 _MAX_LENGTH = 4000
 _ATTEMPTS = 3
+# This is longer than a header, so that on RTU neither reply can pass for the other.
+_MARKER_READ = 4
+# A chain cannot be of use before it has a common model and one more.
+_FEWEST_MODELS = 2
 
 
 class Model(NamedTuple):
@@ -33,6 +37,10 @@ class Model(NamedTuple):
     @property
     def end(self) -> int:
         return self.address + HEADER + self.length
+
+    @property
+    def span(self) -> range:
+        return range(self.address, self.end)
 
     @property
     def header(self) -> bytes:
@@ -66,10 +74,12 @@ def _decoded(layout: Layout, data: bytes) -> Values:
 
 async def walk(prober: Prober, base: int | None) -> list[Model]:
     """The models of a unit, from its first common model on."""
-    address = await _find_base(prober, _BASES if base is None else (base,)) + len(MARKER) // 2
+    base = await _find_base(prober, _BASES if base is None else (base,))
+    prober.silences.known = range(base, base + _MARKER_READ)
+    address = base + len(MARKER) // 2
     models: list[Model] = []
     for _ in range(_MAX_MODELS):
-        model = await _model_at(prober, address)
+        model = await _model_at(prober, address, is_essential=len(models) < _FEWEST_MODELS)
         if model is None:
             break
         if models or model.id == COMMON:
@@ -84,8 +94,12 @@ async def walk(prober: Prober, base: int | None) -> list[Model]:
 
 async def _find_base(prober: Prober, bases: Sequence[int]) -> int:
     for base in bases:
-        # Longer than a header, so that on RTU neither reply can pass for the other.
-        if (await prober.read(base, 4) or b"").startswith(MARKER):
+        try:
+            data = await prober.read(base, _MARKER_READ, is_essential=True)
+        except NoAnswer as silence:
+            # A device that was busy at its own base may ignore the others, and is not absent.
+            raise prober.failure or silence from None
+        if data and data.startswith(MARKER):
             prober.forget()  # whatever the other places answered
             return base
     raise prober.failure or DeviceError(
@@ -94,12 +108,13 @@ async def _find_base(prober: Prober, bases: Sequence[int]) -> int:
     )
 
 
-async def _model_at(prober: Prober, address: int) -> Model | None:
+async def _model_at(prober: Prober, address: int, *, is_essential: bool) -> Model | None:
     if address + HEADER > ADDRESSES:
         return None
     # Some chains end in a zero or an exception. So does a glitch, hence the second look.
     for _ in range(2):
-        model_id, length = struct.unpack(">HH", await prober.read(address, HEADER) or bytes(4))
+        header = await prober.read(address, HEADER, is_essential=is_essential)
+        model_id, length = struct.unpack(">HH", header or bytes(4))
         if model_id:
             model = Model(model_id, address, length)
             is_real = model_id != _END and length <= _MAX_LENGTH and model.end <= ADDRESSES

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Annotated
 
+import structlog
 from msgspec import Meta, Struct
 
 from sunwire.drivers.base import Driver, Family, Link, Purpose
@@ -17,12 +18,13 @@ from sunwire.drivers.sunspec.makers import SLOWEST_TIMEOUT
 from sunwire.drivers.sunspec.plan import Plan
 from sunwire.drivers.sunspec.probing import Doubts, Prober
 from sunwire.drivers.sunspec.section import Section, by_model
+from sunwire.drivers.sunspec.silences import Silences
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.protocol.serving import Read
 from sunwire.protocol.sunspec import definitions
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import DeviceError
+from sunwire.schema.errors import DeviceError, NotNow
 from sunwire.schema.fields import Values
 
 _MAPPED = {
@@ -38,6 +40,9 @@ _MAPPED = {
     ids.DER_DC,
     ids.BATTERY,
 }
+_NO_COMMON_MODEL = "the device refuses its common model"
+
+log = structlog.get_logger()
 
 
 class Options(Struct, frozen=True):
@@ -59,6 +64,7 @@ class SunSpec(Driver):
         self._options = options
         self._client = ModbusClient(link, SLOWEST_TIMEOUT)
         self._doubts = Doubts()
+        self._silences = Silences(self._client)
 
     async def identify(self) -> Identity:
         unit = await self._find_unit()
@@ -68,8 +74,14 @@ class SunSpec(Driver):
         self._unit = unit
         self._sections = sections
         self._panel = panel
-        self._plan = Plan(unit.blocks, wanted, unit.kind == "meter")
-        self._extras = Extras(unit, self._client)
+        self._plan = Plan(
+            unit.blocks,
+            wanted,
+            self._silences,
+            is_meter=unit.kind == "meter",
+            may_span_models=not any(self._silences.has_given_up(each.span) for each in unit.models),
+        )
+        self._extras = Extras(unit, self._client, self._silences)
         self._client.default_timeout = unit.maker.timeout
         own_fields = {key: field for each in sections for key, field in each.own_fields.items()}
         return Identity(
@@ -116,18 +128,30 @@ class SunSpec(Driver):
     async def read_all(self) -> Values:
         points = await self.read_settings()
         seen: list[int] = []
-        prober = Prober(self._client)
+        prober = self._prober()
         for model in self._unit.models:
             if block := await self._read_if_possible(prober, model):
                 seen.append(model.id)
                 number = seen.count(model.id)
                 name = str(model.id) if number == 1 else f"{model.id}#{number}"
                 points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
+        self._tell_doubts(prober)
         return points
 
+    def _prober(self) -> Prober:
+        return Prober(self._client, self._silences, insists=self._link.purpose is not Purpose.POLL)
+
     async def _find_unit(self) -> Unit:
-        prober = Prober(self._client)
+        prober = self._prober()
         all_models = await chain.walk(prober, self._options.base_address)
+        is_cut_short = bool(prober.unanswered)
+        host = await self._read_if_possible(prober, all_models[0], is_essential=True)
+        if host is None:
+            raise prober.failure or DeviceError(_NO_COMMON_MODEL)
+        if not any(host.data[2 * definitions.HEADER :]):
+            raise DeviceError("the common model is all zeros; the device may be starting")
+        if self._silences.meet(host.data):
+            return await self._find_unit()  # The walk has skipped what another unit had ignored.
         devices = ids.devices(all_models)
         self._chain_size = len(devices)
         if self._options.subdevice > len(devices):
@@ -135,15 +159,33 @@ class SunSpec(Driver):
                 f"this unit's map has only {len(devices)} device(s); check `subdevice`"
             )
         models = devices[self._options.subdevice - 1]
-        host = await chain.read_block(self._client, all_models[0])
-        if not any(host.data[2 * definitions.HEADER :]):
-            raise DeviceError("the common model is all zeros; the device may be starting")
         blocks = await self._read_wanted(prober, models, host)
+        self._settle_doubts(prober, models)
+        if COMMON not in blocks:
+            raise prober.failure or DeviceError(_NO_COMMON_MODEL)
+        if prober.failure and ids.KIND_MODELS.isdisjoint(blocks):
+            raise prober.failure
+        return Unit(models, blocks, host.values.get("Mn", ""), self._link.unit, is_cut_short)
+
+    def _settle_doubts(self, prober: Prober, models: list[Model]) -> None:
+        """Raises if what got exception 4 is needed. Only the daemon can wait to see if it lasts."""
         if self._link.purpose is Purpose.POLL:
             self._doubts.weigh(prober)
-        if COMMON not in blocks:
-            raise DeviceError("the device refuses its common model")
-        return Unit(models, blocks, host.values.get("Mn", ""), self._link.unit)
+            return
+        needed = ids.KIND_MODELS if self._link.purpose is Purpose.SCAN else _MAPPED
+        for model in models:
+            if prober.failure and model.id in needed and model.address in prober.doubts:
+                message = f"model {model.id} is busy or failing: {prober.failure}"
+                raise NotNow(message, prober.failure.code)
+        self._tell_doubts(prober)
+
+    def _tell_doubts(self, prober: Prober) -> None:
+        if prober.doubts and self._link.purpose is not Purpose.POLL:
+            log.warning(
+                "the device is busy or lacks some registers, so a meter or values may be missing",
+                unit=self._link.unit,
+                addresses=list(prober.doubts),
+            )
 
     async def _read_wanted(
         self, prober: Prober, models: list[Model], host: Block
@@ -154,14 +196,19 @@ class SunSpec(Driver):
             is_wanted = model.id in _MAPPED or self._link.access == "installer"
             if model.id in blocks or not is_wanted:
                 continue
-            if block := await self._read_if_possible(prober, model):
+            tells_kind = model.id in ids.KIND_MODELS and ids.KIND_MODELS.isdisjoint(blocks)
+            is_essential = tells_kind or model.id == COMMON
+            if block := await self._read_if_possible(prober, model, is_essential=is_essential):
                 blocks[model.id] = block
         return blocks
 
-    async def _read_if_possible(self, prober: Prober, model: Model) -> Block | None:
+    async def _read_if_possible(
+        self, prober: Prober, model: Model, *, is_essential: bool = False
+    ) -> Block | None:
         if definitions.layout(model.id, model.length) is None:
             return None
-        return await prober.attempt(model.address, partial(chain.read_block, self._client, model))
+        read = partial(chain.read_block, self._client, model)
+        return await prober.attempt(model.span, read, is_essential=is_essential)
 
 
 def _sections(unit: Unit) -> list[Section]:

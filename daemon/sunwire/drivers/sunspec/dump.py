@@ -7,6 +7,7 @@ from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec import chain, makers
 from sunwire.drivers.sunspec.chain import COMMON, MARKER, Model
 from sunwire.drivers.sunspec.probing import Prober
+from sunwire.drivers.sunspec.silences import Silences
 from sunwire.protocol.modbus import MAX_READ
 from sunwire.protocol.sunspec import definitions
 from sunwire.protocol.sunspec.definitions import HEADER
@@ -19,11 +20,12 @@ _TELLING_LENGTH = 5  # a shorter serial number could turn up in any register by 
 
 
 async def dump(client: ModbusClient, base: int | None) -> Values:
-    prober = Prober(client)
+    prober = Prober(client, Silences(client), insists=True)
     models = await chain.walk(prober, base)
     reads = {models[0].address - HEADER: MARKER}
     for model in models:
-        whole = await prober.attempt(model.address, partial(_read, client, model))
+        read = partial(_read, client, model)
+        whole = await prober.attempt(model.span, read, is_essential=model == models[0])
         # Of a model that is refused only the header is kept, so that a replay refuses it too.
         reads[model.address] = whole or model.header
     reads = _masked(models, reads)

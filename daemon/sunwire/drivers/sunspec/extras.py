@@ -2,14 +2,16 @@
 
 import asyncio
 import struct
+from functools import partial
 
 from sunwire.drivers import fronius_states
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.ac import FLOAT_METERS
-from sunwire.drivers.sunspec.probing import Prober
 from sunwire.drivers.sunspec.section import Points
+from sunwire.drivers.sunspec.silences import Silences
 from sunwire.drivers.sunspec.unit import INVERTER_MODELS, Unit
 from sunwire.protocol.sunspec.points import flags
+from sunwire.schema.errors import ErrorReply
 from sunwire.schema.fields import Field, Kind, Values
 
 _PERIOD = 60  # s
@@ -27,9 +29,10 @@ _SITE_FIELDS = {
 
 
 class Extras:
-    def __init__(self, unit: Unit, client: ModbusClient) -> None:
+    def __init__(self, unit: Unit, client: ModbusClient, silences: Silences) -> None:
         self._unit = unit
-        self._read = Prober(client).read
+        self._client = client
+        self._silences = silences
         self._float_meter = unit.first(FLOAT_METERS) if unit.kind == "meter" else None
         self.own_fields: dict[str, Field] = {}
         if unit.maker.has_own_registers:
@@ -46,6 +49,14 @@ class Extras:
         elif self.own_fields:
             return await self._fill_from_datamanager(points, state)
         return ()
+
+    async def _read(self, address: int, count: int) -> bytes | None:
+        """No extra is worth a poll whose other values have arrived."""
+        read = partial(self._client.read, address, count)
+        try:
+            return await self._silences.ask(range(address, address + count), read)
+        except ErrorReply:
+            return None
 
     async def _fill_meter_alarms(self, model_id: int, state: Values) -> None:
         now = asyncio.get_running_loop().time()

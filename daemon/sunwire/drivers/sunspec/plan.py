@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.sunspec.chain import COMMON, Block, Model, read_registers
+from sunwire.drivers.sunspec.silences import Silences
 from sunwire.protocol.modbus import DEVICE_FAILURE, MAX_READ
 from sunwire.protocol.sunspec.definitions import HEADER, Layout
 from sunwire.protocol.sunspec.points import Decoder, decoder
@@ -35,8 +37,15 @@ class _Request:
 
 class Plan:
     def __init__(
-        self, blocks: Mapping[int, Block], wanted: Mapping[int, tuple[str, ...]], is_meter: bool
+        self,
+        blocks: Mapping[int, Block],
+        wanted: Mapping[int, tuple[str, ...]],
+        silences: Silences,
+        *,
+        is_meter: bool,
+        may_span_models: bool,
     ) -> None:
+        self._silences = silences
         # A meter's one request has room for the serial number, but not for the version too.
         self._identity = _identity_part(blocks[COMMON], "SN" if is_meter else "Vr")
         self._parts = [self._identity]
@@ -50,24 +59,27 @@ class Plan:
                 end = model.address + max(decode.end, HEADER)
                 self._parts.append(interned(_Part(model, model.address, end, model.header, decode)))
         self._parts.sort(key=lambda part: part.start)
-        self._requests = _merge(self._parts, MAX_READ)
+        self._requests = _merge(self._parts, MAX_READ if may_span_models else 0)
         self._proven = False
         self._has_just_seen_serial_number = False  # in a poll that is still under way
 
     async def read(self, client: ModbusClient) -> dict[int, Values]:
+        may_split = not self._proven and len(self._requests) < len(self._parts)
         try:
-            points = await self._read(client)
+            points = await (self._try_spanning(client) if may_split else self._read(client))
         except ErrorReply as error:
-            may_split = not self._proven and len(self._requests) < len(self._parts)
             if isinstance(error, NotNow) and not (may_split and error.code == DEVICE_FAILURE):
                 raise
             if not may_split:
                 raise Changed(f"registers that were there are refused: {error}") from None
-            # Some devices refuse a request that spans models, or one model between two others.
-            self._requests = _merge(self._parts, 0)
-            return await self.read(client)
+            points = None
         finally:
             self._has_just_seen_serial_number = False
+        if points is None:
+            # Some devices refuse or ignore a request that spans models, or one model between two
+            # others.
+            self._requests = _merge(self._parts, 0)
+            return await self.read(client)
         self._proven = True
         return points
 
@@ -77,6 +89,10 @@ class Plan:
         part = self._identity
         if await client.read(part.start, part.end - part.start) != part.expected:
             raise Changed(_OTHER_UNIT)
+
+    async def _try_spanning(self, client: ModbusClient) -> dict[int, Values] | None:
+        span = range(self._requests[0].start, self._requests[-1].end)
+        return await self._silences.ask(span, partial(self._read, client))
 
     async def _read(self, client: ModbusClient) -> dict[int, Values]:
         points = {}

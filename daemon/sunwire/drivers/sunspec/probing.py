@@ -2,14 +2,17 @@
 
 Exceptions 1 to 3 say so for good. Exception 4 mostly passes, but some devices give it for registers
 that they lack. So it is a doubt: believed only once it has lasted, and checked again from then on.
+A device may also give no answer at all; see `silences`.
 """
 
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.sunspec.silences import Silences
 from sunwire.protocol.modbus import DEVICE_FAILURE
 from sunwire.schema.errors import Changed, ErrorReply, NotNow, Refused
 
@@ -19,17 +22,36 @@ _LASTING = 20  # s
 
 
 class Prober:
-    """Of one walk."""
+    """Of one walk. Its reads give None for registers that are not to be had."""
 
-    def __init__(self, client: ModbusClient) -> None:
+    def __init__(self, client: ModbusClient, silences: Silences, *, insists: bool = False) -> None:
+        """`insists` is for a walk whose doubts nobody will check again."""
         self.doubts: dict[int, Callable[[], Awaitable[object]]] = {}  # by address
         self.failure: NotNow | None = None
+        self.unanswered: list[range] = []
+        self.silences = silences
         self._client = client
+        self._insists = insists
 
-    async def read(self, address: int, count: int) -> bytes | None:
-        return await self.attempt(address, lambda: self._client.read(address, count))
+    async def read(self, address: int, count: int, *, is_essential: bool = False) -> bytes | None:
+        read = partial(self._client.read, address, count)
+        return await self.attempt(range(address, address + count), read, is_essential=is_essential)
 
-    async def attempt(self, address: int, read: Callable[[], Awaitable[T]]) -> T | None:
+    async def attempt(
+        self, span: range, read: Callable[[], Awaitable[T]], *, is_essential: bool = False
+    ) -> T | None:
+        """Silence at an essential read is an outage, and is raised."""
+
+        async def ask() -> T | None:
+            return await (read() if is_essential else self._unless_silent(span, read))
+
+        result = await self._attempt_once(span.start, ask)
+        if self._insists and span.start in self.doubts and self.silences.known:
+            await self.silences.check_device()
+            result = await self._attempt_once(span.start, ask)
+        return result
+
+    async def _attempt_once(self, address: int, read: Callable[[], Awaitable[T]]) -> T | None:
         self.doubts.pop(address, None)
         try:
             return await read()
@@ -41,6 +63,12 @@ class Prober:
             self.doubts[address] = read
             self.failure = error
             return None
+
+    async def _unless_silent(self, span: range, read: Callable[[], Awaitable[T]]) -> T | None:
+        result = await self.silences.ask(span, read)
+        if result is None:
+            self.unanswered.append(span)
+        return result
 
     def forget(self) -> None:
         self.doubts = {}
@@ -68,5 +96,5 @@ class Doubts:
             self._checked = now
             for read in self._doubts.values():
                 with contextlib.suppress(ErrorReply):
-                    await read()
-                    raise Changed("registers that failed can now be read")
+                    if await read() is not None:
+                        raise Changed("registers that failed can now be read")

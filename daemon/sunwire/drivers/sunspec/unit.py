@@ -27,6 +27,8 @@ _KINDS: dict[DeviceKind, tuple[int, ...]] = {
     "string_combiner": (COMBINER,),
     "sensor": SENSOR_MODELS,
 }
+# A device is of no use without its common model, and one of those that tell its kind.
+KIND_MODELS = frozenset(model_id for model_ids in _KINDS.values() for model_id in model_ids)
 _OF_AN_INVERTER = {*range(NAMEPLATE, 200), *range(DER_AC, 900)}
 _PV_WITH_STORAGE = 82
 
@@ -83,6 +85,7 @@ class Unit:
     blocks: dict[int, Block]  # the models that are of use and could be read
     host_maker: str  # of the chain's first device
     unit_id: int
+    is_cut_short: bool  # The chain ended in silence, so it may have further models.
 
     def value(self, model_id: int, point: str) -> Any:
         return self.blocks[model_id].values.get(point) if model_id in self.blocks else None
@@ -106,7 +109,9 @@ class Unit:
     @cached_property
     def may_have_battery(self) -> bool:
         unread = {model.id for model in self.models} - self.blocks.keys()
-        return self.has_battery or bool(unread & {STORAGE, DER_STORAGE, BATTERY})
+        return (
+            self.has_battery or self.is_cut_short or bool(unread & {STORAGE, DER_STORAGE, BATTERY})
+        )
 
     @cached_property
     def has_battery(self) -> bool:
