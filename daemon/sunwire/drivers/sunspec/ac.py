@@ -30,6 +30,8 @@ _ALIKE, _UNLIKE = 10, 25  # K between two places in one inverter
 _SURELY_PERCENT = 1.5  # No fraction is so large.
 _TELLING_FRACTION = 0.2  # If both PF and W/VA are above this, a small PF is a fraction.
 _PERCENT_OVER_RATIO = 10  # A fraction is 1 times W/VA, and a percentage is 100 times that.
+_RESTING = ("off", "sleeping", "standby")
+_AT_WORK = 100  # W; no inverter at rest uses this much
 _ALL_ZERO = "the device answers with zeros only; check its own bus (Solar Net, the meter's cable)"
 
 
@@ -149,6 +151,13 @@ class Inverter(Section):
                 alarms += [text for text in named if text not in alarms]
 
     def _status(self, own: Values, extra: Values) -> str | None:
+        status = self._told_status(own, extra)
+        # A SolarEdge says "off" while it charges its battery from the grid with 5 kW.
+        if self._maker.is_off_while_charging and status in _RESTING:
+            return "running" if abs(own.get("W", 0)) > _AT_WORK else status
+        return status
+
+    def _told_status(self, own: Values, extra: Values) -> str | None:
         if "InvSt" in own:
             return STATES.get(own["InvSt"] + 1)  # the same states, counted from 0
         if "St" not in own and "W" not in own and extra.get("PVConn") == 0:

@@ -1,7 +1,7 @@
 """The `sunspec` driver."""
 
 from functools import partial
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import structlog
 from msgspec import Meta, Struct
@@ -17,7 +17,7 @@ from sunwire.drivers.sunspec.extras import Extras
 from sunwire.drivers.sunspec.makers import SLOWEST_TIMEOUT
 from sunwire.drivers.sunspec.plan import Plan
 from sunwire.drivers.sunspec.probing import Doubts, Prober
-from sunwire.drivers.sunspec.section import Section, by_model
+from sunwire.drivers.sunspec.section import Points, Section, by_model
 from sunwire.drivers.sunspec.silences import Silences
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.protocol.serving import Read
@@ -26,6 +26,9 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import DeviceError, NotNow
 from sunwire.schema.fields import Values
+
+if TYPE_CHECKING:
+    from sunwire.drivers.sunspec.solaredge.batteries import Batteries
 
 _MAPPED = {
     COMMON,
@@ -65,12 +68,14 @@ class SunSpec(Driver):
         self._client = ModbusClient(link, SLOWEST_TIMEOUT)
         self._doubts = Doubts()
         self._silences = Silences(self._client)
+        self._batteries: Batteries | None = None
 
     async def identify(self) -> Identity:
         unit = await self._find_unit()
         panel = Panel(unit, self._client, self._link.access, self._options.limit_retrigger)
         sections = [*_sections(unit), panel]
         wanted = by_model(wish for section in sections for wish in section.wanted.items())
+        self._batteries = await self._find_batteries(unit)
         self._unit = unit
         self._sections = sections
         self._panel = panel
@@ -103,10 +108,14 @@ class SunSpec(Driver):
 
     async def read(self) -> Reading:
         await self._doubts.check_again()
-        points = await self._plan.read(self._client)
-        state: Values = {}
-        for section in self._sections:
-            section.fill(points, state)
+        points: Points = await self._plan.read(self._client)
+        if self._batteries and self._batteries.exist:
+            poll = await self._batteries.poll(points, partial(self._plan.read, self._client))
+            points = poll.points
+            state = self._state_of(points)
+            self._batteries.fill(poll, state)
+        else:
+            state = self._state_of(points)
         reverts_to = self._panel.reverts_to(points)
         return Reading(state, await self._extras.fill(points, state), reverts_to)
 
@@ -137,6 +146,29 @@ class SunSpec(Driver):
                 points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
         self._tell_doubts(prober)
         return points
+
+    def _state_of(self, points: Points) -> Values:
+        state: Values = {}
+        for section in self._sections:
+            section.fill(points, state)
+        return state
+
+    async def _find_batteries(self, unit: Unit) -> "Batteries | None":
+        """Those that no model shows. A scan prints no values, and so saves the time."""
+        may_have_some = unit.maker.has_solaredge_batteries and unit.kind == "inverter"
+        if not may_have_some or self._link.purpose is Purpose.SCAN:
+            return None
+        from sunwire.drivers.sunspec.solaredge.batteries import Batteries
+
+        batteries = self._batteries
+        if batteries is None or unit.value(COMMON, "SN") != self._unit.value(COMMON, "SN"):
+            is_polled = self._link.purpose is Purpose.POLL
+            batteries = Batteries(self._client, self._silences, is_polled=is_polled)
+        # Its doubts are not weighed, or an inverter without a battery could be held up by them.
+        prober = Prober(self._client, self._silences, insists=True)
+        await batteries.search(unit, prober)
+        self._tell_doubts(prober)
+        return batteries
 
     def _prober(self) -> Prober:
         return Prober(self._client, self._silences, insists=self._link.purpose is not Purpose.POLL)

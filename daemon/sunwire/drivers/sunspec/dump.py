@@ -28,8 +28,13 @@ async def dump(client: ModbusClient, base: int | None) -> Values:
         whole = await prober.attempt(model.span, read, is_essential=model == models[0])
         # Of a model that is refused only the header is kept, so that a replay refuses it too.
         reads[model.address] = whole or model.header
+    maker = makers.named(text(reads[models[0].address][2 * HEADER :]) or "")
+    if maker.has_solaredge_batteries:
+        from sunwire.drivers.sunspec.solaredge.dump import read_masked
+
+        reads |= await read_masked(Prober(client, prober.silences, insists=True))
     reads = _masked(models, reads)
-    for address, count in _outside_the_models(models, reads).items():
+    for address, count in _outside_the_models(models, maker).items():
         if address + count <= chain.ADDRESSES and (found := await prober.read(address, count)):
             reads[address] = found
     return {"blocks": captures.blocks(reads)}
@@ -64,11 +69,10 @@ def _private_spans(model: Model, bytes_read: int) -> list[slice]:
     ]
 
 
-def _outside_the_models(models: list[Model], reads: dict[int, bytes]) -> dict[int, int]:
+def _outside_the_models(models: list[Model], maker: makers.Maker) -> dict[int, int]:
     """The end of the chain, and a Datamanager's own registers: how many at each address."""
     counts = {models[-1].end: HEADER}
-    manufacturer = text(reads[models[0].address][2 * HEADER :]) or ""
-    if makers.named(manufacturer) is makers.FRONIUS:
+    if maker is makers.FRONIUS:
         counts |= _DATAMANAGER_REGISTERS  # A GEN24 just refuses these.
     return counts
 

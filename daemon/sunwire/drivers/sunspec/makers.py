@@ -31,6 +31,8 @@ class Maker:
     labels_its_inputs: bool = False  # so a module of 160 without a label is a glitch
     battery_is_second_string: bool = False  # and its power has no sign
     dc_includes_battery: bool = False  # a battery that no standard model shows
+    has_solaredge_batteries: bool = False  # in registers of its own, from 57600
+    is_off_while_charging: bool = False  # `St` only tells of the panels
     false_alarms_asleep: tuple[str, ...] = ()
     cabinet_may_be_tenfold: bool = False  # 0.01 °C under a scale factor of -1
     currents_may_be_signed: bool = False  # and then 0x8000 is "not implemented"
@@ -89,6 +91,8 @@ SOLAREDGE = Maker(
     "SolarEdge",
     power_factor_scale=PowerFactorScale.PERCENT,
     dc_includes_battery=True,
+    has_solaredge_batteries=True,
+    is_off_while_charging=True,
     meter_import_is_negative=True,
     refusal_advice="check that power control is turned on in SetApp",
 )

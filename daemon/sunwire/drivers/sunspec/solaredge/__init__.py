@@ -1,0 +1,1 @@
+"""A SolarEdge's batteries, which stand outside its SunSpec models."""
