@@ -88,6 +88,15 @@ async def test_only_a_battery_that_is_there_has_keys(rig, models, expected):
         ("ACME", 103, {"St": 2, "Hz": 0, "PhVphA": 0}, "ac_voltage", None),
         ("ACME", 103, {"St": 2, "Hz": 50, "TmpCab": 0}, "temperature", 0),
         ("ACME", 701, {"ConnSt": 0}, "grid_connected", False),
+        ("ACME", 103, {"St": 12}, "vendor_status", "12"),
+        ("ACME", 103, {"St": 12, "StVnd": 0}, "vendor_status", "0 (state 12)"),
+        ("ACME", 701, {"InvSt": 9}, "vendor_status", "9"),
+        ("Fronius", 103, {"StVnd": 77}, "vendor_status", "77"),
+        ("ACME", 101, {"AphA": 4}, "ac_current", 4),
+        ("ACME", 103, {"AphA": 4, "AphB": 5, "AphC": 6}, "ac_current", 15),
+        ("ACME", 103, {"AphA": 4}, "ac_current", None),
+        ("ACME", 701, {"ACType": 0, "AL1": 4}, "ac_current", 4),
+        ("ACME", 201, {"AphA": 4}, "ac_current", 4),
     ],
 )
 async def test_one_point(rig, maker, model, points, key, value):

@@ -7,7 +7,7 @@ from sunwire.protocol.sunspec.meanings import FAULT, INVERTER, METER, PHASES, ST
 from sunwire.schema.errors import DeviceError
 from sunwire.schema.fields import Values
 from sunwire.schema.interning import interned, interned_table
-from sunwire.schema.numbers import mean, scaled, tidy
+from sunwire.schema.numbers import mean, scaled, tidy, total
 
 FLOAT_METERS = (211, 212, 213, 214)
 _INVERTER = INVERTER | {  # 701 has its own names for some
@@ -23,6 +23,8 @@ _INVERTER = INVERTER | {  # 701 has its own names for some
 _VOLTAGES = ("ac_voltage_l1", "ac_voltage_l2", "ac_voltage_l3")
 _POWERS = ("ac_power", "ac_power_l1", "ac_power_l2", "ac_power_l3")
 _SINGLE_PHASE = (101, 111)
+_PHASE_COUNTS = {1: 1, 2: 2, 3: 3, 4: 3}  # by the last digit of an inverter's or a meter's model
+_PHASE_COUNTS_OF_701 = {0: 1, 1: 2, 2: 3}  # by its ACType
 _GRID_CONNECTED = 1  # bit 0 of ECPConn, and the value of ConnSt
 _CURRENTS = ("A", "AphA", "AphB", "AphC")
 _COLDEST_CABINET, _HOTTEST_CABINET = -40, 100  # °C
@@ -79,6 +81,21 @@ def _mean_voltage(state: Values) -> None:
         state["ac_voltage"] = mean([volts for volts in phases if volts] or phases)
 
 
+def _phase_count(unit: Unit, model_id: int) -> int:
+    if model_id == DER_AC:
+        return _PHASE_COUNTS_OF_701.get(unit.value(DER_AC, "ACType"), len(PHASES))
+    return _PHASE_COUNTS[model_id % 10]
+
+
+def _add_up_phases(state: Values, phase_count: int) -> None:
+    """Some makers leave out the totals, which SunSpec defines as the sums of the phases."""
+    for key in ("ac_power", "ac_current"):
+        if state.get(key) is None:
+            parts = [state.get(f"{key}_l{n}") for n in range(1, phase_count + 1)]
+            if (whole := total(parts)) is not None:
+                state[key] = whole
+
+
 def _power_factor(unit: Unit, model_id: int) -> _PowerFactor:
     if model_id in (DER_AC, *FLOAT_METERS):
         return _PowerFactor(PowerFactorScale.FRACTION)
@@ -95,6 +112,7 @@ class Inverter(Section):
             {name: key for name, key in _INVERTER.items() if name in known}
         )
         self._power_factor = _power_factor(unit, self.model_id)
+        self._phase_count = _phase_count(unit, self.model_id)
         states = ("InvSt", "ConnSt", "Alrm") if self.model_id == DER_AC else ("St", "StVnd", "Evt1")
         others = ("PF", "PPVphAB", "A_SF", *states, *maker.vendor_faults)
         wanted = {self.model_id: interned((*self._table, *others))}
@@ -114,6 +132,8 @@ class Inverter(Section):
         self._mend(own)
         state.update(status=self._status(own, extra), ac_power=None)
         copy(self._table, own, state)
+        if "A" not in own or "W" not in own:
+            _add_up_phases(state, self._phase_count)
         if "ac_voltage" not in state:
             _mean_voltage(state)
         self._power_factor.fill(own, state)
@@ -123,6 +143,8 @@ class Inverter(Section):
             state["energy_total"] = extra.get("ActWh")
         if "StVnd" in own:
             state["vendor_status"] = self._maker.vendor_states.get(own["StVnd"], str(own["StVnd"]))
+        if state["status"] is None:
+            _show_unlisted_state(own, state)
         self._fill_alarms(own, state)
         _fill_connection(own, extra, state)
         _blank_what_is_not_measured(state)
@@ -165,6 +187,17 @@ class Inverter(Section):
         return STATES.get(own.get("St", 0))
 
 
+def _show_unlisted_state(own: Values, state: Values) -> None:
+    code = own.get("InvSt", own.get("St"))
+    if code is None:
+        return
+    vendors = state.get("vendor_status")
+    if vendors is None:
+        state["vendor_status"] = str(code)
+    elif own["StVnd"] != code:
+        state["vendor_status"] = f"{vendors} (state {code})"
+
+
 def _is_tenfold(own: Values) -> bool:
     """Too hot for any cabinet; or, on a cold day, far from the inverter's other sensor."""
     cabinet = own.get("TmpCab", 0)
@@ -193,22 +226,29 @@ def _blank_what_is_not_measured(state: Values) -> None:
                 state[key] = None
 
 
+def is_blank_meter(own: Values) -> bool:
+    return not any(map(own.get, METER))
+
+
 class Meter(Section):
     def __init__(self, unit: Unit) -> None:
         self.model_id = unit.first(METER_MODELS) or 0
         self._block = unit.blocks[self.model_id]
         self._power_factor = _power_factor(unit, self.model_id)
         self._maker = unit.maker
+        self._phase_count = _phase_count(unit, self.model_id)
         # A float meter's events lie beyond the reach of one request; see `Extras`.
         events = () if self.model_id in FLOAT_METERS else ("Evt",)
         self.wanted = {self.model_id: (*METER, "PF", "TotWh_SF", *events)}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[self.model_id]
-        if not any(map(own.get, METER)):
+        if is_blank_meter(own):
             raise DeviceError(_ALL_ZERO)
         state.update(status="running", ac_power=None)
         copy(METER, own, state)
+        if "A" not in own or "W" not in own:
+            _add_up_phases(state, self._phase_count)
         if self.model_id not in FLOAT_METERS and ("TotWhImp" in own or "TotWhExp" in own):
             # An integer counter of 0 reads as "not implemented". Beside the other one, it is 0.
             state.setdefault("energy_import", 0)
