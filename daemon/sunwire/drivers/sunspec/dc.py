@@ -1,5 +1,8 @@
 """The DC side of an inverter: trackers (160, 714) and battery (124, 713, 802)."""
 
+from collections.abc import Collection
+
+from sunwire.drivers.sunspec import placeholders
 from sunwire.drivers.sunspec.chain import Block
 from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy, repeats
 from sunwire.drivers.sunspec.unit import (
@@ -7,6 +10,7 @@ from sunwire.drivers.sunspec.unit import (
     BATTERY_RATINGS,
     DER_DC,
     DER_STORAGE,
+    SOLAR_MODULE,
     STORAGE,
     TRACKERS,
     Unit,
@@ -15,26 +19,32 @@ from sunwire.drivers.sunspec.unit import (
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import BATTERY_STATUSES, Values
 from sunwire.schema.interning import interned, interned_table
+from sunwire.schema.keys import BATTERY_SIGNS
 from sunwire.schema.numbers import tidy, total
 
 _QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
 _PV_PORT, _BATTERY_PORT = 0, 1
 _UNUSED = "not supported"  # a Datamanager's label for an input that the inverter lacks
+_PRODUCING = 100  # W
 
 
 class _Strings:
     """Per-tracker keys, and their sum as `pv_power`."""
 
-    def __init__(self, prefixes: list[str], counter: str) -> None:
+    def __init__(self, prefixes: list[str], counter: str, left_out: Collection[str]) -> None:
+        """Those that are left out still take up their numbers, so that no other key moves."""
         quantities = {**_QUANTITIES, counter: "energy"}
         self.table = interned_table(
             {
                 prefix + point: f"pv{number}_{quantity}"
                 for number, prefix in enumerate(prefixes, 1)
+                if prefix not in left_out
                 for point, quantity in quantities.items()
             }
         )
-        self._powers = interned(tuple(prefix + "DCW" for prefix in prefixes))
+        self._powers = interned(
+            tuple(prefix + "DCW" for prefix in prefixes if prefix not in left_out)
+        )
         self._in_use: set[str] = set()  # an SMA lists six trackers and has two
 
     def fill(self, points: Values, state: Values) -> None:
@@ -60,7 +70,11 @@ class Trackers(Section):
         if unit.maker.battery_is_second_string and len(labels) > 1:
             self._hybrid_battery = list(labels)[1]
         panels = self._panels(labels)
-        self._strings = _Strings(panels, "DCWH")
+        # Such a module is no panel, and nothing tells in which direction its power flows.
+        unsigned = [prefix for prefix in panels if "batt" in labels[prefix].lower()]
+        self._strings = _Strings(panels, "DCWH", unsigned)
+        self._panels_only = unit.lacks_battery and len(panels) == len(labels) and not unsigned
+        self._placeholders = placeholders.watched(self._absent_battery(unit))
         self._battery = interned_table(self._battery_table())
         self._events = interned_table(
             {prefix + "DCEvt": f"PV {number}: " for number, prefix in enumerate(panels, 1)}
@@ -70,7 +84,13 @@ class Trackers(Section):
         self._labels = interned_table({prefix + "IDStr": polled[prefix] for prefix in polled})
         powers = [prefix + "DCW" for prefix in labels]
         names = ("Evt", *self._strings.table, *self._battery, *self._events, *powers, *self._labels)
-        self.wanted = {TRACKERS: interned(names)}
+        self.wanted = {TRACKERS: interned(names + self._placeholders)}
+
+    def _absent_battery(self, unit: Unit) -> list[str]:
+        """A hybrid lists its battery's modules whether or not one is fitted."""
+        modules = [each for each in (self._charge, self._discharge, self._hybrid_battery) if each]
+        are_blank = all(placeholders.is_blank(self._block.values, each) for each in modules)
+        return modules if are_blank and unit.lacks_battery else []
 
     def _panels(self, labels: dict[str, str]) -> list[str]:
         battery = (self._charge, self._discharge, self._hybrid_battery)
@@ -98,8 +118,21 @@ class Trackers(Section):
         if self._labels and not any(self._labels.values()):
             return  # The labels were all blank, so nobody knows which modules are panels.
         self._strings.fill(own, state)
-        self._fill_battery(own, state)
+        if self._panels_only and state.get("pv_power") == 0:
+            self._drop_dead_trackers(state)
+        if self._placeholders:
+            placeholders.check_still_blank(own, self._placeholders)
+        else:
+            self._fill_battery(own, state)
         self._fill_alarms(own, state)
+
+    def _drop_dead_trackers(self, state: Values) -> None:
+        """Without a battery, an inverter that produces cannot have all its trackers at 0 V."""
+        keys = self._strings.table.values()
+        if (state["ac_power"] or 0) > _PRODUCING and not any(map(state.get, keys)):
+            for key in keys:
+                state.pop(key, None)
+            state["pv_power"] = state.get("dc_power") or None
 
     def _fill_battery(self, own: Values, state: Values) -> None:
         copy(self._battery, own, state)
@@ -139,8 +172,13 @@ class Ports(Section):
         self._block = block = unit.blocks[DER_DC]
         ports = repeats(block, "Prt", "DCW")
         panels = _ports_of_type(_PV_PORT, block, ports)
-        self._batteries = _ports_of_type(_BATTERY_PORT, block, ports)
-        self._strings = _Strings(panels, "DCWhInj")
+        batteries = _ports_of_type(_BATTERY_PORT, block, ports)
+        empty = _empty_panel_ports(unit, panels, batteries) + _empty_battery_ports(unit, batteries)
+        self._placeholders = placeholders.watched(empty)
+        self._batteries = [prefix for prefix in batteries if prefix not in empty]
+        if unit.maker.is_ac_battery and not self._batteries:
+            self._batteries = [""]  # The model's totals have the names of a port's points.
+        self._strings = _Strings(panels, "DCWhInj", empty)
         self._table = {"DCW": "dc_power", "DCA": "dc_current"}
         self._sums = {
             "battery_power": [prefix + "DCW" for prefix in self._batteries],
@@ -149,10 +187,12 @@ class Ports(Section):
         }
         self._events = {prefix + "DCAlrm": f"DC port {n}: " for n, prefix in enumerate(ports, 1)}
         summed = [name for names in self._sums.values() for name in names]
-        self.wanted = {DER_DC: (*self._table, *self._strings.table, *summed, *self._events)}
+        names = (*self._table, *self._strings.table, *summed, *self._events, *self._placeholders)
+        self.wanted = {DER_DC: names}
 
     def fill(self, points: Points, state: Values) -> None:
         own = points[DER_DC]
+        placeholders.check_still_blank(own, self._placeholders)
         copy(self._table, own, state)
         self._strings.fill(own, state)
         for key, names in self._sums.items():
@@ -166,6 +206,36 @@ def _ports_of_type(kind: int, block: Block, ports: list[str]) -> list[str]:
     return [prefix for prefix in ports if block.values.get(prefix + "PrtTyp") == kind]
 
 
+def _empty_panel_ports(unit: Unit, panels: list[str], batteries: list[str]) -> list[str]:
+    points = unit.blocks[DER_DC].values
+    are_all_blank = all(placeholders.is_blank(points, prefix) for prefix in panels + batteries)
+    if are_all_blank and (points.get("DCW") or unit.storage_shows_battery):
+        return panels  # The ports do not show even what is known to be there.
+    return [prefix for prefix in panels if placeholders.has_never_counted(points, prefix)]
+
+
+def _empty_battery_ports(unit: Unit, batteries: list[str]) -> list[str]:
+    """A battery has a voltage even at rest. One that a storage model shows may be switched off."""
+    points = unit.blocks[DER_DC].values
+    blank = [prefix for prefix in batteries if placeholders.is_blank(points, prefix)]
+    if unit.lacks_battery:
+        return [prefix for prefix in blank if prefix + "DCV" in points]
+    return [prefix for prefix in blank if placeholders.has_never_counted(points, prefix)]
+
+
+class CoupledPanels(Section):
+    """Model 502 of a FranklinWH aGate: the output of the solar inverters that are wired to it."""
+
+    def __init__(self) -> None:
+        self._table = {"OutPw": "pv_power", "OutWh": "pv_energy"}
+        self.wanted = {SOLAR_MODULE: tuple(self._table)}
+
+    def fill(self, points: Points, state: Values) -> None:
+        own = points[SOLAR_MODULE]
+        if own.get("OutPw") or own.get("OutWh"):  # Without either, no panels are wired to it.
+            copy(self._table, own, state)
+
+
 class PanelsOnly(Section):
     """An inverter with no tracker model and no battery: its DC side is its panels."""
 
@@ -173,7 +243,7 @@ class PanelsOnly(Section):
         self.wanted = {}
 
     def fill(self, points: Points, state: Values) -> None:
-        if "dc_power" in state and "battery_soc" not in state:
+        if "dc_power" in state and BATTERY_SIGNS.isdisjoint(state):
             state["pv_power"] = state["dc_power"]
 
 
@@ -217,4 +287,6 @@ def sections(unit: Unit) -> list[Section]:
         found.append(Ports(unit))
     elif not (unit.may_have_battery or unit.maker.dc_includes_battery):
         found.append(PanelsOnly())
+    if unit.maker.is_ac_battery and SOLAR_MODULE in unit.blocks:
+        found.append(CoupledPanels())
     return found

@@ -36,6 +36,7 @@ _MAPPED = {
     *ids.METER_MODELS,
     *ids.SENSOR_MODELS,
     ids.COMBINER,
+    ids.SOLAR_MODULE,
     *range(ids.NAMEPLATE, ids.STORAGE + 1),
     ids.TRACKERS,
     *range(ids.DER_CAPACITY, ids.DER_CONTROLS + 1),
@@ -72,6 +73,7 @@ class SunSpec(Driver):
 
     async def identify(self) -> Identity:
         unit = await self._find_unit()
+        self._check_meter_is_fitted(unit)
         panel = Panel(unit, self._client, self._link.access, self._options.limit_retrigger)
         sections = [*_sections(unit), panel]
         wanted = by_model(wish for section in sections for wish in section.wanted.items())
@@ -146,6 +148,14 @@ class SunSpec(Driver):
                 points |= {f"{name}.{each}": block.values.get(each) for each in block.layout.points}
         self._tell_doubts(prober)
         return points
+
+    def _check_meter_is_fitted(self, unit: Unit) -> None:
+        """An inverter may list a meter that it lacks, which a scan must not offer as a device."""
+        is_listed_meter = unit.kind == "meter" and self._options.subdevice > 1
+        if self._link.purpose is Purpose.SCAN and is_listed_meter:
+            meter = unit.blocks[unit.first(ids.METER_MODELS) or 0]
+            if ac.is_blank_meter(meter.values):
+                raise DeviceError("it lists a meter that gives no values")
 
     def _state_of(self, points: Points) -> Values:
         state: Values = {}

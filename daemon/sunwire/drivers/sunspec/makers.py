@@ -31,6 +31,7 @@ class Maker:
     labels_its_inputs: bool = False  # so a module of 160 without a label is a glitch
     battery_is_second_string: bool = False  # and its power has no sign
     dc_includes_battery: bool = False  # a battery that no standard model shows
+    is_ac_battery: bool = False  # 714's totals are the battery, and 502 is other inverters' sun
     has_solaredge_batteries: bool = False  # in registers of its own, from 57600
     is_off_while_charging: bool = False  # `St` only tells of the panels
     false_alarms_asleep: tuple[str, ...] = ()
@@ -107,6 +108,7 @@ KOSTAL = Maker(
 KACO = Maker("KACO", false_alarms_asleep=("DC: Cabinet open",))
 ABB = Maker("ABB", cabinet_may_be_tenfold=True)
 FIMER = replace(ABB, name="FIMER", power_factor_scale=PowerFactorScale.FRACTION)
+FRANKLINWH = Maker("FranklinWH", is_ac_battery=True)
 OTHER = Maker("other")
 
 _BY_NAME = {  # how the common model's manufacturer starts
@@ -119,6 +121,7 @@ _BY_NAME = {  # how the common model's manufacturer starts
     "abb": ABB,
     "power-one": ABB,
     "fimer": FIMER,
+    "franklinwh": FRANKLINWH,
 }
 _GEN24_FAMILY = re.compile("GEN24|Verto|Tauro", re.IGNORECASE)
 _GEN24_METERS = range(200, 205)

@@ -16,6 +16,7 @@ INVERTER_MODELS = (101, 102, 103, 111, 112, 113, 701)
 METER_MODELS = (201, 202, 203, 204, 211, 212, 213, 214)
 SENSOR_MODELS = (302, 303, 307)
 COMBINER = 403
+SOLAR_MODULE = 502
 NAMEPLATE, SETTINGS, STATUS, CONTROLS, STORAGE, TRACKERS = 120, 121, 122, 123, 124, 160
 DER_AC, DER_CAPACITY, DER_SERVICE, DER_CONTROLS, DER_STORAGE, DER_DC = 701, 702, 703, 704, 713, 714
 BATTERY = 802
@@ -31,6 +32,11 @@ _KINDS: dict[DeviceKind, tuple[int, ...]] = {
 KIND_MODELS = frozenset(model_id for model_ids in _KINDS.values() for model_id in model_ids)
 _OF_AN_INVERTER = {*range(NAMEPLATE, 200), *range(DER_AC, 900)}
 _PV_WITH_STORAGE = 82
+_STORAGE_POINTS = {  # the ratings and the level
+    STORAGE: (("WChaMax",), "ChaState"),
+    DER_STORAGE: (("WHRtg",), "SoC"),
+    BATTERY: (BATTERY_RATINGS, "SoC"),
+}
 
 
 def devices(chain: list[Model]) -> list[list[Model]]:
@@ -108,10 +114,25 @@ class Unit:
 
     @cached_property
     def may_have_battery(self) -> bool:
-        unread = {model.id for model in self.models} - self.blocks.keys()
-        return (
-            self.has_battery or self.is_cut_short or bool(unread & {STORAGE, DER_STORAGE, BATTERY})
+        return self.has_battery or self._may_hide_storage_model
+
+    @cached_property
+    def lacks_battery(self) -> bool:
+        """Whether no storage model shows one. The nameplate only tells that it could have one."""
+        return not (self.storage_shows_battery or self._may_hide_storage_model)
+
+    @cached_property
+    def storage_shows_battery(self) -> bool:
+        return any(
+            shows_battery(self.blocks[model_id].values, ratings, level)
+            for model_id, (ratings, level) in _STORAGE_POINTS.items()
+            if model_id in self.blocks
         )
+
+    @property
+    def _may_hide_storage_model(self) -> bool:
+        unread = {model.id for model in self.models} - self.blocks.keys()
+        return self.is_cut_short or not unread.isdisjoint(_STORAGE_POINTS)
 
     @cached_property
     def has_battery(self) -> bool:
