@@ -39,7 +39,7 @@ async def test_models_after_a_solaredges_meter_are_the_inverters(rig):
     rig.tables["site"] = {"grid_meter": "meter"}
     await rig.start()
     await rig.state("site", grid_power=58, load_power=1453)
-    roof, meter = (rig.mqtt.latest[f"sunwire/{name}/info"] for name in ("roof", "meter"))
+    roof, meter = [await rig.mqtt.wait(f"sunwire/{name}/info") for name in ("roof", "meter")]
     assert (roof["rated_power"], list(roof["controls"])) == (5000, ["power_limit"])
     assert (meter["kind"], meter["controls"]) == ("meter", {})
 
