@@ -133,3 +133,37 @@ async def test_a_near_miss_is_reported_and_its_owner_can_insist(rig):
     assert (refused.code, "recognise = false" in refused.err) == (1, True)
     rig.tables["devices.roof"]["recognise"] = False
     assert (await rig.read("roof"))["ac_power"] == 1234
+
+
+async def test_a_unit_that_hangs_up_and_then_refuses_connections_for_a_moment(rig):
+    unit = case("sungrow-sh10rt-hangs-up")
+    wire = await rig.serve(TcpBus({2: unit}))
+    low, high = unit.facts["hangs_up_on"]["input"]
+
+    def hang_up(request, reply):
+        if not low <= int.from_bytes(request[8:10]) <= high:
+            return [reply]
+        wire.close()
+        asyncio.get_running_loop().call_later(0.5, asyncio.ensure_future, wire.listen(wire.port))
+        return []
+
+    wire.fault = hang_up
+    done = await scan(rig, f"127.0.0.1:{wire.port}", "--units", "2", "--driver", "register_map")
+    assert list(done.devices) == ["inverter"]
+
+
+@pytest.mark.parametrize("framing", ["solarman", "goodwe_udp"])
+@pytest.mark.parametrize("first_lost", [2, 4, 9])
+async def test_two_lost_replies_in_a_row_cost_no_device(rig, framing, first_lost):
+    wire = await rig.serve(BUSES[framing]())
+    lost = (first_lost, first_lost + 1)
+    wire.fault = lambda request, reply: [] if len(wire.requests) in lost else [reply]
+    done = await scan(rig, f"127.0.0.1:{wire.port}", "--framing", framing, "--timeout", "0.3")
+    assert list(done.devices) == ["inverter", "meter"]
+
+
+async def test_a_logger_whose_inverter_sleeps_is_named(rig):
+    wire = await rig.serve(BUSES["solarman"]())
+    wire.bus.inverters.units.clear()
+    done = await scan(rig, f"127.0.0.1:{wire.port}")
+    assert (done.code, "A Solarman logger answers" in done.err) == (1, True)

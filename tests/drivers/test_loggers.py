@@ -1,6 +1,7 @@
 """The whole daemon behind each Wi-Fi logger, on virtual time."""
 
 import asyncio
+import random
 
 import pytest
 
@@ -201,3 +202,50 @@ async def test_a_write_lands_once(world, plug, tmp_path, framing, function, lost
         wire.serve = lose_first_write
     result = await world.command("roof", "power_limit", 60)
     assert (result["status"], result["value"], list(unit.writes)) == ("ok", 60, [(9, [60])])
+
+
+@pytest.mark.parametrize(("habit", "share"), [("late", 0.15), ("doubled", 0.3)])
+async def test_single_registers_are_not_mixed_up_by_a_dongle_that_answers_the_newest_port(
+    world, plug, tmp_path, habit, share
+):
+    registers = {"ac_power": 100, "ac_voltage": 200, "temperature": 300}
+    entries = [f"{key} = {{ address = {address} }}" for key, address in registers.items()]
+    (tmp_path / "own.toml").write_text("\n".join(["[registers]", *entries]))
+    unit = Unit()
+    unit.registers = {100: 150, 200: 230, 300: 41}
+    wire = await plug("goodwe_udp", unit, map="own.toml")
+    rng, senders = random.Random(1), []
+
+    def serve(request, send):
+        senders.append(send)
+        reply = wire.bus.answer(request)
+        delays = [0.1]
+        if rng.random() < share:
+            delays = [rng.uniform(1, 2.5)] if habit == "late" else [0.1, 0.17]
+        for delay in delays:
+            asyncio.get_running_loop().call_later(delay, lambda: senders[-1](reply))
+
+    wire.serve = serve
+    await world.start(1000)
+    told = {tuple(state[key] for key in registers) for state in world.on("roof/state")}
+    assert told - {(None, None, None)} == {(150, 230, 41)}
+    assert len(world.on("roof/state")) > 100
+
+
+async def test_foreign_exceptions_and_single_values_ahead_of_a_slow_reply(world, plug):
+    wire = await plug("goodwe_udp")
+    rng = random.Random(1)
+    foreign = [b"\xaa\x55" + with_crc(each) for each in (b"\xf7\x83\x02", b"\xf7\x03\x02\x00\x5a")]
+    wire.fault = lambda request, reply: [*(it for it in foreign if rng.random() < 0.1), 0.1, reply]
+    await world.start(2000)
+    assert [state["battery_soc"] for state in distinct_states(world)] == [96]
+
+
+async def test_a_heartbeat_tells_the_serial_number_of_a_stick_that_ignores_a_wrong_one(world, plug):
+    wire = await plug("solarman")
+    serial = wire.bus.serial.to_bytes(4, "little")
+    wire.fault = lambda request, reply: [
+        reply if request[7:11] == serial else wire.bus.heartbeat(1)
+    ]
+    await world.start(20)
+    assert world.state("roof")["ac_power"] == 1234

@@ -68,7 +68,7 @@ async def _search_host(args: Namespace, progress: Any) -> list[Found]:
     unreachable: list[str] = []
     for port in ports:
         if isinstance(port, UdpPort) and not await loggers.is_goodwe_dongle(
-            port, units, args.trace
+            port, units, args.timeout, args.trace
         ):
             continue
         search = Search(units, args.timeout, progress, trace=args.trace)
@@ -88,9 +88,16 @@ async def _search_host(args: Namespace, progress: Any) -> list[Found]:
     if not any(each.has_answered for each in searched) and await _is_encrypted(args, host):
         raise SunwireError(loggers.encrypted_dongle_note(host))
     if unreachable and not searched:
-        raise SunwireError(unreachable[0])
+        raise SunwireError(_all_unreachable(unreachable[0], ports))
     notes = [note for search in searched for note in search.notes]
     raise SunwireError(_nothing_found(args, notes, _CHECK_HOST))
+
+
+def _all_unreachable(first_reason: str, ports: list[HostPort]) -> str:
+    others = [f"{'UDP' if isinstance(each, UdpPort) else 'TCP'} {each.port}" for each in ports[1:]]
+    if not others:
+        return first_reason
+    return f"{first_reason}\nNothing answers on {', '.join(others)} either. Scan by day."
 
 
 async def _is_encrypted(args: Namespace, host: str) -> bool:

@@ -41,6 +41,8 @@ class Link:
     notify: Callable[[Event], None] = lambda event: None  # for what a device reports unasked
     interval: float = 0
     last_sent: Callable[[str], Any] = lambda control: None  # by the user, also in an earlier run
+    # How often the first request is sent through a logger, where a scan wants fewer than usual.
+    first_tries: int | None = None
 
 
 class Driver(ABC):

@@ -54,16 +54,12 @@ class RtuCarrier(Carrier):
         self._first_answered = self._first_answered or call
         return reply
 
-    async def _send(self, call: Call, timeout: float) -> bytes:
-        """Returns the reply's PDU, which may be an exception."""
-        link = self._link
-        pause = max(link.pause, link.line.port.frame_gap)
-        frame = await link.line.exchange(RtuRequest(call, link.unit), timeout, pause)
-        return frame[1:-2]
-
     async def _ask(self, call: Call, timeout: float) -> bytes:
+        link = self._link
+        request = RtuRequest(call, link.unit)
+        pause = max(link.pause, link.line.port.frame_gap)
         try:
-            reply = await self._send(call, timeout)
+            frame = await link.line.exchange(request, timeout, pause)
         except LineDown:
             raise
         except NoAnswer:
@@ -76,7 +72,7 @@ class RtuCarrier(Carrier):
             self._unanswered.clear()
             if is_repeat:
                 self._unanswered[call.head] = call.pdu
-        return call.check(reply)
+        return request.decode(frame)
 
     async def _flush_late_reply(self, call: Call, timeout: float) -> None:
         """Once a reply that looks different has come, no earlier one is on its way any more."""

@@ -1,8 +1,10 @@
 """Modbus calls to one unit, over any framing. Passing trouble is waited out briefly."""
 
 import asyncio
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
 from enum import Enum, auto
+from typing import TypeVar
 
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.carriers import Carrier, RtuCarrier, TcpCarrier
@@ -11,6 +13,9 @@ from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, GATEWAY_TIMEOUT, NO_PA
 from sunwire.protocol.serving import Read
 from sunwire.schema.errors import LineDown, NoAnswer, NotNow
 
+T = TypeVar("T")
+
+_RECONNECT_DELAYS = (0.3, 0.7, 1, 2)  # s
 # The seconds before each repeat of a call that has got an exception which passes.
 _REPEAT_DELAYS = (0.05, 0.1, 0.2, 0.4)
 # A WiNet-S that three clients share turns down nearly every second read. With these further
@@ -93,9 +98,9 @@ class ModbusClient:
                     raise
 
     def _tries_through_logger(self) -> int:
-        # In a scan, most requests are for a device that is not there.
-        is_a_guess = self._link.purpose is Purpose.SCAN and self._contact is _Contact.NONE_YET
-        if is_a_guess or self._contact is _Contact.SILENT:
+        if self._contact is _Contact.NONE_YET and self._link.first_tries:
+            return self._link.first_tries
+        if self._contact is _Contact.SILENT:
             return _TRIES_WHEN_SILENT
         return _TRIES_THROUGH_LOGGER
 
@@ -154,8 +159,20 @@ def _carrier(link: Link, trusts_length: bool) -> Carrier:
         return TcpCarrier(link, trusts_length)
     if link.framing == "rtu":
         return RtuCarrier(link)
-    from sunwire.drivers import logger_carriers  # A plant without a logger saves its memory.
-
+    # These are imported only here, so that a plant without a logger saves their memory.
     if link.framing == "solarman":
-        return logger_carriers.SolarmanCarrier(link)
-    return logger_carriers.GoodweCarrier(link)
+        from sunwire.drivers.solarman_carrier import SolarmanCarrier
+
+        return SolarmanCarrier(link)
+    from sunwire.drivers.goodwe_carrier import GoodweCarrier
+
+    return GoodweCarrier(link)
+
+
+async def once_reconnected(read: Callable[[], Awaitable[T]]) -> T:
+    """A device that has just hung up may refuse a new connection for a moment."""
+    for delay in _RECONNECT_DELAYS:
+        with contextlib.suppress(LineDown):
+            return await read()
+        await asyncio.sleep(delay)
+    return await read()

@@ -27,8 +27,9 @@ class TcpPort(NetworkPort):
                 failure = error
         if isinstance(failure, ConnectionRefusedError):
             raise LineDown(
-                f"{self} refused the connection; check the port, that Modbus TCP is turned on, "
-                "and that no other program holds the device's only connection"
+                f"{self} refused the connection; check the port, that the device is awake and has "
+                "Modbus TCP turned on or a Wi-Fi logger, and that no other program holds its only "
+                "connection"
             )
         reason = os.strerror(failure.errno) if failure and failure.errno else "timed out"
         raise LineDown(f"cannot reach {self} ({reason}); check the address and the network")

@@ -20,6 +20,7 @@ _START = 0xA5
 _END = 0x15
 _REQUEST = 0x4510
 _REPLY = 0x1510
+_HEARTBEAT = 0x4710
 _HEADER = struct.Struct("<BHHBBI")
 _TRAILER_SIZE = 2
 # A request's payload says that it is for the inverter, and has room for times that nobody sets.
@@ -55,6 +56,10 @@ class Frame(NamedTuple):
     sequence: int
     serial: int
     payload: bytes
+
+    @property
+    def is_heartbeat(self) -> bool:
+        return self.control == _HEARTBEAT
 
 
 def frames(received: bytes) -> Iterator[Frame]:

@@ -21,8 +21,8 @@ _GOODWE_UNITS = {247: 35003, 127: 30004}
 _SERIAL_NUMBER_SIZE = 8  # registers
 # Datagrams get lost, and a Deye micro's logger may answer its first request only with a banner.
 _TRIES = 2
-_DATAGRAM_TRIES = 4
-_DATAGRAM_TIMEOUT = 0.5  # s
+_DATAGRAM_TRIES = 3
+_DATAGRAM_TIMEOUT = 1.0  # s
 
 
 async def is_solarman(port: TcpPort, timeout: float, trace: bool) -> bool:
@@ -47,19 +47,23 @@ async def is_solarman(port: TcpPort, timeout: float, trace: bool) -> bool:
     return False
 
 
-async def is_goodwe_dongle(port: UdpPort, named_units: list[int] | None, trace: bool) -> bool:
+async def is_goodwe_dongle(
+    port: UdpPort, named_units: list[int] | None, timeout: float | None, trace: bool
+) -> bool:
     units = named_units[: len(_GOODWE_UNITS)] if named_units else []
     requests = [
         GoodweRequest(modbus.read(address, _SERIAL_NUMBER_SIZE), unit, from_any_unit=True)
         for usual_unit, address in _GOODWE_UNITS.items()
         for unit in dict.fromkeys([usual_unit, *units])
     ]
-    heard = await _ask(port, requests, trace)
+    heard = await _ask(port, requests, timeout or _DATAGRAM_TIMEOUT, trace)
     return goodwe.PREFIX in heard
 
 
 async def is_encrypted_dongle(host: str, trace: bool) -> bool:
-    heard = await _ask(UdpPort(host, goodwe.DISCOVERY_PORT), [_Discovery()], trace)
+    heard = await _ask(
+        UdpPort(host, goodwe.DISCOVERY_PORT), [_Discovery()], _DATAGRAM_TIMEOUT, trace
+    )
     return goodwe.is_encrypted(heard)
 
 
@@ -80,14 +84,14 @@ class _Discovery:
         return (0, len(received)) if received else None
 
 
-async def _ask(port: UdpPort, requests: Sequence[Request], trace: bool) -> bytes:
+async def _ask(port: UdpPort, requests: Sequence[Request], timeout: float, trace: bool) -> bytes:
     """Returns what comes back first, which is nothing if the host stays silent."""
     heard = bytearray()
     with contextlib.closing(Line(port, trace=trace)) as line:
         line.taps.append(heard.extend)
         for request in list(requests) * _DATAGRAM_TRIES:
             with contextlib.suppress(NoAnswer):
-                await line.exchange(request, _DATAGRAM_TIMEOUT)
+                await line.exchange(request, timeout)
             if heard:
                 break
     return bytes(heard)

@@ -90,7 +90,7 @@ def _without_repeats(found: list[Found]) -> list[Found]:
 async def _has_plain_dongle(port: UdpPort, progress: Any) -> bool:
     """An encrypted one is named, since the owner would otherwise take it for absent."""
     is_plain, is_encrypted = await asyncio.gather(
-        loggers.is_goodwe_dongle(port, named_units=None, trace=False),
+        loggers.is_goodwe_dongle(port, named_units=None, timeout=None, trace=False),
         loggers.is_encrypted_dongle(port.host, trace=False),
     )
     if is_encrypted and not is_plain:
@@ -119,7 +119,8 @@ async def _search_host(
         return [], f"{port} is a sunwire's Modbus server, and is left out"
     lines = [f"  {port}, unit {each.unit}: {each.description}" for each in search.found]
     is_complete = bool(lines) and is_whole
-    lines += [f"  {port}: {note.text}" for note in search.missed.values()]
+    if is_whole:  # Otherwise the right map may not have had its turn.
+        lines += [f"  {port}: {note.text}" for note in search.missed.values()]
     if not is_complete:
         lines.append(f"  For a full search of that host: sunwire scan {port}")
     return search.found, "\n".join(lines)

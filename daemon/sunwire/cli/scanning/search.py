@@ -9,7 +9,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sunwire import drivers
-from sunwire.cli.scanning.units import UnitQueue, candidates_by_unit, likeliest_first
+from sunwire.cli.scanning.units import (
+    UnitQueue,
+    candidates_by_unit,
+    is_ethernet_stick,
+    likeliest_first,
+)
 from sunwire.drivers.base import LOGGER_FRAMINGS, Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
@@ -24,6 +29,13 @@ _BUDGET = 15  # s; unlikely unit ids are tried only for so long
 _MOST_SILENCES = 2  # A booting SolarInvert must not be addressed more often.
 _MOST_NOTES = 3
 _RANK_OF_BUSY = 100
+# A Solarman takes two seconds to say that its inverter lacks a register. So each map gets one try,
+# and then the logger's own makes get some more, in case that was bad luck.
+_SECOND_ROUND_TRIES = 3
+_LOGGER_NOTES = {
+    "solarman": "A Solarman logger answers, but its inverter is asleep or of an unknown family.",
+    "goodwe_udp": "A GoodWe dongle answers. The families ES, EM and BP are not supported.",
+}
 
 
 class Sweep(NamedTuple):
@@ -83,7 +95,8 @@ class Search:
 
     @property
     def notes(self) -> list[str]:
-        return [*(miss.text for miss in self.missed.values()), *self._oddities]
+        """What is worth knowing if nothing was found."""
+        return [miss.text for miss in self.missed.values()] or list(self._oddities)
 
     async def run(self, sweeps: list[Sweep]) -> None:
         """Each sweep as planned; then each family at the speed at which something answered."""
@@ -130,9 +143,15 @@ class Search:
             sweep.port.settings if isinstance(sweep.port, SerialPort) else sweep.framing.upper()
         )
         self._say(f"Looking for {sweep.driver} on {sweep.port} ({medium})")
+        if sweep.framing in LOGGER_FRAMINGS:
+            link.line.taps.append(
+                lambda data: self._oddities.setdefault(_LOGGER_NOTES[sweep.framing])
+            )
         try:
             if family.discover:
                 await self._ask_the_line(sweep, family, link)
+            elif family.candidates and sweep.framing == "solarman":
+                await self._try_behind_solarman(sweep, family.candidates(), link)
             elif family.candidates:
                 await self._try_candidates(sweep, family.candidates(), link)
             else:
@@ -215,6 +234,19 @@ class Search:
             self._progress.set_description_str(f"unit {unit}")
             await self._try_at(sweep, replace(link, unit=unit), usual.get(unit, []), candidates)
 
+    async def _try_behind_solarman(
+        self, sweep: Sweep, candidates: list[Candidate], link: Link
+    ) -> None:
+        own_makes = [each for each in candidates if each.logger == "solarman"]
+        others = [each for each in candidates if each not in own_makes]
+        await self._try_candidates(sweep, own_makes, replace(link, first_tries=1))
+        if not self.found and not self.missed:
+            await self._try_candidates(sweep, others, replace(link, first_tries=1))
+        if not self.found:
+            await self._try_candidates(
+                sweep, own_makes, replace(link, first_tries=_SECOND_ROUND_TRIES)
+            )
+
     def _is_complete(self, sweep: Sweep) -> bool:
         """A logger is plugged into one inverter, unless the owner names several."""
         is_loggers_only = sweep.framing in LOGGER_FRAMINGS and not self._units
@@ -245,8 +277,8 @@ class Search:
 
     def _must_rest(self, sweep: Sweep, unit: int) -> bool:
         """Whether this may be a booting SolarInvert. At another speed, one hears nothing."""
-        if sweep.framing == "solarman":
-            return False  # Behind one, a device is silent at each register that it lacks.
+        if sweep.framing in LOGGER_FRAMINGS or is_ethernet_stick(sweep.port, sweep.framing):
+            return False  # Behind a logger, a device may be silent at each register that it lacks.
         speeds = drivers.family("solarinvert").baudrates
         is_heard = not isinstance(sweep.port, SerialPort) or sweep.port.baudrate in speeds
         is_silent = self._silences[sweep.port, sweep.framing, unit] >= _MOST_SILENCES
@@ -269,7 +301,7 @@ class Search:
         self._say(f"  unit {link.unit}: {found.description}")
         if "subdevice" not in options:
             for sibling in driver.siblings():
-                await self._probe(sweep, link, options | sibling)
+                await self._probe(sweep, replace(link, first_tries=None), options | sibling)
         self._strangers.pop(link.unit, None)
         return True
 
@@ -282,7 +314,8 @@ class Search:
             identity = await driver.identify()
         except LineDown:
             raise
-        except NoAnswer:
+        except NoAnswer as error:
+            self._note_miss(unit, options, error)
             self._silences[sweep.port, sweep.framing, unit] += 1
             return None
         except DeviceError as error:
@@ -337,4 +370,6 @@ def _miss(unit: int, options: Values, error: DeviceError) -> Miss | None:
             "Stop other programs that poll it, and scan again."
         )
         return Miss(_RANK_OF_BUSY, text)
+    if isinstance(error, NoAnswer) and "subdevice" in options:
+        return Miss(_RANK_OF_BUSY, f"Unit {unit} did not say whether it has a meter; scan again.")
     return None

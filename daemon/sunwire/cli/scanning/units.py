@@ -39,10 +39,14 @@ def likeliest_first(candidates: list[Candidate], port: Port, framing: Framing) -
     """Behind a logger, its own makes come first. GoodWe's dongle fits no other make."""
     if framing == "goodwe_udp":
         return [each for each in candidates if each.logger == framing]
-    # Solarman's Ethernet sticks speak plain Modbus TCP on the loggers' port.
-    if framing == "solarman" or (isinstance(port, TcpPort) and port.port == LOGGER_PORT):
+    if is_ethernet_stick(port, framing):
         return sorted(candidates, key=lambda each: each.logger != "solarman")
     return candidates
+
+
+def is_ethernet_stick(port: Port, framing: Framing) -> bool:
+    """Those of Solarman speak plain Modbus TCP on the loggers' port."""
+    return framing == "tcp" and isinstance(port, TcpPort) and port.port == LOGGER_PORT
 
 
 def candidates_by_unit(

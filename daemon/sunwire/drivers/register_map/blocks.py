@@ -126,6 +126,7 @@ class DistinctSizes:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._widened: dict[Place, Place] = {}
+        self._exact: set[Place] = set()
         self._taken = set(_SIZES_OF_OTHER_CLIENTS)
 
     def is_new(self, wanted: Place) -> bool:
@@ -138,11 +139,14 @@ class DistinctSizes:
                 place = self._layout.widened(place)
             self._widened[wanted] = place or wanted
             self._taken.add(self._widened[wanted].size)
-        return self._widened[wanted]
+        return wanted if wanted in self._exact else self._widened[wanted]
 
     def keep_exact(self, wanted: Place) -> None:
         """The device has refused the wider request."""
-        self._widened[wanted] = wanted
+        self._exact.add(wanted)
+
+    def forget_refusals(self) -> None:
+        self._exact.clear()
 
 
 def _keyed_entries(register_map: Map) -> list[tuple[str, Register]]:

@@ -12,9 +12,10 @@ counts as refused. A request that used to be answered takes more, as a bad line 
 import asyncio
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.modbus_client import ModbusClient, once_reconnected
 from sunwire.drivers.register_map.blocks import Block, DistinctSizes, Layout
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.register import Place
@@ -71,6 +72,8 @@ class Reader:
 
     def recheck_refusals(self) -> None:
         """A battery or a meter may have been fitted since."""
+        if self._sizes:
+            self._sizes.forget_refusals()
         for block, detour in list(self._detours.items()):
             detour.is_confirmed = False
             if _now() > detour.since + _REMEMBERED_FOR:
@@ -158,7 +161,8 @@ class Reader:
                 witness = witness or self._layout.first_required(block)
                 if witness is None or self._strikes_left.get(block.whole, 0) >= _STRIKES:
                     raise  # It used to be answered, and the next poll will try it again.
-            await self._ask(client, witness)  # This raises if it is an outage after all.
+            # This raises if it is an outage after all.
+            await once_reconnected(partial(self._ask, client, witness))
         return None
 
     def _strike(self, block: Block, error: DeviceError) -> None:

@@ -8,9 +8,10 @@ costs a timeout or the connection, so from then on they are asked for ever more 
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
-from sunwire.drivers.modbus_client import ModbusClient
+from sunwire.drivers.modbus_client import ModbusClient, once_reconnected
 from sunwire.protocol.modbus import GATEWAY_TIMEOUT
 from sunwire.schema.errors import DeviceError, LineDown, NoAnswer, NotNow
 from sunwire.schema.interning import interned
@@ -76,7 +77,7 @@ class Silences:
     async def check_device(self) -> None:
         """Raises if the trouble is with the whole device."""
         assert self.known, "the map is found before anything optional is read"
-        await self._client.read(self.known.start, len(self.known))
+        await once_reconnected(partial(self._client.read, self.known.start, len(self.known)))
 
     def _note_answer(self, span: range) -> None:
         self._misses.pop(span, None)
