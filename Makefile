@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench soak fuzz plot
+.PHONY: demo test lint bench bench-loggers soak fuzz plot
 
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
@@ -22,6 +22,9 @@ bench: $(VENV)/.dev
 	$(PYTHON) -m venv $(VENV)-sunwire && $(VENV)-sunwire/bin/pip install --quiet .
 	$(PYTHON) -m venv $(VENV)-peer && $(VENV)-peer/bin/pip install --quiet modbus4mqtt==0.7.1
 	$(BIN)/python -m benchmarks.speed.run $(VENV)-sunwire/bin/sunwire $(VENV)-peer/bin/modbus4mqtt $(ARGS)
+
+bench-loggers: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.loggers $(ARGS)
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak.run $(ARGS)
