@@ -31,7 +31,7 @@ soak: $(VENV)/.dev
 
 fuzz: $(VENV)/.dev
 	$(BIN)/pip install --quiet atheris
-	set -e; for target in frames sunspec command map client; do \
+	set -e; for target in frames loggers sunspec command map client; do \
 		$(BIN)/python -m benchmarks.fuzz $$target -max_total_time=180 $(ARGS); done
 
 plot: $(VENV)/.dev

@@ -5,6 +5,7 @@ A target may raise sunwire's own expected errors. Anything else is a finding.
 
 import asyncio
 import contextlib
+import struct
 import sys
 import tempfile
 from pathlib import Path
@@ -21,7 +22,7 @@ with atheris.instrument_imports(include=["sunwire", "tomli"]):
     from sunwire.drivers.solarinvert import replies
     from sunwire.drivers.sunspec.driver import Options, SunSpec
     from sunwire.line.reception import Echo
-    from sunwire.protocol import ifp, modbus, serving, solarinvert
+    from sunwire.protocol import goodwe, ifp, modbus, serving, solarinvert, solarman
     from sunwire.schema import commands
     from sunwire.schema.controls import CONTROLS, Form
     from sunwire.schema.errors import SunwireError
@@ -29,7 +30,8 @@ with atheris.instrument_imports(include=["sunwire", "tomli"]):
 
 from sunwire.mqtt.payloads import encode
 from sunwire.simulator.fronius import Gen24
-from sunwire.simulator.modbus import TcpBus, with_crc, words
+from sunwire.simulator.loggers import SolarmanBus
+from sunwire.simulator.modbus import RtuBus, TcpBus, with_crc, words
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.sunspec import SunSpecUnit
 
@@ -69,6 +71,56 @@ def _interpret(call, reply):
     elif call.counted_exceptions and len(data := solarinvert.data_of(reply)) >= 26:
         replies.measurements(data, replies.Summary(*replies.SUMMARY_LAYOUT.unpack_from(data)))
         replies.error_counters(data)
+
+
+STICK = SolarmanBus(RtuBus({}))
+SEQUENCE = 1  # The request with the number 0 has this one.
+
+
+def loggers(data):
+    """The stream as it is, and sealed with the checksums of each layer, alone and amid noise."""
+    rtu = with_crc(b"\1" + data)
+    noise = data[:40]
+    v5_frames = [
+        _v5_reply(data),
+        STICK.reply(SEQUENCE, data),
+        STICK.reply(SEQUENCE, rtu),
+        STICK.reply(SEQUENCE, rtu + b"\0\0"),
+    ]
+    datagrams = [goodwe.PREFIX + each for each in (data, rtu, with_crc(data))]
+    for call in CALLS:
+        for serial in (STICK.serial, solarman.UNKNOWN_SERIAL):
+            request = solarman.SolarmanRequest(call, 1, serial, 0)
+            for reply in _replies(request, data, v5_frames, noise):
+                with contextlib.suppress(SunwireError):
+                    _interpret_sealed(call, request.decode(reply), reply)
+        for from_any_unit in (False, True):
+            request = goodwe.GoodweRequest(call, 1, from_any_unit=from_any_unit)
+            for reply in _replies(request, data, datagrams, noise):
+                assert from_any_unit or goodwe.unit_of(reply) == 1
+                with contextlib.suppress(SunwireError):
+                    _interpret_sealed(call, call.check(goodwe.pdu_of(reply)), reply)
+
+
+def _v5_reply(payload):
+    """Unlike the simulator's, its payload may be too short for the fields that a reply has."""
+    body = struct.pack("<HHBBI", len(payload), 0x1510, SEQUENCE, 0, STICK.serial) + payload
+    return b"\xa5" + body + bytes([sum(body) % 256, 0x15])
+
+
+def _replies(request, raw, sealed, noise):
+    for stream in (raw, *sealed, *(noise + each + noise for each in sealed)):
+        if span := Echo().find_reply(request, stream):
+            start, end = span
+            assert 0 <= start < end <= len(stream)
+            yield stream[start:end]
+
+
+def _interpret_sealed(call, pdu, reply):
+    """Whatever is accepted must fit the call, and must have stood under a right CRC."""
+    assert pdu.startswith(call.head)
+    assert any(with_crc(bytes([unit]) + pdu) in reply for unit in (1, goodwe.unit_of(reply)))
+    _interpret(call, pdu)
 
 
 def _images():
@@ -151,6 +203,18 @@ def client(data):
 TARGETS = {
     "client": (client, [b"\3\x9c\x40\0\2", b"\x10\x9c\xdb\0\1\2\0\1"]),
     "frames": (frames, [b"\x2b\x0e\1\1\0\0\1\0\1a", b"\x33\x28" + bytes(40)]),
+    "loggers": (
+        loggers,
+        [
+            b"\3\2\0\1",
+            b"\x83\2",
+            b"\5\0",
+            b"\6\0",
+            b"\x2b\x0e\1\1\0\0\1\0\1a",
+            STICK.heartbeat(SEQUENCE) + STICK.reply(SEQUENCE, with_crc(b"\1\3\2\0\1")),
+            goodwe.PREFIX + with_crc(b"\1\3\2\0\1"),
+        ],
+    ),
     "sunspec": (sunspec, []),
     "command": (command, [b'{"value": {"min": 1, "max": 2}, "for": 9, "id": "a", "ramp": 1}']),
     "map": (
