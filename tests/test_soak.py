@@ -9,6 +9,6 @@ async def test_a_short_soak(rig):
     rig.uses_fork_server = False
     report = await soak(rig, seed=1, polls=1500, fault_count=100)
     assert report["problems"] == []
-    assert len(report["by kind"]) == 25
+    assert len(report["by kind"]) == 38
     assert report["reads of the Modbus server"] > 0
     assert report["writes"] > 0

@@ -6,11 +6,12 @@ from sunwire.simulator.plant import Source
 
 class Deye(Unit):
     functions = (3,)
+    serial = b"2103040506"
 
     def __init__(self, plant):
         super().__init__()
         self.plant, self.source = plant, plant.add(Source(3600, 3600))
-        self.put(0, [3, 0, 0, *words(b"2103040506"), *[0] * 8, 36000, *[0] * 183])
+        self.put(0, [3, 0, 0, *words(self.serial), *[0] * 8, 36000, *[0] * 183])
         self.registers |= {59: 2, 79: 5000, 91: 1415, 109: 3000, 150: 2320, 154: 2310, 193: 5000}
 
     def answer(self, pdu):
@@ -25,3 +26,9 @@ class Deye(Unit):
             live[high], live[low] = divmod(energy // 100, 65536)
         self.registers |= {at: round(value) % 65536 for at, value in live.items()}
         return super().answer(pdu)
+
+
+class SecondDeye(Deye):
+    """The daemon would take two with the same serial number for one."""
+
+    serial = b"2103040507"

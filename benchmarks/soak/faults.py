@@ -17,22 +17,22 @@ async def polls(subject, count):
     await until(lambda: subject.good_polls >= target, PATIENCE)
 
 
-async def _once(subject, fault):
+async def once(subject, fault):
     subject.wire.fault = fault
     await until(lambda: subject.wire.fault is None, PATIENCE)
 
 
 async def timeout(subject, rng):
-    await _once(subject, lambda request, reply: [])
+    await once(subject, lambda request, reply: [])
 
 
 async def late(subject, rng):
-    await _once(subject, lambda request, reply: [TIMEOUT * rng.uniform(1.1, 2.4), reply])
+    await once(subject, lambda request, reply: [TIMEOUT * rng.uniform(1.1, 2.4), reply])
 
 
 async def replayed_before_the_reply(subject, rng):
     old = rng.choice(subject.wire.recent)
-    await _once(subject, lambda request, reply: [old, rng.choice([0, 0.01]), reply])
+    await once(subject, lambda request, reply: [old, rng.choice([0, 0.01]), reply])
 
 
 async def replayed_instead(subject, rng):
@@ -44,7 +44,7 @@ async def replayed_instead(subject, rng):
         ]
         return [rng.choice(others or [b""])]
 
-    await _once(subject, replay)
+    await once(subject, replay)
 
 
 async def split(subject, rng):
@@ -52,7 +52,7 @@ async def split(subject, rng):
         cut = rng.randrange(1, len(reply))
         return [reply[:cut], 0.04, reply[cut:]]
 
-    await _once(subject, in_pieces)
+    await once(subject, in_pieces)
 
 
 async def corrupt(subject, rng):
@@ -62,15 +62,15 @@ async def corrupt(subject, rng):
         flipped = bytes([reply[at] ^ rng.randrange(1, 256)]) + reply[at + 1 :]
         return [reply[:at] + (flipped if subject.medium != "tcp" else b"")]
 
-    await _once(subject, damage)
+    await once(subject, damage)
 
 
 async def noise(subject, rng):
-    await _once(subject, lambda request, reply: [rng.randbytes(rng.randrange(1, 9)) + reply])
+    await once(subject, lambda request, reply: [rng.randbytes(rng.randrange(1, 9)) + reply])
 
 
 async def echo(subject, rng):
-    await _once(subject, lambda request, reply: [request[: rng.choice([None, -1])], 0.002, reply])
+    await once(subject, lambda request, reply: [request[: rng.choice([None, -1])], 0.002, reply])
 
 
 async def all_zero(subject, rng):
@@ -80,7 +80,7 @@ async def all_zero(subject, rng):
         is_read = subject.driver != "conext_rl" and reply[1] in (3, 0x31, 0x33, 0x3E, 0x40)
         return [with_crc(reply[:3] + bytes(len(reply) - 5)) if is_read else bytes(len(reply))]
 
-    await _once(subject, zeros)
+    await once(subject, zeros)
 
 
 async def busy(subject, rng):
@@ -179,7 +179,7 @@ async def replayed_at_equal_length(subject, rng):
         alike = [each for each in subject.wire.recent if len(each) == len(reply) and each != reply]
         return [rng.choice(alike or [reply])]
 
-    await _once(subject, replay)
+    await once(subject, replay)
 
 
 # These undo what a command has written.

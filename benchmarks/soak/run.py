@@ -16,9 +16,9 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.soak import clients, faults, regulated
+from benchmarks.soak import clients, faults, logger_faults, regulated
 from benchmarks.soak.subjects import SCENES, subjects
-from tests.support.broker import MOSQUITTO, parsed, until
+from tests.support.broker import MOSQUITTO, free_port, parsed, until
 from tests.support.modbus import serve
 from tests.support.rig import Rig
 
@@ -36,6 +36,11 @@ def resident_kib(pid):
 def _is_expected(name, event):
     is_swap = name == "gen24" and "serial number" in event["message"]
     return event["type"] == "command_expired" or is_swap
+
+
+def _faults_of(subject):
+    """The module that knows which faults fit it, and which of them excuse a lost poll."""
+    return logger_faults if subject.is_behind_logger else faults
 
 
 class Soak:
@@ -83,7 +88,8 @@ class Soak:
             if subject.medium == "serial":
                 subject.wire.plug_in(rig.folder / subject.name)
             else:
-                await subject.wire.listen()
+                # A port of the system's choice could go to another socket during a night.
+                await subject.wire.listen(free_port())
             speed = {"baudrate": 115200} if subject.medium == "serial" else {}
             keys = {"interval": 0.02, "timeout": faults.TIMEOUT, "access": "control"} | speed
             for number, judge in enumerate(subject.judges, 1):
@@ -137,6 +143,10 @@ class Soak:
 
     async def _learn(self, subject):
         """Each scene without faults, in each layout."""
+        if subject.is_behind_logger:
+            # Its words are the same in every scene, and polls over UDP are slow.
+            await faults.polls(subject, 4)
+            return
         await faults.polls(subject, 16)  # until the statistics have had their turn
         for _ in range(2):
             for scene in range(len(SCENES)):
@@ -157,7 +167,7 @@ class Soak:
         """Each fitting fault once, then further shuffled rounds until the goal is reached."""
         rng = random.Random(f"{self.seed} {subject.name}")
         for round_ in itertools.count():
-            deck = faults.fitting(subject)
+            deck = _faults_of(subject).fitting(subject)
             if subject.driver == "solarinvert" and round_ % 20 == 19:
                 deck.append(faults.night)
             rng.shuffle(deck)
@@ -172,12 +182,14 @@ class Soak:
                 async with self.calm if fault in faults.REBUILDING else contextlib.nullcontext():
                     subject.fault, subject.is_excused = (
                         fault.__name__,
-                        not faults.is_harmless(fault, subject),
+                        not _faults_of(subject).is_harmless(fault, subject),
                     )
                     await fault(subject, rng)
                     await self._recover(subject)
-                subject.is_excused = False
-                await faults.polls(subject, 2)
+                # A logger's polls are slow, and those of its recovery have had no excuse already.
+                if subject.is_excused or not subject.is_behind_logger:
+                    subject.is_excused = False
+                    await faults.polls(subject, 2)
             except TimeoutError:
                 self.problems.append(f"{subject.name}: no recovery from {fault.__name__}")
             self.injected[fault.__name__] += 1
@@ -329,7 +341,7 @@ async def soak(rig, seed, polls, fault_count):
 async def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--polls", type=int, default=100_000)
+    parser.add_argument("--polls", type=int, default=120_000)
     parser.add_argument("--faults", type=int, default=5_000)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -4,7 +4,8 @@ import asyncio
 from collections import deque
 
 from benchmarks.soak import truth
-from benchmarks.soak.deye import Deye
+from benchmarks.soak.deye import Deye, SecondDeye
+from benchmarks.soak.goodwe import Goodwe
 from benchmarks.soak.judge import Judge
 from sunwire.simulator import ifp
 from sunwire.simulator.conext import Conext
@@ -14,9 +15,13 @@ from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.solarinvert import SolarInvert
 from sunwire.simulator.wire import Wire
+from tests.support.loggers import logger_bus
 
 # Outputs in % of the rating: dusk first, and far enough apart to need different scale factors.
 SCENES = (0.3, 4, 23, 47, 81, 97)
+LOGGERS = ("solarman", "goodwe_udp")
+_PDU_IN_RTU = slice(1, -2)
+_PDU_IN_REQUEST = {"tcp": slice(7, None), "solarman": slice(27, -4)}
 
 
 class OrderedWire(Wire):
@@ -53,8 +58,9 @@ class OrderedWire(Wire):
 class Subject:
     """One device on a bus of its own. Its physics stand still; `show` sets what it holds."""
 
-    def __init__(self, name, driver, kind, medium, holds, **keys):
+    def __init__(self, name, driver, kind, medium, holds, meter_holds=None, **keys):
         self.name, self.driver, self.medium, self.keys = name, driver, medium, keys
+        self.is_behind_logger = medium in LOGGERS
         self.plant = Plant(clock=lambda: 0, fixed_sun=0.5)
         self.unit = kind(self.plant)
         self.source = getattr(self.unit, "source", None)
@@ -62,6 +68,8 @@ class Subject:
             self.source.battery.power = 0  # at rest, so that the inverter can fall asleep
         if driver == "fronius_ifp":
             bus = ifp.SolarNet("ring", {1: self.unit})
+        elif self.is_behind_logger:
+            bus = logger_bus(medium, self.unit)
         else:
             bus = (TcpBus if medium == "tcp" else RtuBus)({1: self.unit})
         self.wire = OrderedWire(bus)
@@ -72,8 +80,8 @@ class Subject:
         self.writes = 0
         self.judge = Judge(name, lambda: holds(self.plant, self.source))
         self.judges = [self.judge]
-        if kind is Deye:
-            self.judges.append(Judge(f"{name}_meter", lambda: truth.deye_meter(self.plant, None)))
+        if meter_holds:
+            self.judges.append(Judge(f"{name}_meter", lambda: meter_holds(self.plant, None)))
 
     @property
     def good_polls(self):
@@ -93,7 +101,7 @@ class Subject:
 
     def _audit(self, request):
         """Any write must be a power limit that was asked for, at the place where it belongs."""
-        pdu = request[7:] if self.medium == "tcp" else request[1:-2]
+        pdu = request[_PDU_IN_REQUEST.get(self.medium, _PDU_IN_RTU)]
         if self.driver == "fronius_ifp":
             is_write, percent = request[6] in (0x07, 0x0D, 0x9F), request[9:10] and request[9]
         elif self.driver == "solarinvert":
@@ -111,6 +119,8 @@ class Subject:
 
 
 def subjects():
+    deye = {"holds": truth.deye, "meter_holds": truth.deye_meter, "map": "deye-single-phase"}
+    goodwe = {"holds": truth.goodwe, "meter_holds": truth.goodwe_meter, "map": "goodwe-et"}
     return [
         Subject("gen24", "sunspec", Gen24, "tcp", truth.gen24),
         Subject("symo", "sunspec", Symo, "tcp", truth.symo),
@@ -119,5 +129,7 @@ def subjects():
         Subject("ifp", "fronius_ifp", ifp.Inverter, "serial", truth.ifp),
         Subject("solarinvert", "solarinvert", SolarInvert, "serial", truth.solarinvert),
         Subject("conext", "conext_rl", Conext, "serial", truth.conext),
-        Subject("deye", "register_map", Deye, "tcp", truth.deye, map="deye-single-phase"),
+        Subject("deye", "register_map", Deye, "tcp", **deye),
+        Subject("solarman", "register_map", SecondDeye, "solarman", **deye),
+        Subject("goodwe", "register_map", Goodwe, "goodwe_udp", **goodwe),
     ]

@@ -148,3 +148,27 @@ def deye_meter(plant, source):
         "energy_import": (plant.imported, 100),
         "energy_export": (plant.exported, 100),
     }
+
+
+def goodwe(plant, source):
+    fixed = {"ac_voltage": 231, "ac_voltage_l1": 231, "ac_frequency": 50, "pv1_voltage": 400}
+    fixed |= {"temperature": 41.5, "temperature_air": 38, "temperature_battery": 22}
+    fixed |= {"battery_power": 0, "battery_soc": 96, "battery_voltage": 250}
+    fixed |= dict.fromkeys(("battery_energy_charged", "battery_energy_discharged"), 0)
+    fixed |= dict.fromkeys(("pv2_power", "pv2_voltage", "pv2_current", "operating_hours"), 0)
+    return {key: (value, 0) for key, value in fixed.items()} | {
+        **dict.fromkeys(("ac_power", "ac_power_l1", "pv1_power"), (source.ac, 0.5)),
+        **dict.fromkeys(("ac_current", "ac_current_l1"), (source.ac / 231, 0.06)),
+        "pv1_current": (source.ac / 400, 0.06),
+        **dict.fromkeys(("pv_energy", "energy_total"), (source.energy, 100)),
+        **dict.fromkeys(("pv_energy_today", "energy_today"), (source.energy_today, 100)),
+    }
+
+
+def goodwe_meter(plant, source):
+    return {
+        **dict.fromkeys(("ac_power", "ac_power_l1"), (plant.grid, 0.5)),
+        "ac_frequency": (50, 0),
+        "energy_import": (plant.imported, 10),
+        "energy_export": (plant.exported, 10),
+    }
