@@ -40,6 +40,15 @@ async def test_sighup_reloads_and_a_bad_file_changes_nothing(rig, still):
     assert never_offline(rig, "roof", "bridge")
 
 
+async def test_a_file_named_by_a_relative_path_is_unchanged_at_the_first_reload(rig, still):
+    await rig.attach("roof", Symo(still))
+    await rig.start_broker()
+    await rig.launch("run", "-c", rig.write().name)
+    await rig.state("roof")
+    ran = await rig.cli("reload", "-c", rig.path.name)
+    assert (ran.code, ran.out) == (0, "Reloaded. Changed: nothing.\n")
+
+
 async def test_the_reload_command_tells_the_daemons_own_verdict(rig, still):
     ran = await rig.cli("reload", "-c", rig.write())
     assert (ran.code, "no running sunwire" in ran.err) == (1, True)

@@ -18,7 +18,8 @@ async def run(args: Namespace) -> int:
             daemon.reload_file()
 
     stop = stop_signal()
-    path = find(args.config)
+    # A reload reads it by its absolute path, and would otherwise take all other paths for changed.
+    path = find(args.config).absolute()
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
     config = load(path)
     daemon = Daemon(config, trace=args.trace)
