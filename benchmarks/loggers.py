@@ -368,8 +368,9 @@ def print_report(pairs):
 async def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--loggers", type=int, default=50, help="for each row of the table")
-    parser.add_argument("--seconds", type=float, default=160)
+    parser.add_argument("--loggers", type=int, default=20, help="for each row of the table")
+    # This covers the start, and the identification that sunwire repeats every quarter of an hour.
+    parser.add_argument("--seconds", type=float, default=900)
     args = parser.parse_args()
     seeds = [f"{args.seed} {number}" for number in range(args.loggers)]
     for library in (Pysolarmanv5, Goodwe):

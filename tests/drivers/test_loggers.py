@@ -249,3 +249,11 @@ async def test_a_heartbeat_tells_the_serial_number_of_a_stick_that_ignores_a_wro
     ]
     await world.start(20)
     assert world.state("roof")["ac_power"] == 1234
+
+
+async def test_a_meter_is_recognised_by_what_its_inverter_has_just_read(world, plug):
+    wire = await plug("goodwe_udp")
+    add_meter(world)
+    await world.start(4)
+    assert world.state("meter")["ac_power"] == -321
+    assert len(set(wire.requests)) == len(wire.requests)

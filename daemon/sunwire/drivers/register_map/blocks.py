@@ -129,8 +129,9 @@ class DistinctSizes:
         self._exact: set[Place] = set()
         self._taken = set(_SIZES_OF_OTHER_CLIENTS)
 
-    def is_new(self, wanted: Place) -> bool:
-        return wanted not in self._widened
+    def is_about_to_widen(self, wanted: Place) -> bool:
+        """Whether this request is new, and another one already has its size."""
+        return wanted not in self._widened and wanted.size in self._taken
 
     def widen(self, wanted: Place) -> Place:
         if wanted not in self._widened:

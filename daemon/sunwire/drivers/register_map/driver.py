@@ -32,7 +32,8 @@ from sunwire.schema.fields import Values
 from sunwire.schema.plausible import is_rating
 from sunwire.tomlfile.checking import suggestion
 
-_LONGEST_SHARING = 2  # s for which one reply serves both an inverter and its meter
+# For so long, one reply serves both an inverter and its meter. That outlasts two lost datagrams.
+_LONGEST_SHARING = 2.5  # s
 # Through a logger, a write is sent so often while the device is seen not to have it.
 _WRITE_TRIES = 3
 # The Wi-Fi logger that comes with each make, by the first word of a map's name.
@@ -67,6 +68,7 @@ class RegisterMap(Driver):
         shared = link.line.shared if whole.meter else {}
         reader = Reader(whole, needs_distinct_sizes=link.framing == "goodwe_udp")
         self._reader: Reader = shared.setdefault((link.unit, hash(repr(whole))), reader)
+        self._sharing_time = min(link.interval / 2, _LONGEST_SHARING) if whole.meter else 0
         self._polled = self._polled_keys(self._map)
         self._slow_keys = [
             *(key for key in self._polled if self._map.registers[key][0].slow),
@@ -126,8 +128,7 @@ class RegisterMap(Driver):
         if self._has_read_slow:
             due = due[:1]
         slow = await self._reader.read(self._client, due)
-        max_age = min(self._link.interval / 2, _LONGEST_SHARING) if self._chosen.map.meter else 0
-        live = await self._reader.read(self._client, self._live, max_age)
+        live = await self._reader.read(self._client, self._live, self._sharing_time)
         if self._map.header.recognise and is_blank(b"".join(live.values())):
             raise DeviceError("the device answers with zeros only, or all ones; it may be starting")
         self._held |= slow
@@ -197,9 +198,10 @@ class RegisterMap(Driver):
     async def _telling_value(self, key: str) -> Any:
         whole = self._chosen.map
         try:
-            return Evaluation(whole, await self._fetch(whole, [key])).value(key)
+            held = await self._fetch(whole, [key], self._sharing_time)
         except Refused:
             return None
+        return Evaluation(whole, held).value(key)
 
     def _needed_blocks(self) -> list[Block]:
         """The live blocks, but for those that this unit's identity rules out."""
@@ -217,10 +219,9 @@ class RegisterMap(Driver):
             raise error.with_traceback(None)
         raise DeviceError(_NO_METER)
 
-    async def _fetch(self, of: Map, keys: Iterable[str]) -> dict[Place, bytes]:
-        return await self._reader.read(
-            self._client, self._reader.plan(of.places(of.with_needs(keys)))
-        )
+    async def _fetch(self, of: Map, keys: Iterable[str], max_age: float = 0) -> dict[Place, bytes]:
+        blocks = self._reader.plan(of.places(of.with_needs(keys)))
+        return await self._reader.read(self._client, blocks, max_age)
 
     async def _read_keys(self, keys: Iterable[str]) -> Values:
         wanted = [*keys]

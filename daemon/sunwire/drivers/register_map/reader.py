@@ -144,7 +144,7 @@ class Reader:
         while not self._is_avoided(block):
             witness = self._last_answered
             try:
-                if self._sizes and self._sizes.is_new(block.whole) and self._was_refused:
+                if self._was_refused and self._sizes and self._sizes.is_about_to_widen(block.whole):
                     # This is likely to be refused too, which would otherwise take two requests: the
                     # wider one, and then the exact one.
                     await _read(client, block.whole)
