@@ -8,7 +8,10 @@ import tomllib
 
 import pytest
 
-from sunwire.simulator.modbus import Refusal, TcpBus
+from sunwire.simulator.fronius import Symo
+from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.loggers import SolarmanBus
+from sunwire.simulator.modbus import Refusal, RtuBus, TcpBus
 from tests.support.loggers import deye, goodwe_et, logger_bus, with_habits
 from tests.support.wires import case
 
@@ -72,6 +75,13 @@ async def test_what_is_printed_for_a_logger_reads_it(rig, hosts, framing, target
     assert done.devices["inverter"].get("framing", "tcp") == framing
     states = json.loads((await rig.cli("read", "--json")).out)
     assert (states["inverter"]["ac_power"], abs(states["meter"]["ac_power"])) == (1234, 321)
+
+
+async def test_sunspec_devices_are_found_behind_a_solarman(rig, still):
+    wire = await rig.serve(SolarmanBus(RtuBus({1: Symo(still), 240: Meter(still)})))
+    done = await scan(rig, f"127.0.0.1:{wire.port}")
+    found = [(each["driver"], each["unit"], each["framing"]) for each in done.devices.values()]
+    assert found == [("sunspec", 1, "solarman"), ("sunspec", 240, "solarman")]
 
 
 async def test_a_network_scan_finds_each_kind_and_names_an_encrypted_dongle(rig, hosts):

@@ -62,8 +62,8 @@ async def _is_solarman(port: TcpPort, args: Namespace, families: Sequence[str]) 
 def _through_logger(
     port: HostPort, framing: Framing, args: Namespace, families: Sequence[str]
 ) -> list[Sweep]:
-    """Loggers come with the makes of the library, so any other family has to be asked for."""
-    names = _speaking_modbus(families) if args.driver else ["register_map"]
+    """Loggers come with the makes of the library, so those come first."""
+    names = _speaking_modbus(families) if args.driver else ["register_map", "sunspec"]
     return [Sweep(name, port, framing) for name in names]
 
 

@@ -32,6 +32,7 @@ _RANK_OF_BUSY = 100
 # A Solarman takes two seconds to say that its inverter lacks a register. So each map gets one try,
 # and then the logger's own makes get some more, in case that was bad luck.
 _SECOND_ROUND_TRIES = 3
+_TRIES_AT_FURTHER_UNITS = 2  # Behind a logger, there is seldom more than one.
 _LOGGER_NOTES = {
     "solarman": "A Solarman logger answers, but its inverter is asleep or of an unknown family.",
     "goodwe_udp": "A GoodWe dongle answers. The families ES, EM and BP are not supported.",
@@ -189,9 +190,11 @@ class Search:
                 self._say(f"Unit ids from {first} on were not all tried; name them with --units")
                 return
             unit = queue.pop()
-            if unit in tried or self._must_rest(sweep, unit):
+            if unit in tried or self._must_rest(sweep, unit) or self._is_long_shot(sweep, unit):
                 continue
             link = self._with_timeout(link, is_first_try=not tried)
+            if tried:
+                link = replace(link, first_tries=_TRIES_AT_FURTHER_UNITS)
             tried.add(unit)
             self._show_progress(unit, total=len(tried) + len(queue))
             if await self._probe(sweep, replace(link, unit=unit), {}):
@@ -202,6 +205,11 @@ class Search:
         if queue.likely:
             return True
         return bool(queue.unlikely) and self._answering is not None and not self._ignores_unit_id
+
+    def _is_long_shot(self, sweep: Sweep, unit: int) -> bool:
+        """Behind a logger, each absent unit costs seconds. One that has answered goes before it."""
+        is_another_waiting = bool(self._strangers) and unit not in self._strangers
+        return sweep.framing in LOGGER_FRAMINGS and is_another_waiting
 
     def _is_over_budget(self, started: float) -> bool:
         return self._now() - started > _BUDGET
