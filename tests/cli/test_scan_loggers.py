@@ -99,6 +99,14 @@ async def test_a_network_scan_finds_each_kind_and_names_an_encrypted_dongle(rig,
     assert f"{hosts[4]} is an encrypted GoodWe dongle" in done.err
 
 
+async def test_a_tcp_and_a_udp_port_of_one_number_are_two_buses(rig, hosts):
+    for framing in ("solarman", "goodwe_udp"):
+        await rig.serve(BUSES[framing](), port=8899, host=hosts[0])
+    await scan(rig, f"{hosts[0]}/32")
+    states = json.loads((await rig.cli("read", "--json")).out)
+    assert [abs(state["ac_power"]) for state in states.values()] == [1234, 321] * 2
+
+
 async def test_an_encrypted_dongle_is_named_with_the_cure(rig, hosts):
     await encrypted_dongle(rig, hosts[0])
     done = await scan(rig, hosts[0])

@@ -242,13 +242,13 @@ class Line:
 
     def _explain_loss(self, error: Exception | None) -> str:
         if isinstance(self.port, UdpPort) and isinstance(error, OSError):
-            return f"nobody is at UDP {self.port} ({error.strerror}); check the address and port"
+            return f"nobody is at {self.port} ({error.strerror}); check the address and port"
         return f"{self.port} was closed or unplugged"
 
     def _explain(self, request: Request, received: bytes, timeout: float) -> str:
         if isinstance(self.port, UdpPort):
             return (
-                f"no answer from UDP {self.port} within {timeout:g} s; check the unit id, and that "
+                f"no answer from {self.port} within {timeout:g} s; check the unit id, and that "
                 f"the inverter is awake. `sunwire scan {self.port.host}` tells if its dongle is "
                 "an encrypted one"
             )

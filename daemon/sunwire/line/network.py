@@ -22,6 +22,10 @@ class NetworkPort:
     silences_before_reopening: ClassVar[int]
 
     def __str__(self) -> str:
+        return self.address
+
+    @property
+    def address(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property

@@ -18,6 +18,10 @@ class UdpPort(NetworkPort):
     # Single datagrams get lost all the time. Opening it again only looks up the host's name anew.
     silences_before_reopening = 5
 
+    def __str__(self) -> str:
+        """The TCP port of the same number is another bus."""
+        return f"{self.address}/udp"
+
     async def open(self, protocol: Channel) -> asyncio.Transport:
         addresses = await self.addresses()
         # No connection shows which address works, and these dongles know only IPv4.

@@ -122,5 +122,5 @@ async def _search_host(
     if is_whole:  # Otherwise the right map may not have had its turn.
         lines += [f"  {port}: {note.text}" for note in search.missed.values()]
     if not is_complete:
-        lines.append(f"  For a full search of that host: sunwire scan {port}")
+        lines.append(f"  For a full search of that host: sunwire scan {port.address}")
     return search.found, "\n".join(lines)

@@ -76,7 +76,7 @@ def _addresses(port: Port) -> set[object]:
     with contextlib.suppress(OSError, UnicodeError):
         if not isinstance(port, SerialPort):
             resolved = socket.getaddrinfo(port.host, port.port)
-            return {port.key, *(address for *_, address in resolved)}
+            return {port.key, *((type(port), address) for *_, address in resolved)}
     return {port.key}
 
 
