@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from sunwire.simulator.modbus import Unit, with_crc
+from sunwire.simulator.modbus import RtuBus, Unit, with_crc
 from tests.support.loggers import (
     BANNER,
     SolarmanHabits,
@@ -257,3 +257,32 @@ async def test_a_meter_is_recognised_by_what_its_inverter_has_just_read(world, p
     await world.start(4)
     assert world.state("meter")["ac_power"] == -321
     assert len(set(wire.requests)) == len(wire.requests)
+
+
+@pytest.mark.parametrize("framing", ["rtu", "goodwe_udp"])
+async def test_a_reply_that_turned_out_doubtful_is_not_shared(world, framing):
+    """The true reply follows the false one so late that only the next request finds it."""
+    unit = deye()
+    wire = FaultyWire(RtuBus({1: unit}) if framing == "rtu" else logger_bus(framing, unit))
+    await wire.listen()
+    world.defer(wire.close)
+    table = {"driver": "register_map", "map": "deye-single-phase", "framing": framing}
+    world.tables["devices.roof"] = table | {"host": "127.0.0.1", "port": wire.port}
+    add_meter(world)
+    await world.start(12)
+    wire.requests.clear()
+    held_back = []
+
+    def replay_once(request, reply):
+        if len(wire.requests) == 1:
+            held_back.append(reply)
+            unit.registers |= {79: 4990, 91: 1300}
+            replayed = wire.bus.answer(request)
+            unit.registers |= {79: 5000, 91: 1415}
+            return [replayed]
+        return [held_back.pop(), reply] if held_back else [reply]
+
+    wire.fault = replay_once
+    await asyncio.sleep(12)
+    assert {state["temperature"] for state in world.on("roof/state")} == {41.5}
+    assert {state["ac_frequency"] for state in world.on("meter/state")} == {50}

@@ -59,6 +59,10 @@ class ModbusClient:
     def is_lossy(self) -> bool:
         return self._carrier.is_lossy
 
+    @property
+    def double_replies(self) -> int:
+        return self._link.line.double_replies
+
     async def read(self, address: int, count: int, *, inputs: bool = False) -> bytes:
         return (await self.call(modbus.read(address, count, inputs=inputs)))[2:]
 

@@ -52,7 +52,14 @@ class _Reply(NamedTuple):
 
     asked_by: ModbusClient
     time: float
+    double_replies: int  # This is the line's count at that time.
     data: bytes
+
+    def serves(self, client: ModbusClient, max_age: float) -> bool:
+        """If a request has turned out to have two replies since, this may be the false one."""
+        is_doubtful = client.double_replies != self.double_replies
+        is_fresh = _now() < self.time + max_age
+        return client is not self.asked_by and is_fresh and not is_doubtful
 
 
 class Reader:
@@ -123,14 +130,14 @@ class Reader:
     async def _fetch(self, client: ModbusClient, block: Block, max_age: float) -> bytes | None:
         """Returns None if the device will not give a block that has optional places."""
         reply = self._replies.pop(block, None)
-        if reply and reply.asked_by is not client and _now() < reply.time + max_age:
+        if reply and reply.serves(client, max_age):
             return reply.data
         if self._layout.is_all_required(block):
             data: bytes | None = await self._fetch_required(client, block)
         else:
             data = await self._fetch_if_possible(client, block)
         if max_age and data is not None:
-            self._replies[block] = _Reply(client, _now(), data)
+            self._replies[block] = _Reply(client, _now(), client.double_replies, data)
         return data
 
     async def _fetch_required(self, client: ModbusClient, block: Block) -> bytes:
