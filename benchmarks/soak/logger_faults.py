@@ -88,5 +88,11 @@ def fitting(subject):
 
 
 def is_harmless(fault, subject):
-    """The daemon asks a logger again within the same poll, so only a night excuses a lost one."""
+    """The daemon asks a logger again within the same poll, so hardly anything excuses a lost one.
+
+    Over UDP, a replay that fits the last request puts its reply in doubt. As on Modbus RTU, the
+    daemon then drops the poll on purpose.
+    """
+    if fault is faults.replayed_before_the_reply:
+        return subject.medium == "solarman"
     return fault not in _NIGHTS
