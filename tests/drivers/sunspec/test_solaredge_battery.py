@@ -133,7 +133,63 @@ async def test_a_battery_that_restarts_is_not_left_out_of_the_sum(rig):
     await driver.identify()
     set_battery(unit, 256, **dict.fromkeys(FLOATS, NOT_IMPLEMENTED))
     await driver.identify()
-    assert (await driver.read()).values.keys().isdisjoint({"battery_power", "pv_power"})
+    state = (await driver.read()).values
+    assert (state["battery_power"], state["pv_power"]) == (None, None)
+
+
+def refuse(unit, code, applies):
+    """Returns what undoes it."""
+    read = unit.read
+
+    def read_or_refuse(address, count):
+        if applies(address):
+            raise Refusal(code)
+        return read(address, count)
+
+    unit.read = read_or_refuse
+    return lambda: setattr(unit, "read", read)
+
+
+@on_virtual_time
+@pytest.mark.parametrize("code", [4, 6])
+@pytest.mark.parametrize("slot", [0, 256])
+async def test_a_battery_that_is_busy_at_the_start_is_no_sun(world, slot, code):
+    unit = add_battery(add_battery(inverter(3000), charging=-1500), 256, charging=-1500)
+    undo = refuse(unit, code, lambda address: address == 57666 + slot)
+    await world.attach("roof", unit)
+    await world.start(8)
+    undo()
+    await asyncio.sleep(10)
+    assert {state.get("pv_power") for state in world.on("roof/state")} == {None, 0}
+    assert world.state("roof")["battery_power"] == 3000
+
+
+@on_virtual_time
+async def test_a_battery_that_starts_late_is_found_within_a_minute(world):
+    unit = await world.attach("roof", add_battery(inverter(3000), rating=math.nan, charging=-3000))
+    await world.start(300)
+    set_battery(unit, rating=9700)
+    await asyncio.sleep(66)
+    assert (world.state("roof")["battery_power"], world.state("roof")["pv_power"]) == (3000, 0)
+
+
+@on_virtual_time
+@pytest.mark.parametrize("code", [4, 5, 6, 10])
+async def test_battery_registers_that_stay_busy_do_not_cost_the_inverter(world, code):
+    unit = await world.attach("roof", inverter(900))
+    refuse(unit, code, lambda address: address > 57000)
+    await world.start(120)
+    assert {state["ac_power"] for state in world.on("roof/state")} == {900}
+    assert not of_battery(world.state("roof"))
+
+
+@on_virtual_time
+async def test_the_site_takes_a_battery_without_values_for_no_sun(world):
+    blank = dict.fromkeys(FLOATS, math.nan) | {"rating": 9700}
+    await world.attach("roof", add_battery(inverter(2000), **blank))
+    world.tables["site"] = {}
+    await world.start(30)
+    assert (world.state("site")["pv_power"], world.state("site")["battery_power"]) == (None, None)
 
 
 @pytest.mark.parametrize(("steps", "pv_power"), [(1, 0), (9, None)])

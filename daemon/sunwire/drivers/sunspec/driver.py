@@ -110,6 +110,8 @@ class SunSpec(Driver):
 
     async def read(self) -> Reading:
         await self._doubts.check_again()
+        if self._batteries:
+            await self._batteries.search_again_if_due()
         points: Points = await self._plan.read(self._client)
         if self._batteries and self._batteries.exist:
             poll = await self._batteries.poll(points, partial(self._plan.read, self._client))

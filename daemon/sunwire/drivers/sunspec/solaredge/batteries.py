@@ -3,8 +3,12 @@
 The panels' power is the DC power less the batteries', and the two come in different requests. If a
 kettle is switched on between them at night, the difference looks like 2 kW of sun. So the DC power
 is read before and after the batteries, and they are only subtracted from one that has held.
+
+A battery that is overlooked looks like sun too, and one that is starting looks absent. So a slot
+that seems empty is asked again, soon at first and then once a minute.
 """
 
+import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -25,6 +29,9 @@ _ATTEMPTS = 3
 # The DC power has held if it has moved by no more than these watts, or this share of the sun's.
 _STEADY_WATTS = 50
 _STEADY_SHARE = 0.05
+_LONGEST_SEARCH_PAUSE = 60  # s
+# A slot that has been busy for so long from the start counts as empty.
+_LONGEST_BUSY = 20  # s
 
 
 @dataclass
@@ -54,6 +61,11 @@ class Batteries:
         self._silences = silences
         self._is_polled = is_polled
         self._found: dict[int, _Battery] = {}  # by slot
+        self._now = asyncio.get_running_loop().time
+        self._began_at = self._now()
+        self._next_search_at = self._began_at
+        self._to_ask_again: list[int] = []
+        self._unheard = set(SLOTS)  # So far, these have been busy or have not been asked.
 
     @property
     def exist(self) -> bool:
@@ -61,15 +73,12 @@ class Batteries:
 
     async def search(self, unit: Unit, prober: Prober) -> None:
         self._inverter_model = unit.first(INVERTER_MODELS) or 0
-        for slot in SLOTS:
-            span = in_slot(registers.RATED_ENERGY, slot)
-            rating = registers.number(await prober.read(span.start, len(span)))
-            if rating is not None and rating > 0:
-                self._found[slot] = _Battery(slot, rating)
-            elif rating == 0 and slot == SLOTS[0] and await self._works_without_rating(slot):
-                self._found.setdefault(slot, _Battery(slot))
-            elif prober.unanswered:
-                return  # Each further slot would cost as many timeouts.
+        self._to_ask_again = list(SLOTS)
+        await self._search(prober)
+
+    async def search_again_if_due(self) -> None:
+        if self._is_polled and self._now() >= self._next_search_at:
+            await self._search(Prober(self._client, self._silences))
 
     async def poll(self, points: Points, read_points: Callable[[], Awaitable[Points]]) -> Poll:
         """`points` have just been read, and `read_points` reads them again."""
@@ -82,10 +91,43 @@ class Batteries:
         return Poll(points, samples, is_steady=False)
 
     def fill(self, poll: Poll, state: Values) -> None:
-        keys.fill(state, poll.samples, [each.rated_energy for each in self._batteries()])
-        if state.get("battery_power") is not None:
-            dc_power = state.get("dc_power") if poll.is_steady else None
-            state["pv_power"] = keys.pv_power(dc_power, state["battery_power"])
+        samples = poll.samples
+        if self._may_lack_one():
+            samples = [Sample() for _ in samples]
+        keys.fill(state, samples, [each.rated_energy for each in self._batteries()])
+        dc_power = state.get("dc_power") if poll.is_steady else None
+        state["pv_power"] = keys.pv_power(dc_power, state["battery_power"])
+
+    def _may_lack_one(self) -> bool:
+        is_early = self._now() < self._began_at + _LONGEST_BUSY
+        return self._is_polled and is_early and bool(self._unheard)
+
+    async def _search(self, prober: Prober) -> None:
+        """It ends at a slot that is busy or silent, since each further one would take as long."""
+        age = self._now() - self._began_at
+        self._next_search_at = self._now() + min(age / 2, _LONGEST_SEARCH_PAUSE)
+        for slot in list(self._to_ask_again):
+            span = in_slot(registers.RATED_ENERGY, slot)
+            try:
+                data = await prober.read(span.start, len(span))
+            except NotNow:
+                return
+            if span.start in prober.doubts:
+                return
+            if prober.unanswered:
+                self._to_ask_again.clear()
+                self._unheard.clear()
+                return
+            self._unheard.discard(slot)
+            await self._take_rating(slot, registers.number(data))
+            if data is None or slot in self._found:
+                self._to_ask_again.remove(slot)
+
+    async def _take_rating(self, slot: int, rating: float | None) -> None:
+        if rating is not None and rating > 0:
+            self._found[slot] = _Battery(slot, rating)
+        elif rating == 0 and slot == SLOTS[0] and await self._works_without_rating(slot):
+            self._found.setdefault(slot, _Battery(slot))
 
     def _batteries(self) -> list[_Battery]:
         return [self._found[slot] for slot in sorted(self._found)]

@@ -20,10 +20,11 @@ _AT_REST = 50  # W; a battery may use this much for itself
 
 
 def fill(state: Values, samples: Sequence[Sample], ratings: Sequence[float | None]) -> None:
-    """Adds only what is known: a key that once appears changes how the site counts the device."""
+    """Of all but the power, this adds only what is known, since a key that once appears stays."""
     power = total([each.power for each in samples])
+    # Without this key, the site would take all of the inverter's output for sun.
+    state["battery_power"] = power
     found = {
-        "battery_power": power,
         "battery_soc": _level([each.level for each in samples], ratings),
         "battery_status": _status(samples, power),
         "battery_voltage": _mean([each.voltage for each in samples]),
@@ -37,9 +38,11 @@ def fill(state: Values, samples: Sequence[Sample], ratings: Sequence[float | Non
     alarms += [f"Battery {n}: fault" for n, each in enumerate(samples, 1) if each.status == _FAULT]
 
 
-def pv_power(dc_power: float | None, battery_power: float) -> float | None:
+def pv_power(dc_power: float | None, battery_power: float | None) -> float | None:
     """The losses between battery and inverter make the difference a little negative at night."""
-    return None if dc_power is None else max(tidy(dc_power - battery_power), 0)
+    if dc_power is None or battery_power is None:
+        return None
+    return max(tidy(dc_power - battery_power), 0)
 
 
 def _level(levels: list[float | None], ratings: Sequence[float | None]) -> float | None:
