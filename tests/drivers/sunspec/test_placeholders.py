@@ -92,7 +92,8 @@ async def test_a_module_that_gives_no_battery_power(rig, maker, model, others):
 
 
 @pytest.mark.parametrize(
-    ("watts", "expected"), [(900, {"pv_power": 900}), (0, {"pv1_power": 0, "pv_power": 0})]
+    ("watts", "expected"),
+    [(900, {"pv_power": 900}), (80, {"pv_power": 80}), (0, {"pv1_power": 0, "pv_power": 0})],
 )
 async def test_trackers_of_zeros(rig, watts, expected):
     models = {103: {"W": watts, "DCW": watts, "St": 4}, 160: repeated(ZEROS)}

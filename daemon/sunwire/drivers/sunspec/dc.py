@@ -129,7 +129,8 @@ class Trackers(Section):
     def _drop_dead_trackers(self, state: Values) -> None:
         """Without a battery, an inverter that produces cannot have all its trackers at 0 V."""
         keys = self._strings.table.values()
-        if (state["ac_power"] or 0) > _PRODUCING and not any(map(state.get, keys)):
+        is_producing = (state["ac_power"] or 0) > _PRODUCING or (state.get("dc_power") or 0) > 0
+        if is_producing and not any(map(state.get, keys)):
             for key in keys:
                 state.pop(key, None)
             state["pv_power"] = state.get("dc_power") or None
