@@ -101,6 +101,14 @@ def test_an_ordinary_pattern_passes(load, pattern):
     load(with_patterns(pattern))
 
 
+def test_a_pattern_is_judged_by_the_longest_text_of_its_key(load):
+    load(with_patterns(".*SUN.*KTL.*M.*").replace("length = 125", "length = 8"))
+    long_text = "a" * 300_000
+    for entry in (f'text = "{long_text}"', f'address = 0, enum = {{ 1 = "{long_text}" }}'):
+        with pytest.raises(ConfigError, match="steps on its 300,000 characters"):
+            load(with_patterns(".*a.*!").replace(MODEL, f"[registers]\nmodel = {{ {entry} }}\n"))
+
+
 def test_whatever_passes_is_quick():
     dice = random.Random(1)
 
@@ -115,7 +123,7 @@ def test_whatever_passes_is_quick():
         return "".join(part(depth) for _ in range(dice.randint(0, 4)))
 
     candidates = (sequence(2) + "!" for _ in range(1500))
-    passed = [each for each in candidates if patterns.steps(each) <= 2_000_000]
+    passed = [each for each in candidates if patterns.steps(each, 250) <= 2_000_000]
     assert len(passed) > 300
     for pattern in passed:
         for text in ("a" * 250, "ab" * 125, "b" * 250, "aab" * 83):

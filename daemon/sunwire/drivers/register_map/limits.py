@@ -20,6 +20,7 @@ class Pattern(NamedTuple):
     where: str
     key: str
     text: str
+    longest_value: int  # The key's value has at most so many characters.
 
 
 def check_size(checker: Checker, tables: dict[str, Any]) -> None:
@@ -62,7 +63,7 @@ def check_patterns(checker: Checker, found: Iterable[Pattern]) -> None:
 def _checked_steps(checker: Checker, pattern: Pattern) -> int:
     """0 for one that is refused."""
     try:
-        steps = patterns.steps(pattern.text)
+        steps = patterns.steps(pattern.text, pattern.longest_value)
     except re.error as error:
         checker.note(pattern.where, f"{pattern.key!r} must be {conditions.FORMS} ({error.msg})")
         return 0
@@ -71,8 +72,8 @@ def _checked_steps(checker: Checker, pattern: Pattern) -> int:
     checker.note(
         pattern.where,
         f"the pattern for {pattern.key!r} can take more than the limit of {_MAX_STEPS_OF_ONE:,} "
-        f"steps on a text of {patterns.LONGEST_TEXT} characters; use fewer repeats and optional "
-        f"parts, no repeat of a repeat, no back-reference, and at most {patterns.MAX_NESTING} "
-        "levels of nesting",
+        f"steps on its {pattern.longest_value:,} characters; use fewer repeats and optional parts, "
+        f"no repeat of a repeat, no back-reference, and at most {patterns.MAX_NESTING} levels of "
+        "nesting",
     )
     return 0

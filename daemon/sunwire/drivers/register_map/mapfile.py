@@ -92,10 +92,21 @@ def load(path: Path) -> Map:
 
 
 def _patterns(found: Map) -> Iterator[limits.Pattern]:
+    longest = _longest_texts(found)
     for where, condition in _conditions(found):
         for key, allowed in condition.items():
             for text in conditions.patterns_in(allowed):
-                yield limits.Pattern(where, key, text)
+                yield limits.Pattern(where, key, text, longest.get(key, 0))
+
+
+def _longest_texts(found: Map) -> dict[str, int]:
+    """By key. Where the meter has a key of the inverter's name, the longer one counts."""
+    longest: dict[str, int] = {}
+    for each in filter(None, (found, found.meter)):
+        for key, entries in each.registers.items():
+            lengths = [entry.longest_text for entry in entries]
+            longest[key] = max([longest.get(key, 0), *lengths])
+    return longest
 
 
 def _conditions(found: Map) -> Iterator[tuple[str, Condition]]:

@@ -12,7 +12,6 @@ from functools import cache
 from re import _parser  # type: ignore[attr-defined]
 from typing import Any, NamedTuple
 
-LONGEST_TEXT = 250  # characters, which is what one request can fetch
 MAX_NESTING = 20
 ENDLESS = 10**12  # steps
 
@@ -54,8 +53,8 @@ class _Cost(NamedTuple):
     steps: int = 1
 
 
-def steps(pattern: str) -> int:
-    """The most that matching a whole text can take. Raises `re.error` for a wrong pattern."""
+def steps(pattern: str, length: int) -> int:
+    """The most that a text of this length can take. Raises `re.error` for a wrong pattern."""
     try:
         re.compile(pattern)
         items = _parser.parse(pattern)
@@ -65,7 +64,7 @@ def steps(pattern: str) -> int:
         return ENDLESS
     if _is_nested_beyond(items, MAX_NESTING):
         return ENDLESS
-    return _sequence_cost(items, _Start(_END, 1, can_be_empty=False)).steps
+    return _sequence_cost(items, _Start(_END, 1, can_be_empty=False), length).steps
 
 
 def _is_nested_beyond(items: _Items, levels: int) -> bool:
@@ -83,10 +82,10 @@ def _parts(kind: str, argument: Any) -> list[_Items]:
     return []
 
 
-def _sequence_cost(items: _Items, following: _Start) -> _Cost:
+def _sequence_cost(items: _Items, following: _Start, length: int) -> _Cost:
     rest = _Cost()
     for kind, argument in reversed(list(items)):
-        cost = _item_cost(kind.name, argument, following)
+        cost = _item_cost(kind.name, argument, following, length)
         ways = cost.ways * rest.ways
         total = cost.steps + cost.ways * rest.steps
         rest = _Cost(min(ways, ENDLESS), min(total, ENDLESS))
@@ -94,22 +93,22 @@ def _sequence_cost(items: _Items, following: _Start) -> _Cost:
     return rest
 
 
-def _item_cost(kind: str, argument: Any, following: _Start) -> _Cost:
+def _item_cost(kind: str, argument: Any, following: _Start, length: int) -> _Cost:
     parts = _parts(kind, argument)
     if kind in (*_CHARACTERS, "AT", "FAILURE"):
         return _Cost()
     if kind in ("SUBPATTERN", "ATOMIC_GROUP", "BRANCH"):
-        return _choice_cost(parts, following)
+        return _choice_cost(parts, following, length)
     if kind in ("ASSERT", "ASSERT_NOT"):
-        return _Cost(steps=_sequence_cost(parts[0], _Start(_ANY | _END, 1)).steps)
+        return _Cost(steps=_sequence_cost(parts[0], _Start(_ANY | _END, 1), length).steps)
     if kind in _REPEATS:
         least, most, body = argument
-        return _repeat_cost(least, most, body, following)
+        return _repeat_cost(least, most, body, following, length)
     return _Cost(steps=ENDLESS)  # What a back-reference matches cannot be told beforehand.
 
 
-def _choice_cost(options: list[_Items], following: _Start) -> _Cost:
-    costs = [_sequence_cost(option, following) for option in options]
+def _choice_cost(options: list[_Items], following: _Start, length: int) -> _Cost:
+    costs = [_sequence_cost(option, following, length) for option in options]
     starts = [_sequence_start(option).then(following) for option in options]
     characters = [character for start in starts for character in start.characters]
     is_settled = len(set(characters)) == len(characters)
@@ -118,20 +117,21 @@ def _choice_cost(options: list[_Items], following: _Start) -> _Cost:
     return _Cost(max(ways) if is_settled else sum(ways), total)
 
 
-def _repeat_cost(least: int, most: int, body: _Items, following: _Start) -> _Cost:
+def _repeat_cost(least: int, most: int, body: _Items, following: _Start, length: int) -> _Cost:
     if most <= 1:
-        return _choice_cost([body] if least else [body, []], following)
+        return _choice_cost([body] if least else [body, []], following, length)
     start = _sequence_start(body)
     if start.can_be_empty:
         return _Cost(steps=ENDLESS)  # The length of the text would not limit its rounds.
-    rounds = min(most, LONGEST_TEXT)
+    rounds = min(most, length)
     is_settled = start.characters.isdisjoint(following.characters)
     stops = 1 if is_settled else max(rounds - least, 0) + 1
     if len(body) == 1 and body[0][0].name in _CHARACTERS:
         return _Cost(stops, 1 + rounds * following.tests // _RUN_SPEED)
     after_a_round = start._replace(can_be_empty=True).then(following)
-    one = _sequence_cost(body, after_a_round)
-    ways = min(one.ways**rounds, ENDLESS)
+    one = _sequence_cost(body, after_a_round, length)
+    # More rounds than these would only make the number slow to work out.
+    ways = min(one.ways ** min(rounds, ENDLESS.bit_length()), ENDLESS)
     return _Cost(ways * stops, ways * rounds * (one.steps + after_a_round.tests))
 
 

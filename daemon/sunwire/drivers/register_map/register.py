@@ -11,6 +11,8 @@ from sunwire.drivers.register_map.conditions import matches
 from sunwire.schema.device import text
 from sunwire.schema.numbers import from_float32, tidy
 
+_LONGEST_NUMBER = 24  # characters
+
 WordOrder = Literal["big", "little"]
 _CODES = {
     "uint16": "H",
@@ -123,6 +125,18 @@ class Register(Struct, frozen=True):
     def is_number(self) -> bool:
         """An `enum` or a `version` turns a numeric type into text."""
         return not (self.is_string or self.enum or self.version or self.text)
+
+    @property
+    def longest_text(self) -> int:
+        """The most characters that its value can have, should that be a text."""
+        if self.text:
+            return len(self.text)
+        if self.is_string:
+            return 2 * self.size
+        if self.version:
+            return _LONGEST_NUMBER * len(self.version)
+        # A code that is not listed shows as its number.
+        return max([_LONGEST_NUMBER, *(len(str(each)) for each in self.enum.values())])
 
     def raw(self, data: bytes) -> Any:
         """The number or text in the registers, before any scale; None if it is missing."""
