@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from sunwire.simulator.modbus import RtuBus, Unit, with_crc
+from sunwire.simulator.modbus import Refusal, RtuBus, Unit, with_crc
 from tests.support.loggers import (
     BANNER,
     SolarmanHabits,
@@ -202,6 +202,85 @@ async def test_a_write_lands_once(world, plug, tmp_path, framing, function, lost
         wire.serve = lose_first_write
     result = await world.command("roof", "power_limit", 60)
     assert (result["status"], result["value"], list(unit.writes)) == ("ok", 60, [(9, [60])])
+
+
+@pytest.fixture
+async def limited(world, plug, tmp_path):
+    """Starts the daemon on a unit that has a `power_limit` of 100 in register 9."""
+
+    async def limited(framing):
+        (tmp_path / "own.toml").write_text(SETTING_MAP.format(function=16))
+        unit = Unit()
+        unit.put(0, [500, *[0] * 8, 100])
+        wire = await plug(framing, unit, map="own.toml", access="control")
+        wire.is_write = lambda request: request[27 if framing == "solarman" else 1] == 16
+        await world.start()
+        return wire
+
+    return limited
+
+
+@both_loggers
+async def test_commands_in_quick_succession_are_written_once_each(world, limited, framing):
+    wire = await limited(framing)
+    for value in (60, 50, 40):
+        await world.command("roof", "power_limit", value)
+    assert list(wire.unit.writes) == [(9, [60]), (9, [50]), (9, [40])]
+
+
+@both_loggers
+async def test_a_refused_write_is_sent_once(world, limited, framing):
+    def refuse(address, values):
+        raise Refusal(3)
+
+    wire = await limited(framing)
+    wire.unit.write = refuse
+    result = await world.command("roof", "power_limit", 60)
+    assert (result["status"], sum(map(wire.is_write, wire.requests))) == ("failed", 1)
+
+
+async def test_a_write_that_lands_despite_a_stray_refusal_still_ends(world, limited):
+    wire = await limited("goodwe_udp")
+    wire.once(lambda request, reply: [b"\xaa\x55" + with_crc(b"\x01\x90\x03")], when=wire.is_write)
+    assert (await world.command("roof", "power_limit", 60, 30))["status"] == "ok"
+    await asyncio.sleep(40)
+    assert list(wire.unit.writes) == [(9, [60]), (9, [100])]
+
+
+@both_loggers
+async def test_a_lost_write_is_not_repeated_after_its_lifetime(world, limited, framing):
+    wire = await limited(framing)
+
+    def lose_first_write(request, send):
+        if wire.is_write(request):
+            del wire.serve
+        else:
+            FaultyWire.serve(wire, request, send)
+
+    wire.serve = lose_first_write
+    world.send("roof", "power_limit", 0, 1)
+    await asyncio.sleep(60)
+    assert (9, [0]) not in wire.unit.writes
+
+
+async def test_a_copy_of_an_earlier_read_back_proves_no_write(world, limited):
+    wire = await limited("goodwe_udp")
+    await world.command("roof", "power_limit", 60)
+    await world.command("roof", "power_limit", 30)
+
+    def answer_with_copy(request, send):
+        del wire.serve
+        send(b"\xaa\x55" + with_crc(b"\x01\x03\x02\x00\x3c"))
+
+    def lose_write(request, send):
+        if wire.is_write(request):
+            wire.serve = answer_with_copy
+        else:
+            FaultyWire.serve(wire, request, send)
+
+    wire.serve = lose_write
+    result = await world.command("roof", "power_limit", 60)
+    assert (result["status"], wire.unit.registers[9]) == ("ok", 60)
 
 
 @pytest.mark.parametrize(("habit", "share"), [("late", 0.15), ("doubled", 0.3)])

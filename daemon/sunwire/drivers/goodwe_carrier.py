@@ -8,6 +8,9 @@ does not:
 - A reply that is a copy of another request's recent one is believed only if it comes again.
 - A reply counts only if no different one that fits follows it. All exceptions look alike, so for
   one of those the wait is longer.
+
+A write is sent only once, since its read-back settles any doubt. From then on, a read counts as
+another request than the same read before it.
 """
 
 import asyncio
@@ -19,7 +22,7 @@ from sunwire.drivers.carriers import Carrier
 from sunwire.protocol import goodwe
 from sunwire.protocol.goodwe import GoodweRequest
 from sunwire.protocol.modbus import Call
-from sunwire.schema.errors import LineDown, NoAnswer, Refused
+from sunwire.schema.errors import LineDown, NoAnswer, PerhapsRefused, Refused
 
 # A reply that has not come by now is most likely lost, and it is quicker to ask again.
 _TIMEOUT = 1.0  # s
@@ -38,6 +41,7 @@ class _Recent(NamedTuple):
     call: Call
     reply: bytes | None  # It is None if none has come yet.
     until: float
+    is_outdated: bool = False  # Something has been written since.
 
 
 @dataclass
@@ -63,17 +67,28 @@ class GoodweCarrier(Carrier):
         return _TIMEOUT
 
     async def exchange(self, call: Call, timeout: float) -> bytes:
+        if not call.only_reads:
+            return await self._write(call, timeout)
         if not self._was_refused:
             try:
                 return call.check(await self._ask_unmistakably(call, timeout, _LINGER))
             except Refused:
                 self._was_refused = True
-        # If a write is repeated here, it sets the same value.
-        usual = self._link.line.health.response_time or 0
-        linger = min(max(_LONG_LINGER_IN_RESPONSES * usual, _LEAST_LONG_LINGER), timeout)
-        reply = call.check(await self._ask_unmistakably(call, timeout, linger))
+        reply = call.check(await self._ask_unmistakably(call, timeout, self._long_linger(timeout)))
         self._was_refused = False
         return reply
+
+    async def _write(self, call: Call, timeout: float) -> bytes:
+        dongle = self._dongle
+        dongle.recent = [each._replace(is_outdated=True) for each in dongle.recent]
+        try:
+            return call.check(await self._ask(call, timeout, _LINGER))
+        except Refused as error:
+            raise PerhapsRefused(str(error), error.code) from None
+
+    def _long_linger(self, timeout: float) -> float:
+        usual = self._link.line.health.response_time or 0
+        return min(max(_LONG_LINGER_IN_RESPONSES * usual, _LEAST_LONG_LINGER), timeout)
 
     async def _ask_unmistakably(self, call: Call, timeout: float, linger: float) -> bytes:
         while (owed_until := self._owed_until(call)) > self._now():
@@ -98,7 +113,7 @@ class GoodweCarrier(Carrier):
         return [
             each
             for each in dongle.recent
-            if each.call.head == call.head and each.call.pdu != call.pdu
+            if each.call.head == call.head and (each.call.pdu != call.pdu or each.is_outdated)
         ]
 
     async def _ask(self, call: Call, timeout: float, linger: float) -> bytes:

@@ -13,6 +13,7 @@ from sunwire.schema.errors import (
     NotNow,
     NotShown,
     OutcomeUnknown,
+    PerhapsRefused,
     Refused,
     Rejected,
 )
@@ -39,7 +40,7 @@ async def acknowledged(write: Awaitable[object]) -> None:
     """A write that stands or falls with its reply."""
     try:
         await write
-    except (NoAnswer, NotNow) as error:
+    except (NoAnswer, NotNow, PerhapsRefused) as error:
         with after_a_write(not isinstance(error, LineDown)):
             raise
 
@@ -53,7 +54,7 @@ async def write_and_read_back(
         await write
     except LineDown:
         raise
-    except (NoAnswer, NotNow, OutcomeUnknown) as error:
+    except (NoAnswer, NotNow, OutcomeUnknown, PerhapsRefused) as error:
         doubt = error
     with after_a_write():
         held = await read()
@@ -63,6 +64,8 @@ async def write_and_read_back(
             await asyncio.sleep(delay)
             held = await read()
     if doubt and not took(held):
+        if isinstance(doubt, PerhapsRefused):
+            raise Refused(str(doubt), doubt.code)
         if isinstance(doubt, NotNow) and doubt.code in (DEVICE_FAILURE, BUSY):
             raise Refused(str(doubt), doubt.code)  # by the device itself, so nothing is under way
         raise NotShown("the write went unanswered, and the device does not show it; send it again")

@@ -45,6 +45,10 @@ class Refused(ErrorReply):
     """The request itself is turned down, and was not carried out."""
 
 
+class PerhapsRefused(Refused):
+    """Over UDP, a refusal may be a stray one that was meant for another request."""
+
+
 class NotNow(ErrorReply):
     """The device is busy or its gateway cannot reach it, which says nothing about the request."""
 

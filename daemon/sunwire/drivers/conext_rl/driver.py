@@ -69,7 +69,7 @@ class ConextRl(RegisterMap):
         values: Values = {}
         for step in _steps(command):
             with after_a_write(bool(values)):
-                verified, held, _ = await self._write(step)
+                verified, held, _ = await self._write(step, command.lifetime)
             values |= held
             if not verified:
                 break

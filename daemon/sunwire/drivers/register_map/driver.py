@@ -1,8 +1,8 @@
 """The `register_map` driver."""
 
-import contextlib
+import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -36,6 +36,7 @@ from sunwire.tomlfile.checking import suggestion
 _LONGEST_SHARING = 2.5  # s
 # Through a logger, a write is sent so often while the device is seen not to have it.
 _WRITE_TRIES = 3
+_LATEST_REPEAT = 12  # s after the first try; a shorter lifetime of the command counts instead
 # The Wi-Fi logger that comes with each make, by the first word of a map's name.
 _LOGGERS: dict[str, Framing] = {"deye": "solarman", "solis": "solarman", "goodwe": "goodwe_udp"}
 _NO_METER = "the inverter has no grid meter, or has lost it; check the meter's cable"
@@ -161,17 +162,23 @@ class RegisterMap(Driver):
         return await self._client.relay(request, timeout)
 
     async def write(self, command: Command) -> Written:
-        return await self._write({command.control: command.value})
+        return await self._write({command.control: command.value}, command.lifetime)
 
     async def dump(self) -> Values:
         """Gaps that the map allows are read too, so that a replay answers the same requests."""
         whole = self._chosen.map
         places = whole.places(whole.registers)
-        if whole.meter:
-            places |= whole.meter.places(whole.meter.registers)
-        held = await self._reader.read(self._client, [*self._reader.plan(places), *self._all_live])
+        of_meter = whole.meter.places(whole.meter.registers) if whole.meter else frozenset()
+        try:
+            held = await self._read_for_dump(places | of_meter)
+        except Refused:
+            # An inverter without a meter may refuse that one's registers.
+            held = await self._read_for_dump(places)
         capture: Values = {"map": self._chosen.name} if self._chosen.name else {}
         return capture | dump.blocks(whole, held)
+
+    async def _read_for_dump(self, places: Iterable[Place]) -> dict[Place, bytes]:
+        return await self._reader.read(self._client, [*self._reader.plan(places), *self._all_live])
 
     async def _has_same_serial_number(self) -> bool:
         return await self._read_keys(self._serial_number) == self._serial_number
@@ -235,7 +242,7 @@ class RegisterMap(Driver):
             raise Rejected(f"{value} does not fit the register of {key}")
         return data
 
-    async def _write(self, values: Mapping[str, Any]) -> Written:
+    async def _write(self, values: Mapping[str, Any], lifetime: float | None) -> Written:
         """Writes neighbouring registers in one request, and reads them back."""
         data = b"".join(self._encode(key, value) for key, value in values.items())
         [block] = self._reader.plan(self._map.places(values))
@@ -249,25 +256,31 @@ class RegisterMap(Driver):
                 if header.write_function == 6
                 else modbus.write(start, words)
             )
-            held = await self._send(call, values, lambda now: now[block.whole] == data)
+            patience = min(lifetime or _LATEST_REPEAT, _LATEST_REPEAT)
+            held = await self._send(call, values, lambda now: now[block.whole] == data, patience)
         return Written(held[block.whole] == data, Evaluation(self._map, held).values(values))
 
     async def _send(
-        self, write: Call, keys: Collection[str], took: Callable[[dict[Place, bytes]], bool]
+        self,
+        write: Call,
+        keys: Collection[str],
+        took: Callable[[dict[Place, bytes]], bool],
+        patience: float,
     ) -> dict[Place, bytes]:
-        """Returns what the device holds afterwards."""
-
-        def attempt() -> Awaitable[dict[Place, bytes]]:
-            read_back = partial(self._fetch, self._map, keys)
-            return write_and_read_back(self._client.call(write), read_back, took)
-
-        has_gone_out = False
-        for _ in range(_WRITE_TRIES - 1 if self._client.is_lossy else 0):
-            with contextlib.suppress(NotShown), after_a_write(has_gone_out):
-                return await attempt()
-            has_gone_out = True
-        with after_a_write(has_gone_out):
-            return await attempt()
+        """Returns what the device holds afterwards. No try is begun after `patience` seconds."""
+        now = asyncio.get_running_loop().time
+        give_up_at = now() + patience
+        most_tries = _WRITE_TRIES if self._client.is_lossy else 1
+        read_back = partial(self._fetch, self._map, keys)
+        tries = 0
+        while True:
+            try:
+                with after_a_write(has_written=tries > 0):
+                    return await write_and_read_back(self._client.call(write), read_back, took)
+            except NotShown:
+                tries += 1
+                if tries == most_tries or now() >= give_up_at:
+                    raise
 
 
 def _load(options: Options, folder: Path) -> Chosen:
