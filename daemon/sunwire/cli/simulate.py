@@ -84,6 +84,9 @@ def _build(args: Namespace, style: Style) -> Simulated:
     simulated = modbus({"capture": (number, replay)}, replay.driver, style.rtu)
     table = simulated.devices["capture"]
     table |= replay.options
+    is_built_in = replay.driver == "register_map" and replay.map in library.NAMES
+    if is_built_in and not _recognises(replay.map, replay):
+        table["recognise"] = False
     if replay.driver == "register_map" and _has_meter(replay):
         simulated.devices["capture_meter"] = table | {"subdevice": 2}
     return simulated
@@ -92,9 +95,7 @@ def _build(args: Namespace, style: Style) -> Simulated:
 def _map_for(replay: Replay) -> str:
     """The built-in map that recognises the capture, or else the one that the capture names."""
     for name in library.NAMES:
-        built_in = library.load(name)
-        evaluation = _evaluation(built_in, replay)
-        if any(holds(way, evaluation.value) for way in built_in.header.recognise):
+        if _recognises(name, replay):
             return name
     print(
         "This capture has no SunSpec, and no built-in map recognises it. "
@@ -102,6 +103,12 @@ def _map_for(replay: Replay) -> str:
         file=sys.stderr,
     )
     return replay.map
+
+
+def _recognises(name: str, replay: Replay) -> bool:
+    built_in = library.load(name)
+    evaluation = _evaluation(built_in, replay)
+    return any(holds(way, evaluation.value) for way in built_in.header.recognise)
 
 
 def _has_meter(replay: Replay) -> bool:

@@ -1,6 +1,8 @@
 """The built-in maps against owners' units, and against further samples derived from those."""
 
+import json
 import struct
+import tomllib
 
 import pytest
 
@@ -93,6 +95,8 @@ async def test_an_owners_unit_gives_its_truth(rig, name):
         (NO_METER, {13050: 0}),
         (SH_T, zeros(5600, 5607) | {13050: 0x4000}),
         (DEYE, {172: 0, 78: 0} | zeros(80, 82)),
+        (DEYE, {172: 0, 101: 8}),
+        ("deye-three-phase-lv", zeros(522, 525) | zeros(622, 625)),
         (SOLIS, zeros(33251, 33286)),
         (SOLIS, {33095: 0x2011}),
         (SOLIS, {33250: 1}),
@@ -153,6 +157,21 @@ async def test_a_real_meter_stays_one(rig, name, changes, expected):
         (DT, text(30006, "0SSX") | zeros(30105, 30106), {"pv2_power": ABSENT, "pv_power": 5670}),
         (DT, zeros(30103, 30106), {"pv2_power": 0}),
         (DT, zeros(30119, 30120), {"ac_voltage": 236.7, "ac_current": 17.6}),
+        (DT, {30105: 0xFFFF}, {"pv_power": None}),
+        (DT, {30119: 0xFFFF}, {"ac_current": 52.6}),
+        (ET, run(35109, 0xFFFF, 0xFFFF), {"pv_power": None}),
+        (ET, {35126: 0}, {"ac_current": 3.9}),
+        ("carlo-gavazzi-em540", {3: 0x7FFF}, {"ac_current": 3.97}),
+        (SH_T, {5241: None, 5035: 499}, {"ac_frequency": 49.9}),
+        (SH_T, {5007: 0xFFFF}, {"temperature": None}),
+        (HUAWEI, zeros(37760, 37783) | {37781: 900}, {"battery_soc": ABSENT}),
+        (HUAWEI, zeros(37760, 37783) | {37781: 900, 37762: 2}, {"battery_soc": 0}),
+        (DEYE, {101: 8}, {"alarms": ["No contact with the meter"]}),
+        (
+            DEYE,
+            {18: 0x401} | run(113, 3000, 50, 3000, 40) | run(186, 10, 20, 1500, 1200),
+            {"pv4_current": 4, "pv_power": 2730},
+        ),
         (DEYE, {183: 120}, {"battery_status": ABSENT}),
         (SOLIS, {33053: 14}, {"ac_voltage_l2": ABSENT, "pv3_power": ABSENT}),
         (SOLIS, run(33053, 3000, 20), {"pv3_power": 600}),
@@ -177,6 +196,7 @@ async def test_a_unit_has_the_keys_of_the_parts_that_it_has(rig, name, changes, 
         (NO_FLOW, {5213: None, 13000: 0xFFFF}, None, None),
         (NO_FLOW, {5213: None, 13000: 0b100}, 184, "discharging"),
         (NO_FLOW, {5213: 0, 13021: 0}, 0, "holding"),
+        (NO_FLOW, {5213: 0, 13021: 0, 13000: 0b10}, 0, "holding"),
         (SOLIS, {33150: 500, 33135: 0}, -500, "charging"),
         (SOLIS, {33150: 500, 33135: 0xFFFF}, None, None),
         (DEYE, {}, 114, "discharging"),
@@ -274,3 +294,18 @@ def test_the_same_kind_of_device_has_the_same_keys(name):
     assert {"ac_power", "ac_voltage", "ac_current", "ac_frequency"} <= keys
     assert ("vendor_status" in keys) == (loaded.header.kind == "inverter")
     assert ("battery_status" in keys) == ("battery_power" in keys)
+
+
+async def test_a_dump_leaves_out_a_meter_whose_registers_are_refused(rig):
+    await rig.attach("it", case(HUAWEI), "register_map", map="huawei-sun2000", pause=0)
+    done = await rig.cli("dump", "it", "-c", rig.write())
+    assert (done.code, json.loads(done.out)["map"]) == (0, "huawei-sun2000")
+
+
+async def test_the_dump_of_a_unit_that_its_owner_insists_on_replays(rig):
+    keys = {"map": "deye-single-phase", "recognise": False}
+    await rig.attach("it", changed(DEYE, {0: 77}), "register_map", **keys)
+    (rig.folder / "dump.json").write_text((await rig.cli("dump", "it", "-c", rig.write())).out)
+    process = await rig.launch("simulate", "dump.json", "--port", "0")
+    table = await process.stdout.readuntil(b"\n\n")
+    assert tomllib.loads(table.decode())["devices"]["capture"].items() >= keys.items()

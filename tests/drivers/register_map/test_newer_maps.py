@@ -165,6 +165,7 @@ HIGH_VOLTAGE = {0: 6, 587: 4123}
             | dict.fromkeys(("pv_energy", "pv_energy_today", "battery_energy_charged"), ABSENT),
         ),
         (HIGH_VOLTAGE | {590: 250, 593: 4100, 595: 240}, {"battery_power": 4900}),
+        (HIGH_VOLTAGE | {590: 0, 593: 4100} | run(595, -240), {"battery_status": "charging"}),
         (HIGH_VOLTAGE | {587: 120}, NO_BATTERY),
         ({593: 5400, 595: 900}, {"battery_power": ABSENT, "battery_soc": 29}),
         ({587: 150, 590: 0}, NO_BATTERY | {"temperature_battery": ABSENT}),
@@ -304,6 +305,10 @@ async def test_a_growatt_that_serves_only_the_copy(rig, first_block):
 )
 async def test_a_growatt(rig, inputs, holding, expected):
     await check(rig, growatt(inputs, holding), GROWATT, expected)
+
+
+async def test_a_growatt_that_refuses_all_of_its_batterys_registers(rig):
+    await check(rig, growatt(refused(3000, 3249)), GROWATT, NO_BATTERY | {"ac_power": 5800})
 
 
 async def test_a_solax_x1_and_its_meter(rig):

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from sunwire.simulator.modbus import TcpBus, Unit
+from tests.support.makers import Eastron
 from tests.support.virtual import on_virtual_time
 from tests.support.wires import FaultyWire, case
 
@@ -90,3 +91,14 @@ async def test_an_outage_costs_no_optional_value(world):
         is_away = True
         await asyncio.sleep(300)
     wire.close()
+
+
+@pytest.mark.parametrize("how", ["hangs up", "silent"])
+@pytest.mark.parametrize("recognise", [True, False])
+async def test_an_optional_read_that_comes_first_is_done_without(world, how, recognise):
+    meter = Eastron("SDM630", 0x70)
+    keys = {"map": "eastron-sdm630", "recognise": recognise}
+    wire = await attach(world, meter, lambda span: span[0] >= 64512, how, **keys)
+    await world.start(60)
+    wire.close()
+    assert world.state("roof")["status"] == "running"

@@ -55,6 +55,13 @@ class Layout:
     def __init__(self, register_map: Map) -> None:
         self._header = register_map.header
         self._entries = _keyed_entries(register_map)
+        always = [
+            place
+            for _, entry in self._entries
+            if not (entry.optional or entry.when or entry.unless)
+            for place in entry.places
+        ]
+        self._required_of_any_unit = min(always, default=None)
         if register_map.meter:
             self._entries += _keyed_entries(register_map.meter)
         self._mapped: set[tuple[str, int]] = set()  # Each is a table and an address.
@@ -81,8 +88,10 @@ class Layout:
     def is_all_required(self, block: Block) -> bool:
         return self._required.issuperset(block.places)
 
-    def first_required(self, block: Block) -> Place | None:
-        return next((place for place in block.places if place in self._required), None)
+    def surely_answered(self, block: Block) -> Place | None:
+        """A place that a working device gives. It is of this block, if that has one."""
+        own = (place for place in block.places if place in self._required)
+        return next(own, self._required_of_any_unit)
 
     def describe(self, block: Block) -> str:
         keys = dict.fromkeys(

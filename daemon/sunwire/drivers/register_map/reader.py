@@ -165,7 +165,7 @@ class Reader:
                     raise
                 if witness:
                     self._strike(block, error)
-                witness = witness or self._layout.first_required(block)
+                witness = witness or self._layout.surely_answered(block)
                 if witness is None or self._strikes_left.get(block.whole, 0) >= _STRIKES:
                     raise  # It used to be answered, and the next poll will try it again.
             # This raises if it is an outage after all.

@@ -42,7 +42,9 @@ class Evaluation:
         value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
             return self._signed(value, entry.negate_if)
-        if value is None and entry.optional:
+        # Without the key, a device with an unknown status code would count as running.
+        is_unknown_status = key == "status" and self._raw(entry) is not None
+        if value is None and entry.optional and not is_unknown_status:
             return _ABSENT
         return value
 
@@ -67,11 +69,14 @@ class Evaluation:
         return entry.scaled(tidy(sum(parts) if entry.sum else math.prod(parts)))
 
     def _from_registers(self, key: str, entry: Register) -> Any:
-        places = entry.places
-        if not all(place in self._held for place in places):
-            return None
-        raw = entry.raw(b"".join(self._held[place] for place in places))
+        raw = self._raw(entry)
         return None if raw is None else self._decoded(key, entry, raw)
+
+    def _raw(self, entry: Register) -> Any:
+        places = entry.places
+        if not places or not all(place in self._held for place in places):
+            return None
+        return entry.raw(b"".join(self._held[place] for place in places))
 
     def _decoded(self, key: str, entry: Register, raw: Any) -> Any:
         if key == "alarms":
