@@ -84,13 +84,19 @@ async def _search_host(args: Namespace, progress: Any) -> list[Found]:
             unreachable.append(failure)
         else:
             searched.append(search)
+    raise SunwireError(await _why_nothing_on_host(args, ports, searched, unreachable))
+
+
+async def _why_nothing_on_host(
+    args: Namespace, ports: list[HostPort], searched: list[Search], unreachable: list[str]
+) -> str:
     host = ports[0].host
     if not any(each.has_answered for each in searched) and await _is_encrypted(args, host):
-        raise SunwireError(loggers.encrypted_dongle_note(host))
+        return loggers.encrypted_dongle_note(host)
     if unreachable and not searched:
-        raise SunwireError(_all_unreachable(unreachable[0], ports))
+        return _all_unreachable(unreachable[0], ports)
     notes = [note for search in searched for note in search.notes]
-    raise SunwireError(_nothing_found(args, notes, _CHECK_HOST))
+    return _nothing_found(args, notes, _CHECK_HOST)
 
 
 def _all_unreachable(first_reason: str, ports: list[HostPort]) -> str:

@@ -28,6 +28,18 @@ async def run(args: Namespace) -> int:
     is_rtu = on_terminal or args.rtu or args.framing is not None
     simulated = _build(args, Style(rtu=is_rtu, floats=args.float))
     wire = Wire(_behind_logger(simulated.bus, args))
+    await _serve(wire, args, on_terminal)
+    for name, table in simulated.devices.items():
+        print(toml_table(f"devices.{name}", table | address(wire)), flush=True)
+    if isinstance(wire.bus, SolarmanBus):
+        print(f"The logger's serial number is {wire.bus.serial}.", file=sys.stderr)
+    print(f"Serving on {wire.path or f'{LOOPBACK}:{wire.port}'}; Ctrl-C stops.", file=sys.stderr)
+    await stop.wait()
+    wire.close()
+    return 0
+
+
+async def _serve(wire: Wire, args: Namespace, on_terminal: bool) -> None:
     usual_port = LOGGER_PORT if args.framing else _PORT
     try:
         if on_terminal:
@@ -38,14 +50,6 @@ async def run(args: Namespace) -> int:
         raise SunwireError(
             f"cannot serve there ({error}); choose another --port or --pty"
         ) from None
-    for name, table in simulated.devices.items():
-        print(toml_table(f"devices.{name}", table | address(wire)), flush=True)
-    if isinstance(wire.bus, SolarmanBus):
-        print(f"The logger's serial number is {wire.bus.serial}.", file=sys.stderr)
-    print(f"Serving on {wire.path or f'{LOOPBACK}:{wire.port}'}; Ctrl-C stops.", file=sys.stderr)
-    await stop.wait()
-    wire.close()
-    return 0
 
 
 def address(wire: Wire) -> Values:

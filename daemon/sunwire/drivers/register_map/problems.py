@@ -33,10 +33,7 @@ def problems(key: str, register: Register, header: Header) -> list[str]:
 def _shape_problems(key: str, register: Register, header: Header) -> Iterator[str]:
     yield from _source_problems(register)
     yield from _type_problems(register)
-    if register.is_computed and (key == "alarms" or register.bits or not register.is_number):
-        yield "a `sum`, `product` or `mean` is a number, without `enum`, `bits` or `version`"
-    if register.text and (key == "alarms" or _has_another_source(register)):
-        yield "a `text` stands in place of a register or a sum, and cannot be an alarm"
+    yield from _sum_and_text_problems(key, register)
     if register.missing is not None and not conditions.is_well_formed(register.missing):
         yield f"`missing` must be {conditions.FORMS}"
     if not _is_allowed_key(key):
@@ -56,6 +53,13 @@ def _source_problems(register: Register) -> Iterator[str]:
         yield "`address` is missing; add it, or one of `sum`, `product` and `mean`"
     if (has_address and operations) or len(operations) > 1:
         yield "has more than one of `address`, `sum`, `product` and `mean`; keep one"
+
+
+def _sum_and_text_problems(key: str, register: Register) -> Iterator[str]:
+    if register.is_computed and (key == "alarms" or register.bits or not register.is_number):
+        yield "a `sum`, `product` or `mean` is a number, without `enum`, `bits` or `version`"
+    if register.text and (key == "alarms" or _has_another_source(register)):
+        yield "a `text` stands in place of a register or a sum, and cannot be an alarm"
 
 
 def _has_another_source(register: Register) -> bool:

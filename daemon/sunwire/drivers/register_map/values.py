@@ -42,11 +42,14 @@ class Evaluation:
         value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
             return self._signed(value, entry.negate_if)
-        # Without the key, a device with an unknown status code would count as running.
-        is_unknown_status = key == "status" and self._raw(entry) is not None
-        if value is None and entry.optional and not is_unknown_status:
+        if value is None and self._may_be_left_out(key, entry):
             return _ABSENT
         return value
+
+    def _may_be_left_out(self, key: str, entry: Register) -> bool:
+        # Without the key, a device with an unknown status code would count as running.
+        has_status_code = key == "status" and self._raw(entry) is not None
+        return entry.optional and not has_status_code
 
     def _signed(self, value: float, negate_if: Condition) -> float | None:
         """None if a key that decides the sign has no value."""
