@@ -56,7 +56,9 @@ async def _search_serial(args: Namespace, progress: Any) -> list[Found]:
     failure = await _run(search, _serial_sweeps(args), progress)
     if search.found:
         return search.found
-    raise SunwireError(failure or _nothing_found(args, search.notes, _CHECK_SERIAL))
+    raise SunwireError(
+        failure or _nothing_found(args, search.notes.if_nothing_found, _CHECK_SERIAL)
+    )
 
 
 async def _search_host(args: Namespace, progress: Any) -> list[Found]:
@@ -95,7 +97,7 @@ async def _why_nothing_on_host(
         return loggers.encrypted_dongle_note(host)
     if unreachable and not searched:
         return _all_unreachable(unreachable[0], ports)
-    notes = [note for search in searched for note in search.notes]
+    notes = [note for search in searched for note in search.notes.if_nothing_found]
     return _nothing_found(args, notes, _CHECK_HOST)
 
 
@@ -121,8 +123,8 @@ async def _run(search: Search, sweeps: list[Sweep], progress: Any) -> str | None
     if search.found:
         if failure:
             progress.write(f"The search ended early: {failure}", file=sys.stderr)
-        for note in search.missed.values():
-            progress.write(note.text, file=sys.stderr)
+        for note in search.notes.misses:
+            progress.write(note, file=sys.stderr)
     return failure
 
 

@@ -120,7 +120,7 @@ async def _search_host(
     lines = [f"  {port}, unit {each.unit}: {each.description}" for each in search.found]
     is_complete = bool(lines) and is_whole
     if is_whole:  # Otherwise the right map may not have had its turn.
-        lines += [f"  {port}: {note.text}" for note in search.missed.values()]
+        lines += [f"  {port}: {note}" for note in search.notes.misses]
     if not is_complete:
         lines.append(f"  For a full search of that host: sunwire scan {port.address}")
     return search.found, "\n".join(lines)

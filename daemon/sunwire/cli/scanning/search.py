@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sunwire import drivers
+from sunwire.cli.scanning.notes import Notes
 from sunwire.cli.scanning.units import (
     UnitQueue,
     candidates_by_unit,
@@ -18,25 +19,19 @@ from sunwire.cli.scanning.units import (
 from sunwire.drivers.base import LOGGER_FRAMINGS, Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.line.line import Line, Port
 from sunwire.line.serial import SerialPort
-from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, GATEWAY_TIMEOUT, NO_PATH
+from sunwire.protocol.modbus import GATEWAY_TIMEOUT, NO_PATH
 from sunwire.schema.device import Identity
-from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow, Unrecognised
+from sunwire.schema.errors import DeviceError, ErrorReply, LineDown, NoAnswer, NotNow
 from sunwire.schema.fields import Values
 
 _FIRST_TCP_TIMEOUT = 10  # s; a Datamanager can take so long
 _TCP_TIMEOUT = 2  # s
 _BUDGET = 15  # s; unlikely unit ids are tried only for so long
 _MOST_SILENCES = 2  # A booting SolarInvert must not be addressed more often.
-_MOST_NOTES = 3
-_RANK_OF_BUSY = 100
 # A Solarman takes two seconds to say that its inverter lacks a register. So each map gets one try,
 # and then the logger's own makes get some more, in case that was bad luck.
 _SECOND_ROUND_TRIES = 3
 _TRIES_AT_FURTHER_UNITS = 2  # Behind a logger, there is seldom more than one.
-_LOGGER_NOTES = {
-    "solarman": "A Solarman logger answers, but its inverter is asleep or of an unknown family.",
-    "goodwe_udp": "A GoodWe dongle answers. The families ES, EM and BP are not supported.",
-}
 
 
 class Sweep(NamedTuple):
@@ -58,13 +53,6 @@ class Found(NamedTuple):
         return f"{name}, serial number {identity.serial_number}" if identity.serial_number else name
 
 
-class Miss(NamedTuple):
-    """A device that is there, and that the search could not take. The lowest rank is told."""
-
-    rank: int
-    text: str
-
-
 class Search:
     def __init__(
         self,
@@ -76,8 +64,7 @@ class Search:
         is_quiet: bool = False,
     ) -> None:
         self.found: list[Found] = []
-        self.missed: dict[int, Miss] = {}  # The key is the unit id.
-        self._oddities: dict[str, None] = {}  # These tell what has answered without being a device.
+        self.notes = Notes()
         self._units = units
         self._timeout = timeout
         self._progress = progress
@@ -93,11 +80,6 @@ class Search:
     @property
     def has_answered(self) -> bool:
         return self._answering is not None
-
-    @property
-    def notes(self) -> list[str]:
-        """What is worth knowing if nothing was found."""
-        return [miss.text for miss in self.missed.values()] or list(self._oddities)
 
     async def run(self, sweeps: list[Sweep]) -> None:
         """Each sweep as planned; then each family at the speed at which something answered."""
@@ -145,9 +127,7 @@ class Search:
         )
         self._say(f"Looking for {sweep.driver} on {sweep.port} ({medium})")
         if sweep.framing in LOGGER_FRAMINGS:
-            link.line.taps.append(
-                lambda data: self._oddities.setdefault(_LOGGER_NOTES[sweep.framing])
-            )
+            line.taps.append(lambda data: self.notes.add_logger(sweep.framing))
         try:
             if family.discover:
                 await self._ask_the_line(sweep, family, link)
@@ -174,7 +154,7 @@ class Search:
         except DeviceError:
             return
         self._answering = sweep
-        self._oddities[f"A {family.protocol} interface answers, but names no active device."] = None
+        self.notes.add_interface(family.protocol)
         for unit, options in present:
             if self._units is None or unit in self._units:
                 await self._probe(sweep, replace(link, unit=unit, timeout=self._timeout), options)
@@ -207,7 +187,7 @@ class Search:
         return bool(queue.unlikely) and self._answering is not None and not self._ignores_unit_id
 
     def _is_long_shot(self, sweep: Sweep, unit: int) -> bool:
-        """Behind a logger, each absent unit costs seconds. One that has answered goes before it."""
+        """Behind a logger, each absent id costs seconds. It is skipped if another has answered."""
         is_another_waiting = bool(self._strangers) and unit not in self._strangers
         return sweep.framing in LOGGER_FRAMINGS and is_another_waiting
 
@@ -248,7 +228,7 @@ class Search:
         own_makes = [each for each in candidates if each.logger == "solarman"]
         others = [each for each in candidates if each not in own_makes]
         await self._try_candidates(sweep, own_makes, replace(link, first_tries=1))
-        if not self.found and not self.missed:
+        if not self.found and not self.notes.misses:
             await self._try_candidates(sweep, others, replace(link, first_tries=1))
         if not self.found:
             await self._try_candidates(
@@ -300,7 +280,7 @@ class Search:
         if identity is None:
             return False
         if "subdevice" not in options:
-            self.missed.pop(link.unit, None)
+            self.notes.forget_miss(link.unit)
         found = Found(sweep, link.unit, options, identity)
         if self._was_found_at_another_id(found):
             self._ignores_unit_id = True
@@ -338,18 +318,13 @@ class Search:
         if not is_from_gateway:
             self._strangers[unit] = None
         is_expected = isinstance(error, ErrorReply) or drivers.family(sweep.driver).candidates
-        if not is_expected and len(self._oddities) < _MOST_NOTES:
-            self._oddities[f"Unit {unit}: {error}."] = None
+        if not is_expected:
+            self.notes.add_odd_reply(unit, error)
 
     def _note_miss(self, unit: int, options: Values, error: DeviceError) -> None:
         is_taken = any(found.unit == unit for found in self.found)
-        miss = _miss(unit, options, error)
-        if miss is None or (is_taken and "subdevice" not in options):
-            return
-        if unit in self.missed:
-            self.missed[unit] = min(self.missed[unit], miss, key=lambda each: each.rank)
-        elif len(self.missed) < _MOST_NOTES:
-            self.missed[unit] = miss
+        if not is_taken or "subdevice" in options:
+            self.notes.add_miss(unit, options, error)
 
     def _was_found_at_another_id(self, new: Found) -> bool:
         """On a network, a device may answer to every unit id. Only a serial number proves that."""
@@ -358,26 +333,3 @@ class Search:
         return any(
             each.identity == new.identity and each.options == new.options for each in self.found
         )
-
-
-def _miss(unit: int, options: Values, error: DeviceError) -> Miss | None:
-    """A near miss says more than a busy reply, and one with less that is wrong says most."""
-    if isinstance(error, Unrecognised) and error.near_miss:
-        name = options["map"]
-        text = (
-            f"Unit {unit} is a near miss for the map {name}, which does not recognise "
-            f"{error.near_miss}. If it is of that family, configure it with "
-            f'driver = "register_map", map = "{name}" and recognise = false, '
-            "and compare the values with its display."
-        )
-        return Miss(error.near_miss.count(" = "), text)
-    if isinstance(error, NotNow) and error.code in (DEVICE_FAILURE, BUSY):
-        who = f"The meter of unit {unit}" if "subdevice" in options else f"Unit {unit}"
-        text = (
-            f"{who} is busy (Modbus exception {error.code}), and could not be read. "
-            "Stop other programs that poll it, and scan again."
-        )
-        return Miss(_RANK_OF_BUSY, text)
-    if isinstance(error, NoAnswer) and "subdevice" in options:
-        return Miss(_RANK_OF_BUSY, f"Unit {unit} did not say whether it has a meter; scan again.")
-    return None
