@@ -54,6 +54,18 @@ def add_meter(world):
     world.tables["devices.meter"] = world.tables["devices.roof"] | {"subdevice": 2}
 
 
+def lose_next_request(wire, fits):
+    """It never reaches the device."""
+
+    def serve(request, send):
+        if fits(request):
+            del wire.serve
+        else:
+            FaultyWire.serve(wire, request, send)
+
+    wire.serve = serve
+
+
 def distinct_states(world, name="roof"):
     states = [state | {"time": None} for state in world.on(f"{name}/state")]
     return [state for index, state in enumerate(states) if state not in states[:index]]
@@ -190,16 +202,10 @@ async def test_a_write_lands_once(world, plug, tmp_path, framing, function, lost
     def is_write(request):
         return request[function_at] == function
 
-    def lose_first_write(request, send):
-        if is_write(request):
-            del wire.serve
-        else:
-            FaultyWire.serve(wire, request, send)
-
     if lost == "the reply":
         wire.once(lambda request, reply: [], when=is_write)
     elif lost == "the request":
-        wire.serve = lose_first_write
+        lose_next_request(wire, is_write)
     result = await world.command("roof", "power_limit", 60)
     assert (result["status"], result["value"], list(unit.writes)) == ("ok", 60, [(9, [60])])
 
@@ -250,14 +256,7 @@ async def test_a_write_that_lands_despite_a_stray_refusal_still_ends(world, limi
 @both_loggers
 async def test_a_lost_write_is_not_repeated_after_its_lifetime(world, limited, framing):
     wire = await limited(framing)
-
-    def lose_first_write(request, send):
-        if wire.is_write(request):
-            del wire.serve
-        else:
-            FaultyWire.serve(wire, request, send)
-
-    wire.serve = lose_first_write
+    lose_next_request(wire, wire.is_write)
     world.send("roof", "power_limit", 0, 1)
     await asyncio.sleep(60)
     assert (9, [0]) not in wire.unit.writes
