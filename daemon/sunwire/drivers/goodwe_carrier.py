@@ -9,8 +9,8 @@ does not:
 - A reply counts only if no different one that fits follows it. All exceptions look alike, so for
   one of those the wait is longer.
 
-A write is sent only once, since its read-back settles any doubt. From then on, a read counts as
-another request than the same read before it.
+A write is sent only once, since its read-back settles any doubt. A copy of a reply from before
+the write could pass for that read-back, so it is doubted like the reply to another request.
 """
 
 import asyncio

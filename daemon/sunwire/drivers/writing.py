@@ -8,6 +8,7 @@ from typing import TypeVar
 from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE
 from sunwire.schema.errors import (
     DeviceError,
+    ErrorReply,
     LineDown,
     NoAnswer,
     NotNow,
@@ -64,9 +65,12 @@ async def write_and_read_back(
             await asyncio.sleep(delay)
             held = await read()
     if doubt and not took(held):
-        if isinstance(doubt, PerhapsRefused):
+        if isinstance(doubt, ErrorReply) and _is_from_device(doubt):
             raise Refused(str(doubt), doubt.code)
-        if isinstance(doubt, NotNow) and doubt.code in (DEVICE_FAILURE, BUSY):
-            raise Refused(str(doubt), doubt.code)  # by the device itself, so nothing is under way
         raise NotShown("the write went unanswered, and the device does not show it; send it again")
     return held
+
+
+def _is_from_device(error: ErrorReply) -> bool:
+    """Then the write is not under way any more, as it may be after a gateway's exception."""
+    return isinstance(error, PerhapsRefused) or error.code in (DEVICE_FAILURE, BUSY)

@@ -55,13 +55,7 @@ class Layout:
     def __init__(self, register_map: Map) -> None:
         self._header = register_map.header
         self._entries = _keyed_entries(register_map)
-        always = [
-            place
-            for _, entry in self._entries
-            if not (entry.optional or entry.when or entry.unless)
-            for place in entry.places
-        ]
-        self._required_of_any_unit = min(always, default=None)
+        self._on_every_unit = _place_on_every_unit(register_map)
         if register_map.meter:
             self._entries += _keyed_entries(register_map.meter)
         self._mapped: set[tuple[str, int]] = set()  # Each is a table and an address.
@@ -91,7 +85,7 @@ class Layout:
     def surely_answered(self, block: Block) -> Place | None:
         """A place that a working device gives. It is of this block, if that has one."""
         own = (place for place in block.places if place in self._required)
-        return next(own, self._required_of_any_unit)
+        return next(own, self._on_every_unit)
 
     def describe(self, block: Block) -> str:
         keys = dict.fromkeys(
@@ -157,6 +151,17 @@ class DistinctSizes:
 
     def forget_refusals(self) -> None:
         self._exact.clear()
+
+
+def _place_on_every_unit(register_map: Map) -> Place | None:
+    """The meter's places do not count, since a unit without a meter may refuse them."""
+    places = (
+        place
+        for _, entry in _keyed_entries(register_map)
+        if not (entry.optional or entry.when or entry.unless)
+        for place in entry.places
+    )
+    return min(places, default=None)
 
 
 def _keyed_entries(register_map: Map) -> list[tuple[str, Register]]:

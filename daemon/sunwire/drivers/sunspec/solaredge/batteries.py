@@ -64,8 +64,8 @@ class Batteries:
         self._now = asyncio.get_running_loop().time
         self._began_at = self._now()
         self._next_search_at = self._began_at
-        self._to_ask_again: list[int] = []
-        self._unheard = set(SLOTS)  # So far, these have been busy or have not been asked.
+        self._slots_to_ask: list[int] = []
+        self._unsettled_slots = set(SLOTS)  # These have been busy so far, or were not asked.
 
     @property
     def exist(self) -> bool:
@@ -73,7 +73,7 @@ class Batteries:
 
     async def search(self, unit: Unit, prober: Prober) -> None:
         self._inverter_model = unit.first(INVERTER_MODELS) or 0
-        self._to_ask_again = list(SLOTS)
+        self._slots_to_ask = list(SLOTS)
         await self._search(prober)
 
     async def search_again_if_due(self) -> None:
@@ -92,36 +92,38 @@ class Batteries:
 
     def fill(self, poll: Poll, state: Values) -> None:
         samples = poll.samples
-        if self._may_lack_one():
+        if self._may_have_overlooked_one():
+            # A sum without that battery would be false, so none of them tells anything yet.
             samples = [Sample() for _ in samples]
         keys.fill(state, samples, [each.rated_energy for each in self._batteries()])
         dc_power = state.get("dc_power") if poll.is_steady else None
         state["pv_power"] = keys.pv_power(dc_power, state["battery_power"])
 
-    def _may_lack_one(self) -> bool:
+    def _may_have_overlooked_one(self) -> bool:
         is_early = self._now() < self._began_at + _LONGEST_BUSY
-        return self._is_polled and is_early and bool(self._unheard)
+        return self._is_polled and is_early and bool(self._unsettled_slots)
 
     async def _search(self, prober: Prober) -> None:
         """It ends at a slot that is busy or silent, since each further one would take as long."""
         age = self._now() - self._began_at
         self._next_search_at = self._now() + min(age / 2, _LONGEST_SEARCH_PAUSE)
-        for slot in list(self._to_ask_again):
+        for slot in list(self._slots_to_ask):
             span = in_slot(registers.RATED_ENERGY, slot)
             try:
                 data = await prober.read(span.start, len(span))
             except NotNow:
                 return
             if span.start in prober.doubts:
-                return
+                return  # The prober does not raise exception 4, but notes it there.
             if prober.unanswered:
-                self._to_ask_again.clear()
-                self._unheard.clear()
+                self._slots_to_ask.clear()
+                self._unsettled_slots.clear()
                 return
-            self._unheard.discard(slot)
+            self._unsettled_slots.discard(slot)
             await self._take_rating(slot, registers.number(data))
-            if data is None or slot in self._found:
-                self._to_ask_again.remove(slot)
+            is_refused = data is None
+            if is_refused or slot in self._found:
+                self._slots_to_ask.remove(slot)
 
     async def _take_rating(self, slot: int, rating: float | None) -> None:
         if rating is not None and rating > 0:
