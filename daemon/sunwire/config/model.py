@@ -1,5 +1,6 @@
 """The tables of the configuration, with their defaults."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from sunwire import drivers
 from sunwire.drivers.base import Framing
 from sunwire.line.line import Port
 from sunwire.schema.controls import Access
@@ -93,6 +95,18 @@ class DeviceConfig:
     @property
     def name(self) -> str:
         return self.table.name or self.id
+
+    @property
+    def possible_controls(self) -> Collection[str] | None:
+        """None if only the device itself can tell."""
+        return drivers.family(self.table.driver).controls(self.options)
+
+    @property
+    def stores_limit(self) -> bool:
+        """Whether it may have a power limit that wears its permanent memory."""
+        controls = self.possible_controls
+        may_have_limit = controls is None or "power_limit" in controls
+        return may_have_limit and drivers.family(self.table.driver).stores_limit
 
 
 class ExportLimit(Struct, frozen=True):

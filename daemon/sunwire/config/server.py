@@ -112,7 +112,7 @@ def _misfit(unit: ServedUnit, device: DeviceConfig) -> str | None:
         return f"`{device.id}` speaks {family.protocol}, which has no registers; remove `as`"
     if unit.control and device.table.access == "read":
         return f'`control` needs `access = "control"` in [devices.{device.id}]'
-    if unit.control and family.stores_limit and unit.min_write_interval is None:
+    if unit.control and device.stores_limit and unit.min_write_interval is None:
         return (
             f"`{device.id}` may store each limit in permanent memory, which a client can wear "
             "out; remove `control`, or accept that with `min_write_interval = 300` (seconds)"

@@ -5,7 +5,6 @@ from typing import Any
 
 from msgspec import structs
 
-from sunwire import drivers
 from sunwire.config.model import (
     GRID_TIMEOUT,
     DeviceConfig,
@@ -76,7 +75,7 @@ def _check_limited_ids(checker: Checker, limit: ExportLimit, meter: str | None) 
 def _check_regulated(checker: Checker, device: DeviceConfig, limit: ExportLimit) -> None:
     if device.table.access == "read":
         checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
-    if _stores_limit(device) and limit.min_write_interval is None:
+    if device.stores_limit and limit.min_write_interval is None:
         checker.note(
             f"{_LIMIT}.devices",
             f"`{device.id}` may store each limit in permanent memory, which regulating wears "
@@ -85,11 +84,7 @@ def _check_regulated(checker: Checker, device: DeviceConfig, limit: ExportLimit)
 
 
 def _wearing(regulated: list[DeviceConfig]) -> frozenset[str]:
-    return frozenset(device.id for device in regulated if _stores_limit(device))
-
-
-def _stores_limit(device: DeviceConfig) -> bool:
-    return drivers.family(device.table.driver).stores_limit
+    return frozenset(device.id for device in regulated if device.stores_limit)
 
 
 def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -> None:

@@ -16,6 +16,7 @@ from msgspec import Struct, field
 
 from sunwire.control.expiry import Expiry
 from sunwire.schema.commands import Stream
+from sunwire.schema.fields import Values
 
 OWNER = "owner"
 POWER_LIMIT = "power_limit"
@@ -28,6 +29,7 @@ _SHORT_LIFETIME = 300  # s
 class Setting(NamedTuple):
     control: str
     value: Any
+    registers: Values | None = None  # See `Command.registers`.
 
 
 class Claim(Struct, frozen=True, omit_defaults=True):
@@ -41,10 +43,15 @@ class Claim(Struct, frozen=True, omit_defaults=True):
     least_gap: float = 0  # Seconds between two writes, to spare the device's memory.
     # It was ended before its time, which is not reported as an expiry.
     is_withdrawn: bool = field(default=False, name="is_quiet")
+    registers: Values | None = None  # See `Command.registers`.
+
+    @classmethod
+    def lasting(cls, source: str, setting: Setting) -> "Claim":
+        return cls(source, setting.control, setting.value, registers=setting.registers)
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.control, self.value)
+        return Setting(self.control, self.value, self.registers)
 
     @property
     def is_lasting(self) -> bool:
@@ -56,7 +63,7 @@ class Claim(Struct, frozen=True, omit_defaults=True):
 
     def successor(self) -> "Claim | None":
         """What is left of it once it has ended."""
-        return Claim(self.source, self.then.control, self.then.value) if self.then else None
+        return Claim.lasting(self.source, self.then) if self.then else None
 
 
 def standing(claims: Sequence[Claim], now: float) -> list[Claim]:

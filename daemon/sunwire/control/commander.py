@@ -19,6 +19,7 @@ import contextlib
 from collections.abc import Collection
 from typing import Any
 
+from sunwire.control import holders, notes
 from sunwire.control.claims import OWNER, Claim, in_force, standing
 from sunwire.control.command_queue import CommandQueue, Reply, Waiting
 from sunwire.control.delivery import Deliveries, Delivery
@@ -27,6 +28,7 @@ from sunwire.control.ledger import Group, ledger_of
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
 from sunwire.control.saver import Saver
+from sunwire.control.wear import Wear
 from sunwire.control.writer import Actuator, Writer
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import Changed, DeviceError, Rejected
@@ -44,7 +46,8 @@ class Commander:
         self.device = policy.device
         self._policy = policy
         self._actuator = actuator
-        self._writer = Writer(self.device, actuator)
+        self._wear = Wear(self.device)
+        self._writer = Writer(self.device, actuator, self._wear)
         self._saver = Saver(self.device, store)
         self._queue = CommandQueue()
         self._now = asyncio.get_running_loop().time
@@ -116,6 +119,7 @@ class Commander:
 
     def notice_state(self) -> None:
         """The device has a new state. Most have no claims, and need not be woken for that."""
+        self._wear.advance()
         is_new_unit = self._unit is not self.device.record.unit
         if is_new_unit or self._found_values or self._has_work():
             self._wake.set()
@@ -177,6 +181,7 @@ class Commander:
         if self.device.awaits_first_poll:
             for waiting in self._queue.take_overdue(_LONGEST_WAIT_FOR_FIRST_POLL, now):
                 waiting.reply(Result.of(self._policy.unreachable()))
+        self.device.publish_claims(holders.describe(ledger_of(self.device), now))
 
     def _take_charge(self) -> None:
         self._unit = self.device.record.unit
@@ -238,6 +243,7 @@ class Commander:
         result = await self._reconciler(name).take_new_claim(command, claims, self._saver)
         if waiting.source == OWNER:
             ledger.asked[command.control] = command.value
+            result = notes.annotated(result, command, self.device, claims, self._now())
         return result
 
     # An earlier claim needs a write: it has ended, is to be repeated, or was lost.

@@ -23,6 +23,7 @@ _HALF_A_STEP = 0.501
 
 class Finding(Enum):
     UNTOLD = auto()  # The device does not tell the control's value.
+    DOUBTFUL = auto()  # What it tells may be from before the last write, or of half a write.
     OURS = auto()  # A claim explains the value, or the control is released.
     FOREIGN = auto()  # Someone else has set it.
 
@@ -30,6 +31,8 @@ class Finding(Enum):
 def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: float) -> Finding:
     """Compares a record with the device, and corrects the values that the device knows better."""
     control = group.claims[-1].control
+    if control in device.hints.believed:
+        return Finding.DOUBTFUL
     if not _tells(device, control):
         return Finding.UNTOLD
     is_ours = (
@@ -55,6 +58,8 @@ def has_forgotten(
         return not device.error
     if not _tells(device, claim.control) or delivery.read_back is None:
         return False  # It was never seen to hold the value, so no loss can be seen either.
+    if claim.control in device.hints.believed:
+        return False  # Its read-back is behind, and may yet come to show the value.
     if shows(device, delivery.read_back) or shows(device, claim.setting):
         return False
     if claim.control == POWER_LIMIT:
@@ -107,7 +112,7 @@ def _may_be_a_streams_value(group: Group, device: Device, shows_timer: bool) -> 
     lowest_other = winner([claim for claim in group.claims if not claim.stream])
     if device.value_of(control) > lowest_other.value:
         return False  # Such a value of a stream would not have won.
-    if control in device.reverts_to:
+    if control in device.hints.reverts_to:
         return True
     if shows_timer and all(stream.revert_time for stream in streams):
         return False  # This unit would show a timer beside any value of ours.

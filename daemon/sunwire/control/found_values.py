@@ -58,7 +58,7 @@ class FoundValues:
                 del found.values[name]
 
     def _values_to_watch(self) -> Values:
-        names = (POWER_LIMIT, *self._device.reverts_to)
+        names = (POWER_LIMIT, *self._device.hints.reverts_to)
         return {name: self._owners_value(name) for name in names if name in self._device.controls}
 
     def _owners_value(self, name: str) -> Any:
@@ -79,7 +79,7 @@ class FoundValues:
         return not is_known and self._owners_value(name) == value
 
     def _is_worth_reporting(self, name: str, value: Any, seconds: float) -> bool:
-        has_timer = name in self._device.reverts_to
+        has_timer = name in self._device.hints.reverts_to
         if has_timer and seconds < _PATIENCE_WITH_TIMER:
             return False
         if name == POWER_LIMIT:

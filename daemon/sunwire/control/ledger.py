@@ -30,11 +30,7 @@ class Ledger(Struct, omit_defaults=True):
 
     def resume(self, now: float) -> None:
         """Takes it up in a new run."""
-        for name, group in list(self.groups.items()):
-            # A lasting claim is on record only to be repeated, and no setpoint is kept alive
-            # across a stop of unknown length.
-            if all_lasting(group.claims):
-                del self.groups[name]
+        for group in self.groups.values():
             for claim in group.claims:
                 if claim.expiry:
                     claim.expiry.resume(now)

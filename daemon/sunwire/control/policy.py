@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from sunwire.control.claims import OWNER, Claim, Setting
+from sunwire.control.claims import OWNER, POWER_LIMIT, Claim, Setting
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import ledger_of
 from sunwire.polling.device import Device
@@ -40,12 +40,12 @@ class Policy:
 
     def unclaimed_value(self, name: str) -> Any:
         """A control's lasting value while nobody has a claim on it."""
-        if name in self.device.reverts_to:
+        if name in self.device.hints.reverts_to:
             # The device's timer is running, so what it shows is somebody's temporary value. Were
             # that taken for the owner's setting, it would never be lifted.
-            return self.device.reverts_to[name]
+            return self.device.hints.reverts_to[name]
         control = self.device.controls[name]
-        shown = self.device.value_of(name)
+        shown = self.device.likely_value_of(name)
         if shown is not None or control.group:
             return shown  # In a group, None says that another of its controls is in force.
         if control.keep_alive:
@@ -60,14 +60,25 @@ class Policy:
         others = [claim for claim in before if claim.source != source]
         if source != OWNER and not before:
             # What the device has now becomes the owner's claim, which is left when this one ends.
-            found = self._as_found(command.control)
-            others = [Claim(OWNER, found.control, found.value)]
+            others = [Claim.lasting(OWNER, self._as_found(command.control))]
         expiry = Expiry.of(command.lifetime, now) if command.lifetime else None
         then = self._return_for(command.control, before) if expiry and source == OWNER else None
         claim = Claim(
             source, command.control, command.value, expiry, then, command.stream, command.least_gap
         )
         return [*others, claim]
+
+    def keep_alive(self, claim: Claim) -> float:
+        """The seconds after which the device drops this claim's value, or 0 if it never does."""
+        control = self.device.controls.get(claim.control)
+        return control.keep_alive if control and claim.value != control.release else 0
+
+    def setting_after_lapse(self, claim: Claim) -> Setting | None:
+        """A configured fallback still applies, but an earlier setpoint is not brought back."""
+        has_fallback = not self.fallback.keys().isdisjoint(self.device.group_members(claim.control))
+        if claim.expiry and has_fallback:
+            return claim.then
+        return self._release_of(claim.control)
 
     def _return_for(self, name: str, before: list[Claim]) -> Setting:
         """What follows a timed command: the fallback, or what was there before the first one."""
@@ -90,15 +101,25 @@ class Policy:
     def _as_found(self, name: str) -> Setting:
         """What would bring this control's group back to how it is now, or else release it."""
         controls = self.device.controls
-        members = self.device.group_members(name)
-        for each in members:
+        if registers := self.device.hints.registers.get(name):
+            value = self.device.likely_value_of(name)
+            # Power limits are compared with each other, which takes a number.
+            if value is not None or name != POWER_LIMIT:
+                return Setting(name, value, registers)
+        for each in self.device.group_members(name):
             # A device may show a value that cannot be written, such as the battery mode `custom`.
             with contextlib.suppress(Rejected):
                 return Setting(each, controls[each].check(self.unclaimed_value(each)))
-        for each in members:
-            if controls[each].release is not None:
-                return Setting(each, controls[each].release)
+        if release := self._release_of(name):
+            return release
         raise Rejected(f"{name} has no known value to return to; configure a `fallback` for it")
+
+    def _release_of(self, name: str) -> Setting | None:
+        """What ends the effect of a control. For a battery's setpoint, that is the mode `auto`."""
+        for each in self.device.group_members(name):
+            if (release := self.device.controls[each].release) is not None:
+                return Setting(each, release)
+        return None
 
     def _control(self, name: str) -> Control:
         device = self.device

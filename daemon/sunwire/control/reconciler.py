@@ -22,9 +22,9 @@ import structlog
 from msgspec import structs
 
 from sunwire.control import evidence
-from sunwire.control.claims import Claim, Setting, all_lasting, in_force, standing, winner
+from sunwire.control.claims import Claim, Setting, all_lasting, in_force, standing
+from sunwire.control.comparison import Comparison
 from sunwire.control.delivery import Delivery
-from sunwire.control.evidence import Finding
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
@@ -38,7 +38,9 @@ from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 # A device that takes a write and never shows the value must not be written to for ever.
 _UNVERIFIED_TRIES = 3
 # A setpoint is repeated so often within the time after which it lapses, so that some may fail.
+# Where a repeat may wear the device's memory, one fewer has to do.
 _REPEATS_PER_KEEP_ALIVE = 4
+_WEARING_REPEATS_PER_KEEP_ALIVE = 3
 _LAPSED = "could not be repeated in time, and is released as soon as the device answers"
 
 log = structlog.get_logger()
@@ -68,54 +70,9 @@ class Reconciler:
     def control(self) -> str:
         return self.group.claims[-1].control
 
-    # The record is compared with the device, after a start or a reload.
-
     def compare_with(self, device: Device, now: float) -> None:
         """No write comes before this. `device` may be a copy that shows more controls."""
-        finding = evidence.reconcile_with_device(self.group, device, self._ledger.shows_timer, now)
-        if finding is Finding.FOREIGN:
-            self._drop_overruled(device)
-        elif finding is Finding.UNTOLD:
-            self._trust_record()
-        else:
-            claim = in_force(self.group.claims, now)
-            # The right value is not enough if a timer is still set, and would end it.
-            has_leftover_timer = claim.is_lasting and claim.control in device.reverts_to
-            is_held = evidence.shows(device, claim.setting) and not has_leftover_timer
-            self.delivery.assume_held(claim if is_held else None)
-        self.group.has_unsaved_stream = False
-        self.delivery.is_compared = True
-
-    def _drop_overruled(self, device: Device) -> None:
-        if not all_lasting(self.group.claims):
-            self._warn(
-                "a command is not undone, since someone has set the control since",
-                control=self.control,
-                value=device.value_of(self.control),
-            )
-        self.group.claims = []
-
-    def _trust_record(self) -> None:
-        """For a device that does not tell the control's value."""
-        delivery, claims = self.delivery, self.group.claims
-        if delivery.written:
-            # This is a reload, so the last write is known, and the new state can show it again.
-            if delivery.read_back and not delivery.may_have_rebooted:
-                self._device.show_written({delivery.read_back.control: delivery.read_back.value})
-            return
-        self._forget_lapsed_returns()
-        # After a start, the device is assumed to hold what was written last, most likely a stream's
-        # value. Claims that have ended count here too, so that their returns are still written.
-        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
-        delivery.may_have_rebooted = True
-
-    def _forget_lapsed_returns(self) -> None:
-        """A setpoint that a timed one was to return to has not been kept alive during the stop."""
-        claims = self.group.claims
-        for index, claim in enumerate(claims):
-            successor = claim.successor()
-            if successor and self._keep_alive(successor):
-                claims[index] = structs.replace(claim, then=self._setting_after_lapse(claim))
+        Comparison(self._policy, self._ledger, self.group, self.delivery).make(device, now)
 
     # A command makes a new claim.
 
@@ -130,7 +87,7 @@ class Reconciler:
 
     def _begin_group(self, claims: list[Claim]) -> None:
         """If there are several claims, the first is the owner's value as it was just found."""
-        is_temporary = claims[0].control in self._device.reverts_to
+        is_temporary = claims[0].control in self._device.hints.reverts_to
         is_held = len(claims) > 1 and not is_temporary
         self.delivery.assume_held(claims[0] if is_held else None)
         self.delivery.is_compared = True
@@ -146,7 +103,10 @@ class Reconciler:
         still_shows_timed_value = result.status != "ok" and any(
             claim.expiry and self._is_value_of(claim, result.value) for claim in before
         )
-        if not still_shows_timed_value:
+        # An old read-back shows the timed value although it is gone. Were that claim kept, it would
+        # be written again as lost.
+        may_be_old = command.control in self._device.hints.believed
+        if may_be_old or not still_shows_timed_value:
             self.group.claims = claims
             self._note_written(claims[-1], result)
         return result
@@ -237,17 +197,18 @@ class Reconciler:
                 self._report_expiry(claim, in_place)
         self.delivery.result = None
         left = standing(self.group.claims, now)
-        is_done = all_lasting(left) and not self._keep_alive(in_place)
+        is_done = all_lasting(left) and not self._policy.keep_alive(in_place)
         self.group.claims = [] if is_done else left
 
     def _report_expiry(self, claim: Claim, in_place: Claim) -> None:
-        control, value = claim.then or in_place.setting
+        control, value, _ = claim.then or in_place.setting
         result = self.delivery.result
         if result is None or value != in_place.value:
             # The end took no write, since the device had the value or a lower limit is in force.
             result = Result("ok", value)
         outcome = "is back at" if result.status == "ok" else "does not show"
-        message = f"{claim.control} ran out; {control} {outcome} {value}"
+        goal = "its former setting" if value is None else value
+        message = f"{claim.control} ran out; {control} {outcome} {goal}"
         details = {"control": control, "value": result.value, "status": result.status}
         self._device.report(Event("command_expired", message, details))
 
@@ -274,7 +235,7 @@ class Reconciler:
         claim = in_force(claims, self._now())
         is_routine = reason is Reason.REPEAT or claim.stream is not None
         is_worth_logging = not is_routine and delivery.attempts == 0
-        command = Command(claim.control, claim.value)
+        command = Command(claim.control, claim.value, registers=claim.registers)
         try:
             result = await self._writer.write(command, claim, claims, quietly=not is_worth_logging)
         except (Rejected, DeviceError) as error:
@@ -303,7 +264,7 @@ class Reconciler:
         is_as_asked = self._is_value_of(claim, result.value)
         self.group.also_ours = [read_back] if read_back and not is_as_asked else []
         if claim.stream and claim.stream.revert_time:
-            self._ledger.shows_timer = claim.control in self._device.reverts_to
+            self._ledger.shows_timer = claim.control in self._device.hints.reverts_to
 
     def _is_value_of(self, claim: Claim, shown: object) -> bool:
         control = self._device.controls.get(claim.control)
@@ -322,7 +283,9 @@ class Reconciler:
         return evidence.has_forgotten(self._device, claim, running, self.delivery)
 
     def _repeat_period(self, claim: Claim) -> float | None:
-        if keep_alive := self._keep_alive(claim):
+        if keep_alive := self._policy.keep_alive(claim):
+            if self._device.controls[claim.control].may_wear:
+                return keep_alive / _WEARING_REPEATS_PER_KEEP_ALIVE
             return keep_alive / _REPEATS_PER_KEEP_ALIVE
         if claim.stream and claim.stream.revert_time:
             return claim.stream.revert_time / REPEATS_PER_REVERT_TIME
@@ -330,16 +293,11 @@ class Reconciler:
 
     # Some setpoints, such as a BatteryInvert's, lapse in the device unless they are repeated.
 
-    def _keep_alive(self, claim: Claim) -> float:
-        """The seconds after which this claim's value lapses, or 0 if it never does."""
-        control = self._device.controls.get(claim.control)
-        return control.keep_alive if control and claim.value != control.release else 0
-
     def _has_lapsed(self, now: float) -> bool:
         delivery = self.delivery
         if delivery.written is None or delivery.written_at is None:
             return False
-        keep_alive = self._keep_alive(delivery.written)
+        keep_alive = self._policy.keep_alive(delivery.written)
         return keep_alive > 0 and delivery.is_older_than(keep_alive, now)
 
     def _release_lapsed(self) -> None:
@@ -347,16 +305,10 @@ class Reconciler:
         claim = self.group.claims[-1]
         name = claim.control
         self.delivery.written_at = None  # Otherwise it would be found to lapse again and again.
-        self.withdraw(claim.source, self._setting_after_lapse(claim))
+        self.withdraw(claim.source, self._policy.setting_after_lapse(claim))
         self._warn(f"{name} {_LAPSED}")
         self._device.show_written({name: None})
         self._device.report(Event("command_expired", f"{name} {_LAPSED}", {"control": name}))
-
-    def _setting_after_lapse(self, claim: Claim) -> Setting | None:
-        """A configured fallback still applies, but an earlier setpoint is not brought back."""
-        if claim.expiry and claim.control in self._policy.fallback:
-            return claim.then
-        return Setting(claim.control, self._device.controls[claim.control].release)
 
     def _warn(self, message: str, **details: object) -> None:
         log.warning(message, device=self._device.id, **details)

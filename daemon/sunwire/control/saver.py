@@ -1,7 +1,7 @@
 """Writing the state file when a crash would otherwise lose a claim, and no more often."""
 
 from sunwire.control.claims import all_lasting, persisted_part
-from sunwire.control.ledger import ledger_of
+from sunwire.control.ledger import Group, ledger_of
 from sunwire.polling.device import Device
 from sunwire.state.store import Store
 
@@ -38,7 +38,7 @@ class Saver:
         pending_claims = [
             [persisted_part(claim) for claim in group.claims]
             for group in ledger.groups.values()
-            if not all_lasting(group.claims)
+            if self._outlasts_a_restart(group)
         ]
         # A timed command may have to return to one of these, and the device does not tell them.
         write_only_values = {
@@ -47,3 +47,10 @@ class Saver:
             if control.is_write_only and not control.keep_alive and name in ledger.asked
         }
         return pending_claims, write_only_values, ledger.shows_timer, dict(ledger.reported)
+
+    def _outlasts_a_restart(self, group: Group) -> bool:
+        """A lasting claim is on record only to be repeated, and goes on if the device shows it."""
+        if not all_lasting(group.claims):
+            return True
+        controls = (self._device.controls.get(claim.control) for claim in group.claims)
+        return any(each and each.keep_alive and not each.is_write_only for each in controls)

@@ -8,6 +8,7 @@ from typing import Protocol
 import structlog
 
 from sunwire.control.claims import Claim, in_force_at_last
+from sunwire.control.wear import Wear
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result, Written
 from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
@@ -15,6 +16,10 @@ from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 _UNVERIFIED = (
     "the device took the write but does not show the value; "
     "another controller may have priority, or the point cannot be read or written"
+)
+_MAY_BE_OLD = (
+    "the device took the write but does not show the value; a dongle's read-back can be minutes "
+    "old, so watch the state, or else another controller may have priority"
 )
 
 log = structlog.get_logger()
@@ -33,7 +38,8 @@ class Actuator(Protocol):
 
 
 class Writer:
-    def __init__(self, device: Device, actuator: Actuator) -> None:
+    def __init__(self, device: Device, actuator: Actuator, wear: Wear) -> None:
+        self._wear = wear
         self._device = device
         self._actuator = actuator
         self._now = asyncio.get_running_loop().time
@@ -50,7 +56,8 @@ class Writer:
         note = self._log.debug if quietly else self._log.info
         asked = {"control": command.control, "asked": command.value, "lifetime": command.lifetime}
         try:
-            written = await self._actuator.write(command)
+            with self._wear.counting(claim):
+                written = await self._actuator.write(command)
         except (Rejected, DeviceError) as error:
             note("write failed", **asked, reason=str(error))
             raise
@@ -59,11 +66,12 @@ class Writer:
             raise OutcomeUnknown(f"internal error: {error!r}") from None
         value = written.values.get(command.control)
         note("written", **asked, read_back=value, verified=written.verified)
-        self._device.reverts_to = written.update_reverts(self._device.reverts_to)
+        self._device.hints = written.update_hints(self._device.hints)
         self._device.show_written(written.values)
         if written.verified:
-            return Result("ok", value)
-        return Result("unverified", value, _UNVERIFIED)
+            return Result("ok", value, note=written.note)
+        may_be_old = command.control in written.hints.believed
+        return Result("unverified", value, _MAY_BE_OLD if may_be_old else _UNVERIFIED, written.note)
 
     def _with_revert_time(self, command: Command, claim: Claim, claims: Sequence[Claim]) -> Command:
         """A device with a timer of its own is told when to return, and to what."""

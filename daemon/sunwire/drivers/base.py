@@ -1,11 +1,11 @@
 """What a family provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from msgspec import Struct
 
@@ -17,6 +17,8 @@ from sunwire.schema.device import Event, Identity, Reading
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Values
 
+S = TypeVar("S", bound=Struct)
+
 Framing = Literal["tcp", "rtu", "solarman", "goodwe_udp"]
 LOGGER_FRAMINGS = ("solarman", "goodwe_udp")
 
@@ -25,6 +27,34 @@ class Purpose(Enum):
     POLL = auto()
     ONCE = auto()  # one reading of everything; nothing on the device is turned on
     SCAN = auto()  # probably nobody is there, so an unanswered request is not repeated
+
+
+class UnitMemory(Protocol):
+    """What a driver has the daemon remember of its unit."""
+
+    def section(self, kind: type[S]) -> S:
+        """Changes to it outlive the driver, and go into the next save."""
+
+    async def save(self) -> None: ...
+
+    def count_write(self) -> None:
+        """Call this for each request that may change the device."""
+
+
+class _NoMemory:
+    """For a scan, which never writes."""
+
+    def section(self, kind: type[S]) -> S:
+        return kind()
+
+    async def save(self) -> None:
+        pass
+
+    def count_write(self) -> None:
+        pass
+
+
+_NO_MEMORY = _NoMemory()
 
 
 @dataclass(frozen=True)
@@ -43,6 +73,7 @@ class Link:
     last_sent: Callable[[str], Any] = lambda control: None  # by the user, also in an earlier run
     # How often the first request is sent through a logger, where a scan wants fewer than usual.
     first_tries: int | None = None
+    memory: UnitMemory = _NO_MEMORY
 
 
 class Driver(ABC):
@@ -116,6 +147,8 @@ class Family:
     # Defaults for `unit`, `baudrate` and `pause` that depend on those options.
     defaults: Callable[[Any], Values] = lambda options: {}
     files: Callable[[Any], list[Path]] = lambda options: []  # that `prepare` has read
+    # All controls that such a device can have, where the options tell that without asking it.
+    controls: Callable[[Any], Collection[str] | None] = lambda options: None
     # Tells apart devices that share a unit id.
     subaddress: Callable[[Any], object] = lambda options: None
     protocol: str = "Modbus"

@@ -74,7 +74,7 @@ class ModbusClient:
             if self._carrier.is_lossy and call.only_reads and self._may_insist:
                 reply = await self._exchange_insistently(call)
             else:
-                reply = await self._carrier.exchange(call, self._timeout)
+                reply = await self._exchange(call)
         except NotNow as error:
             reply = await self._wait_out(call, error)
         self._contact = _Contact.ANSWERING
@@ -87,6 +87,11 @@ class ModbusClient:
     @property
     def _timeout(self) -> float:
         return self._link.timeout or self._carrier.timeout(self.default_timeout)
+
+    async def _exchange(self, call: Call) -> bytes:
+        if not call.only_reads:
+            self._link.memory.count_write()
+        return await self._carrier.exchange(call, self._timeout)
 
     async def _exchange_insistently(self, call: Call) -> bytes:
         now = asyncio.get_running_loop().time
@@ -116,7 +121,7 @@ class ModbusClient:
                 break
             await asyncio.sleep(delay)
             try:
-                reply = await self._carrier.exchange(call, self._timeout)
+                reply = await self._exchange(call)
             except NotNow as again:
                 error = again
             else:

@@ -11,6 +11,7 @@ from sunwire.polling.link import create_driver
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.errors import Changed, Rejected
+from sunwire.state.store import Store
 
 
 class LineActuator:
@@ -22,6 +23,7 @@ class LineActuator:
         driver: Driver,
         identifier: Identifier,
         states: StateBuilder,
+        store: Store,
     ) -> None:
         self._config = config
         self._device = device
@@ -29,6 +31,7 @@ class LineActuator:
         self._driver = driver
         self._identifier = identifier
         self._states = states
+        self._store = store
 
     def hold(self) -> AbstractAsyncContextManager[None]:
         return self._line.hold()
@@ -64,15 +67,15 @@ class LineActuator:
         longer show its control.
         """
         device = self._device
-        view = Device(device.id, device.name, device.interval, "installer", ())
-        driver = create_driver(self._config, self._line, view, Purpose.ONCE)
+        view = Device(device.id, device.name, device.interval, "installer", (), device.record)
+        driver = create_driver(self._config, self._line, view, Purpose.ONCE, save=self._store.save)
         identity = await driver.identify()
         if not self._identifier.is_its_unit(identity):
             raise Changed("another unit now answers at this address")
         view.describe(identity, ())
         reading = await driver.read()
         view.state = reading.values
-        view.reverts_to = reading.reverts_to
+        view.hints = reading.hints
         view.settings = await driver.read_settings()
         return view, driver
 
@@ -81,4 +84,6 @@ def _checked(command: Command, device: Device) -> Command:
     """What a device offers can have changed since the command was made."""
     if command.control not in device.controls:
         raise Rejected(f"{device.id} no longer offers {command.control}")
+    if command.registers is not None:
+        return command  # What was found goes back, even if it would not pass as a command.
     return command._replace(value=device.controls[command.control].check(command.value))

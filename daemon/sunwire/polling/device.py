@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+import structlog
+
 from sunwire.schema import fields
 from sunwire.schema.controls import CONTROLS, Access, Control
 from sunwire.schema.device import Event, Identity
 from sunwire.schema.fields import Field, Rank, Values
+from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.keys import BATTERY_SIGNS
 from sunwire.state.records import DeviceRecord
@@ -16,6 +19,8 @@ from sunwire.state.records import DeviceRecord
 # A state is stale after so many intervals without a good poll, but never before the least time.
 _STALE_AFTER_POLLS = 3
 _LEAST_FRESH_TIME = 10  # s
+
+log = structlog.get_logger()
 
 
 class Presence(Enum):
@@ -38,8 +43,19 @@ class Observer:
     def settings_changed(self, device: "Device") -> None:
         """The settings were read or written."""
 
+    def claims_changed(self, device: "Device") -> None:
+        """A control has another holder, or a claim has another end."""
+
     def happened(self, device: "Device", event: Event) -> None:
         """Something happened that is no part of the state."""
+
+
+@dataclass
+class Health:
+    """A companion of the device's record, so that a reload neither repeats nor loses any of it."""
+
+    writes: int = 0  # Each request that may change the device counts.
+    alarms: Sequence[str] = ()  # These are sunwire's own. The device's are in its state.
 
 
 @dataclass(eq=False, slots=True)
@@ -57,7 +73,8 @@ class Device:
     keys: tuple[str, ...] = ("time", "status")  # Every state has all of these.
     state: Values = field(default_factory=dict)
     settings: Values = field(default_factory=dict)
-    reverts_to: Values = field(default_factory=dict)  # See `Reading.reverts_to`.
+    hints: Hints = NO_HINTS
+    claims: Values | None = None  # Who holds which control. With read access, it stays None.
     withheld_counters: Sequence[str] = ()  # The state has an older value of these than was read.
     presence: Presence = Presence.UNKNOWN
     read_at: float | None = None  # The time of the last good poll, on the loop's clock.
@@ -93,6 +110,25 @@ class Device:
         for observer in self.observers:
             observer.settings_changed(self)
 
+    def publish_claims(self, claims: Values) -> None:
+        if claims != self.claims:
+            self.claims = claims
+            for observer in self.observers:
+                observer.claims_changed(self)
+
+    def set_alarms(self, alarms: Sequence[str]) -> None:
+        """Takes all of sunwire's own alarms about it, and reports those that begin or end."""
+        before = self.health.alarms
+        self.health.alarms = alarms
+        for alarm in alarms:
+            if alarm not in before:
+                log.warning(alarm, device=self.id)
+                self.report(Event("alarm", alarm, {}))
+        for alarm in before:
+            if alarm not in alarms:
+                log.info("alarm cleared", device=self.id, message=alarm)
+                self.report(Event("alarm_cleared", alarm, {}))
+
     def report(self, event: Event) -> None:
         for observer in self.observers:
             observer.happened(self, event)
@@ -103,6 +139,10 @@ class Device:
         is_sensing = identity and identity.kind in ("sensor", "string_combiner")
         is_standard = identity and key not in identity.own_fields
         return Rank.MAIN if is_sensing and is_standard and known.unit else known.rank
+
+    @property
+    def health(self) -> Health:
+        return self.record.companion(Health)
 
     @property
     def online(self) -> bool:
@@ -128,6 +168,10 @@ class Device:
     def value_of(self, control: str) -> Any:
         """What the device shows for a control, or None if it does not tell."""
         return self.state.get(control, self.settings.get(control))
+
+    def likely_value_of(self, control: str) -> Any:
+        """The same, unless recent writes have put what it shows in doubt."""
+        return self.hints.believed.get(control, self.value_of(control))
 
     def group_of(self, control: str) -> str:
         """The name under which the claims on an offered control are kept."""

@@ -89,13 +89,15 @@ class Poller:
         self._log = log.bind(device=config.id)
         self._schedule = Schedule(device.interval, bus)
         use_driver(device.record, config.table.driver)
-        self.driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent)
+        self.driver = create_driver(
+            config, bus.line, device, Purpose.POLL, last_sent, fleet.store.save
+        )
         self._states = StateBuilder(device, self._loop.time(), invert=config.table.invert)
         self.identifier = Identifier(
             device, self.driver, self._states, fleet.units, self._schedule.poll_now
         )
         self.actuator = LineActuator(
-            config, device, bus.line, self.driver, self.identifier, self._states
+            config, device, bus.line, self.driver, self.identifier, self._states, fleet.store
         )
         self._began_at = self._loop.time()  # When the poll in progress got the bus.
         self._line_openings: int | None = None  # The line's count at the last good poll.
@@ -206,7 +208,7 @@ class Poller:
         device.presence = Presence.ONLINE
         device.read_at = read_at
         device.error = None
-        device.reverts_to = self._states.reverts_to(reading)
+        device.hints = self._states.hints(reading)
         device.publish(self._states.with_writes(state))
         self.counts.missed += self._schedule.go_to_next_tick()
 

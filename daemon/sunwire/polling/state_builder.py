@@ -21,6 +21,7 @@ from sunwire.polling.screening import Bounds, inverted
 from sunwire.schema.commands import Written
 from sunwire.schema.device import INVERTERS, Event, Identity, Reading, timestamp
 from sunwire.schema.fields import Kind, Values
+from sunwire.schema.hints import Hints
 from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.nameplate import Nameplate
 from sunwire.state.records import DeviceRecord
@@ -47,9 +48,8 @@ class StateBuilder:
         self._is_idle = self._memory.asleep
         self._alarms: list[str] = []
         self._known_keys: frozenset[str] = frozenset()
-        self._hidden_keys: list[
-            str
-        ] = []  # The driver tells these, but `access` does not allow them.
+        # The driver tells these, but `access` does not allow them.
+        self._hidden_keys: list[str] = []
         self._writes: list[Written] = []  # These were made since the poll in progress began.
         self._describe()
 
@@ -104,12 +104,12 @@ class StateBuilder:
             values = values | {key: new for key, new in written.values.items() if key in values}
         return values
 
-    def reverts_to(self, reading: Reading) -> Values:
-        """The device's revert timers, with those of this poll's writes on top."""
-        reverts_to = reading.reverts_to
+    def hints(self, reading: Reading) -> Hints:
+        """The reading's hints, with those of this poll's writes on top."""
+        hints = reading.hints
         for written in self._writes:
-            reverts_to = written.update_reverts(reverts_to)
-        return reverts_to
+            hints = written.update_hints(hints)
+        return hints
 
     def answered(self, reading: Reading, now: float) -> Values:
         """The state for a good poll."""

@@ -6,6 +6,7 @@ import msgspec
 
 from sunwire.schema.errors import Rejected, SunwireError
 from sunwire.schema.fields import Values
+from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.numbers import as_number
 
 MAX_PAYLOAD = 16 * 1024
@@ -35,6 +36,9 @@ class Command(NamedTuple):
     then: Any = None  # What follows the lifetime, for a device that reverts by itself.
     stream: Stream | None = None
     least_gap: float = 0  # Seconds before it may be written again, should the device lose it.
+    # For a return: the control's registers as they were found, which are written in place of
+    # `value`. See `Hints.registers`.
+    registers: Values | None = None
 
 
 class Written(NamedTuple):
@@ -42,18 +46,19 @@ class Written(NamedTuple):
 
     verified: bool
     values: Values  # Each control that the write affects, as it was read back.
-    reverts_to: Values = {}  # noqa: RUF012 - as in `Reading`, for the controls in `values`
+    hints: Hints = NO_HINTS  # They are of the controls in `values`.
+    note: str | None = None  # Why the value may not have the effect that is expected of it.
 
-    def update_reverts(self, before: Values) -> Values:
-        """A device's `reverts_to` after this write."""
-        unaffected = {name: value for name, value in before.items() if name not in self.values}
-        return unaffected | self.reverts_to
+    def update_hints(self, before: Hints) -> Hints:
+        """A device's hints after this write."""
+        return before.replace(self.values.keys(), self.hints)
 
 
 class Result(NamedTuple):
     status: Literal["ok", "unverified", "rejected", "failed", "superseded"]
     value: Any = None
     error: str | None = None
+    note: str | None = None  # The command was taken, but does less than it seems to.
 
     @classmethod
     def of(cls, error: SunwireError) -> "Result":

@@ -42,6 +42,7 @@ class Control(Struct, frozen=True, omit_defaults=True):
     has_ramp: bool = False  # takes `ramp` and `window`
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby
+    may_wear: bool = True  # False where the value is known to stay out of permanent memory
 
     @property
     def in_state(self) -> bool:
@@ -149,6 +150,7 @@ CONTROLS = {
     "reactive_power_setpoint": Control(
         "Reactive power setpoint", access="installer", unit="%", min=-100, release=0
     ),
+    "feed_in_limit": Control("Feed-in limit", access="installer", unit="W"),
     "export_limit": Control("Export limit", unit="W", max=10_000_000),
     "export_limit_enabled": Control("Export limit enabled", Form.SWITCH),
 }

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from sunwire.schema.controls import Control
 from sunwire.schema.fields import Field, Values
+from sunwire.schema.hints import NO_HINTS, Hints
 
 DeviceKind = Literal["inverter", "wind_inverter", "meter", "string_combiner", "sensor", "site"]
 INVERTERS = ("inverter", "wind_inverter")
@@ -31,8 +32,7 @@ class Reading(NamedTuple):
 
     values: Values
     kept: Collection[str] = ()  # not asked for this time, so their last values stand
-    # Each control whose revert timer is set, with the value that the device will then return to.
-    reverts_to: Values = {}  # noqa: RUF012 - a tuple's default, which nobody changes
+    hints: Hints = NO_HINTS
 
 
 class Event(NamedTuple):

@@ -27,7 +27,7 @@ class Kind(StrEnum):
     POWER = "power"  # a measurement that is 0 while the device sleeps
     LIFETIME = "lifetime"  # a counter that never drops
     PERIOD = "period"  # a counter that restarts each day or year
-    RECORD = "record"  # a number about the past, such as a maximum
+    RECORD = "record"  # a number that seldom changes, such as a maximum or a rating
     FLAG = "flag"  # true or false
     TEXT = "text"
     LIST = "list"
@@ -89,6 +89,11 @@ FIELDS = {
     "battery_soc": Field("Battery level", "%", rank=Rank.MAIN),
     "battery_status": Field("Battery status", None, Kind.TEXT, Rank.DETAIL, BATTERY_STATUSES),
     "battery_voltage": Field("Battery voltage", "V"),
+    "battery_capacity": Field("Battery capacity", "Wh", Kind.RECORD, Rank.DETAIL),
+    "battery_max_charge_power": Field("Battery max charge power", "W", Kind.RECORD, Rank.DETAIL),
+    "battery_max_discharge_power": Field(
+        "Battery max discharge power", "W", Kind.RECORD, Rank.DETAIL
+    ),
     "battery_energy_charged": Field("Battery energy charged", "Wh", Kind.LIFETIME, Rank.MAIN),
     "battery_energy_discharged": Field("Battery energy discharged", "Wh", Kind.LIFETIME, Rank.MAIN),
     "temperature": Field("Temperature", "°C", rank=Rank.DETAIL),
@@ -98,6 +103,8 @@ FIELDS = {
     "operating_hours": Field("Operating hours", "h", Kind.LIFETIME),
     "grid_power": Field("Grid power", "W", Kind.POWER, Rank.MAIN),
     "load_power": Field("House load", "W", Kind.POWER, Rank.MAIN),
+    "load_energy": Field("House energy", "Wh", Kind.LIFETIME, Rank.MAIN),
+    "load_energy_today": Field("House energy today", "Wh", Kind.PERIOD, Rank.MAIN),
 }
 _BLANKS = {"<n>": "([1-9][0-9]*)", "<place>": "([a-z0-9_]+)"}
 _PATTERNS = [

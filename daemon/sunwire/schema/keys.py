@@ -15,7 +15,8 @@ FROM_POWER = {
 }
 
 SITE_POWERS = ("pv_power", "battery_power", "grid_power", "load_power")
-SITE_DAILY = ("pv_energy", *OPPOSITES)  # each also has a key that ends in _today
+LOAD_ENERGY = "load_energy"
+SITE_DAILY = ("pv_energy", *OPPOSITES, LOAD_ENERGY)  # each also has a key that ends in _today
 SITE_COUNTERS = (*SITE_DAILY, *BATTERY_COUNTERS)
 SITE_KEYS = ("status", *SITE_POWERS, *SITE_COUNTERS, *(f"{key}_today" for key in SITE_DAILY))
 

@@ -69,8 +69,9 @@ class ConextRl(RegisterMap):
         values: Values = {}
         for step in _steps(command):
             with after_a_write(bool(values)):
-                verified, held, _ = await self._write(step, command.lifetime)
-            values |= held
+                written = await self._write(step, command.lifetime)
+            verified = written.verified
+            values |= written.values
             if not verified:
                 break
         for behind in (_LIMIT, _REACTIVE):

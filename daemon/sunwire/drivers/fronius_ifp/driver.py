@@ -232,6 +232,7 @@ class Inverter(_Unit):
         percent = round(command.value)
         order = bytes([1, 0x7F, percent, 0, 0x7F, 0, 0, 0x7F, 0])
         frame = Frame(ifp.INTERFACE, 0, _POWER_LIMIT, order + bytes([self._link.unit]))
+        self._link.memory.count_write()
         try:
             reply = await self._client.ask(frame, len(frame.data))
         except NoAnswer as error:  # also LineDown, which may have come after the first try
@@ -351,6 +352,7 @@ FAMILY = Family(
     _create,
     Options,
     subaddress=lambda options: options.kind,
+    controls=lambda options: () if options.kind == "sensor_card" else None,
     protocol="Fronius IFP",
     framing="rtu",
     baudrates=(19200, 9600, 4800, 2400, 14400),

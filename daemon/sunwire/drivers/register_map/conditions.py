@@ -5,8 +5,19 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
+from sunwire.tomlfile.checking import Checker
+
 Condition = dict[str, Any]
 FORMS = "true, false, a number, a text pattern, { min = 1, max = 9 }, or a list of these"
+
+
+def parse(checker: Checker, where: str, given: Any) -> Condition:
+    """A bare key means that it has a value."""
+    condition = {given.lower(): True} if isinstance(given, str) else checker.lowered(where, given)
+    for key, allowed in condition.items():
+        if not is_well_formed(allowed):
+            checker.note(where, f"{key!r} must be {FORMS}")
+    return condition
 
 
 def matches(value: Any, allowed: Any) -> bool:

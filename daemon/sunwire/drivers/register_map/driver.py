@@ -1,42 +1,36 @@
 """The `register_map` driver."""
 
-import asyncio
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, Struct
 
-from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link
+from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.register_map import dump, library, mapfile
 from sunwire.drivers.register_map.blocks import Block
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS
+from sunwire.drivers.register_map.panel import Panel
 from sunwire.drivers.register_map.reader import Reader, is_blank
 from sunwire.drivers.register_map.recognition import recognise
 from sunwire.drivers.register_map.register import Place
 from sunwire.drivers.register_map.ruling_out import possible_places
+from sunwire.drivers.register_map.sender import Sender
 from sunwire.drivers.register_map.values import Evaluation
-from sunwire.drivers.writing import after_a_write, write_and_read_back
-from sunwire.protocol import modbus
-from sunwire.protocol.modbus import Call
 from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, ConfigError, DeviceError, NotShown, Refused, Rejected
+from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.plausible import is_rating
 from sunwire.tomlfile.checking import suggestion
 
 # For so long, one reply serves both an inverter and its meter. That outlasts two lost datagrams.
 _LONGEST_SHARING = 2.5  # s
-# Through a logger, a write is sent so often while the device is seen not to have it.
-_WRITE_TRIES = 3
-_LATEST_REPEAT = 12  # s after the first try; a shorter lifetime of the command counts instead
 # The Wi-Fi logger that comes with each make, by the first word of a map's name.
 _LOGGERS: dict[str, Framing] = {"deye": "solarman", "solis": "solarman", "goodwe": "goodwe_udp"}
 _NO_METER = "the inverter has no grid meter, or has lost it; check the meter's cable"
@@ -85,6 +79,11 @@ class RegisterMap(Driver):
         self._held: dict[Place, bytes] = {}  # what is not read at each poll
         self._has_read_slow = False
         self._serial_number: Values = {}
+        self._once_keys = [key for key in self._map.shown if self._map.registers[key][0].once]
+        self._sender = Sender(self._map, self._reader, self._client)
+        self._panel = Panel(link, self._sender, self._static_keys(self._map))
+        # A read-back that has once failed to show a write may be old, and then proves nothing.
+        self._is_read_back_trusted = True
 
     async def identify(self) -> Identity:
         self._reader.recheck_refusals()
@@ -92,14 +91,17 @@ class RegisterMap(Driver):
             await recognise(self._chosen.map.header, self._telling_value)
         header = self._map.header
         registers = self._map.registers
-        self._held = await self._fetch(self._map, self._static_keys(self._map))
+        self._held = await self._fetch_static()
         found = Evaluation(self._map, self._held).values(registers.keys() & IDENTITY_KEYS)
         if self._map.when:
             self._check(Evaluation(self._map, await self._fetch(self._map, self._map.when)))
         texts = {key: str(value) for key, value in found.items() if value}
         self._has_read_slow = False
         self._live = self._needed_blocks()
+        last_serial_number = self._serial_number
         self._serial_number = {key: found[key] for key in found.keys() & {"serial_number"}}
+        is_same_unit = self._serial_number == last_serial_number
+        declared = await self._panel.identify(dict(self._held), is_same_unit=is_same_unit)
         rating = found.get("rated_power")
         return Identity(
             header.kind,
@@ -109,7 +111,7 @@ class RegisterMap(Driver):
             firmware=texts.get("firmware"),
             rated_power=rating if is_rating(rating) else header.rated_power,
             own_fields=self._map.own_fields,
-            controls=self._map.controls,
+            controls=self._map.controls | declared,
             counts_only_days="energy_today" in registers and "energy_total" not in registers,
         )
 
@@ -134,15 +136,17 @@ class RegisterMap(Driver):
             raise DeviceError("the device answers with zeros only, or all ones; it may be starting")
         self._held |= slow
         self._has_read_slow = True
-        evaluation = Evaluation(self._map, self._held | live)
+        further, controls, hints = await self._panel.read(slow | live)
+        held = self._held | live | further
+        evaluation = Evaluation(self._map, held | self._panel.owners_settings(held))
         self._check(evaluation)
         stale = {key for key in self._slow_keys if self._map.places([key]) - slow.keys()}
         keys = [
             key
-            for key in (*self._polled, *self._slow_keys)
+            for key in (*self._polled, *self._slow_keys, *self._once_keys)
             if key in self._map.shown and key not in stale
         ]
-        return Reading({"status": "running"} | evaluation.values(keys), stale)
+        return Reading({"status": "running"} | evaluation.values(keys) | controls, stale, hints)
 
     async def read_settings(self) -> Values:
         return await self._read_keys(k for k, each in self._map.controls.items() if each.is_setting)
@@ -162,6 +166,8 @@ class RegisterMap(Driver):
         return await self._client.relay(request, timeout)
 
     async def write(self, command: Command) -> Written:
+        if command.control in self._map.declared:
+            return await self._panel.write(command)
         return await self._write({command.control: command.value}, command.lifetime)
 
     async def dump(self) -> Values:
@@ -186,7 +192,18 @@ class RegisterMap(Driver):
     def _static_keys(self, of: Map) -> list[str]:
         """Read only to identify."""
         telling = (key for way in of.header.recognise for key in way if key.startswith("_"))
-        return [key for key in (*IDENTITY_KEYS, *telling) if key in of.registers]
+        once = (key for key, entries in of.registers.items() if entries[0].once)
+        return [key for key in (*IDENTITY_KEYS, *telling, *once) if key in of.registers]
+
+    async def _fetch_static(self) -> dict[Place, bytes]:
+        """What a `once` key depends on is polled anyway, and a scan needs no optional one."""
+        registers = self._map.registers
+        keys = self._static_keys(self._map)
+        once = [key for key in keys if registers[key][0].once]
+        identifying = self._map.with_needs(key for key in keys if key not in once)
+        if self._link.purpose is Purpose.SCAN:
+            once = []
+        return await self._sender.read([*identifying, *once])
 
     def _polled_keys(self, of: Map) -> list[str]:
         hidden = {
@@ -213,7 +230,10 @@ class RegisterMap(Driver):
     def _needed_blocks(self) -> list[Block]:
         """The live blocks, but for those that this unit's identity rules out."""
         evaluation = Evaluation(self._map, self._held)
-        known = {key: evaluation.value(key) for key in self._static_keys(self._map)}
+        static = set(self._static_keys(self._map))
+        # A key that depends on a polled one, such as the battery's presence, may yet change.
+        fixed = (key for key in static if static.issuperset(self._map.with_needs([key])))
+        known = {key: evaluation.value(key) for key in fixed}
         needed = self._live_places(self._map) & possible_places(self._map, known)
         return [block for block in self._all_live if needed.intersection(block.places)]
 
@@ -238,49 +258,20 @@ class RegisterMap(Driver):
         [register] = self._map.registers[key]
         if register.enum:
             value = next(raw for raw, text in register.enum.items() if text.lower() == value)
-        if (data := register.encode(value)) is None:
-            raise Rejected(f"{value} does not fit the register of {key}")
-        return data
+        return self._map.encode(key, value)
 
     async def _write(self, values: Mapping[str, Any], lifetime: float | None) -> Written:
-        """Writes neighbouring registers in one request, and reads them back."""
+        """Writes neighbouring entries in one request, and reads them back."""
         data = b"".join(self._encode(key, value) for key, value in values.items())
         [block] = self._reader.plan(self._map.places(values))
-        header = self._map.header
-        start = block.whole.address
-        held = await self._fetch(self._map, values) if header.skip_unchanged else {}
+        may_skip = self._map.header.skip_unchanged and self._is_read_back_trusted
+        held = await self._fetch(self._map, values) if may_skip else {}
         if held.get(block.whole) != data:
-            words = modbus.to_words(data)
-            call = (
-                modbus.write_one(start, words[0])
-                if header.write_function == 6
-                else modbus.write(start, words)
-            )
-            patience = min(lifetime or _LATEST_REPEAT, _LATEST_REPEAT)
-            held = await self._send(call, values, lambda now: now[block.whole] == data, patience)
-        return Written(held[block.whole] == data, Evaluation(self._map, held).values(values))
-
-    async def _send(
-        self,
-        write: Call,
-        keys: Collection[str],
-        took: Callable[[dict[Place, bytes]], bool],
-        patience: float,
-    ) -> dict[Place, bytes]:
-        """Returns what the device holds afterwards. No try is begun after `patience` seconds."""
-        now = asyncio.get_running_loop().time
-        give_up_at = now() + patience
-        most_tries = _WRITE_TRIES if self._client.is_lossy else 1
-        read_back = partial(self._fetch, self._map, keys)
-        tries = 0
-        while True:
-            try:
-                with after_a_write(has_written=tries > 0):
-                    return await write_and_read_back(self._client.call(write), read_back, took)
-            except NotShown:
-                tries += 1
-                if tries == most_tries or now() >= give_up_at:
-                    raise
+            held = await self._sender.send(values, data, lifetime)
+        is_verified = held[block.whole] == data
+        if not is_verified:
+            self._is_read_back_trusted = False
+        return Written(is_verified, Evaluation(self._map, held).values(values))
 
 
 def _load(options: Options, folder: Path) -> Chosen:
@@ -306,6 +297,11 @@ def _defaults(chosen: Chosen) -> Values:
     return {"unit": connection.unit, "baudrate": connection.baudrate, "pause": connection.pause}
 
 
+def _possible_controls(chosen: Chosen) -> list[str]:
+    register_map = chosen.map.meter if chosen.is_meter and chosen.map.meter else chosen.map
+    return [*register_map.controls, *register_map.declared]
+
+
 def _candidates() -> list[Candidate]:
     return [_candidate(name) for name in library.NAMES]
 
@@ -324,6 +320,7 @@ FAMILY = Family(
     prepare=_load,
     defaults=_defaults,
     files=lambda chosen: [chosen.file] if chosen.file else [],
+    controls=_possible_controls,
     subaddress=lambda chosen: 1 if chosen.is_meter else None,
     baudrates=(9600, 2400, 19200),
     units=range(256),

@@ -30,6 +30,7 @@ class Connection(Struct, frozen=True):
     pause: Annotated[float, Meta(ge=0, le=60)] = 0
     timeout: Annotated[float, Meta(gt=0, le=300)] = 2
     connect_wait: Annotated[float, Meta(ge=0, le=30)] = 0
+    write_pause: Annotated[float, Meta(ge=0, le=10)] = 0
     wrong_tcp_length: bool = False
 
 

@@ -1,7 +1,7 @@
 """Loading and checking a register map."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import CycleError
 from itertools import pairwise
@@ -10,13 +10,15 @@ from typing import Any
 
 from msgspec import structs
 
-from sunwire.drivers.register_map import conditions, limits
+from sunwire.drivers.register_map import conditions, controls_table, limits
+from sunwire.drivers.register_map.actions import Declared
 from sunwire.drivers.register_map.conditions import Condition
 from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS, control_of, field_of, is_standard
 from sunwire.drivers.register_map.problems import problems
 from sunwire.drivers.register_map.register import Place, Register
 from sunwire.schema.controls import Control
+from sunwire.schema.errors import Rejected
 from sunwire.schema.fields import Field
 from sunwire.schema.numbers import as_number
 from sunwire.tomlfile.checking import Checker, suggestion
@@ -34,6 +36,7 @@ class Map:
     shown: tuple[str, ...]  # the keys of its state and settings
     when: Condition  # must hold at each poll
     meter: "Map | None" = None  # whose `registers` include the inverter's helpers
+    declared: dict[str, Declared] = field(default_factory=dict)  # its `[controls]`
 
     @cached_property
     def own_fields(self) -> dict[str, Field]:
@@ -45,6 +48,7 @@ class Map:
 
     @cached_property
     def controls(self) -> dict[str, Control]:
+        """Those that are a writable entry, and so are the same on every unit."""
         return {
             key: control_of(key, entry)
             for key, entry in self._first_entries().items()
@@ -69,6 +73,22 @@ class Map:
             place for key in keys for entry in self.registers[key] for place in entry.places
         )
 
+    def encode(self, key: str, value: float) -> bytes:
+        if (data := self.registers[key][0].encode(value)) is None:
+            raise Rejected(f"{value:g} does not fit the register of {key}")
+        return data
+
+    def rounded(self, key: str, value: float) -> float:
+        """As it reads once it has been written."""
+        register = self.registers[key][0]
+        shown = register.scaled(register.raw(self.encode(key, value)))
+        return value if shown is None else float(shown)
+
+    def overwriting_values(self, key: str) -> list[float]:
+        """What its controls write to a key in place of the owner's setting."""
+        writes = (write for declared in self.declared.values() for write in declared.writes)
+        return [write.to for write in writes if write.save and write.key == key]
+
 
 def load(path: Path) -> Map:
     checker = Checker(path)
@@ -84,6 +104,8 @@ def load(path: Path) -> Map:
     found = Map(header, connection, registers, _shown(registers), {})
     if not checker.problems and not found.shown:
         checker.note("", "describes no value; add a table such as [registers.ac_power]")
+    if "controls" in tables and not checker.problems:
+        found = replace(found, declared=controls_table.load(checker, tables["controls"], registers))
     if "meter" in tables:
         found = replace(found, meter=_meter(checker, tables["meter"], found))
     limits.check_patterns(checker, _patterns(found))
@@ -112,6 +134,8 @@ def _longest_texts(found: Map) -> dict[str, int]:
 def _conditions(found: Map) -> Iterator[tuple[str, Condition]]:
     """Each with its place in the file."""
     yield from (("recognise", way) for way in found.header.recognise)
+    for name, declared in found.declared.items():
+        yield from ((_where("controls", name), each) for each in declared.conditions)
     tables = {"registers": found.registers}
     if found.meter:
         yield "meter.when", found.meter.when
@@ -135,10 +159,10 @@ def _where(table_name: str, key: str) -> str:
 
 
 def _header(checker: Checker, tables: dict[str, Any]) -> Header:
-    beside = ["registers", "connection", "meter"]
+    beside = ["registers", "connection", "meter", "controls"]
     header = checker.convert("", tables, Header, beside=beside) or Header()
     ways = header.recognise if isinstance(header.recognise, list) else [header.recognise]
-    recognise = [_condition(checker, "recognise", way) for way in ways]
+    recognise = [conditions.parse(checker, "recognise", way) for way in ways]
     return structs.replace(header, recognise=recognise)
 
 
@@ -146,15 +170,26 @@ def _meter(checker: Checker, table: Any, inverter: Map) -> Map:
     given = checker.lowered("meter", table)
     about = checker.convert("meter", given, MeterHeader, beside=["registers"]) or MeterHeader()
     own = _registers(checker, "meter.registers", given.get("registers", {}), inverter.header)
-    lent = {
-        key: entries
-        for key, entries in inverter.registers.items()
-        if key.startswith("_") or key == "serial_number"
-    }
-    when = _condition(checker, "meter.when", about.when)
+    lent = _lent(inverter.registers, own)
+    when = conditions.parse(checker, "meter.when", about.when)
     _check_needs(checker, "meter.registers", lent | own, when)
     header = structs.replace(inverter.header, kind="meter", model=about.model, rated_power=None)
     return Map(header, inverter.connection, lent | own, _shown(own), when)
+
+
+def _lent(inverters: Registers, own: Registers) -> Registers:
+    """The inverter's helpers, but for those that depend on a key which the meter lacks."""
+    lent = {key: each for key, each in inverters.items() if key[0] == "_" or key == "serial_number"}
+    while True:
+        known = lent.keys() | own.keys()
+        usable = {
+            key: entries
+            for key, entries in lent.items()
+            if all(known.issuperset(entry.needs) for entry in entries)
+        }
+        if len(usable) == len(lent):
+            return lent
+        lent = usable
 
 
 def _shown(registers: Registers) -> tuple[str, ...]:
@@ -215,7 +250,10 @@ def _entry(checker: Checker, where: str, table: Any, header: Header) -> Register
         missing=_number(checker, f"{where}.missing", entry.missing),
         enum=_by_number(checker, f"{where}.enum", entry.enum),
         bits=_by_number(checker, f"{where}.bits", entry.bits),
-        **{name: _condition(checker, f"{where}.{name}", getattr(entry, name)) for name in names},
+        **{
+            name: conditions.parse(checker, f"{where}.{name}", getattr(entry, name))
+            for name in names
+        },
     )
 
 
@@ -229,15 +267,6 @@ def _number(checker: Checker, where: str, given: Any) -> Any:
         if (number := as_number(given)) is None:
             checker.note(where, "must be a number, a list of numbers, or { min = 1, max = 9 }")
         return number
-
-
-def _condition(checker: Checker, where: str, given: Any) -> Condition:
-    """A bare key means that it has a value."""
-    condition = {given.lower(): True} if isinstance(given, str) else checker.lowered(where, given)
-    for key, allowed in condition.items():
-        if not conditions.is_well_formed(allowed):
-            checker.note(where, f"{key!r} must be {conditions.FORMS}")
-    return condition
 
 
 def _check_needs(checker: Checker, where: str, registers: Registers, others: Iterable[str]) -> None:

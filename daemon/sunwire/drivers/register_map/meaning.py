@@ -2,6 +2,7 @@
 
 from msgspec import structs
 
+from sunwire.drivers.register_map.actions import Declared
 from sunwire.drivers.register_map.register import Register
 from sunwire.schema import fields
 from sunwire.schema.controls import CONTROLS, Control, Form
@@ -16,7 +17,14 @@ _YOUNGER_THAN_THE_FORMAT = (
     "pv_energy_today",
     "energy_import_today",
     "energy_export_today",
+    "battery_capacity",
+    "battery_max_charge_power",
+    "battery_max_discharge_power",
+    "load_energy",
+    "load_energy_today",
 )
+# An entry may be older than the control `feed_in_limit`, and then goes on meaning its own by it.
+ENTRY_CONTROLS = {name: each for name, each in CONTROLS.items() if name != "feed_in_limit"}
 
 
 def is_standard(key: str, register: Register) -> bool:
@@ -24,7 +32,7 @@ def is_standard(key: str, register: Register) -> bool:
     field = fields.lookup(key)
     if field is None or key not in _YOUNGER_THAN_THE_FORMAT:
         return field is not None
-    is_plain = register.access == "read" and register.type != "string" and not register.enum
+    is_plain = register.access == "read" and register.is_number
     return is_plain and field.kind is not Kind.FLAG and register.unit in (None, field.unit)
 
 
@@ -46,8 +54,8 @@ def _kind(register: Register) -> Kind:
 
 
 def form_of(key: str, register: Register) -> Form:
-    if key in CONTROLS:
-        return CONTROLS[key].form
+    if key in ENTRY_CONTROLS:
+        return ENTRY_CONTROLS[key].form
     return Form.SELECT if register.enum else Form.NUMBER
 
 
@@ -58,10 +66,42 @@ def control_of(key: str, register: Register) -> Control:
     )
     options = tuple(text.lower() for text in register.enum.values())
     control = structs.replace(
-        CONTROLS.get(key, own), access=register.access, options=options, other=None, group=None
+        ENTRY_CONTROLS.get(key, own),
+        access=register.access,
+        options=options,
+        other=None,
+        group=None,
     )
     if form is not Form.NUMBER:
         return control
-    step = _FLOAT_STEP if register.is_float else register.scale
+    step = step_of(register)
     span = {"min": register.min, "max": register.max, "least": register.min_magnitude, "step": step}
     return structs.replace(control, **span)
+
+
+def step_of(register: Register) -> float:
+    return _FLOAT_STEP if register.is_float else register.scale
+
+
+def declared_control(name: str, declared: Declared) -> Control:
+    """Before it is narrowed to the options and the range of one unit."""
+    control = CONTROLS.get(name) or _own_control(name, declared)
+    return structs.replace(
+        control,
+        access=declared.access or control.access,
+        release=control.release if declared.release is None else declared.release,
+        keep_alive=declared.keep_alive or 0,
+        standby_below=declared.standby_below,
+    )
+
+
+def _own_control(name: str, declared: Declared) -> Control:
+    """The values of its actions tell its form."""
+    label = declared.name or name.replace("_", " ").capitalize()
+    values = [action.value for action in declared.actions]
+    if isinstance(values[0], bool):
+        return Control(label, Form.SWITCH)
+    if isinstance(values[0], str):
+        options = dict.fromkeys(each for each in values if isinstance(each, str))
+        return Control(label, Form.SELECT, options=tuple(options))
+    return Control(label, unit=declared.unit)

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 
 from sunwire.drivers.register_map import conditions
 from sunwire.drivers.register_map.header import Header
-from sunwire.drivers.register_map.meaning import IDENTITY_KEYS, form_of, is_standard
+from sunwire.drivers.register_map.meaning import ENTRY_CONTROLS, IDENTITY_KEYS, form_of, is_standard
 from sunwire.drivers.register_map.register import Register
 from sunwire.schema import fields
-from sunwire.schema.controls import CONTROLS, Control, Form
+from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind
 from sunwire.tomlfile.checking import suggestion
 
@@ -49,14 +49,18 @@ def _source_problems(register: Register) -> Iterator[str]:
     """The value comes from exactly one source: registers, or one operation on other keys."""
     has_address = register.address is not None
     operations = [keys for keys in (register.sum, register.product, register.mean) if keys]
-    if not has_address and not operations and not register.text:
+    has_constant = register.constant is not None
+    if has_constant and (has_address or operations or not register.is_number):
+        yield "a `constant` is a number that stands in place of a register or a sum"
+    if not has_address and not operations and not register.text and not has_constant:
         yield "`address` is missing; add it, or one of `sum`, `product` and `mean`"
     if (has_address and operations) or len(operations) > 1:
         yield "has more than one of `address`, `sum`, `product` and `mean`; keep one"
 
 
 def _sum_and_text_problems(key: str, register: Register) -> Iterator[str]:
-    if register.is_computed and (key == "alarms" or register.bits or not register.is_number):
+    is_worked_out = register.is_computed or register.constant is not None
+    if is_worked_out and (key == "alarms" or register.bits or not register.is_number):
         yield "a `sum`, `product` or `mean` is a number, without `enum`, `bits` or `version`"
     if register.text and (key == "alarms" or _has_another_source(register)):
         yield "a `text` stands in place of a register or a sum, and cannot be an alarm"
@@ -99,7 +103,7 @@ def _enum_and_bits_problems(key: str, register: Register) -> Iterator[str]:
 def _meaning_problems(key: str, register: Register) -> list[str]:
     """A key of the schema means the same here as on every other device."""
     field = fields.lookup(key) if is_standard(key, register) else None
-    control = CONTROLS.get(key)
+    control = ENTRY_CONTROLS.get(key)
     standard = field or control
     if problem := _unit_problem(register, standard) or _access_problem(key, register, field):
         return [problem]
@@ -119,8 +123,8 @@ def _unit_problem(register: Register, standard: Field | Control | None) -> str |
 
 
 def _access_problem(key: str, register: Register, field: Field | None) -> str | None:
-    if key in CONTROLS and register.access == "read":
-        return f'is a control; add `access = "{CONTROLS[key].access}"`, or choose another key'
+    if key in ENTRY_CONTROLS and register.access == "read":
+        return f'is a control; add `access = "{ENTRY_CONTROLS[key].access}"`, or choose another key'
     is_measurement = field is not None or key in IDENTITY_KEYS
     if is_measurement and register.access != "read":
         return "is a measurement, which cannot be written; choose another key"
@@ -141,7 +145,7 @@ def _can_name_alarms(register: Register) -> bool:
 
 
 def _must_be_number(key: str, register: Register, field: Field | None) -> bool:
-    if key == "rated_power" or key in CONTROLS:
+    if key == "rated_power" or key in ENTRY_CONTROLS:
         return True
     if register.counter or register.unit:
         return True
@@ -168,7 +172,7 @@ def _is_plain_register(key: str, register: Register) -> bool:
     is_helper = key.startswith("_")
     if is_helper or len(register.places) != 1:
         return False
-    return not (register.needs or register.mask or register.optional)
+    return not (register.needs or register.mask or register.optional or register.once)
 
 
 def _select_problem(register: Register) -> str | None:

@@ -64,6 +64,7 @@ class Register(Struct, frozen=True):
     product: list[str] = []
     mean: list[str] = []
     text: Annotated[str, Meta(min_length=1)] | None = None
+    constant: float | None = None
     when: Any = {}  # the loader makes these three conditions
     unless: Any = {}
     negate_if: Any = {}
@@ -76,6 +77,7 @@ class Register(Struct, frozen=True):
     unit: Annotated[str, Meta(min_length=1)] | None = None
     counter: bool = False
     slow: bool = False
+    once: bool = False
     access: Literal["read", "control", "installer"] = "read"
     min: float | None = None
     max: float | None = None

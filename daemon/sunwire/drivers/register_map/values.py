@@ -10,7 +10,7 @@ from sunwire.drivers.register_map.register import Place, Register
 from sunwire.schema import fields
 from sunwire.schema.controls import Form
 from sunwire.schema.fields import Values
-from sunwire.schema.numbers import mean, tidy
+from sunwire.schema.numbers import as_number, mean, tidy
 
 _ABSENT: Any = object()  # the device has no such thing, which is more than having no value now
 _LARGEST_RESULT = 1e100  # Products of products would otherwise grow until the memory is full.
@@ -39,6 +39,8 @@ class Evaluation:
             return _ABSENT
         if entry.text:
             return entry.text.lower() if _has_options(key) else entry.text
+        if entry.constant is not None:
+            return as_number(entry.constant)
         value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
             return self._signed(value, entry.negate_if)

@@ -256,6 +256,8 @@ def _controls(summary: Summary) -> dict[str, Control]:
     elif summary.type == BATTERY:
         span = {"min": -most, "max": most, "release": 0, "group": None}
         changes["battery_power_setpoint"] = span | {"keep_alive": keep_alive}
+    for name in changes.keys() & _WRITE_ONLY:
+        changes[name]["may_wear"] = False  # The inverter forgets these when it restarts.
     return {
         name: structs.replace(CONTROLS[name], is_write_only=name in _WRITE_ONLY, **each)
         for name, each in changes.items()

@@ -8,8 +8,10 @@ from sunwire.drivers.sunspec.section import Points, Section, add_alarms, copy, r
 from sunwire.drivers.sunspec.unit import (
     BATTERY,
     BATTERY_RATINGS,
+    DER_CAPACITY,
     DER_DC,
     DER_STORAGE,
+    NAMEPLATE,
     SOLAR_MODULE,
     STORAGE,
     TRACKERS,
@@ -26,6 +28,22 @@ _QUANTITIES = {"DCW": "power", "DCV": "voltage", "DCA": "current"}
 _PV_PORT, _BATTERY_PORT = 0, 1
 _UNUSED = "not supported"  # a Datamanager's label for an input that the inverter lacks
 _PRODUCING = 100  # W
+# For each key, the points that may tell it, with the most specific one first.
+_SIZES = {
+    "battery_capacity": ((BATTERY, "WHRtg"), (DER_STORAGE, "WHRtg"), (NAMEPLATE, "WHRtg")),
+    "battery_max_charge_power": (
+        (BATTERY, "WChaRteMax"),
+        (NAMEPLATE, "MaxChaRte"),
+        (DER_CAPACITY, "WChaRteMaxRtg"),
+        (STORAGE, "WChaMax"),
+    ),
+    "battery_max_discharge_power": (
+        (BATTERY, "WDisChaRteMax"),
+        (NAMEPLATE, "MaxDisChaRte"),
+        (DER_CAPACITY, "WDisChaRteMaxRtg"),
+        (STORAGE, "WChaMax"),
+    ),
+}
 
 
 class _Strings:
@@ -259,6 +277,7 @@ class Battery(Section):
         if BATTERY in unit.blocks:
             wanted[BATTERY] = (*BATTERY_RATINGS, "SoC", "ChaSt", "V", "W")
         self.wanted = wanted
+        self._sizes = _battery_sizes(unit)
 
     def fill(self, points: Points, state: Values) -> None:
         if STORAGE in self.wanted:
@@ -272,6 +291,18 @@ class Battery(Section):
         if shows_battery(own := points.get(BATTERY, {}), BATTERY_RATINGS, "SoC"):
             voltage = {"V": "battery_voltage"} if own.get("V") else {}
             _fill_battery({"SoC": "battery_soc", "W": "battery_power"} | voltage, own, state)
+        if "battery_soc" in state:
+            state.update(self._sizes)
+
+
+def _battery_sizes(unit: Unit) -> Values:
+    """These are read with the identity, and not in each poll. A rating of 0 is none."""
+    sizes = {}
+    for key, places in _SIZES.items():
+        told = (unit.value(*place) for place in places)
+        if size := next((each for each in told if each and each > 0), None):
+            sizes[key] = size
+    return interned_table(sizes)
 
 
 def _fill_battery(table: dict[str, str], own: Values, state: Values) -> None:

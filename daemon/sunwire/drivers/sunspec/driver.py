@@ -120,8 +120,8 @@ class SunSpec(Driver):
             self._batteries.fill(poll, state)
         else:
             state = self._state_of(points)
-        reverts_to = self._panel.reverts_to(points)
-        return Reading(state, await self._extras.fill(points, state), reverts_to)
+        hints = self._panel.hints(points)
+        return Reading(state, await self._extras.fill(points, state), hints)
 
     async def relay(self, request: Read, timeout: float) -> bytes:
         return await self._client.relay(request, timeout)

@@ -10,6 +10,7 @@ from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Access, Control
 from sunwire.schema.errors import Changed
 from sunwire.schema.fields import Values
+from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.interning import interned_table
 
 
@@ -33,11 +34,11 @@ class Panel(Section):
         for function in self._polled:
             state.update(function.present(points[function.model_id]))
 
-    def reverts_to(self, points: Points) -> Values:
+    def hints(self, points: Points) -> Hints:
         found: Values = {}
         for function in self._polled:
             found |= function.reverts_to(points[function.model_id])
-        return found
+        return Hints(found) if found else NO_HINTS
 
     def settings(self) -> Values:
         """As they were when the device was identified."""
@@ -73,7 +74,7 @@ class Panel(Section):
             if other.model_id == function.model_id:
                 values |= other.present(block.values)
                 reverts_to |= other.reverts_to(block.values)
-        return Written(verified, values, reverts_to)
+        return Written(verified, values, Hints(reverts_to))
 
 
 def _common_functions(unit: Unit, retriggers: bool) -> list[Function]:

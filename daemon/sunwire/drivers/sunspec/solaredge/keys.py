@@ -26,6 +26,7 @@ def fill(state: Values, samples: Sequence[Sample], ratings: Sequence[float | Non
     state["battery_power"] = power
     found = {
         "battery_soc": _level([each.level for each in samples], ratings),
+        "battery_capacity": None if power is None else total(ratings),
         "battery_status": _status(samples, power),
         "battery_voltage": _mean([each.voltage for each in samples]),
         "temperature_battery": _highest([each.temperature for each in samples]),

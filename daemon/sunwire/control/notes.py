@@ -1,0 +1,88 @@
+"""Telling the owner when a command is taken, but will do less than it seems to."""
+
+from collections.abc import Iterator, Sequence
+
+from sunwire.control.claims import POWER_LIMIT, Claim, in_force
+from sunwire.polling.device import Device
+from sunwire.schema.commands import Command, Result
+
+_SETPOINT = "battery_power_setpoint"
+_FULL = 100  # %
+
+
+def annotated(
+    result: Result, command: Command, device: Device, claims: Sequence[Claim], now: float
+) -> Result:
+    """`claims` are those of the control's group, and the last one is the command's."""
+    notes = [
+        *filter(None, [result.note]),
+        *_of_other_claims(claims, now),
+        *_of_a_stopped_device(command, device),
+        *_of_the_battery(command, device),
+        *_of_the_export_limit(command, device),
+    ]
+    return result._replace(note="; ".join(notes) or None)
+
+
+def _of_other_claims(claims: Sequence[Claim], now: float) -> Iterator[str]:
+    holder = in_force(claims, now)
+    if holder.source != claims[-1].source:
+        yield (
+            f"a lower limit of {holder.value:g} % stays in force, held by {holder.source}; "
+            "yours applies once that is lifted"
+        )
+
+
+def _of_a_stopped_device(command: Command, device: Device) -> Iterator[str]:
+    if command.control in ("enabled", "idle", "clear_alarms"):
+        return
+    if device.value_of("enabled") is False:
+        yield "the device does nothing while `enabled` is OFF"
+    if device.value_of("idle") is True:
+        yield "the device does nothing while `idle` is ON"
+
+
+def _of_the_battery(command: Command, device: Device) -> Iterator[str]:
+    if command.control == _SETPOINT:
+        least = most = command.value
+    elif command.control == "battery_window":
+        least, most = command.value["min"], command.value["max"]
+    else:
+        return
+    if most < 0:
+        yield from _of_charging(-most, device)
+    elif least > 0:
+        yield from _of_discharging(least, device)
+    elif least == most and not command.lifetime and "battery_mode" in device.controls:
+        yield "0 W holds the battery still, until you set battery_mode to auto"
+
+
+def _of_charging(watts: float, device: Device) -> Iterator[str]:
+    if device.value_of("grid_charging") is False:
+        yield "grid_charging is OFF, so only the sun can charge the battery; set it to ON"
+    if device.state.get("battery_soc") == _FULL:
+        yield "the battery is full"
+    most = device.state.get("battery_max_charge_power")
+    if most is not None and watts > most:
+        yield f"the battery takes at most {most:g} W"
+
+
+def _of_discharging(watts: float, device: Device) -> Iterator[str]:
+    level = device.state.get("battery_soc")
+    reserve = device.value_of("battery_min_soc") or 0
+    if level is not None and level <= reserve:
+        yield f"the battery may give nothing at {level:g} %, with a reserve of {reserve:g} %"
+    most = device.state.get("battery_max_discharge_power")
+    if most is not None and watts > most:
+        yield f"the battery gives at most {most:g} W"
+    limit = device.value_of(POWER_LIMIT)
+    if limit is not None and device.rating and watts > device.rating * limit / 100:
+        yield f"a power_limit of {limit:g} % holds the output below that"
+
+
+def _of_the_export_limit(command: Command, device: Device) -> Iterator[str]:
+    is_enabled = device.value_of("export_limit_enabled")
+    if command.control == "export_limit" and is_enabled is False:
+        yield "nothing is limited while export_limit_enabled is OFF"
+    elif command.control in ("export_limit", "export_limit_enabled") and command.value is not False:
+        yield from device.health.alarms

@@ -1,0 +1,91 @@
+"""A control as a map declares it under `[controls]`: what shows its value, and what sets it."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from sunwire.drivers.register_map.conditions import matches
+
+Text = Annotated[str, Meta(min_length=1)]
+# What a write can set its key to, besides a number.
+VALUE, MAGNITUDE, LIFETIME, SAVED = "value", "magnitude", "lifetime", "saved"
+SOURCES = (VALUE, MAGNITUDE, LIFETIME, SAVED)
+
+
+class Write(Struct, frozen=True):
+    key: Text
+    to: Any
+    save: bool = False  # It overwrites a setting of the owner's, which has to be saved first.
+    renews: bool = False  # It restarts the device's timer, and so is sent even if it is unchanged.
+    write_only: bool = False  # Some firmware does not let it be read.
+
+
+class Note(Struct, frozen=True):
+    when: Any
+    text: Text
+
+
+class Action(Struct, frozen=True):
+    """The writes for one value of a control, or for a range of them."""
+
+    writes: list[Any]  # The loader makes each of these a Write, and each of `notes` a Note.
+    value: Any = None  # Without one, it is for any number.
+    when: Any = {}
+    notes: list[Any] = []
+
+    @property
+    def has_fixed_writes(self) -> bool:
+        """Whether it writes anything besides saved settings."""
+        return any(write.to != SAVED for write in self.writes)
+
+    def is_for(self, value: Any) -> bool:
+        if self.value is None:
+            return True
+        if isinstance(self.value, bool | str):
+            return bool(self.value == value)
+        return matches(value, self.value)
+
+
+class Declared(Struct, frozen=True):
+    reads: Text
+    actions: list[Any]  # The loader makes each of these an Action.
+    when: Any = {}
+    min: Any = None  # This and `max` are a number, or a key that has one.
+    max: Any = None
+    keep_alive: Annotated[float, Meta(ge=3, le=31_622_400)] | None = None
+    release: Any = None
+    standby_below: Annotated[float, Meta(ge=0, le=100)] = 0
+    access: Literal["control", "installer"] | None = None
+    name: Text | None = None
+    unit: Text | None = None
+
+    @property
+    def writes(self) -> list[Write]:
+        return [write for action in self.actions for write in action.writes]
+
+    @property
+    def keys_written(self) -> list[str]:
+        """In the order in which its actions first name them."""
+        return list(dict.fromkeys(write.key for write in self.writes))
+
+    @property
+    def conditions(self) -> Iterator[dict[str, Any]]:
+        yield self.when
+        for action in self.actions:
+            yield action.when
+            yield from (note.when for note in action.notes)
+
+    @property
+    def keys_to_write(self) -> list[str]:
+        """The keys that a command has to read first."""
+        keys = [self.reads, *self.keys_written]
+        for action in self.actions:
+            keys += action.when
+            keys += [key for note in action.notes for key in note.when]
+        return keys
+
+    @property
+    def all_keys(self) -> list[str]:
+        bounds = [each for each in (self.min, self.max) if isinstance(each, str)]
+        return [*self.keys_to_write, *self.when, *bounds]

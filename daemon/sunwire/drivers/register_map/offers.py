@@ -1,0 +1,75 @@
+"""Which of a map's declared controls a unit has, and the values that they show. It does no I/O."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from msgspec import structs
+
+from sunwire.drivers.register_map.actions import MAGNITUDE, VALUE, Action, Declared
+from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.mapfile import Map
+from sunwire.drivers.register_map.meaning import declared_control, step_of
+from sunwire.drivers.register_map.values import Evaluation
+from sunwire.schema.controls import Control, Form
+from sunwire.schema.fields import Values
+from sunwire.schema.numbers import as_number
+
+
+def offered(register_map: Map, names: Iterable[str], evaluation: Evaluation) -> dict[str, Control]:
+    controls = {}
+    for name in names:
+        if control := _offer(register_map, name, evaluation):
+            controls[name] = control
+    # What could not be ended must not be begun.
+    mode = controls.get("battery_mode")
+    if mode is None or mode.release not in mode.options:
+        return {name: each for name, each in controls.items() if not each.group}
+    return controls
+
+
+def _offer(register_map: Map, name: str, evaluation: Evaluation) -> Control | None:
+    declared = register_map.declared[name]
+    actions = [each for each in declared.actions if holds(each.when, evaluation.value)]
+    if not actions or not holds(declared.when, evaluation.value):
+        return None
+    control = declared_control(name, declared)
+    if control.form is Form.SELECT:
+        possible = {action.value for action in actions}
+        options = tuple(each for each in control.options if each in possible)
+        return structs.replace(control, options=options)
+    if control.form is Form.NUMBER:
+        low = _bound(declared.min, evaluation)
+        high = _bound(declared.max, evaluation)
+        if low is None or high is None or low >= high:
+            return None
+        return structs.replace(control, min=low, max=high, step=_step(register_map, actions))
+    return control
+
+
+def _bound(given: Any, evaluation: Evaluation) -> float | None:
+    return as_number(evaluation.value(given) if isinstance(given, str) else given)
+
+
+def _step(register_map: Map, actions: list[Action]) -> float:
+    """That of the coarsest register which takes the value."""
+    keys = [each.key for it in actions for each in it.writes if each.to in (VALUE, MAGNITUDE)]
+    return max((step_of(register_map.registers[key][0]) for key in keys), default=1)
+
+
+def values(register_map: Map, controls: dict[str, Control], evaluation: Evaluation) -> Values:
+    return {
+        name: _value(register_map.declared[name], control, evaluation)
+        for name, control in controls.items()
+    }
+
+
+def _value(declared: Declared, control: Control, evaluation: Evaluation) -> Any:
+    value = evaluation.value(declared.reads)
+    if value is None:
+        return None
+    if control.form is Form.SELECT:
+        word = str(value).lower()
+        return word if word in control.options else control.other
+    if not isinstance(value, int | float):
+        return None
+    return bool(value) if control.form is Form.SWITCH else value

@@ -1,0 +1,100 @@
+"""What is remembered of the writes for a map's controls. Nothing here does I/O.
+
+A read-back is not always the truth. A Sungrow's dongle can show a register as it was minutes ago.
+Say a battery is set to charge for a minute, and the dongle goes on showing `auto`. If the `auto` at
+the end were skipped as unchanged, the battery would charge for good. So each write is remembered
+until the device is seen to have it, and in the state file, since a crash may come between.
+"""
+
+import time
+
+from msgspec import Struct, structs
+
+from sunwire.schema.fields import Values
+
+# Owners have seen a read-back that was over two minutes old. This leaves a wide margin.
+_LONGEST_LAG = 600  # s
+
+
+class Unseen(Struct, frozen=True, omit_defaults=True):
+    """A write that the read-back may not show yet."""
+
+    value: float
+    # The read-back has caught up by this Unix time. It is None while the write is under way.
+    until: float | None = None
+    is_acknowledged: bool = False
+    # An earlier write was unseen too. So the read-back may show this value by chance, being older
+    # than both, and then go on to show the earlier one.
+    follows_another: bool = False
+
+    @property
+    def is_recent(self) -> bool:
+        return self.until is None or time.time() < self.until
+
+
+class WriteMemory(Struct, omit_defaults=True):
+    """A section of the unit's record. Each table is by the map's keys."""
+
+    saved_settings: dict[str, float] = {}  # The owner's values that a mode has overwritten.
+    unseen_writes: dict[str, Unseen] = {}
+
+    def has_other_value(self, key: str, value: float) -> bool:
+        """Whether the device may hold another value of ours, whatever it shows."""
+        unseen = self.unseen_writes.get(key)
+        return unseen is not None and unseen.value != value
+
+    def likely(self, shown: Values) -> Values:
+        """The values of acknowledged writes that count for more than what is shown."""
+        return {
+            key: value
+            for key, value in self.possible(shown).items()
+            if self.unseen_writes[key].is_acknowledged
+        }
+
+    def possible(self, shown: Values) -> Values:
+        """The same, with the writes that were cut short or went unanswered."""
+        return {
+            key: unseen.value
+            for key, unseen in self.unseen_writes.items()
+            if key in shown and (unseen.is_recent or shown[key] is None)
+        }
+
+    def begin(self, key: str, value: float) -> None:
+        self.unseen_writes[key] = Unseen(value)
+
+    def cancel(self, key: str, earlier: Unseen | None) -> None:
+        """The write has not been made. `earlier` is what was remembered before it began."""
+        if earlier:
+            self.unseen_writes[key] = earlier
+        else:
+            self.unseen_writes.pop(key, None)
+
+    def finish(self, key: str, written: Unseen, earlier: Unseen | None, is_shown: bool) -> None:
+        follows_another = earlier is not None and earlier.is_recent
+        if is_shown and not follows_another:
+            self.unseen_writes.pop(key, None)
+            return
+        # A write that shows adds no time. Otherwise one lag would keep a busy control in doubt.
+        until = earlier.until if earlier and is_shown else time.time() + _LONGEST_LAG
+        self.unseen_writes[key] = structs.replace(
+            written, until=until, follows_another=follows_another
+        )
+
+    def review(self, shown: Values) -> None:
+        """Takes a poll's values, and forgets the writes that are no longer in doubt.
+
+        An acknowledged write that never shows is kept, since some registers always read 0.
+        """
+        latest = time.time() + _LONGEST_LAG
+        for key in self.unseen_writes.keys() & shown.keys():
+            unseen = self.unseen_writes[key]
+            if unseen.until is None or unseen.until > latest:
+                # A crash has cut the write short, or the clock has been set back.
+                unseen = self.unseen_writes[key] = structs.replace(unseen, until=latest)
+            is_shown = shown[key] == unseen.value
+            if unseen.is_recent:
+                is_settled = is_shown and not unseen.follows_another
+            else:
+                is_settled = is_shown or not unseen.is_acknowledged
+            if is_settled:
+                del self.unseen_writes[key]

@@ -1,0 +1,45 @@
+"""The daemon's devices at a glance, for `sunwire status` and the status page."""
+
+from collections.abc import Callable, Sequence
+
+from sunwire import __version__
+from sunwire.polling.device import Device
+from sunwire.polling.poller import Poller
+from sunwire.schema.fields import Values
+
+
+def overview(
+    pollers: Sequence[Poller],
+    site: Device | None,
+    is_connected: bool,
+    further: Callable[[Device], Values] = lambda device: {},
+) -> Values:
+    """`further` adds keys to each device."""
+    return {
+        "version": __version__,
+        "broker_connected": is_connected,
+        "site": _device(site) | further(site) if site else None,
+        "devices": [
+            _device(each.device) | further(each.device) | {"bus": _bus(each)} for each in pollers
+        ],
+    }
+
+
+def _device(device: Device) -> Values:
+    identity = device.identity
+    about = (identity.manufacturer, identity.model) if identity else ()
+    return {
+        "id": device.id,
+        "name": device.name,
+        "model": " ".join(filter(None, about)),
+        "serial_number": identity.serial_number if identity else None,
+        "error": device.error,
+        "state": device.state,
+        "claims": device.claims or {},
+        "alarms": [*(device.state.get("alarms") or ()), *device.health.alarms],
+    }
+
+
+def _bus(poller: Poller) -> Values:
+    line = poller.bus.line
+    return {"name": str(line.port), "failed_polls": poller.counts.failed} | vars(line.health)
