@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from sunwire import drivers
+from sunwire.cli import dead_ends
 from sunwire.cli.common import columns
 from sunwire.config.load import find, load
 from sunwire.config.model import Config, DeviceConfig, ServedUnit, ServerConfig, SiteConfig
@@ -22,6 +23,8 @@ async def run(args: Namespace) -> int:
     _check_for_the_service(config, path)
     print(f"{path} is valid.\n")
     _print_summary(config)
+    for warning in dead_ends.warnings(config):
+        print(f"Warning: {path}: {warning}", file=sys.stderr)
     return 0
 
 

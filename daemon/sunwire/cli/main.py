@@ -85,6 +85,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     add("reload", "have the running daemon read its configuration again")
 
+    status = add("status", "show the running daemon's devices, site, claims and alarms")
+    status.add_argument("--json", action="store_true", help="print all of it as JSON")
+
     scan = add("scan", "find devices, and print their configuration")
     scan.add_argument(
         "target",
@@ -126,7 +129,8 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="?",
         default="gen24",
         metavar="WHAT",
-        help="gen24 (default), datamanager, fronius_ifp, solarinvert, conext_rl, or a capture file",
+        help="gen24 (default), datamanager, fronius_ifp, solarinvert, conext_rl, goodwe-et, "
+        "sungrow-sh, huawei-sun2000, solis-hybrid, deye-single-phase, or a capture file",
     )
     where = simulate.add_mutually_exclusive_group()
     where.add_argument("--port", type=int, metavar="N", help="on loopback; 0 picks a free one")

@@ -77,6 +77,8 @@ async def run(args: Namespace) -> int:
         )
     value = f" is {shown(result['value'])}" if result["value"] is not None else ""
     print(f"{result['status']}: {args.control}{value}")
+    if result.get("note"):
+        print(f"note: {result['note']}")
     if result["error"]:
         print(result["error"], file=sys.stderr)
     return _EXIT_STATUS.get(result["status"], 1)

@@ -45,11 +45,9 @@ def is_sunless(device: Device, limit: float) -> bool:
 
 def _follows_meter(device: Device) -> bool:
     """Whether it has a battery that was not told to run at a power of its own."""
-    state = device.state
-    is_forced = (
-        state.get("battery_power_setpoint") is not None or state.get("battery_mode") == "custom"
-    )
-    return state.get("battery_power") is not None and not is_forced
+    has_setpoint = device.likely_value_of("battery_power_setpoint") is not None
+    is_forced = has_setpoint or device.likely_value_of("battery_mode") in ("custom", "hold")
+    return device.state.get("battery_power") is not None and not is_forced
 
 
 def _can_charge(device: Device) -> bool:

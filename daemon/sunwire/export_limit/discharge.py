@@ -35,11 +35,11 @@ class Discharge:
         """Returns W. A battery `should_give_way` if there is export with the inverters at rest."""
         is_ignored = self._ignored_until is not None and now < self._ignored_until
         if storage is None or storage.discharge <= slack or is_ignored:
+            self._before_export = None
             return 0
         before = self._before_export
-        is_giving_way = before is not None and storage.discharge < _GIVING_WAY * before.watts
-        if is_giving_way or not should_give_way:
+        if before is None or not should_give_way or storage.discharge < _GIVING_WAY * before.watts:
             self._before_export = _Sample(storage.discharge, now)
-        elif before and now > before.at + _PATIENCE:
+        elif now > before.at + _PATIENCE:
             self._ignored_until = now + _IGNORED_FOR
         return storage.discharge

@@ -124,7 +124,9 @@ class Limiter:
         if not self._lacks_readings(now):
             limits = self._ask_regulator(usable, export_limit, now)
             trouble = self._memory.verdict
-        if trouble:
+        if all(each.is_unable for each in self._regulated):
+            self._status = Status.OFF
+        elif trouble:
             for each in usable:
                 self._claim_fallback(each, now)
             self._status = Status.FALLBACK
@@ -190,8 +192,8 @@ class Limiter:
             regulated.claim(regulated.ceiling, now)
 
     def _alarms(self, trouble: str | None, now: float) -> list[str]:
-        alarms = []
-        if trouble:
+        alarms = [each.alarm for each in self._regulated if each.alarm]
+        if self._status is Status.FALLBACK:
             alarms.append(f"the export limit is in fallback: {trouble}")
         stuck_at = self._memory.stuck_at_floor_at
         if stuck_at is not None and now < stuck_at + _FLOOR_ALARM_TIME:

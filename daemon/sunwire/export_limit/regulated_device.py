@@ -27,6 +27,8 @@ _REVERT_TIME = 60  # s
 _KEEP_IDLE_CLAIM = 900  # s
 # A device that answers, but does not take a limit, is left alone for this long.
 _REST_AFTER_FAILURE = 20  # s
+_FAILURES_FOR_ALARM = 3
+_NOT_TAKEN = "it does not take its limit; the log says why"
 # Finer changes would be writes without any effect on the meter.
 _FINEST_STEP = 0.1  # %
 # A write has at least this long for its result, before the inverter counts as silent.
@@ -59,6 +61,8 @@ class RegulatedDevice:
         """`least_gap` is in seconds between two changes, and 0 unless they wear its memory."""
         self.device = commander.device
         self.complaint: str | None = None  # Why it cannot be regulated.
+        self.is_unable = False  # It lacks what regulating takes, which no further try will change.
+        self._failures = 0  # The writes in a row that it has answered, and not taken.
         self._commander = commander
         self._least_gap = least_gap
         self._allow_standby = allow_standby
@@ -86,6 +90,15 @@ class RegulatedDevice:
     def is_sunless(self) -> bool:
         return batteries.is_sunless(self.device, self.limit)
 
+    @property
+    def alarm(self) -> str | None:
+        """It stays through the night, when the inverter cannot be asked."""
+        if self.is_unable:
+            return f"the export limit cannot act on {self.device.id}: {self.complaint}"
+        if self._failures >= _FAILURES_FOR_ALARM:
+            return f"the export limit cannot act on {self.device.id}: {_NOT_TAKEN}"
+        return None
+
     def is_locked(self, now: float) -> bool:
         """Whether a change has to wait for its turn."""
         return self._pace.seconds_to_turn(now) > 0
@@ -95,13 +108,15 @@ class RegulatedDevice:
         device = self.device
         if not device.online or device.identity is None:
             return False
+        was_unable = self.is_unable
+        self.is_unable = POWER_LIMIT not in device.controls or not device.rating
         if POWER_LIMIT not in device.controls:
-            self._complain("it offers no power limit")
-            return False
-        if not device.rating:
+            self._complain("it offers no power_limit; remove it from [site.export_limit]")
+        elif not device.rating:
             self._complain("its rating is unknown; configure `rated_power`")
-            return False
-        return True
+        elif was_unable:
+            self._complain(None)
+        return not self.is_unable
 
     def is_about_to_answer(self, grid_read_at: float, now: float) -> bool:
         """Whether a poll is about to bring an output of the same moment as the grid reading.
@@ -191,6 +206,9 @@ class RegulatedDevice:
                 pace.note_change(now)
             if self.complaint and not device.error:
                 pace.rest_until(now + _REST_AFTER_FAILURE)
+                self._failures += 1
+            elif result.status == "ok":
+                self._failures = 0
 
         self._pending = _PendingWrite(percent, now)
         # Each repeat is a write too, so the repeats must be no closer than the least gap.

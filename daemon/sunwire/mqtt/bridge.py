@@ -64,6 +64,7 @@ class Bridge(Observer):
         self._send_result = send_result
         self._on_grid_message = on_grid_message
         self._ids_with_settings: set[str] = set()
+        self._ids_with_claims: set[str] = set()
         self._announcer = Announcer(config.homeassistant, base, client)
         self._value_topics = ValueTopics(client, base, config.mqtt.value_topics)
         self._cleanup = Cleanup(
@@ -95,6 +96,8 @@ class Bridge(Observer):
             self.updated(device)
         if device.settings:
             self.settings_changed(device)
+        if device.claims is not None:
+            self.claims_changed(device)
 
     def clear_outdated(self) -> None:
         self._cleanup.clear_outdated()
@@ -123,6 +126,8 @@ class Bridge(Observer):
         self.client.retain(f"{topic}/info", payloads.encode(info), is_bulky=True)
         if device.access != "installer" and device.id in self._ids_with_settings:
             self.client.retain(f"{topic}/settings", b"", only_changes=True)
+        if device.access == "read" and device.id in self._ids_with_claims:
+            self.client.retain(f"{topic}/claims", b"", only_changes=True)
         self._announcer.announce(device)
         self._value_topics.describe(device)
 
@@ -138,6 +143,11 @@ class Bridge(Observer):
         payload = payloads.encode(device.settings)
         self.client.retain(f"{self._base}/{device.id}/settings", payload, only_changes=True)
 
+    def claims_changed(self, device: Device) -> None:
+        self._ids_with_claims.add(device.id)
+        payload = payloads.encode(device.claims)
+        self.client.retain(f"{self._base}/{device.id}/claims", payload, only_changes=True)
+
     def happened(self, device: Device, event: Event) -> None:
         self.client.send(f"{self._base}/{device.id}/event", payloads.encode(payloads.event(event)))
 
@@ -149,6 +159,7 @@ class Bridge(Observer):
             f"{base}/+/set/+": self._on_command,
             f"{base}/+/info": self._on_info,
             f"{base}/+/settings": self._cleanup.take_settings,
+            f"{base}/+/claims": self._cleanup.take_claims,
         }
         if not config.mqtt.value_topics:
             handlers[f"{base}/+/state/+"] = self._cleanup.take_old_value
@@ -167,7 +178,9 @@ class Bridge(Observer):
         def reply(result: Result) -> None:
             if result.status == "rejected":
                 log.info("command rejected", device=device_id, control=control, reason=result.error)
-            payload = payloads.encode({"id": command_id, "control": control, **result._asdict()})
+            payload = payloads.encode(
+                {"id": command_id, "control": control} | payloads.result(result)
+            )
             self._send_result(f"{self._base}/{device_id}/result", payload)
 
         try:

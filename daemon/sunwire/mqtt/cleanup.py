@@ -23,7 +23,7 @@ from sunwire.polling.memory import DeviceMemory
 from sunwire.state.records import DeviceRecord
 from sunwire.state.store import Store
 
-_RETAINED = ("availability", "info", "state", "settings")
+_RETAINED = ("availability", "info", "state", "settings", "claims")
 # A full page of discovery has at least so many entities, which bounds how many pages a device has.
 _FEWEST_ON_A_PAGE = 80
 
@@ -105,6 +105,12 @@ class Cleanup:
         """Clears what is left from a time of installer access."""
         commander = self._commanders.get(message.topic.split("/")[-2])
         if message.retained and commander and commander.device.access != "installer":
+            self._client.retain(message.topic, b"")
+
+    def take_claims(self, message: Message) -> None:
+        """Clears what is left from a time of more than read access."""
+        commander = self._commanders.get(message.topic.split("/")[-2])
+        if message.retained and commander and commander.device.access == "read":
             self._client.retain(message.topic, b"")
 
     def take_old_value(self, message: Message) -> None:

@@ -13,7 +13,7 @@ from sunwire.config.model import DEFAULT_BASE_TOPIC
 from sunwire.polling.device import Device
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.fields import Field, Kind, Rank, Values
-from sunwire.schema.keys import CONTINUED, SITE_COUNTERS, SITE_POWERS
+from sunwire.schema.keys import CONTINUED, LOAD_ENERGY, SITE_COUNTERS, SITE_POWERS
 
 
 class _Measure(NamedTuple):
@@ -48,6 +48,8 @@ _MEASURES_BY_KEY = {
 _DECIMALS = {"frequency": 2, "power_factor": 3}
 _ON_THE_SITE_TOO = (*SITE_POWERS, *SITE_COUNTERS)
 _PLATFORMS = (Form.NUMBER, Form.SWITCH, Form.SELECT, Form.BUTTON, Form.TEXT)
+_BATTERY_CONTROLS = {"battery_mode", "battery_power_setpoint"}
+_BACK_TO_AUTO = "battery-auto"  # No key of a device has a hyphen, so this name is never taken.
 _ON_OFF = "None if v is none else 'ON' if v else 'OFF'"
 _LONGEST_STATE = 255
 _FINEST_STEP = 0.001
@@ -103,6 +105,8 @@ class Discovery:
         for name, control in device.controls.items():
             if control.form in _PLATFORMS:
                 components[name.replace(".", "-")] = self._control(device, name, control)
+        if device.controls.keys() >= _BATTERY_CONTROLS:
+            components[_BACK_TO_AUTO] = self._back_to_auto(device)
         announced |= {key: component["platform"] for key, component in components.items()}
         about = {
             "identifiers": [self._id(device.id)],
@@ -148,7 +152,10 @@ class Discovery:
         return entity
 
     def _control(self, device: Device, name: str, control: Control) -> Values:
-        entity = self._entity(device, control.form, name, control.label)
+        label = control.label
+        if name == "battery_power_setpoint" and control.group:
+            label += " (0 holds the battery)"
+        entity = self._entity(device, control.form, name, label)
         entity["command_topic"] = f"{self.base}/{device.id}/set/{name}"
         entity |= _control_form(name, control)
         if control.is_setting and control.form is not Form.BUTTON:
@@ -156,6 +163,13 @@ class Discovery:
         if control.access == "installer":
             entity |= {"entity_category": "config", "enabled_by_default": False}
         return entity
+
+    def _back_to_auto(self, device: Device) -> Values:
+        """No number ends a setpoint, and 0, which looks as if it did, parks the battery."""
+        return self._entity(device, "button", _BACK_TO_AUTO, "Battery back to auto") | {
+            "command_topic": f"{self.base}/{device.id}/set/battery_mode",
+            "payload_press": "auto",
+        }
 
 
 def _starts_enabled(device: Device, key: str, field: Field) -> bool:
@@ -169,7 +183,8 @@ def _starts_enabled(device: Device, key: str, field: Field) -> bool:
     if key == "pv_energy":
         return device.has_battery or "energy_total" not in device.fields
     if device.identity.kind == "site":
-        return field.kind is not Kind.PERIOD
+        # The Energy dashboard works out the house's energy by itself.
+        return field.kind is not Kind.PERIOD and key != LOAD_ENERGY
     return not _is_shown_by_the_site(device, key)
 
 

@@ -6,6 +6,7 @@ import msgspec
 
 from sunwire.energy.memory import DeviceCounters
 from sunwire.polling.device import Device
+from sunwire.schema.commands import Result
 from sunwire.schema.controls import Control, Form
 from sunwire.schema.device import INVERTERS, Event, timestamp
 from sunwire.schema.fields import Field, Values
@@ -46,6 +47,11 @@ def event(happened: Event) -> Values:
         "type": happened.type,
         "message": happened.message,
     } | happened.details
+
+
+def result(outcome: Result) -> Values:
+    told: Values = {"status": outcome.status, "value": outcome.value, "error": outcome.error}
+    return told | {"note": outcome.note} if outcome.note else told
 
 
 def _field(field: Field) -> Values:

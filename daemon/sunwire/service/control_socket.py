@@ -1,4 +1,4 @@
-"""Where the command line asks the running daemon: for a look at a device, or for a reload.
+"""Where the command line asks the running daemon: for its status, a look at a device or a reload.
 
 It is a socket in Linux's abstract namespace, so it needs no folder that both sides may use. The
 asker tries each daemon on the machine with one line of JSON. The one that the request concerns
@@ -26,6 +26,7 @@ from sunwire.line.serial import SerialPort
 from sunwire.polling.inspection import Look, Report, inspect
 from sunwire.polling.poller import Poller
 from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.schema.fields import Values
 
 A = TypeVar("A", bound=Struct)
 
@@ -56,6 +57,17 @@ class _LookRequest(Struct, tag="look"):
 class _ReloadRequest(Struct, tag="reload"):
     config: str  # the file that the daemon was started with
     process: int | None = None  # or its process id, where systemd tells that
+
+
+class _StatusRequest(Struct, tag="status"):
+    config: str
+
+
+_Request = _LookRequest | _ReloadRequest | _StatusRequest
+
+
+class _Status(Struct):
+    overview: Values
 
 
 class Answer(Struct):
@@ -103,6 +115,12 @@ async def ask_to_reload(config_path: Path, process: int | None) -> Reloaded | No
     return await _ask_each(_ReloadRequest(os.path.realpath(config_path), process), Reloaded)
 
 
+async def ask_for_status(config_path: Path) -> Values | None:
+    """None if no daemon runs with this file."""
+    answer = await _ask_each(_StatusRequest(os.path.realpath(config_path)), _Status)
+    return answer.overview if answer else None
+
+
 async def _ask_each(request: Struct, kind: type[A]) -> A | None:
     names: list[str] = []
     with contextlib.suppress(OSError):
@@ -135,10 +153,13 @@ async def serve(
     config_path: Path | None,
     pollers: Callable[[], Sequence[Poller]],
     reload: Callable[[], Awaitable[Reloaded]],
+    overview: Callable[[], Values],
 ) -> None:
     one_look_at_a_time = asyncio.Lock()
 
-    async def answer(request: _LookRequest | _ReloadRequest, peer: _Peer) -> Struct:
+    async def answer(request: _Request, peer: _Peer) -> Struct:
+        if isinstance(request, _StatusRequest):
+            return _Status(overview())
         if isinstance(request, _LookRequest):
             async with one_look_at_a_time:
                 return await _look(request, _held(request, pollers()), peer)
@@ -148,17 +169,17 @@ async def serve(
             )
         return await reload()
 
-    def is_for_us(request: _LookRequest | _ReloadRequest) -> bool:
+    def is_for_us(request: _Request) -> bool:
         if isinstance(request, _LookRequest):
             return bool(_held(request, pollers()))
-        if request.process is not None:
+        if isinstance(request, _ReloadRequest) and request.process is not None:
             return request.process == os.getpid()
         return config_path is not None and request.config == os.path.realpath(config_path)
 
     async def attend(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(*_TROUBLE, asyncio.CancelledError), contextlib.closing(writer):
             line = await asyncio.wait_for(reader.readline(), _PATIENCE)
-            request = msgspec.json.decode(line, type=_LookRequest | _ReloadRequest)
+            request = msgspec.json.decode(line, type=_LookRequest | _ReloadRequest | _StatusRequest)
             if is_for_us(request):
                 writer.write(b"+")
                 writer.write(msgspec.json.encode(await answer(request, _Peer.of(writer))) + b"\n")

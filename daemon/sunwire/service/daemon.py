@@ -23,8 +23,10 @@ from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
 from sunwire.polling.bus import Bus
 from sunwire.polling.device import Device, Observer
+from sunwire.polling.overview import overview
 from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.errors import ConfigError
+from sunwire.schema.fields import Values
 from sunwire.service import control_socket, plan, state_file, supervisor
 from sunwire.service.configured_records import configure_records
 from sunwire.service.control_socket import Reloaded
@@ -112,7 +114,9 @@ class Daemon:
                 self._is_starting = False
                 lasting_jobs = (
                     self._store.run(),
-                    control_socket.serve(self._config.path, lambda: self.pollers, self._reloaded),
+                    control_socket.serve(
+                        self._config.path, lambda: self.pollers, self._reloaded, self._overview
+                    ),
                     supervisor.show_signs_of_life(self.is_healthy),
                     self._follow_reloads(group),
                 )
@@ -123,6 +127,10 @@ class Daemon:
                 self._tasks.cancel_all()
                 for task in lasting_tasks:
                     task.cancel()
+
+    def _overview(self) -> Values:
+        site = self._site.device if self._site else None
+        return overview(self.pollers, site, self.bridge.client.connected.is_set())
 
     async def _reloaded(self) -> Reloaded:
         """Reloads, and returns once a command that is sent next would arrive."""

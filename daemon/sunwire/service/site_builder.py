@@ -6,8 +6,8 @@ from sunwire.config.model import SiteConfig
 from sunwire.control.commander import Commander
 from sunwire.export_limit.limiter import Limiter, Regulation
 from sunwire.polling.device import Device, Observer
-from sunwire.site.grid import Grid
-from sunwire.site.site import Site, SiteMemory, counted_devices
+from sunwire.site.grid import Grid, GridMemory
+from sunwire.site.site import Site, counted_devices
 from sunwire.state.store import Store
 
 
@@ -20,16 +20,16 @@ class SiteBuilder:
         self._commanders = commanders
         self._store = store
         self._observers = observers
-        self._memory = SiteMemory()
+        self._grid_memory = GridMemory()
         self._regulation = Regulation()
 
     def build(self, config: SiteConfig) -> Site:
         table = config.table
         devices = {name: commander.device for name, commander in self._commanders.items()}
         meter = devices[table.grid_meter] if table.grid_meter else None
-        grid = Grid(table, meter, self._memory.grid)
+        grid = Grid(table, meter, self._grid_memory)
         limiter = self._build_limiter(config, grid, counted_devices(table, devices))
-        return Site(table, devices, self._store, self._observers, self._memory, grid, limiter)
+        return Site(table, devices, self._store, self._observers, grid, limiter)
 
     def _build_limiter(
         self, config: SiteConfig, grid: Grid, counted: Sequence[Device]

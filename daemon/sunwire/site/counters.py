@@ -1,7 +1,8 @@
-"""Where each of the site's counters comes from: its members' counters, or else the grid's power."""
+"""Where each of the site's counters comes from: its members' counters, or else a power."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from sunwire.energy.counter import watt_hours
 from sunwire.energy.memory import DeviceCounters, SiteCounters
@@ -10,7 +11,7 @@ from sunwire.energy.rise import UNKNOWN_RATING
 from sunwire.energy.site import Member, SiteEnergy
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import BATTERY_COUNTERS, OPPOSITES, SITE_COUNTERS
+from sunwire.schema.keys import BATTERY_COUNTERS, LOAD_ENERGY, OPPOSITES, SITE_COUNTERS
 from sunwire.site.grid import Grid, GridReading
 
 # This is the most that is expected at a grid connection of unknown size.
@@ -19,12 +20,18 @@ _HOUSE = 10_000  # W
 _GUARD_PATIENCE = 60  # s
 
 
+class _Load(NamedTuple):
+    watts: float
+    at: float
+
+
 class CounterSources:
     def __init__(self, memory: SiteCounters, counted: Sequence[Device], grid: Grid) -> None:
         self._energy = SiteEnergy(memory)
         self._devices = [*counted, grid.meter] if grid.meter else counted
         self._grid = grid
         self._last_reading: GridReading | None = None
+        self._last_load: _Load | None = None
         self._now = asyncio.get_running_loop().time
         self._started_at = self._now()
         self._energy.advance(self._members())
@@ -41,10 +48,21 @@ class CounterSources:
         self._last_reading = new
         if last is None or new.at - last.at > self._grid.bridged_gap:
             return
-        for key in self._from_power():
+        for key in self._from_grid_power():
             sign = 1 if key == "energy_import" else -1
             made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
             self._energy.counter(key).add(made)
+
+    def take_load(self, watts: float | None, now: float) -> None:
+        """Adds up the house's energy. No device counts it, so a time without its power is left out.
+
+        The other counters could not stand in for that time: while one of them is missing or behind,
+        exported sun would pass for the house's.
+        """
+        last = self._last_load
+        self._last_load = None if watts is None else _Load(watts, now)
+        if last and watts is not None and now - last.at <= self._grid.bridged_gap:
+            self._energy.counter(LOAD_ENERGY).add(watt_hours(last.watts, watts, now - last.at))
 
     def advance(self) -> Values:
         """Adds what the members have made, and returns the site's counters."""
@@ -54,7 +72,7 @@ class CounterSources:
                 self._end_doubt_if_safe(key)
         values = self._energy.values()
         if not self._grid.exists:
-            for key in OPPOSITES:
+            for key in (*OPPOSITES, LOAD_ENERGY):
                 values[key] = values[f"{key}_today"] = None
         return values
 
@@ -86,7 +104,10 @@ class CounterSources:
         return _inverter_keys(device.fields.keys() - device.identity.own_fields.keys())
 
     def _from_power(self) -> list[str]:
-        """The site's counters that are added up from the grid's power."""
+        """The site's counters that are added up from a power."""
+        return [*self._from_grid_power(), LOAD_ENERGY] if self._grid.exists else []
+
+    def _from_grid_power(self) -> list[str]:
         return [key for key in OPPOSITES if self._grid.exists and not self._grid.counter_key(key)]
 
     def _end_doubt_if_safe(self, key: str) -> None:

@@ -3,19 +3,18 @@
 from collections import deque
 from dataclasses import dataclass, field
 from statistics import median_low
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
-import structlog
 
 from sunwire.config.model import GRID_TIMEOUT, SiteTable
 from sunwire.polling.device import Device
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.keys import OPPOSITES
-from sunwire.schema.numbers import as_number, tidy
+from sunwire.schema.numbers import tidy
 from sunwire.schema.plausible import MOST_POWER
+from sunwire.site.grid_messages import GridMessages
 
-_MAX_PAYLOAD = 16 * 1024  # bytes
 # A topic's usual gap is the median of so many. Until there is one, this gap is assumed.
 _GAPS_KEPT = 5
 _ASSUMED_GAP = 10  # s
@@ -25,8 +24,6 @@ _GAPS_TO_WAIT = 2.3
 # while energy can still be added up from a slow topic.
 _SLOWEST_FOR_POWER = 30  # s
 _SLOWEST_FOR_ENERGY = 900  # s
-
-log = structlog.get_logger()
 
 
 class GridReading(NamedTuple):
@@ -58,7 +55,7 @@ class Grid:
         self.source = (meter, msgspec.structs.replace(table, name="", devices=None))
         self._table = table
         self._memory = memory
-        self._has_warned = False
+        self._messages = GridMessages(table.grid_key)
         memory.use(self.source)
         if meter:
             self.take_state(meter)
@@ -128,11 +125,8 @@ class Grid:
             self._take(power, meter.read_at)
 
     def take_message(self, payload: bytes, now: float) -> None:
-        number = as_number(self._pick(payload))
+        number = self._messages.number_in(payload, now)
         if number is None:
-            if not self._has_warned:
-                self._has_warned = True
-                log.warning("a message on `grid_topic` holds no number; check `grid_key`")
             return
         power = tidy(number * self._table.grid_scale)
         if abs(power) <= MOST_POWER:
@@ -140,23 +134,10 @@ class Grid:
                 self._memory.gaps.append(now - self._memory.latest.at)
             self._take(power, now)
 
+    def advance(self, now: float) -> None:
+        self._messages.advance(self.timeout, now)
+
     def _take(self, power: float, at: float) -> None:
         if self._table.grid_invert:
             power = 0 - power  # A plain minus would turn 0.0 into -0.0, which is published as such.
         self._memory.latest = GridReading(power, at)
-
-    def _pick(self, payload: bytes) -> Any:
-        """`grid_key` is a key, or a path of keys and list positions with dots between them."""
-        key = self._table.grid_key
-        if len(payload) > _MAX_PAYLOAD:
-            return None
-        if key is None:
-            return payload.decode(errors="replace")
-        try:
-            found = msgspec.json.decode(payload)
-            path = [key] if key in found else key.split(".")
-            for step in path:
-                found = found[int(step) if isinstance(found, list) else step]
-        except (msgspec.DecodeError, LookupError, TypeError, ValueError, RecursionError):
-            return None
-        return found

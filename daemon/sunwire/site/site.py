@@ -3,10 +3,7 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
-
-import structlog
 
 from sunwire.config.model import SiteTable
 from sunwire.control.commander import Commander
@@ -15,12 +12,12 @@ from sunwire.energy.memory import SiteCounters
 from sunwire.energy.published import Progress, PublishedState
 from sunwire.polling.device import Device, Observer, Presence
 from sunwire.schema.controls import CONTROLS
-from sunwire.schema.device import Event, Identity, timestamp
+from sunwire.schema.device import Identity, timestamp
 from sunwire.schema.fields import Field, Values
 from sunwire.schema.keys import SITE_KEYS
 from sunwire.site.controls import SiteControls
 from sunwire.site.counters import CounterSources
-from sunwire.site.grid import Grid, GridMemory
+from sunwire.site.grid import Grid
 from sunwire.site.totals import totals, unknown_totals
 from sunwire.state.store import Store
 
@@ -30,16 +27,6 @@ _TICK = 0.5  # s
 # After news it waits for more, so that devices which are polled together make one state.
 _GATHER_SHARE = 1 / 4  # of the shortest interval
 _LONGEST_GATHER = 0.25  # s
-
-log = structlog.get_logger()
-
-
-@dataclass
-class SiteMemory:
-    """What the daemon keeps for the site across reloads."""
-
-    grid: GridMemory = field(default_factory=GridMemory)
-    alarms: list[str] = field(default_factory=list)  # Those that were last reported as active.
 
 
 class Outcome(NamedTuple):
@@ -72,12 +59,10 @@ class Site(Observer):
         devices: Mapping[str, Device],
         store: Store,
         observers: Sequence[Observer],
-        memory: SiteMemory,
         grid: Grid,
         controller: Controller | None,
     ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._memory = memory
         self._changed = asyncio.Event()
         self._has_news = False  # A device or the grid has been read since the last state.
         self._grid = grid
@@ -136,13 +121,18 @@ class Site(Observer):
     def _step(self) -> None:
         now = self._loop.time()
         self.device.read_at = now
-        values = {"status": "running", **self._totals(now), **self._counters.advance()}
+        self._grid.advance(now)
+        powers = self._totals(now)
+        # Without news the counter stands still, or each tick would make a new state.
+        if self._has_news or powers["load_power"] is None:
+            self._counters.take_load(powers["load_power"], now)
+        values = {"status": "running", **powers, **self._counters.advance()}
         alarms = [self._grid.misplacement] if self._grid.misplacement else []
         if self._controller:
             outcome = self._controller.step(self._controls.values)
             alarms += outcome.alarms
             values |= outcome.values | self._controls.values
-        self._report(alarms)
+        self.device.set_alarms(alarms)
         is_unchanged = values.items() <= self.device.state.items()
         if self._has_news or not is_unchanged:
             self._has_news = False
@@ -155,14 +145,3 @@ class Site(Observer):
             return unknown_totals()
         reading = self._grid.reading(now)
         return totals(self._counted, reading.watts if reading else None, now)
-
-    def _report(self, alarms: list[str]) -> None:
-        for alarm in alarms:
-            if alarm not in self._memory.alarms:
-                log.warning(alarm)
-                self.device.report(Event("alarm", alarm, {}))
-        for alarm in self._memory.alarms:
-            if alarm not in alarms:
-                log.info("alarm cleared", message=alarm)
-                self.device.report(Event("alarm_cleared", alarm, {}))
-        self._memory.alarms = alarms

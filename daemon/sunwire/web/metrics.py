@@ -30,7 +30,14 @@ _OURS = (
     *("broker_connected", "device_up", "device_info", "device_status", "bus_response_seconds"),
     *(
         name + end
-        for name in ("polls", "failed_polls", "missed_polls", "bus_requests", "bus_errors")
+        for name in (
+            "polls",
+            "failed_polls",
+            "missed_polls",
+            "writes",
+            "bus_requests",
+            "bus_errors",
+        )
         for end in ("", "_total")
     ),
 )
@@ -78,6 +85,8 @@ class Metrics(Collector):
                 "counter",
                 device=name,
             )
+            writes = poller.device.health.writes
+            self._add("writes", "Requests that write", writes, "counter", device=name)
         for line in dict.fromkeys(poller.bus.line for poller in self._pollers):
             health = line.health
             bus = str(line.port)

@@ -4,8 +4,8 @@ import asyncio
 from collections import deque
 from collections.abc import Sequence
 
-from sunwire import __version__
 from sunwire.polling.device import Device, Observer
+from sunwire.polling.overview import overview
 from sunwire.polling.poller import Poller
 from sunwire.schema.fields import Rank, Values
 from sunwire.schema.keys import SITE_POWERS
@@ -49,38 +49,19 @@ class History(Observer):
 def snapshot(
     pollers: Sequence[Poller], site: Device | None, history: History, is_connected: bool
 ) -> Values:
-    return {
-        "version": __version__,
-        "broker_connected": is_connected,
-        "site": _device(site, history) if site else None,
-        "devices": [_device(each.device, history) | {"bus": _bus(each)} for each in pollers],
-    }
+    def further(device: Device) -> Values:
+        return {"values": _values(device), "history": history.of(device)}
+
+    return overview(pollers, site, is_connected, further)
 
 
-def _device(device: Device, history: History) -> Values:
-    identity = device.identity
-    about = (identity.manufacturer, identity.model) if identity else ()
+def _values(device: Device) -> list[Values]:
     values = [
         {"key": key, "label": each.label, "unit": each.unit, "main": device.rank(key) is Rank.MAIN}
         for key, each in device.fields.items()
     ]
-    values += [
+    return values + [
         {"key": name, "label": each.label, "unit": each.unit, "main": False}
         for name, each in device.controls.items()
         if each.in_state
     ]
-    return {
-        "id": device.id,
-        "name": device.name,
-        "model": " ".join(filter(None, about)),
-        "serial_number": identity.serial_number if identity else None,
-        "error": device.error,
-        "values": values,
-        "state": device.state,
-        "history": history.of(device),
-    }
-
-
-def _bus(poller: Poller) -> Values:
-    line = poller.bus.line
-    return {"name": str(line.port), "failed_polls": poller.counts.failed} | vars(line.health)

@@ -90,7 +90,7 @@ def tables(everything: list[Found], existing: Existing) -> Iterator[str]:
         text = toml_table(f"devices.{device_id}", _table(found), found.description)
         if configured_id:
             yield f"# Already configured as `{configured_id}`:\n{_commented_out(text)}"
-        elif kind in INVERTERS:
+        elif any(each.access == "control" for each in found.identity.controls.values()):
             yield text + '# access = "control"  # lets commands through\n'
         else:
             yield text

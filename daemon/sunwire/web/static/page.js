@@ -2,6 +2,12 @@
 "use strict";
 
 const REFRESH_MS = 2000;
+// For each signed power, the words for its positive and its negative values.
+const FLOWS = {
+  battery_power: ["discharging", "charging"],
+  grid_power: ["importing", "exporting"],
+};
+const HOLDERS = { owner: "you", export_limit: "the export limit" };
 const cards = new Map();
 
 function element(tag, text, ...children) {
@@ -66,7 +72,34 @@ function figureOf(device, { key, label, unit }) {
   const dot = element("i");
   dot.style.background = `var(--${key})`;
   const caption = element("span", label, ...(key in device.history.series ? [dot] : []));
-  return element("div", "", caption, element("b", rounded(device.state[key], unit)));
+  const value = device.state[key];
+  const isMeter = key === "ac_power" && "energy_import" in device.state;
+  const flow = FLOWS[isMeter ? "grid_power" : key];
+  const words = flow && Math.round(value ?? 0) ? [element("em", flow[value > 0 ? 0 : 1])] : [];
+  return element("div", "", caption, element("b", rounded(value, unit)), ...words);
+}
+
+function settingText(device, control, value) {
+  const { label = control, unit } = device.values.find(({ key }) => key === control) ?? {};
+  return `${label} ${value === null ? "as it was" : exact(value, unit)}`;
+}
+
+function holderText({ holder, until }) {
+  const who = HOLDERS[holder] ?? holder.replace("modbus_unit_", "a Modbus client of unit ");
+  if (!until) return who;
+  const end = new Date(until);
+  const isToday = end.toDateString() === new Date().toDateString();
+  return `${who} until ${isToday ? end.toLocaleTimeString() : end.toLocaleString()}`;
+}
+
+function claimOf(device, [control, claim]) {
+  // The value of the export limit or a Modbus client is in the state alone.
+  const setting = settingText(device, control, claim.value ?? device.state[control]);
+  const then = claim.then ? `, then ${settingText(device, claim.then.control, claim.then.value)}` : "";
+  const others = claim.outranked.map(
+    (other) => ` · outranked: ${holderText(other)}${other.value === null ? "" : `, at ${exact(other.value)}`}`,
+  );
+  return element("li", `${setting}, held by ${holderText(claim)}${then}${others.join("")}`);
 }
 
 function busText(bus) {
@@ -90,17 +123,21 @@ function show(device) {
   const part = (selector) => card.querySelector(selector);
   const status = device.state.export_limit_status ?? device.state.status ?? "waiting";
   const serial = device.serial_number && `no.\u00a0${device.serial_number}`;
-  const problem = status === "sleeping" ? "" : device.error ?? device.state.alarms?.join(", ");
+  const error = status === "sleeping" ? null : device.error;
+  const problem = [error, ...device.alarms].filter(Boolean).join("\n");
+  const claims = Object.entries(device.claims).map((entry) => claimOf(device, entry));
   const minor = device.id === "site" ? /^status|energy(?!.*_today)/ : /^(status|battery_energy)/;
   const main = device.values.filter((value) => value.main && !minor.test(value.key));
   if (device.id === "site") main.sort((a, b) => (b.unit === "W") - (a.unit === "W"));
   part("h2").textContent = device.name;
-  part(".about").textContent = [device.model, serial].filter(Boolean).join(" · ");
+  part(".about").textContent = [device.id, device.model, serial].filter(Boolean).join(" · ");
   part(".badge").textContent = device.state.export_limit_status ? `export limit: ${status}` : status;
   part(".badge").className = `badge ${status}`;
-  part(".problem").textContent = problem ?? "";
+  part(".problem").textContent = problem;
   part(".problem").hidden = !problem;
-  part(".figures").replaceChildren(...main.slice(0, device.id === "site" ? 7 : 6).map((value) => figureOf(device, value)));
+  part(".claims").replaceChildren(...claims);
+  part(".claims").hidden = claims.length === 0;
+  part(".figures").replaceChildren(...main.slice(0, device.id === "site" ? 8 : 6).map((value) => figureOf(device, value)));
   part("dl").replaceChildren(
     ...device.values.flatMap(({ key, label, unit }) => [
       element("dt", label),

@@ -1,0 +1,91 @@
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from datetime import datetime
+
+from sunwire.cli.common import columns, shown
+from sunwire.config.load import find
+from sunwire.schema.controls import CONTROLS
+from sunwire.schema.errors import SunwireError
+from sunwire.schema.fields import Values
+from sunwire.service import control_socket
+
+_POWERS = {"pv_power": "sun", "ac_power": "AC", "load_power": "house"}
+# Each signed power, with the words for its positive and its negative values.
+_FLOWS = {"battery_power": ("discharging", "charging"), "grid_power": ("importing", "exporting")}
+
+
+async def run(args: Namespace) -> int:
+    path = find(args.config)
+    status = await control_socket.ask_for_status(path)
+    if status is None:
+        raise SunwireError(
+            f"no running sunwire has answered for {path}; start it, or name its file with -c. "
+            "After an upgrade, restart it"
+        )
+    if args.json:
+        print(json.dumps(status, indent=2))
+        return 0
+    devices = [each for each in (*status["devices"], status["site"]) if each]
+    broker = "connected" if status["broker_connected"] else "NOT connected"
+    print(f"sunwire {status['version']} is running, and is {broker} to its broker.\n")
+    print(columns([["DEVICE", "MODEL", "STATUS", "NOW"], *map(_device_row, devices)]))
+    claims = [row for device in devices for row in _claim_rows(device)]
+    heading = ["DEVICE", "CONTROL", "VALUE", "HOLDER", "UNTIL", "THEN"]
+    print(f"\nClaims:\n{columns([heading, *claims])}" if claims else "\nNo claim is running.")
+    alarms = [f"{device['id']}: {alarm}" for device in devices for alarm in device["alarms"]]
+    print("\n".join(["\nAlarms:", *alarms]) if alarms else "No alarm is active.")
+    return 0
+
+
+def _device_row(device: Values) -> list[str]:
+    state = device["state"]
+    status = state.get("status") or ("unknown" if state else "waiting")
+    has_failed = device["error"] and status != "sleeping"
+    summary = device["error"] if has_failed else ", ".join(_summary(state))
+    return [device["id"], device["model"], status, summary]
+
+
+def _summary(state: Values) -> Iterator[str]:
+    for key, word in _POWERS.items():
+        if state.get(key) is not None:
+            yield f"{word} {round(state[key])} W"
+    for key, (positive, negative) in _FLOWS.items():
+        if watts := round(state.get(key) or 0):
+            yield f"{positive if watts > 0 else negative} {abs(watts)} W"
+    if state.get("battery_soc") is not None:
+        yield f"battery at {round(state['battery_soc'])} %"
+    if state.get("battery_mode") not in (None, "auto"):
+        yield f"battery mode {state['battery_mode']}"
+    if state.get("power_limit") not in (None, 100):
+        yield f"limited to {state['power_limit']:g} %"
+    if state.get("export_limit_status"):
+        yield f"export limit {state['export_limit_status']}"
+
+
+def _claim_rows(device: Values) -> Iterator[list[str]]:
+    for control, claim in device["claims"].items():
+        # The value of the export limit or a Modbus client is in the state alone.
+        value = device["state"].get(control) if claim["value"] is None else claim["value"]
+        yield [device["id"], control, _value(control, value), claim["holder"], *_end(claim)]
+        for other in claim["outranked"]:
+            holder = f"{other['holder']} (outranked)"
+            yield [device["id"], control, _value(control, other["value"]), holder, *_end(other)]
+
+
+def _end(claim: Values) -> list[str]:
+    until = "further notice"
+    if claim["until"]:
+        until = f"{datetime.fromisoformat(claim['until']).astimezone():%Y-%m-%d %H:%M:%S}"
+    then = claim["then"]
+    if then is None:
+        return [until, ""]
+    if then["value"] is None:
+        return [until, "as it was"]
+    return [until, f"{then['control']} {_value(then['control'], then['value'])}"]
+
+
+def _value(control: str, value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return shown(value, CONTROLS[control].unit if control in CONTROLS else None)

@@ -1,0 +1,106 @@
+"""Finding the grid's power in the messages of another device's topic.
+
+A Shelly sends its events and its counters on the same topic as its power, so a message without the
+key is no mistake. Only if the key stays away is the owner told, with the paths that did come.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import msgspec
+import structlog
+
+from sunwire.schema.numbers import as_number
+
+_MAX_PAYLOAD = 16 * 1024  # bytes
+# No meter sends so many other messages before its first power.
+_MOST_MISSES_AT_FIRST = 5
+_MOST_PATHS = 60
+_LONGEST_PATH = 100  # characters
+
+log = structlog.get_logger()
+
+
+class GridMessages:
+    def __init__(self, key: str | None) -> None:
+        self._key = key
+        self._has_found_key = False
+        self._has_warned = False
+        # These three are of the messages since the last one that had the key.
+        self._misses = 0
+        self._first_miss_at = 0.0
+        self._paths_seen: dict[str, None] = {}
+
+    def number_in(self, payload: bytes, now: float) -> float | None:
+        if len(payload) > _MAX_PAYLOAD:
+            self._warn(
+                f"a message on `grid_topic` has over {_MAX_PAYLOAD} bytes, and is ignored; "
+                "name a topic that has the power in a shorter one"
+            )
+            return None
+        numbers = _numbers_by_path(payload)
+        number = numbers.get(self._key)
+        if number is None:
+            self._note_miss(numbers, now)
+            return None
+        self._has_found_key = True
+        self._misses = 0
+        self._paths_seen = {}
+        return number
+
+    def advance(self, timeout: float, now: float) -> None:
+        """After `timeout` seconds without a power, the grid counts as silent."""
+        if self._misses and now > self._first_miss_at + timeout:
+            self._warn_of_misses()
+
+    def _note_miss(self, numbers: dict[str | None, float], now: float) -> None:
+        if not self._misses:
+            self._first_miss_at = now
+        self._misses += 1
+        room = _MOST_PATHS - len(self._paths_seen)
+        new = (path[:_LONGEST_PATH] for path in numbers if path is not None)
+        self._paths_seen |= dict.fromkeys(islice(new, room))
+        # Other messages are JSON objects beside a JSON object. Anything else is wrong at once.
+        may_be_other_message = self._key is not None and any(each is not None for each in numbers)
+        is_hopeless = not may_be_other_message or self._misses >= _MOST_MISSES_AT_FIRST
+        if is_hopeless and not self._has_found_key:
+            self._warn_of_misses()
+
+    def _warn_of_misses(self) -> None:
+        paths = ", ".join(path if path.isprintable() else repr(path) for path in self._paths_seen)
+        if paths:
+            cure = f"set `grid_key` to the path of the power, among these: {paths}"
+        else:
+            cure = "check `grid_topic`, and remove `grid_key` if the message is a bare number"
+        place = f" at {self._key!r}" if self._key else ""
+        self._warn(f"the messages on `grid_topic` hold no number{place}; {cure}")
+
+    def _warn(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning(message)
+
+
+def _numbers_by_path(payload: bytes) -> dict[str | None, float]:
+    """A bare number has the path None."""
+    if (bare := as_number(payload.decode(errors="replace"))) is not None:
+        return {None: bare}
+    try:
+        return dict(_walk(msgspec.json.decode(payload), None))
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return {}
+
+
+def _walk(value: Any, path: str | None) -> Iterator[tuple[str | None, float]]:
+    """A path is the keys and list positions with dots between them.
+
+    A key may have dots itself, as Tasmota's `16.7.0` does, so paths are put together, not split.
+    Of two that come out alike, the one with fewer levels is given last, and so wins.
+    """
+    if isinstance(value, dict | list):
+        members = value.items() if isinstance(value, dict) else enumerate(value)
+        for name, member in sorted(members, key=lambda each: str(each[0]).count(".")):
+            yield from _walk(member, str(name) if path is None else f"{path}.{name}")
+    elif path is not None and (number := as_number(value)) is not None:
+        yield path, number
