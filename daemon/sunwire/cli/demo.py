@@ -20,9 +20,14 @@ from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values
 from sunwire.service.daemon import Daemon
 from sunwire.service.plan import has_web
-from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Style
+from sunwire.simulator.catalog import CATALOG, HYBRIDS, SERIAL_BY_DEFAULT, Style
+from sunwire.simulator.loggers import GoodweBus
+from sunwire.simulator.modbus import RtuBus
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.wire import LOOPBACK, Wire
+
+# One hybrid with a register map stands for them all.
+_BEHIND_A_DONGLE = "goodwe-et"
 
 
 async def run(args: Namespace) -> int:
@@ -54,6 +59,8 @@ async def run(args: Namespace) -> int:
         program = shlex.join([sys.executable, "-m", "sunwire"])
         notes.append("Ctrl-C stops. In a second terminal, try:")
         notes.append(f"  {program} set -c {path} demo_symo power_limit 30 --for 20")
+        notes.append(f"  {program} set -c {path} demo_goodwe battery_mode hold --for 60")
+        notes.append(f"  {program} status -c {path}")
         if args.seconds:
             asyncio.get_running_loop().call_later(args.seconds, stop.set)
         showing = asyncio.create_task(view.show("\n".join(notes)))
@@ -118,14 +125,22 @@ async def _plant(stack: contextlib.AsyncExitStack) -> dict[str, Values]:
     plant = Plant()
     tables: dict[str, Values] = {}
     for name, build in CATALOG.items():
-        simulated = build(plant, Style(rtu=name in SERIAL_BY_DEFAULT))
-        wire = Wire(simulated.bus)
+        if name in HYBRIDS and name != _BEHIND_A_DONGLE:
+            continue
+        simulated = build(plant, Style(rtu=name in (*SERIAL_BY_DEFAULT, _BEHIND_A_DONGLE)))
+        bus = simulated.bus
+        if name == _BEHIND_A_DONGLE:
+            assert isinstance(bus, RtuBus)
+            bus = GoodweBus(bus)
+        wire = Wire(bus)
         stack.callback(wire.close)
         if name in SERIAL_BY_DEFAULT:
             wire.plug_in()
         else:
             await wire.listen()
         for device, table in simulated.devices.items():
+            if "subdevice" in table:
+                continue  # This is the hybrid's grid meter.
             own = table | address(wire) | {"interval": 1, "access": "control"}
             own["name"] = f"Demo {device}"
             tables.setdefault(f"devices.demo_{device}", own)  # one grid meter is enough

@@ -1,6 +1,7 @@
 """The simulated buses that `sunwire simulate` and `sunwire demo` offer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from sunwire.schema.fields import Values
@@ -8,6 +9,12 @@ from sunwire.simulator import ifp
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter, SensorCard, StringControl
+from sunwire.simulator.hybrids.deye import DeyeSinglePhase
+from sunwire.simulator.hybrids.goodwe import GoodweEt
+from sunwire.simulator.hybrids.huawei import HuaweiSun2000
+from sunwire.simulator.hybrids.hybrid import Hybrid
+from sunwire.simulator.hybrids.solis import SolisHybrid
+from sunwire.simulator.hybrids.sungrow import SungrowSh
 from sunwire.simulator.modbus import RtuBus, TcpBus, Unit
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.solarinvert import SolarInvert
@@ -69,11 +76,30 @@ def _conext(plant: Plant, style: Style) -> Simulated:
     return modbus({"conext": (1, Conext(plant))}, "conext_rl", style.rtu)
 
 
+def _hybrid(
+    kind: Callable[[Plant], Hybrid], map_name: str, plant: Plant, style: Style
+) -> Simulated:
+    hybrid = kind(plant)
+    bus = (RtuBus if style.rtu else TcpBus)({hybrid.number: hybrid})
+    table = {"driver": "register_map", "map": map_name, "unit": hybrid.number}
+    make = map_name.partition("-")[0]
+    return Simulated(bus, {make: table, f"{make}_meter": table | {"subdevice": 2}})
+
+
+# By the name of the map that reads them.
+HYBRIDS: dict[str, Callable[[Plant], Hybrid]] = {
+    "goodwe-et": GoodweEt,
+    "sungrow-sh": SungrowSh,
+    "huawei-sun2000": HuaweiSun2000,
+    "solis-hybrid": SolisHybrid,
+    "deye-single-phase": DeyeSinglePhase,
+}
 CATALOG: dict[str, Callable[[Plant, Style], Simulated]] = {
     "gen24": _gen24,
     "datamanager": _datamanager,
     "fronius_ifp": _solar_net,
     "solarinvert": _solarinvert,
     "conext_rl": _conext,
+    **{name: partial(_hybrid, kind, name) for name, kind in HYBRIDS.items()},
 }
 SERIAL_BY_DEFAULT = ("fronius_ifp", "solarinvert", "conext_rl")

@@ -99,6 +99,8 @@ class _Inverter(SunSpecUnit):
         for number, label in enumerate(self.labels, 1):
             self.set(160, {f"{number}.ID": number, f"{number}.IDStr": label})
         if battery:
+            self.set(120, {"WHRtg": battery.capacity})
+            self.set(120, {"MaxChaRte": battery.rating, "MaxDisChaRte": battery.rating})
             self.set(_STORAGE, _RESTING_STORAGE | {"WChaMax": battery.rating})
 
     def answer(self, pdu: bytes) -> bytes:

@@ -37,6 +37,7 @@ class Source:
     panels: float  # W at full sun
     battery: Battery | None = None
     limit: float = 100  # % of the rating
+    feed_in_limit: float = math.inf  # W at the grid connection
     is_on: bool = True
     shade: float = 0
     lag: float = 0.7  # s
@@ -54,6 +55,7 @@ class Source:
     def step(self, sun: float, demand: float, seconds: float, pull: float) -> None:
         available = self.panels * sun * (1 - self.shade)
         cap = self.rating * self.limit / 100 if self.is_on else 0
+        cap = min(cap, max(demand + self.feed_in_limit, 0))
         flow = 0.0
         if battery := self.battery:
             low, high = battery.limits()
