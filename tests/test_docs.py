@@ -9,6 +9,8 @@ import pytest
 from sunwire import drivers
 from sunwire.config import model
 from sunwire.config.load import load
+from sunwire.drivers.register_map import mapfile
+from sunwire.drivers.register_map.actions import Action, Declared, Write
 from sunwire.drivers.register_map.header import Connection, Header, MeterHeader
 from sunwire.drivers.register_map.register import Register
 from sunwire.schema.controls import CONTROLS
@@ -63,6 +65,10 @@ def test_the_table_of_controls_is_the_schema():
             "register-maps",
             [Header, Connection, MeterHeader, Register, drivers.family("register_map").options],
         ),
+        (
+            "register-maps",
+            [Declared, Action, Write],
+        ),
         *(
             (f"devices/{name.replace('_', '-')}", [drivers.family(name).options])
             for name in drivers.NAMES
@@ -89,12 +95,23 @@ def test_every_example_configuration_loads(tmp_path):
     assert examples
 
 
+def test_the_example_of_declared_controls_loads(tmp_path):
+    example = re.search(r"```\n(\[registers\].*?)```", page("register-maps"), re.S)[1]
+    (tmp_path / "map.toml").write_text(example)
+    assert list(mapfile.load(tmp_path / "map.toml").declared) == [
+        "battery_mode",
+        "battery_power_setpoint",
+    ]
+
+
 def test_every_link_leads_somewhere():
     for path in PAGES:
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
             target = path.parent / file if file else path
             assert target.exists(), (path, file)
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+            if anchor:
+                headings = re.sub("['`]", "", target.read_text().lower()).replace("-", " ")
+                assert f"# {anchor.replace('-', ' ')}\n" in headings, (path, anchor)
 
 
 @needs_mosquitto

@@ -39,6 +39,9 @@ def gen24(plant, source):
     return _fronius(plant, source) | {
         "battery_power": (0, 0),
         "battery_soc": (60, 0),
+        "battery_capacity": (10240, 0),
+        "battery_max_charge_power": (5000, 0),
+        "battery_max_discharge_power": (5000, 0),
         "battery_voltage": (420, 0),
         "battery_min_soc": (5, 0),
         "battery_energy_charged": (source.battery.charged, 0),

@@ -79,6 +79,10 @@ class Recorder:
         """The end of its input ends it."""
         await self._process.communicate()
 
+    async def kill(self):
+        self._process.kill()
+        await self._process.wait()
+
     async def ask(self, question):
         self._process.stdin.write(f"{question}\n".encode())
         return json.loads(await self._process.stdout.readline())

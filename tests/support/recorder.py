@@ -1,7 +1,9 @@
 """Run by Home Assistant's own Python: recorder.py FOLDER PORT
 
-It keeps its database in FOLDER, and answers each line on its input with a line of JSON:
-`states`, or `sums`, which has the recorder compile its statistics and can be asked once.
+It keeps its database in FOLDER, and runs the automations in its automations.json, if there is one.
+It answers each line on its input with a line of JSON. The lines are `states`; `set ENTITY STATE`;
+`trigger`, which runs each automation whose conditions hold; `complaints`, for what was logged; and
+`sums`, which has the recorder compile its statistics and can be asked once.
 """
 
 import asyncio
@@ -53,6 +55,9 @@ async def start(folder, port):
             subentries_data=None,
         )
         await hass.config_entries.async_add(entry)
+    if (automations := Path(folder, "automations.json")).exists():
+        settings = {"automation": json.loads(automations.read_text())}
+        assert await async_setup_component(hass, "automation", settings)
     await hass.async_start()
     return hass
 
@@ -77,12 +82,34 @@ async def sums(hass):
     return {name: periods[-1].get("sum") for name, periods in rows.items()}
 
 
+class Complaints(logging.Handler):
+    def __init__(self):
+        super().__init__(logging.WARNING)
+        self.messages = []
+
+    def emit(self, record):
+        self.messages.append(record.getMessage())
+
+
+async def answer(hass, complaints, question, *arguments):
+    if question == "sums":
+        return await sums(hass)
+    if question == "complaints":
+        return complaints.messages
+    if question == "set":
+        hass.states.async_set(*arguments)
+    if question == "trigger":
+        call = {"entity_id": "all", "skip_condition": False}
+        await hass.services.async_call("automation", "trigger", call, blocking=True)
+    return {each.entity_id: each.state for each in hass.states.async_all()}
+
+
 async def main(folder, port):
     logging.basicConfig(level=logging.WARNING)
+    logging.getLogger().addHandler(complaints := Complaints())
     hass = await start(folder, int(port))
     while question := (await asyncio.to_thread(sys.stdin.readline)).strip():
-        states = {each.entity_id: each.state for each in hass.states.async_all()}
-        print(json.dumps(await sums(hass) if question == "sums" else states), flush=True)
+        print(json.dumps(await answer(hass, complaints, *question.split())), flush=True)
     await hass.async_stop()
 
 

@@ -1,4 +1,5 @@
 import asyncio
+import re
 import shutil
 import socket
 
@@ -7,6 +8,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from sunwire.config.load import load
 from sunwire.polling.device import Device
 from sunwire.schema.fields import FIELDS
 from sunwire.simulator.fronius import Gen24
@@ -49,7 +51,17 @@ async def test_the_page_in_chromium(rig, url):
         )
         roof, gone = page.locator("article").nth(1), page.locator("article").nth(3)
         await expect(page.locator(".site .figures")).to_contain_text("PV energy today0 Wh")
-        await expect(roof).to_contain_text("Battery power-5.00 kW")
+        await expect(roof).to_contain_text("Battery power-5.00 kWcharging")
+        await expect(roof.locator(".about")).to_contain_text("roof · Fronius")
+        await expect(page.locator(".site .figures")).to_contain_text("exporting")
+        await rig.command("roof", "power_limit", 60, 900)
+        claim = re.compile("Power limit 60 %, held by you until .*, then Power limit 100 %")
+        await expect(roof.locator(".claims")).to_have_text(claim, timeout=30000)
+        rig.tables["site"] = {"grid_topic": "silent", "grid_timeout": 0.1, "devices": ["roof"]}
+        rig.tables["site.export_limit"] = {"devices": ["roof"]}
+        await rig.daemon.reload(load(rig.write()))
+        cause = "in fallback: there is no grid reading"
+        await expect(page.locator(".site .problem")).to_contain_text(cause, timeout=30000)
         await expect(roof.locator("footer")).to_contain_text("ms · 0 errors")
         await expect(roof.locator("svg .area")).to_have_count(3)
         await expect(gone).to_contain_text("check that the adapter is plugged in")
@@ -67,8 +79,10 @@ async def test_the_page_in_chromium(rig, url):
 
 
 async def test_metrics_health_and_nothing_to_write_to(rig, url):
+    await rig.command("roof", "battery_min_soc", 30)
     async with aiohttp.ClientSession() as session:
         text = await (await session.get(url + "metrics")).text()
+        assert 'sunwire_writes_total{device="roof"} 1.0' in text
         assert (await session.get(url + "healthz")).status == 200
         assert (await session.post(url)).status == 405
         rig.daemon.pollers[0].is_stalled = lambda: True

@@ -55,11 +55,11 @@ async def test_a_meter_among_an_inverters_models_is_its_second_device(rig):
     ("models", "expected"),
     [
         ({713: {"SoC": 0}}, {}),
-        ({713: {"SoC": 0, "WHRtg": 9000}}, {"battery_soc": 0}),
+        ({713: {"SoC": 0, "WHRtg": 9000}}, {"battery_soc": 0, "battery_capacity": 9000}),
         ({802: {"AHRtg": 0, "WHRtg": 0, "SoC": 0, "W": 0, "V": 0, "ChaSt": 1}}, {}),
         (
             {802: {"WHRtg": 9000, "SoC": 47, "W": -900, "V": 410.5, "ChaSt": 4}},
-            {"battery_soc": 47, "battery_power": -900}
+            {"battery_soc": 47, "battery_power": -900, "battery_capacity": 9000}
             | {"battery_voltage": 410.5, "battery_status": "charging"},
         ),
     ],
@@ -69,6 +69,23 @@ async def test_only_a_battery_that_is_there_has_keys(rig, models, expected):
     state = await rig.read("it")
     assert {key: state[key] for key in state if key.startswith("battery")} == expected
     assert ("pv_power" in state) == (not expected)  # else its DC power includes the battery's
+
+
+@pytest.mark.parametrize(
+    ("image", "name", "sizes"),
+    [
+        (capture, "fronius-symo-gen24-10.0", [10240, 10240, 10240]),
+        (capture, "sma-sunny-boy-3.6", [None, None, None]),
+        (case, "franklinwh-agate", [13600, 5000, 5000]),
+        (case, "kaco-solplanet-nh3-hybrid", [10000, None, None]),
+        (case, "kostal-plenticore-plus-7-battery", [11680, 11960, 11960]),
+    ],
+)
+async def test_a_batterys_sizes_where_the_device_tells_them(rig, image, name, sizes):
+    await rig.attach("it", image(name))
+    state = await rig.read("it")
+    keys = ("battery_capacity", "battery_max_charge_power", "battery_max_discharge_power")
+    assert [state.get(key) for key in keys] == sizes
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Ports, trackers, batteries and meters that a device lists without having them."""
 
+import re
+
 import pytest
 
 from sunwire.schema.errors import Changed
@@ -21,9 +23,7 @@ def repeated(*rows):
 
 
 def powers(state):
-    return {
-        key: state[key] for key in state if key.startswith(("pv", "battery")) and "power" in key
-    }
+    return {key: state[key] for key in state if re.fullmatch(r"(pv\d*|battery)_power", key)}
 
 
 async def test_a_franklinwh(rig):

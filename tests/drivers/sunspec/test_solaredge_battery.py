@@ -74,6 +74,7 @@ async def test_three_batteries_are_one(rig):
     assert of_battery(state) == {
         "battery_power": -2000,
         "battery_soc": 40,
+        "battery_capacity": 20_000,
         "battery_status": "charging",
         "battery_voltage": 410,
         "temperature_battery": 30,

@@ -1,0 +1,76 @@
+"""Payloads in the shapes that Shelly's and Tasmota's documentation give."""
+
+import json
+
+import pytest
+from structlog.testing import capture_logs
+
+from sunwire.site.grid_messages import GridMessages
+
+SHELLY = {"src": "shellypro3em-0cb815fc", "dst": "shellypro3em-0cb815fc/events"}
+POWER = SHELLY | {
+    "method": "NotifyStatus",
+    "params": {"em:0": {"id": 0, "total_act_power": -250.5}},
+}
+COUNTERS = SHELLY | {"method": "NotifyStatus", "params": {"emdata:0": {"total_act": 1234.5}}}
+EVENT = SHELLY | {"method": "NotifyEvent", "params": {"events": [{"event": "data", "ts": 17e8}]}}
+TIME = {"Time": "2027-06-01T12:00:00"}
+
+
+def payload(message):
+    return json.dumps(message).encode()
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("params.em:0.total_act_power", POWER),
+        ("SML.16.7.0", TIME | {"SML": {"1.8.0": 1234.5, "16.7.0": -250.5}}),
+        ("MT1.7.1-0:16.7.0*255", TIME | {"MT1.7": {"1-0:16.7.0*255": -250.5}}),
+        (".Power_curr", TIME | {"": {"Power_curr": -250.5}}),
+        ("ENERGY.Power", TIME | {"ENERGY": {"Power": "-250.5"}}),
+        ("a.b", {"a.b": -250.5, "a": {"b": 1}}),
+        ("1.power", [{"power": 1}, {"power": -250.5}]),
+    ],
+)
+def test_a_key_is_found_whatever_dots_it_has(key, message):
+    assert GridMessages(key).number_in(payload(message), 0) == -250.5
+
+
+def test_other_messages_on_the_topic_are_no_mistake():
+    messages = GridMessages("params.em:0.total_act_power")
+    with capture_logs() as logs:
+        for second, message in enumerate([EVENT, COUNTERS, POWER, *[EVENT] * 9, POWER] * 5):
+            expected = -250.5 if message is POWER else None
+            assert messages.number_in(payload(message), second) == expected
+            messages.advance(11, second)
+    assert logs == []
+
+
+@pytest.mark.parametrize(("repeats", "seconds"), [(1, 12), (3, 0)])
+def test_a_key_that_stays_away_gets_one_warning_with_the_paths_seen(repeats, seconds):
+    messages = GridMessages("total_act_power")
+    with capture_logs() as logs:
+        for message in [POWER, COUNTERS | {"line\nbreak": 1}] * repeats:
+            assert messages.number_in(payload(message), 0) is None
+        messages.advance(11, seconds)
+        messages.advance(11, seconds)
+    [warning] = [each["event"] for each in logs]
+    assert "params.em:0.total_act_power, " in warning
+    assert "params.emdata:0.total_act" in warning
+    assert warning.isprintable()
+
+
+@pytest.mark.parametrize(
+    ("key", "message", "advice"),
+    [
+        (None, payload(TIME | {"ENERGY": {"Power": 5}}), "among these: ENERGY.Power"),
+        ("power", b"-250.5", "remove `grid_key`"),
+        ("power", b"[" * 9000, "check `grid_topic`"),
+        ("power", b" " * 20000, "has over 16384 bytes"),
+    ],
+)
+def test_a_message_of_the_wrong_kind_is_named_at_once(key, message, advice):
+    with capture_logs() as logs:
+        assert GridMessages(key).number_in(message, 0) is None
+    assert advice in logs[0]["event"]

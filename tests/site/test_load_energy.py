@@ -1,0 +1,59 @@
+"""The house of these tests takes a steady 2 kW."""
+
+import asyncio
+from itertools import pairwise
+
+import pytest
+
+from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius_accessories import Meter
+from tests.support.virtual import now, on_virtual_time
+
+pytestmark = on_virtual_time
+
+
+async def start(world):
+    await world.attach("roof", Gen24(world.plant), interval=10)
+    await world.attach("meter", Meter(world.plant), interval=10)
+    world.tables["site"] = {"grid_meter": "meter"}
+    await world.start(360)
+
+
+@pytest.mark.parametrize("mishap", ["restart", "crash", "lost file", "old file", "outage", "swap"])
+async def test_it_neither_falls_nor_leaps(world, mishap):
+    await start(world)
+    assert world.state("site")["load_energy"] == pytest.approx(200, abs=7)
+    old_files = world.copy_files()
+    await asyncio.sleep(360)
+    if mishap == "outage":
+        world.unit_at("meter").is_present = False
+        await asyncio.sleep(100)
+        world.unit_at("meter").is_present = True
+    elif mishap == "swap":
+        roof = world.unit_at("roof")
+        roof.source.energy += 5e6
+        roof.set(1, {"SN": "34119999"})
+    else:
+        await (world.stop() if mishap == "restart" else world.crash())
+        if mishap.endswith("file"):
+            world.restore_files(old_files if mishap == "old file" else {})
+        await world.start(0)
+    await asyncio.sleep(360)
+    for key in ("load_energy", "load_energy_today"):
+        values = [each[key] for each in world.on("site/state") if each[key] is not None]
+        assert all(0 <= later - earlier < 20 for earlier, later in pairwise(values))
+        assert 550 < values[-1] <= now() * 2000 / 3600
+
+
+async def test_today_begins_at_midnight(world):
+    await start(world)
+    world.turn_clock(12 * 3600 - now() - 20)
+    await asyncio.sleep(200)
+    assert world.state("site")["load_energy_today"] == pytest.approx(100, abs=7)
+
+
+async def test_without_a_grid_reading_there_is_none(world):
+    await world.attach("roof", Gen24(world.plant))
+    world.tables["site"] = {}
+    await world.start(30)
+    assert [world.state("site")[key] for key in ("load_energy", "load_energy_today")] == [None] * 2
