@@ -62,6 +62,11 @@ def on_write(unit, address, act):
     return lambda: setattr(unit, "write", write)
 
 
+def on_next_write(unit, address, act):
+    """The same, for one write."""
+    mend = on_write(unit, address, lambda store: (mend(), act(store)))
+
+
 def refusing(code):
     def act(store):
         raise Refusal(code)

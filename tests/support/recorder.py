@@ -2,8 +2,8 @@
 
 It keeps its database in FOLDER, and runs the automations in its automations.json, if there is one.
 It answers each line on its input with a line of JSON. The lines are `states`; `set ENTITY STATE`;
-`trigger`, which runs each automation whose conditions hold; `complaints`, for what was logged; and
-`sums`, which has the recorder compile its statistics and can be asked once.
+`trigger`, which runs each automation whose conditions hold; `complaints`, for what was logged;
+`notifications`; and `sums`, which has the recorder compile its statistics and can be asked once.
 """
 
 import asyncio
@@ -37,7 +37,7 @@ async def start(folder, port):
         hass.config.components.add(unwanted)
     recorder.async_initialize_recorder(hass)
     settings = {"recorder": {"commit_interval": 0}}
-    for name in ("homeassistant", "recorder", "sensor"):
+    for name in ("homeassistant", "persistent_notification", "recorder", "sensor"):
         assert await async_setup_component(hass, name, settings)
     if hass.config_entries.async_entries("mqtt"):
         await async_setup_component(hass, "mqtt", {})
@@ -96,6 +96,8 @@ async def answer(hass, complaints, question, *arguments):
         return await sums(hass)
     if question == "complaints":
         return complaints.messages
+    if question == "notifications":
+        return [each["message"] for each in hass.data.get("persistent_notification", {}).values()]
     if question == "set":
         hass.states.async_set(*arguments)
     if question == "trigger":

@@ -19,6 +19,8 @@ import contextlib
 from collections.abc import Collection
 from typing import Any
 
+import structlog
+
 from sunwire.control import holders, notes
 from sunwire.control.claims import OWNER, Claim, in_force, standing
 from sunwire.control.command_queue import CommandQueue, Reply, Waiting
@@ -39,6 +41,9 @@ from sunwire.state.store import Store
 _TICK = 0.5  # s
 # A command that has waited for longer than this may no longer be wanted.
 _LONGEST_WAIT_FOR_FIRST_POLL = 30  # s
+_STRANDED = "timed commands cannot be undone with read access, and wait until it is raised"
+
+log = structlog.get_logger()
 
 
 class Commander:
@@ -56,6 +61,7 @@ class Commander:
         self._sources: Collection[str] | None = None
         self._unit: UnitRecord | None = None  # The record that it has taken charge of.
         self._found_values: FoundValues | None = None  # It is dropped when it has done its job.
+        self._last_note: str | None = None
 
     # What the sources of commands call.
 
@@ -116,6 +122,15 @@ class Commander:
         """The claims of other sources end, since those are no longer configured."""
         self._sources = sources
         self._wake.set()
+
+    def report_stranded_claims(self) -> None:
+        """With read access nothing is written, not even the end of a command."""
+        ledger = ledger_of(self.device)
+        if self.device.access == "read" and ledger.is_pending():
+            self.device.claims = holders.describe(ledger, self._now())
+            self.device.set_alarms([_STRANDED])
+        elif ledger.groups and _STRANDED in self.device.health.alarms:
+            self.device.set_alarms([])
 
     def notice_state(self) -> None:
         """The device has a new state. Most have no claims, and need not be woken for that."""
@@ -244,7 +259,14 @@ class Commander:
         if waiting.source == OWNER:
             ledger.asked[command.control] = command.value
             result = notes.annotated(result, command, self.device, claims, self._now())
+            self._log_note(command, result.note)
         return result
+
+    def _log_note(self, command: Command, note: str | None) -> None:
+        """An automation does not read its results. It repeats itself, so a note is logged once."""
+        if note and note != self._last_note:
+            log.warning(note, device=self.device.id, control=command.control)
+            self._last_note = note
 
     # An earlier claim needs a write: it has ended, is to be repeated, or was lost.
 

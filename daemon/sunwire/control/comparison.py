@@ -50,6 +50,8 @@ class Comparison:
 
     def _follow_evidence(self, device: Device, now: float) -> None:
         finding = evidence.reconcile_with_device(self.group, device, self.ledger.shows_timer, now)
+        if self.delivery.written is None and not evidence.shows_a_claim(self.group, device, now):
+            self._forget_lapsed_returns()
         if finding is Finding.FOREIGN:
             self._drop_overruled(device)
         elif finding is Finding.UNTOLD:
@@ -85,7 +87,6 @@ class Comparison:
             if read_back and not delivery.may_have_rebooted:
                 self.policy.device.show_written({read_back.control: read_back.value})
             return
-        self._forget_lapsed_returns()
         # After a start, the device is assumed to hold what was written last, most likely a stream's
         # value. Claims that have ended count here too, so that their returns are still written.
         delivery.written = next((claim for claim in claims if claim.stream), winner(claims))

@@ -33,10 +33,10 @@ def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: 
     control = group.claims[-1].control
     if control in device.hints.believed:
         return Finding.DOUBTFUL
-    if not _tells(device, control):
+    if not _tells(device, control) and control not in device.hints.registers:
         return Finding.UNTOLD
     is_ours = (
-        _shows_a_claim(group, device, now)
+        shows_a_claim(group, device, now)
         or _is_released(device, control)
         or _may_be_a_streams_value(group, device, shows_timer)
     )
@@ -69,6 +69,8 @@ def has_forgotten(
 
 
 def shows(device: Device, setting: Setting) -> bool:
+    if setting.registers:
+        return device.hints.registers.get(setting.control) == setting.registers
     control = device.controls.get(setting.control)
     shown = device.value_of(setting.control)
     if control is None or shown is None:
@@ -90,7 +92,7 @@ def _tells(device: Device, control: str) -> bool:
     return any(device.value_of(name) is not None for name in device.group_members(control))
 
 
-def _shows_a_claim(group: Group, device: Device, now: float) -> bool:
+def shows_a_claim(group: Group, device: Device, now: float) -> bool:
     claims = [*group.claims, in_force(group.claims, now)]
     settings = [claim.setting for claim in claims] + group.also_ours
     return any(shows(device, setting) for setting in settings)

@@ -3,24 +3,30 @@
 import time
 from datetime import UTC, datetime
 
-from sunwire.control.claims import Claim, winner
+from sunwire.control.claims import POWER_LIMIT, Claim, winner
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Ledger
 from sunwire.schema.fields import Values
 
 # An end on the wall clock that is off by more than this shows that the clock has been set since.
 _CLOCK_TOLERANCE = 5  # s
+_NO_LIMIT = 100  # %
 
 
 def describe(ledger: Ledger, now: float) -> Values:
     """A claim that has run out is listed until its end has been written, since it still acts."""
     described = {}
     for group in ledger.groups.values():
-        if group.claims:
-            holder = winner(group.claims)
-            others = [_claim(each, now) for each in group.claims if each is not holder]
+        if claims := [each for each in group.claims if not _limits_nothing(each)]:
+            holder = winner(claims)
+            others = [_claim(each, now) for each in claims if each is not holder]
             described[holder.control] = _claim(holder, now) | {"outranked": others}
     return described
+
+
+def _limits_nothing(claim: Claim) -> bool:
+    """This is on record only as what the other claims return to. The owner may never have asked."""
+    return claim.is_lasting and claim.control == POWER_LIMIT and claim.value == _NO_LIMIT
 
 
 def _claim(claim: Claim, now: float) -> Values:

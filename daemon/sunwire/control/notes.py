@@ -7,6 +7,7 @@ from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result
 
 _SETPOINT = "battery_power_setpoint"
+_HINDER_A_SETPOINT = ("grid_charging", "battery_min_soc", POWER_LIMIT, "feed_in_limit")
 _FULL = 100  # %
 
 
@@ -18,7 +19,7 @@ def annotated(
         *filter(None, [result.note]),
         *_of_other_claims(claims, now),
         *_of_a_stopped_device(command, device),
-        *_of_the_battery(command, device),
+        *_of_the_battery(command, result, device),
         *_of_the_export_limit(command, device),
     ]
     return result._replace(note="; ".join(notes) or None)
@@ -42,11 +43,14 @@ def _of_a_stopped_device(command: Command, device: Device) -> Iterator[str]:
         yield "the device does nothing while `idle` is ON"
 
 
-def _of_the_battery(command: Command, device: Device) -> Iterator[str]:
+def _of_the_battery(command: Command, result: Result, device: Device) -> Iterator[str]:
     if command.control == _SETPOINT:
-        least = most = command.value
+        # The device may have rounded it to 0.
+        least = most = result.value if result.status == "ok" else command.value
     elif command.control == "battery_window":
         least, most = command.value["min"], command.value["max"]
+    elif command.control in _HINDER_A_SETPOINT and device.value_of(_SETPOINT):
+        least = most = device.value_of(_SETPOINT)
     else:
         return
     if most < 0:
@@ -77,7 +81,10 @@ def _of_discharging(watts: float, device: Device) -> Iterator[str]:
         yield f"the battery gives at most {most:g} W"
     limit = device.value_of(POWER_LIMIT)
     if limit is not None and device.rating and watts > device.rating * limit / 100:
-        yield f"a power_limit of {limit:g} % holds the output below that"
+        yield f"a power_limit of {limit:g} % holds the output below the setpoint"
+    feed_in_limit = device.value_of("feed_in_limit")
+    if feed_in_limit is not None and watts > feed_in_limit:
+        yield f"with a feed_in_limit of {feed_in_limit:g} W, the house has to take the rest"
 
 
 def _of_the_export_limit(command: Command, device: Device) -> Iterator[str]:

@@ -9,7 +9,7 @@ from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import ledger_of
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command
-from sunwire.schema.controls import Control, Form
+from sunwire.schema.controls import CONTROLS, Control, Form
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 
@@ -101,11 +101,12 @@ class Policy:
     def _as_found(self, name: str) -> Setting:
         """What would bring this control's group back to how it is now, or else release it."""
         controls = self.device.controls
-        if registers := self.device.hints.registers.get(name):
-            value = self.device.likely_value_of(name)
-            # Power limits are compared with each other, which takes a number.
-            if value is not None or name != POWER_LIMIT:
-                return Setting(name, value, registers)
+        for each in self.device.group_members(name):
+            if registers := self.device.hints.registers.get(each):
+                value = self.device.likely_value_of(each)
+                # Power limits are compared with each other, which takes a number.
+                if value is not None or each != POWER_LIMIT:
+                    return Setting(each, value, registers)
         for each in self.device.group_members(name):
             # A device may show a value that cannot be written, such as the battery mode `custom`.
             with contextlib.suppress(Rejected):
@@ -141,6 +142,7 @@ class Policy:
             return f"did you mean {close[0]}?"
         named = [name for name, control in controls.items() if not control.is_setting]
         hint = f"it has {', '.join(named) or 'none'}"
-        if self.device.access == "control":
+        is_site = self.device.identity and self.device.identity.kind == "site"
+        if self.device.access == "control" and unknown_name not in CONTROLS and not is_site:
             hint += '; settings need access = "installer"'
         return hint

@@ -100,15 +100,19 @@ class Reconciler:
         Until it has succeeded, a timed claim that this one replaces must still be able to end.
         """
         result = await self._write_new_claim(command, claims, before)
-        still_shows_timed_value = result.status != "ok" and any(
-            claim.expiry and self._is_value_of(claim, result.value) for claim in before
-        )
-        # An old read-back shows the timed value although it is gone. Were that claim kept, it would
-        # be written again as lost.
-        may_be_old = command.control in self._device.hints.believed
-        if may_be_old or not still_shows_timed_value:
-            self.group.claims = claims
-            self._note_written(claims[-1], result)
+        claim = claims[-1]
+        timed = next((each for each in before if each.expiry), None)
+        if timed and result.status != "ok":
+            if command.control in self._device.hints.believed:
+                # Either the read-back is old, or the device has discarded the write. So the new
+                # value is written once more when the timed one would have ended.
+                claim = structs.replace(
+                    claim, expiry=timed.expiry, then=claim.setting, is_withdrawn=True
+                )
+            elif evidence.shows(self._device, timed.setting):
+                return result
+        self.group.claims = [*claims[:-1], claim]
+        self._note_written(claim, result)
         return result
 
     async def _take_revocable(

@@ -1,7 +1,7 @@
 """What a family provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -12,7 +12,7 @@ from msgspec import Struct
 from sunwire.line.line import Line
 from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.controls import Access
+from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity, Reading
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Values
@@ -148,7 +148,7 @@ class Family:
     defaults: Callable[[Any], Values] = lambda options: {}
     files: Callable[[Any], list[Path]] = lambda options: []  # that `prepare` has read
     # All controls that such a device can have, where the options tell that without asking it.
-    controls: Callable[[Any], Collection[str] | None] = lambda options: None
+    controls: Callable[[Any], Mapping[str, Control] | None] = lambda options: None
     # Tells apart devices that share a unit id.
     subaddress: Callable[[Any], object] = lambda options: None
     protocol: str = "Modbus"

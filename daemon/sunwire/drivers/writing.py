@@ -47,9 +47,16 @@ async def acknowledged(write: Awaitable[object]) -> None:
 
 
 async def write_and_read_back(
-    write: Awaitable[object], read: Callable[[], Awaitable[T]], took: Callable[[T], bool]
+    write: Awaitable[object],
+    read: Callable[[], Awaitable[T]],
+    took: Callable[[T], bool],
+    *,
+    reading_is_proof: bool = True,
 ) -> T:
-    """What the device holds after a write. A lost reply is settled by reading, not by repeating."""
+    """What the device holds after a write. A lost reply is settled by reading, not by repeating.
+
+    Reading is no proof where the device may show the value whether or not the write has landed.
+    """
     doubt = None
     try:
         await write
@@ -64,7 +71,7 @@ async def write_and_read_back(
                 break
             await asyncio.sleep(delay)
             held = await read()
-    if doubt and not took(held):
+    if doubt and not (reading_is_proof and took(held)):
         if isinstance(doubt, ErrorReply) and _is_from_device(doubt):
             raise Refused(str(doubt), doubt.code)
         raise NotShown("the write went unanswered, and the device does not show it; send it again")

@@ -52,6 +52,14 @@ def load(tmp_path, text):
         ("battery_window", f"{NUMBER}, {SETS_A}", "cannot be declared"),
         ("feed_in_limit", f'{NUMBER}, access = "control", {SETS_A}', "always needs installer"),
         ("battery_power_setpoint", f"{NUMBER}, {SETS_A}", "needs a `battery_mode`"),
+        ("x", f"{NUMBER}, keep_alive = 60, release = 0, {SETS_A}", "with `renews`"),
+        (
+            "x",
+            'reads = "_a", ' + writing('key = "_a", to = 0x55', "value = false,"),
+            "a key that is 0 for off",
+        ),
+        ("x", 'reads = "_a", ' + writing('key = "_a", to = 1', 'value = "eco",'), "give its words"),
+        ("x", f"{NUMBER}, {SETS_A} }}\ny = {{ {NUMBER}, {SETS_A}", "writes `_a` too"),
         ("enabled", f'reads = "_a", {SETS_A}', "must be true or false"),
         (
             "battery_mode",

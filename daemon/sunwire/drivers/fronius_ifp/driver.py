@@ -352,7 +352,7 @@ FAMILY = Family(
     _create,
     Options,
     subaddress=lambda options: options.kind,
-    controls=lambda options: () if options.kind == "sensor_card" else None,
+    controls=lambda options: {} if options.kind == "sensor_card" else None,
     protocol="Fronius IFP",
     framing="rtu",
     baudrates=(19200, 9600, 4800, 2400, 14400),

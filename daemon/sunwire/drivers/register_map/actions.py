@@ -20,6 +20,11 @@ class Write(Struct, frozen=True):
     renews: bool = False  # It restarts the device's timer, and so is sent even if it is unchanged.
     write_only: bool = False  # Some firmware does not let it be read.
 
+    @property
+    def is_trigger(self) -> bool:
+        """Whether it goes with every command alike, as an unlock code or a commit does."""
+        return self.renews and self.to not in SOURCES
+
 
 class Note(Struct, frozen=True):
     when: Any

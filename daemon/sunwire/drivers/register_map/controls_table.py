@@ -47,6 +47,7 @@ def load(checker: Checker, table: Any, registers: Registers) -> dict[str, Declar
             [*_name_problems(name, registers), *_key_problems(declared, registers)]
             or [*_form_problems(name, declared)]
             or [*_write_problems(name, declared, registers)]
+            or [*_read_back_problems(name, declared, registers)]
         )
         for problem in problems:
             checker.note(where, problem)
@@ -200,6 +201,17 @@ def _write_problems(name: str, declared: Declared, registers: Registers) -> Iter
         yield "an action writes one key twice; keep one of those writes"
 
 
+def _read_back_problems(name: str, declared: Declared, registers: Registers) -> Iterator[str]:
+    """A control that reads the wrong value would be left unwritten, as if it had the right one."""
+    form = declared_control(name, declared).form
+    if form is Form.SELECT and all(entry.is_number for entry in registers[declared.reads]):
+        yield f"is a choice, so `{declared.reads}` must give its words; add a key with `enum`"
+    for action in declared.actions if form is Form.SWITCH else ():
+        for write in action.writes:
+            if write.key == declared.reads and bool(write.to) != action.value:
+                yield f"is a switch, so `reads` needs a key that is 0 for off, unlike {write.key}"
+
+
 def _is_plain(register: Register) -> bool:
     is_number = register.is_number and register.access == "read"
     has_one_place = len(register.places) == 1 and register.table == "holding"
@@ -235,5 +247,21 @@ def _problems_across(controls: Mapping[str, Declared]) -> Iterator[tuple[str, st
             yield name, "needs a `battery_mode` with an action for auto, which ends it"
         if declared.keep_alive and not control.group and control.release is None:
             yield name, "has `keep_alive`, so it needs the `release` value to which it lapses"
+        if declared.keep_alive and not any(write.renews for write in declared.writes):
+            yield name, "has `keep_alive`, so mark the write that restarts the timer with `renews`"
+        for key in _keys_shared(name, controls):
+            cure = "give it a control of its own, or mark it with `renews` if it is never undone"
+            yield name, f"another control writes `{key}` too, and its end would undo this; {cure}"
         for key in {write.key for write in declared.writes} & (saved ^ put_back):
             yield name, f'`{key}` needs both a write with `save` and one with `to = "saved"`'
+
+
+def _keys_shared(name: str, controls: Mapping[str, Declared]) -> list[str]:
+    """Those that it has in common with a control which ends apart from it."""
+
+    def group(each: str) -> str:
+        return declared_control(each, controls[each]).group or each
+
+    others = (controls[each] for each in controls if group(each) != group(name))
+    theirs = {write.key for other in others for write in other.writes if not write.is_trigger}
+    return [key for key in controls[name].keys_written if key in theirs]

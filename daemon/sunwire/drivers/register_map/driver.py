@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.register_map import dump, library, mapfile
+from sunwire.drivers.register_map import dump, library, mapfile, offers
 from sunwire.drivers.register_map.blocks import Block
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
@@ -23,6 +23,7 @@ from sunwire.drivers.register_map.sender import Sender
 from sunwire.drivers.register_map.values import Evaluation
 from sunwire.protocol.serving import Read
 from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import Control
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused
 from sunwire.schema.fields import Values
@@ -267,7 +268,8 @@ class RegisterMap(Driver):
         may_skip = self._map.header.skip_unchanged and self._is_read_back_trusted
         held = await self._fetch(self._map, values) if may_skip else {}
         if held.get(block.whole) != data:
-            held = await self._sender.send(values, data, lifetime)
+            is_trusted = self._is_read_back_trusted
+            held = await self._sender.send(values, data, lifetime, reading_is_proof=is_trusted)
         is_verified = held[block.whole] == data
         if not is_verified:
             self._is_read_back_trusted = False
@@ -297,9 +299,10 @@ def _defaults(chosen: Chosen) -> Values:
     return {"unit": connection.unit, "baudrate": connection.baudrate, "pause": connection.pause}
 
 
-def _possible_controls(chosen: Chosen) -> list[str]:
+def _possible_controls(chosen: Chosen) -> dict[str, Control]:
     register_map = chosen.map.meter if chosen.is_meter and chosen.map.meter else chosen.map
-    return [*register_map.controls, *register_map.declared]
+    declared = {name: offers.widest(name, each) for name, each in register_map.declared.items()}
+    return register_map.controls | declared
 
 
 def _candidates() -> list[Candidate]:

@@ -87,7 +87,7 @@ class Map:
     def overwriting_values(self, key: str) -> list[float]:
         """What its controls write to a key in place of the owner's setting."""
         writes = (write for declared in self.declared.values() for write in declared.writes)
-        return [write.to for write in writes if write.save and write.key == key]
+        return [self.rounded(key, write.to) for write in writes if write.save and write.key == key]
 
 
 def load(path: Path) -> Map:

@@ -1,5 +1,6 @@
 """Which of a map's declared controls a unit has, and the values that they show. It does no I/O."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -34,9 +35,7 @@ def _offer(register_map: Map, name: str, evaluation: Evaluation) -> Control | No
         return None
     control = declared_control(name, declared)
     if control.form is Form.SELECT:
-        possible = {action.value for action in actions}
-        options = tuple(each for each in control.options if each in possible)
-        return structs.replace(control, options=options)
+        return _with_options_of(actions, control)
     if control.form is Form.NUMBER:
         low = _bound(declared.min, evaluation)
         high = _bound(declared.max, evaluation)
@@ -69,7 +68,34 @@ def _value(declared: Declared, control: Control, evaluation: Evaluation) -> Any:
         return None
     if control.form is Form.SELECT:
         word = str(value).lower()
+        if word == control.release and _is_a_mode_hidden(declared, control, evaluation):
+            return None
         return word if word in control.options else control.other
     if not isinstance(value, int | float):
         return None
     return bool(value) if control.form is Form.SWITCH else value
+
+
+def _is_a_mode_hidden(declared: Declared, control: Control, evaluation: Evaluation) -> bool:
+    """A mode that only overwrites a setting looks like `auto` while that setting cannot be read."""
+    offered_actions = (each for each in declared.actions if each.value in control.options)
+    keys = (write.key for action in offered_actions for write in action.writes if write.save)
+    return any(evaluation.value(key) is None for key in keys)
+
+
+def widest(name: str, declared: Declared) -> Control:
+    """The control with all that any unit may offer, for judging a configuration."""
+    control = declared_control(name, declared)
+    if control.form is Form.SELECT:
+        return _with_options_of(declared.actions, control)
+    if control.form is Form.NUMBER:
+        low = -math.inf if isinstance(declared.min, str) else declared.min
+        high = math.inf if isinstance(declared.max, str) else declared.max
+        return structs.replace(control, min=low, max=high)
+    return control
+
+
+def _with_options_of(actions: list[Action], control: Control) -> Control:
+    possible = {action.value for action in actions}
+    options = tuple(each for each in control.options if each in possible)
+    return structs.replace(control, options=options)

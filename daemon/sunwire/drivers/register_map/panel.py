@@ -5,10 +5,11 @@ from typing import Any
 
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.register_map import offers
-from sunwire.drivers.register_map.actions import Action
+from sunwire.drivers.register_map.actions import Action, Write
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.meaning import declared_control
 from sunwire.drivers.register_map.planning import Planner
+from sunwire.drivers.register_map.returns import keys_to_remember, writes_of_a_return
 from sunwire.drivers.register_map.sender import Held, Sender
 from sunwire.drivers.register_map.sequence import Step, WriteSequence
 from sunwire.drivers.register_map.values import Evaluation
@@ -60,7 +61,10 @@ class Panel:
             if not is_scan:
                 raise
             return {}
-        self._offered |= offers.offered(self._map, names, Evaluation(self._map, held))
+        found = offers.offered(self._map, names, Evaluation(self._map, held))
+        self._offered |= {
+            name: each for name, each in found.items() if not self._is_less(name, each)
+        }
         return dict(self._offered)
 
     async def read(self, polled: Held) -> tuple[Held, Values, Hints]:
@@ -74,7 +78,9 @@ class Panel:
             self._offered |= new
             raise Changed("the device offers further controls")
         names = [name for name in self._allowed if name in self._offered]
-        self._memory.review(self._shown(names, evaluation))
+        shown = self._shown(names, evaluation)
+        self._memory.review(shown)
+        self._forget_outdated_settings(shown)
         return further, self._values(names, evaluation), self._hints(names, held)
 
     def owners_settings(self, held: Held) -> Held:
@@ -96,7 +102,7 @@ class Panel:
         planner = Planner(self._map, self._memory, shown)
         sequence = WriteSequence(self._sender, self._link.memory, shown, command.lifetime)
         if command.registers is not None:
-            steps = planner.steps_to_put_back(command.control, command.registers)
+            steps = planner.steps_to_put_back(command, self._return(command.control, evaluation))
             await sequence.run(steps, may_undo=False)
             return await self._read_back(command, keys, steps, notes=[])
 
@@ -116,7 +122,17 @@ class Panel:
             await sequence.run(steps, may_undo=command.value != control.release)
         return await self._read_back(command, keys, steps, notes)
 
+    def _forget_outdated_settings(self, shown: Values) -> None:
+        """A saved setting has been put back, or else the owner has chosen a new one."""
+        memory = self._memory
+        for key in memory.saved_settings.keys() & shown.keys() - memory.unseen_writes.keys():
+            if shown[key] not in (None, *self._map.overwriting_values(key)):
+                del memory.saved_settings[key]
+
     # Writing.
+
+    def _return(self, name: str, evaluation: Evaluation) -> list[Write]:
+        return writes_of_a_return(self._map.declared[name], self._offered[name], evaluation)
 
     def _action_for(self, command: Command, evaluation: Evaluation) -> Action:
         actions: list[Action] = self._map.declared[command.control].actions
@@ -130,13 +146,10 @@ class Panel:
     ) -> list[Step]:
         """None are, if the control has the value. Its idle registers may then hold anything."""
         has_value = self._values([command.control], evaluation)[command.control] == command.value
-        has_more_to_do = any(step.renews or self._puts_back(step) for step in steps)
+        has_more_to_do = any(step.renews or step.restores for step in steps)
         if has_value and not has_more_to_do and not planner.is_in_doubt(steps):
             return []
         return steps
-
-    def _puts_back(self, step: Step) -> bool:
-        return self._memory.saved_settings.get(step.key) == step.value
 
     async def _read_back(
         self, command: Command, keys: list[str], steps: list[Step], notes: list[str]
@@ -152,17 +165,13 @@ class Panel:
             if step.write_only and evaluation.value(step.key) is None
         }
         is_verified = self._is_carried_out(command, steps, held | self._as_registers(unread))
-        if is_verified:
-            for step in filter(self._puts_back, steps):
-                del self._memory.saved_settings[step.key]
         values = self._values(names, evaluation)
         return Written(is_verified, values, self._hints(names, held), "; ".join(notes) or None)
 
     def _is_carried_out(self, command: Command, steps: list[Step], held: Held) -> bool:
         evaluation = Evaluation(self._map, held)
         is_return = command.registers is not None
-        exact = steps if is_return else filter(self._puts_back, steps)
-        if any(evaluation.value(step.key) != step.value for step in exact):
+        if any(step.restores and evaluation.value(step.key) != step.value for step in steps):
             return False
         value = self._values([command.control], evaluation)[command.control]
         return is_return or bool(value == command.value)
@@ -181,19 +190,29 @@ class Panel:
         as_shown = Evaluation(self._map, held)
         shown = self._shown(names, as_shown)
         likely = Evaluation(self._map, held | self._as_registers(self._memory.likely(shown)))
-        possible = Evaluation(self._map, held | self._as_registers(self._memory.possible(shown)))
         hints = Hints()
         for name in names:
             group = self._group_of(name)
             believed = self._values(group, likely)
-            if not self._values(group, as_shown) == believed == self._values(group, possible):
+            is_unanswered = any(map(self._memory.is_unanswered, self._shown(group, as_shown)))
+            if is_unanswered or believed != self._values(group, as_shown):
                 hints.believed[name] = believed[name]
-            registers = self._shown([name], likely)
             if self._is_temporary(believed):
                 hints.reverts_to[name] = self._offered[name].release
-            elif not self._offered[name].group and None not in registers.values():
-                hints.registers[name] = registers
+            elif self._returns_by_registers(name, believed):
+                keys = keys_to_remember(self._return(name, likely))
+                registers = {key: likely.value(key) for key in keys}
+                if registers and None not in registers.values():
+                    hints.registers[name] = registers
         return hints
+
+    def _returns_by_registers(self, name: str, group_values: Values) -> bool:
+        """A battery does so only from a mode that none of its controls can write."""
+        control = self._offered[name]
+        if not control.group:
+            return not control.keep_alive
+        told = {each: value for each, value in group_values.items() if value is not None}
+        return told == {name: control.other}
 
     def _is_temporary(self, values: Values) -> bool:
         """Whether one of these values lapses in the device, unless somebody repeats it."""
@@ -211,6 +230,10 @@ class Panel:
     def _is_more(self, name: str, control: Control) -> bool:
         known = self._offered.get(name)
         return known is None or not set(control.options) <= set(known.options)
+
+    def _is_less(self, name: str, control: Control) -> bool:
+        known = self._offered.get(name)
+        return known is not None and set(control.options) < set(known.options)
 
     def _group_of(self, name: str) -> list[str]:
         group = self._offered[name].group

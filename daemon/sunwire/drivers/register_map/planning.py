@@ -1,7 +1,7 @@
 """Which writes a command takes, given what the device shows. Nothing here does I/O."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from sunwire.drivers.register_map.actions import (
     LIFETIME,
@@ -12,6 +12,7 @@ from sunwire.drivers.register_map.actions import (
     Write,
 )
 from sunwire.drivers.register_map.mapfile import Map
+from sunwire.drivers.register_map.returns import keys_to_remember
 from sunwire.drivers.register_map.sequence import Step
 from sunwire.drivers.register_map.write_memory import WriteMemory
 from sunwire.schema.commands import Command
@@ -27,20 +28,22 @@ class Planner:
         self._likely = shown | memory.likely(shown)
 
     def steps_for(self, command: Command, action: Action) -> list[Step]:
-        steps = []
-        for write in action.writes:
-            value = self._value(write, command)
-            if value is not None:
-                rounded = self._map.rounded(write.key, value)
-                steps.append(Step(write.key, rounded, write.renews, write.write_only))
-        return steps
+        steps = (self._step(write, command) for write in action.writes)
+        return [step for step in steps if step]
 
-    def steps_to_put_back(self, name: str, registers: Mapping[str, float]) -> list[Step]:
-        """In the reverse of the order of writing, so that a switch goes off before its value."""
-        keys = self._map.declared[name].keys_written
-        if not registers.keys() <= set(keys):
+    def steps_to_put_back(self, command: Command, writes: Sequence[Write]) -> list[Step]:
+        """`writes` are those of `writes_of_a_return`, and the command has their values as found."""
+        found = command.registers or {}
+        if found.keys() != set(keys_to_remember(writes)):
+            name = command.control
             raise Rejected(f"the map of {name} has changed since the command; set it yourself")
-        return [Step(key, registers[key]) for key in reversed(keys) if key in registers]
+        steps = (
+            Step(write.key, found[write.key], restores=True)
+            if write.key in found
+            else self._step(write, command)
+            for write in writes
+        )
+        return [step for step in steps if step]
 
     def settings_to_save(self, action: Action) -> Values:
         """The owner's values that this action is about to overwrite."""
@@ -65,10 +68,17 @@ class Planner:
         )
 
     def is_in_doubt(self, steps: Sequence[Step]) -> bool:
-        return any(self._memory.has_other_value(step.key, step.value) for step in steps)
+        return any(self._memory.may_differ(step.key, step.value) for step in steps)
 
     def is_overwritten(self, key: str, value: float | None) -> bool:
         return value in self._map.overwriting_values(key)
+
+    def _step(self, write: Write, command: Command) -> Step | None:
+        value = self._value(write, command)
+        if value is None:
+            return None
+        rounded = self._map.rounded(write.key, value)
+        return Step(write.key, rounded, write.renews, write.write_only, write.to == SAVED)
 
     def _value(self, write: Write, command: Command) -> float | None:
         """None if there is nothing to write."""
@@ -96,6 +106,7 @@ class Planner:
         may_be_overwritten = (
             shown is None
             or self.is_overwritten(key, shown)
+            or self._memory.is_unanswered(key)
             or (unseen is not None and self.is_overwritten(key, unseen.value))
         )
         return self._memory.saved_settings.get(key) if may_be_overwritten else None

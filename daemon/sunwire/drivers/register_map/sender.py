@@ -31,7 +31,9 @@ class Sender:
     async def read(self, keys: Collection[str]) -> Held:
         return await self._reader.read(self._client, self._reader.plan(self.map.places(keys)))
 
-    async def send(self, keys: Collection[str], data: bytes, lifetime: float | None) -> Held:
+    async def send(
+        self, keys: Collection[str], data: bytes, lifetime: float | None, *, reading_is_proof: bool
+    ) -> Held:
         """`keys` are neighbours, in their order. Returns what the device holds afterwards."""
         places = sorted(self.map.places(keys))
 
@@ -45,7 +47,9 @@ class Sender:
         while True:
             try:
                 with after_a_write(has_written=tries > 0):
-                    return await write_and_read_back(self._write(keys, data), read_back, took)
+                    return await write_and_read_back(
+                        self._write(keys, data), read_back, took, reading_is_proof=reading_is_proof
+                    )
             except NotShown:
                 tries += 1
                 if tries == most_tries or self._now() >= give_up_at:

@@ -31,6 +31,8 @@ class Step(NamedTuple):
     value: float  # It is rounded to the register's resolution.
     renews: bool = False
     write_only: bool = False
+    # It puts back a setting as the owner had it, and must read back exactly.
+    restores: bool = False
 
 
 Request = Sequence[Step]  # They are neighbours, and go out together.
@@ -89,7 +91,7 @@ class WriteSequence:
 
     def _is_due(self, step: Step) -> bool:
         is_shown = self._shown[step.key] == step.value
-        return step.renews or not is_shown or self._memory.has_other_value(step.key, step.value)
+        return step.renews or not is_shown or self._memory.may_differ(step.key, step.value)
 
     async def _has_fallen_due(self, request: Request) -> bool:
         """A device may reset a register when its mode changes."""
@@ -111,7 +113,7 @@ class WriteSequence:
         shown = self._shown[step.key]
         if shown is None:
             return bool(self._memory.likely(self._shown).get(step.key) == step.value)
-        return bool(shown == step.value) and not self._memory.has_other_value(step.key, step.value)
+        return bool(shown == step.value) and not self._memory.may_differ(step.key, step.value)
 
     async def _send(self, request: Request) -> None:
         self._begin(request)
@@ -140,8 +142,15 @@ class WriteSequence:
         if any(step.write_only and self._shown[step.key] is None for step in request):
             await self._sender.send_blindly(keys, data)
             return
-        evaluation = Evaluation(register_map, await self._sender.send(keys, data, self._lifetime))
+        held = await self._sender.send(
+            keys, data, self._lifetime, reading_is_proof=any(map(self._would_show, request))
+        )
+        evaluation = Evaluation(register_map, held)
         self._shown |= {key: evaluation.value(key) for key in keys}
+
+    def _would_show(self, step: Step) -> bool:
+        """Whether this write alone can explain a read-back of its value."""
+        return self._shown[step.key] != step.value and self._begun.get(step.key) is None
 
     def _finish(self, request: Request, *, is_acknowledged: bool) -> None:
         self._landed.append(request)

@@ -38,29 +38,26 @@ class WriteMemory(Struct, omit_defaults=True):
     saved_settings: dict[str, float] = {}  # The owner's values that a mode has overwritten.
     unseen_writes: dict[str, Unseen] = {}
 
-    def has_other_value(self, key: str, value: float) -> bool:
-        """Whether the device may hold another value of ours, whatever it shows."""
+    def may_differ(self, key: str, value: float) -> bool:
+        """Whether the device may hold another value than this one, whatever it shows."""
         unseen = self.unseen_writes.get(key)
-        return unseen is not None and unseen.value != value
+        return unseen is not None and (unseen.value != value or not unseen.is_acknowledged)
+
+    def is_unanswered(self, key: str) -> bool:
+        """Whether its last write was cut short or got no reply, so that nobody knows its value."""
+        unseen = self.unseen_writes.get(key)
+        return unseen is not None and not unseen.is_acknowledged
 
     def likely(self, shown: Values) -> Values:
         """The values of acknowledged writes that count for more than what is shown."""
         return {
-            key: value
-            for key, value in self.possible(shown).items()
-            if self.unseen_writes[key].is_acknowledged
-        }
-
-    def possible(self, shown: Values) -> Values:
-        """The same, with the writes that were cut short or went unanswered."""
-        return {
             key: unseen.value
             for key, unseen in self.unseen_writes.items()
-            if key in shown and (unseen.is_recent or shown[key] is None)
+            if key in shown and unseen.is_acknowledged and (unseen.is_recent or shown[key] is None)
         }
 
     def begin(self, key: str, value: float) -> None:
-        self.unseen_writes[key] = Unseen(value)
+        self.unseen_writes[key] = Unseen(value, follows_another=key in self.unseen_writes)
 
     def cancel(self, key: str, earlier: Unseen | None) -> None:
         """The write has not been made. `earlier` is what was remembered before it began."""
@@ -70,12 +67,13 @@ class WriteMemory(Struct, omit_defaults=True):
             self.unseen_writes.pop(key, None)
 
     def finish(self, key: str, written: Unseen, earlier: Unseen | None, is_shown: bool) -> None:
-        follows_another = earlier is not None and earlier.is_recent
+        follows_another = earlier is not None and (earlier.is_recent or not written.is_acknowledged)
         if is_shown and not follows_another:
             self.unseen_writes.pop(key, None)
             return
         # A write that shows adds no time. Otherwise one lag would keep a busy control in doubt.
-        until = earlier.until if earlier and is_shown else time.time() + _LONGEST_LAG
+        adds_no_time = is_shown and written.is_acknowledged
+        until = earlier.until if earlier and adds_no_time else time.time() + _LONGEST_LAG
         self.unseen_writes[key] = structs.replace(
             written, until=until, follows_another=follows_another
         )

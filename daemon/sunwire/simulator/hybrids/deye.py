@@ -23,7 +23,7 @@ class DeyeSinglePhase(Hybrid):
         self.registers = zeros((0, 250)) | text(3, serial) | self.long(16, 10 * _RATING)
         self.registers |= {0: 3, 18: 0x0201, 59: 2, 91: 1385, 182: 1215}
         self.registers |= {183: 100 * _BATTERY_VOLTAGE, _CHARGE_CURRENT: 90, _DISCHARGE_CURRENT: 85}
-        self.registers |= {_MIN_SOC: 20, _FEED_IN_LIMIT: 8000}
+        self.registers |= {_MIN_SOC: 20, _FEED_IN_LIMIT: 5000}
         self.obey()
 
     def obey(self) -> None:

@@ -20,7 +20,7 @@ class GoodweEt(Hybrid):
         _MIN_SOC: range(101),
         _FEED_IN_SWITCH: range(2),
         _FEED_IN_WATTS: range(65535),
-        _MODE: (_AUTO, _CHARGE_FROM_SUN, _IDLE, _CHARGE, _DISCHARGE),
+        _MODE: range(_AUTO, _DISCHARGE + 1),  # The modes without a name here have no effect.
         _POWER: range(_RATING + 1),
     }
 

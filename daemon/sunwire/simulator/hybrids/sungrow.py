@@ -10,6 +10,7 @@ _MODE, _DIRECTION, _POWER = range(13049, 13052)
 _MIN_SOC, _LIMIT_SWITCH, _LIMIT = 13058, 13088, 13089
 _MOST_CHARGE, _MOST_DISCHARGE = 33046, 33047
 _AUTO, _FORCED = 0, 2
+_MODES_OF_OTHER_CONTROLLERS = (3, 4)  # They have no effect here.
 _CHARGE, _DISCHARGE, _STOP = 0xAA, 0xBB, 0xCC
 _ON, _OFF = 0xAA, 0x55
 _DEVICE_FAILURE = 4
@@ -21,7 +22,7 @@ class SungrowSh(Hybrid):
     functions = (3, 4, 6)
     is_low_word_first = True
     writable = {  # noqa: RUF012 - nobody changes it
-        _MODE: (_AUTO, _FORCED),
+        _MODE: (_AUTO, _FORCED, *_MODES_OF_OTHER_CONTROLLERS),
         _DIRECTION: (_CHARGE, _DISCHARGE, _STOP),
         _POWER: range(65535),
         _MIN_SOC: range(501),
