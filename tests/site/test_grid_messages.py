@@ -61,6 +61,14 @@ def test_a_key_that_stays_away_gets_one_warning_with_the_paths_seen(repeats, sec
     assert warning.isprintable()
 
 
+def test_long_lists_do_not_crowd_out_the_power():
+    messages = GridMessages("total_act_power")
+    with capture_logs() as logs:
+        for message in [{"params": {"values": list(range(99))}}, *[POWER] * 4]:
+            messages.number_in(payload(message), 0)
+    assert "among these: params.em:0.total_act_power, " in logs[0]["event"]
+
+
 @pytest.mark.parametrize(
     ("key", "message", "advice"),
     [

@@ -57,3 +57,15 @@ async def test_without_a_grid_reading_there_is_none(world):
     world.tables["site"] = {}
     await world.start(30)
     assert [world.state("site")[key] for key in ("load_energy", "load_energy_today")] == [None] * 2
+
+
+async def test_a_slow_grid_topic_loses_none(world):
+    await world.attach("roof", Gen24(world.plant), interval=10)
+    world.tables["site"] = {"grid_topic": "grid"}
+    await world.start()
+    energies = []
+    for _ in range(8):
+        world.broker.publish("grid", str(world.plant.grid).encode())
+        await asyncio.sleep(300)
+        energies.append(world.state("site")["load_energy"])
+    assert energies[-1] - energies[-4] == pytest.approx(500, rel=0.02)

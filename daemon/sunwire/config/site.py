@@ -66,14 +66,19 @@ def _export_limit(checker: Checker, raw: Any, ids: list[str]) -> ExportLimit | N
 
 def _check_limited_ids(checker: Checker, limit: ExportLimit, meter: str | None) -> None:
     if not limit.devices:
-        checker.note(f"{_LIMIT}.devices", "must name the inverters to limit")
+        checker.note(
+            f"{_LIMIT}.devices", "must name the inverters to limit, or else remove the table"
+        )
     if meter in limit.devices:
         problem = f"`{meter}` cannot be both the meter and an inverter to limit"
         checker.note("site.grid_meter", f"{problem}; name the meter at the grid connection")
 
 
 def _check_regulated(checker: Checker, device: DeviceConfig, limit: ExportLimit) -> None:
-    if device.table.access == "read":
+    controls = device.possible_controls
+    if device.table.access == "read" and controls is not None and "power_limit" not in controls:
+        checker.note(f"{_LIMIT}.devices", f"`{device.id}` has no power_limit; leave it out")
+    elif device.table.access == "read":
         checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')
     if device.stores_limit and limit.min_write_interval is None:
         checker.note(

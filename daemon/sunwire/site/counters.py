@@ -53,15 +53,15 @@ class CounterSources:
             made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
             self._energy.counter(key).add(made)
 
-    def take_load(self, watts: float | None, now: float) -> None:
-        """Adds up the house's energy. No device counts it, so a time without its power is left out.
+    def take_load(self, watts: float, now: float) -> None:
+        """Adds up the house's energy, across the same gaps as the grid's.
 
-        The other counters could not stand in for that time: while one of them is missing or behind,
-        exported sun would pass for the house's.
+        No device counts it, so a longer gap is left out. The other counters could not stand in for
+        that time: while one of them is missing or behind, exported sun would pass for the house's.
         """
         last = self._last_load
-        self._last_load = None if watts is None else _Load(watts, now)
-        if last and watts is not None and now - last.at <= self._grid.bridged_gap:
+        self._last_load = _Load(watts, now)
+        if last and now - last.at <= self._grid.bridged_gap:
             self._energy.counter(LOAD_ENERGY).add(watt_hours(last.watts, watts, now - last.at))
 
     def advance(self) -> Values:

@@ -1,5 +1,6 @@
 """The grid reading, from a meter or from another device's topic."""
 
+import asyncio
 from collections import deque
 from dataclasses import dataclass, field
 from statistics import median_low
@@ -24,6 +25,8 @@ _GAPS_TO_WAIT = 2.3
 # while energy can still be added up from a slow topic.
 _SLOWEST_FOR_POWER = 30  # s
 _SLOWEST_FOR_ENERGY = 900  # s
+# A Tasmota sends every five minutes unless it is told otherwise, and one message may be lost.
+_FIRST_MESSAGE = 660  # s
 
 
 class GridReading(NamedTuple):
@@ -36,6 +39,7 @@ class GridMemory:
     """The latest readings. They outlive a reload that leaves their source as it is."""
 
     source: object = None
+    since: float = 0  # When this source was first listened to.
     latest: GridReading | None = None
     # The seconds between a topic's last messages.
     gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_GAPS_KEPT))
@@ -43,6 +47,7 @@ class GridMemory:
     def use(self, source: object) -> None:
         if source != self.source:
             self.source = source
+            self.since = asyncio.get_running_loop().time()
             self.latest = None
             self.gaps.clear()
 
@@ -70,6 +75,17 @@ class Grid:
             f"the grid meter {meter.id} answers as an inverter; check its address and `unit`, "
             "or name the meter as `grid_meter` in [site]"
         )
+
+    def alarms(self, now: float) -> list[str]:
+        if self.misplacement:
+            return [self.misplacement]
+        topic = self._table.grid_topic
+        if topic and self._memory.latest is None and now > self._memory.since + _FIRST_MESSAGE:
+            cure = (
+                self._messages.warning or "check `grid_topic`, and that the sender uses this broker"
+            )
+            return [f"no grid power has come on {topic!r}; {cure}"]
+        return []
 
     @property
     def timeout(self) -> float:

@@ -5,7 +5,6 @@ key is no mistake. Only if the key stays away is the owner told, with the paths 
 """
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import msgspec
@@ -26,11 +25,11 @@ class GridMessages:
     def __init__(self, key: str | None) -> None:
         self._key = key
         self._has_found_key = False
-        self._has_warned = False
+        self.warning: str | None = None  # Only one is given.
         # These three are of the messages since the last one that had the key.
         self._misses = 0
         self._first_miss_at = 0.0
-        self._paths_seen: dict[str, None] = {}
+        self._paths_seen: list[str] = []
 
     def number_in(self, payload: bytes, now: float) -> float | None:
         if len(payload) > _MAX_PAYLOAD:
@@ -44,9 +43,11 @@ class GridMessages:
         if number is None:
             self._note_miss(numbers, now)
             return None
+        if self.warning and not self._has_found_key:
+            log.info("the power has now been found on `grid_topic`")
         self._has_found_key = True
         self._misses = 0
-        self._paths_seen = {}
+        self._paths_seen = []
         return number
 
     def advance(self, timeout: float, now: float) -> None:
@@ -58,9 +59,9 @@ class GridMessages:
         if not self._misses:
             self._first_miss_at = now
         self._misses += 1
-        room = _MOST_PATHS - len(self._paths_seen)
         new = (path[:_LONGEST_PATH] for path in numbers if path is not None)
-        self._paths_seen |= dict.fromkeys(islice(new, room))
+        paths = dict.fromkeys([*self._paths_seen, *new])
+        self._paths_seen = sorted(paths, key=_unlikeliness)[:_MOST_PATHS]
         # Other messages are JSON objects beside a JSON object. Anything else is wrong at once.
         may_be_other_message = self._key is not None and any(each is not None for each in numbers)
         is_hopeless = not may_be_other_message or self._misses >= _MOST_MISSES_AT_FIRST
@@ -77,9 +78,14 @@ class GridMessages:
         self._warn(f"the messages on `grid_topic` hold no number{place}; {cure}")
 
     def _warn(self, message: str) -> None:
-        if not self._has_warned:
-            self._has_warned = True
+        if self.warning is None:
+            self.warning = message
             log.warning(message)
+
+
+def _unlikeliness(path: str) -> tuple[bool, int]:
+    """A Shelly's events hold long lists, which must not crowd out the power."""
+    return "pow" not in path.lower(), path.count(".")
 
 
 def _numbers_by_path(payload: bytes) -> dict[str | None, float]:

@@ -124,10 +124,10 @@ class Site(Observer):
         self._grid.advance(now)
         powers = self._totals(now)
         # Without news the counter stands still, or each tick would make a new state.
-        if self._has_news or powers["load_power"] is None:
+        if self._has_news and powers["load_power"] is not None:
             self._counters.take_load(powers["load_power"], now)
         values = {"status": "running", **powers, **self._counters.advance()}
-        alarms = [self._grid.misplacement] if self._grid.misplacement else []
+        alarms = self._grid.alarms(now)
         if self._controller:
             outcome = self._controller.step(self._controls.values)
             alarms += outcome.alarms
