@@ -1,9 +1,11 @@
 blueprint:
   name: "sunwire: charge the battery in a time window"
   description: >-
-    Charges a hybrid's battery up to a level, between two times of day. Each command lasts three
-    minutes and is repeated every minute, so the battery goes back to what it did before if
-    Home Assistant stops. The inverter needs access = "control" and a battery_power_setpoint.
+    Charges a hybrid's battery up to a level, between two times of day. At that level it holds the
+    battery still until the end, so the sun does not charge it either. Each command lasts three
+    minutes and is repeated every minute, so charging ends if Home Assistant stops. The inverter
+    needs access = "control" and a battery_power_setpoint, and must allow charging from the grid.
+    If a command is turned down or does less than it should, you get a notification.
   domain: automation
   homeassistant:
     min_version: 2024.10.0
@@ -58,30 +60,51 @@ blueprint:
 mode: queued
 max_exceeded: silent
 
+trigger_variables:
+  device: !input device
+  base_topic: !input base_topic
+
 triggers:
   - trigger: time_pattern
     minutes: "/1"
   - trigger: time
     at: !input start
+  - trigger: mqtt
+    id: result
+    topic: "{{ base_topic }}/{{ device }}/result"
 
 variables:
-  device: !input device
-  base_topic: !input base_topic
   level_sensor: !input level_sensor
+  start: !input start
   end: !input end
   power: !input power
   target: !input target
   lifetime: !input lifetime
 
-conditions:
+actions:
+  - if:
+      - condition: trigger
+        id: result
+    then:
+      - if: >-
+          {{ trigger.payload_json.get('id') == 'charge_in_window'
+             and (trigger.payload_json.status in ['rejected', 'failed'] or 'note' in trigger.payload_json) }}
+        then:
+          - action: persistent_notification.create
+            data:
+              notification_id: "sunwire_charging_{{ device }}"
+              title: "sunwire cannot charge {{ device }} as planned"
+              message: "{{ trigger.payload_json.get('error') or trigger.payload_json.note }}"
+      - stop: This was an answer, and no time to send a command.
   - condition: time
     after: !input start
     before: !input end
   # Without a level, nothing is sent, and the last command runs out.
   - condition: template
     value_template: "{{ states(level_sensor) | is_number }}"
-
-actions:
+  # Home Assistant would take a window without any length for the whole day.
+  - condition: template
+    value_template: "{{ start != end }}"
   - variables:
       # At the target the battery is held, or it would feed the house and be charged again.
       setpoint: "{{ 0 - power if states(level_sensor) | float < target else 0 }}"
@@ -89,4 +112,4 @@ actions:
   - action: mqtt.publish
     data:
       topic: "{{ base_topic }}/{{ device }}/set/battery_power_setpoint"
-      payload: '{"value": {{ setpoint }}, "for": {{ [lifetime, seconds_left | round(0, "ceil")] | min }}}'
+      payload: '{"id": "charge_in_window", "value": {{ setpoint }}, "for": {{ [lifetime, seconds_left | round(0, "ceil")] | min }}}'

@@ -3,6 +3,7 @@ blueprint:
   description: >-
     Stops export while the price is below a threshold. Each command lasts three minutes and is
     repeated every minute, so your usual limit comes back if the price rises or Home Assistant stops.
+    If a command is turned down, you get a notification.
   domain: automation
   homeassistant:
     min_version: 2024.10.0
@@ -45,39 +46,56 @@ blueprint:
 mode: queued
 max_exceeded: silent
 
+trigger_variables:
+  device: !input device
+  base_topic: !input base_topic
+
 triggers:
   - trigger: time_pattern
     minutes: "/1"
   - trigger: state
     entity_id: !input price_sensor
     to:
+  - trigger: mqtt
+    id: result
+    topic: "{{ base_topic }}/{{ device }}/result"
 
 variables:
-  device: !input device
-  base_topic: !input base_topic
   price_sensor: !input price_sensor
   threshold: !input threshold
   lifetime: !input lifetime
 
-conditions:
+actions:
+  - if:
+      - condition: trigger
+        id: result
+    then:
+      - if: >-
+          {{ trigger.payload_json.get('id') == 'no_export'
+             and trigger.payload_json.status in ['rejected', 'failed'] }}
+        then:
+          - action: persistent_notification.create
+            data:
+              notification_id: "sunwire_export_{{ device }}"
+              title: "sunwire cannot stop the export"
+              message: "{{ trigger.payload_json.error }}"
+      - stop: This was an answer, and no time to send a command.
   # Without a price, nothing is sent, and the last command runs out.
   - condition: template
     value_template: "{{ states(price_sensor) | is_number and states(price_sensor) | float < threshold }}"
-
-actions:
   - if: "{{ device == 'site' }}"
     then:
       - action: mqtt.publish
         data:
           topic: "{{ base_topic }}/site/set/export_limit"
-          payload: '{"value": 0, "for": {{ lifetime }}}'
+          payload: '{"id": "no_export", "value": 0, "for": {{ lifetime }}}'
       # An owner who has no limit at other times keeps the export limit turned off.
       - action: mqtt.publish
         data:
           topic: "{{ base_topic }}/site/set/export_limit_enabled"
-          payload: '{"value": true, "for": {{ lifetime }}}'
+          payload: '{"id": "no_export", "value": true, "for": {{ lifetime }}}'
     else:
       - action: mqtt.publish
         data:
           topic: "{{ base_topic }}/{{ device }}/set/feed_in_limit"
-          payload: '{"value": 0, "for": {{ lifetime }}}'
+          payload: '{"id": "no_export", "value": 0, "for": {{ lifetime }}}'

@@ -73,6 +73,7 @@ async def test_charging_in_a_window_up_to_a_level(rig, make):
     unit.source.battery.level = 0.5
     await repeat_until(home_assistant, rig.state("roof", battery_power_setpoint=-3000))
     assert await home_assistant.ask("complaints") == []
+    assert await home_assistant.ask("notifications") == []
     await home_assistant.kill()
     await rig.state("roof", lambda it: it["battery_power"] > 450, battery_mode="auto")
     results = rig.mqtt.on("sunwire/roof/result")
@@ -102,6 +103,30 @@ async def test_no_export_at_negative_prices(rig, make):
     assert await home_assistant.ask("complaints") == []
     await home_assistant.kill()
     await rig.state("site", lambda it: it["grid_power"] < -6000)
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "message"),
+    [
+        ("charge-in-window", {"device": "roof", "power": 50000}, "must be"),
+        ("no-export-at-negative-prices", {"price_sensor": "sensor.price"}, "no such device"),
+    ],
+)
+async def test_a_command_that_is_turned_down_gives_a_notification(
+    rig, still, name, inputs, message
+):
+    await attach(rig, GOODWE, still)
+    if "power" in inputs:
+        window = {"start": clock(-0.1), "end": clock(1)}
+        inputs = inputs | window | {"level_sensor": "sensor.roof_battery_soc"}
+    home_assistant = await run_blueprint(rig, name, inputs)
+    await home_assistant.ask("set sensor.price -1")
+    async with asyncio.timeout(60):
+        while not (notifications := await home_assistant.ask("notifications")):
+            await home_assistant.ask("trigger")
+            await asyncio.sleep(0.5)
+    assert message in notifications[0]
+    assert await home_assistant.ask("complaints") == []
 
 
 async def test_a_button_ends_a_setpoint(rig, still):
