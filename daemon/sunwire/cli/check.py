@@ -9,6 +9,7 @@ from sunwire.cli.common import columns
 from sunwire.config.load import find, load
 from sunwire.config.model import Config, DeviceConfig, ServedUnit, ServerConfig, SiteConfig
 from sunwire.line.serial import SerialPort
+from sunwire.listening import address_text
 from sunwire.schema.errors import ConfigError
 from sunwire.service import confinement, plan
 
@@ -39,7 +40,7 @@ def _print_summary(config: Config) -> None:
     if config.server:
         _print_server(config.server)
     if config.http:
-        print("Status page on {}:{}".format(*config.http))
+        print(f"Status page on {address_text(config.http)}")
 
 
 def _print_site(site: SiteConfig) -> None:
@@ -50,9 +51,8 @@ def _print_site(site: SiteConfig) -> None:
 
 
 def _print_server(server: ServerConfig) -> None:
-    host, port = server.address
     peers = ", ".join(map(str, server.allow)) if server.allow else "anyone"
-    print(f"Modbus server on {host}:{port}, for {peers}")
+    print(f"Modbus server on {address_text(server.address)}, for {peers}")
     print(columns([_served(number, unit) for number, unit in server.units.items()]))
 
 
@@ -78,12 +78,13 @@ def _medium(device: DeviceConfig) -> str:
 
 
 def _served(number: int, unit: ServedUnit) -> list[str]:
-    role = ""
-    if unit.role:
-        role = f"as {unit.role}"
-    elif unit.control:
-        role = "with control"
-    return [f"  unit {number}", unit.device, role]
+    traits = {
+        f"as {unit.role}": unit.role,
+        f"model {unit.model}": unit.model,
+        "with control": unit.control,
+        "with battery control": unit.battery_control,
+    }
+    return [f"  unit {number}", unit.device, ", ".join(text for text in traits if traits[text])]
 
 
 def _row(device: DeviceConfig) -> list[str]:

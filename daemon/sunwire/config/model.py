@@ -1,8 +1,8 @@
 """The tables of the configuration, with their defaults."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Network, IPv6Network, ip_address
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -11,7 +11,7 @@ from msgspec import Meta, Struct, field
 from sunwire import drivers
 from sunwire.drivers.base import Framing
 from sunwire.line.line import Port
-from sunwire.schema.controls import Access
+from sunwire.schema.controls import Access, Control
 
 Text = Annotated[str, Meta(min_length=1)]
 PortNumber = Annotated[int, Meta(ge=1, le=65535)]
@@ -97,7 +97,7 @@ class DeviceConfig:
         return self.table.name or self.id
 
     @property
-    def possible_controls(self) -> Collection[str] | None:
+    def possible_controls(self) -> Mapping[str, Control] | None:
         """None if only the device itself can tell."""
         return drivers.family(self.table.driver).controls(self.options)
 
@@ -156,8 +156,10 @@ class ServerTable(Struct, frozen=True):
 
 class ServedUnit(Struct, frozen=True):
     device: Text
-    role: Literal["meter", "proxy"] | None = field(default=None, name="as")
+    role: Literal["meter", "pv", "proxy"] | None = field(default=None, name="as")
+    model: Literal[203, 213] | None = None
     control: bool = False
+    battery_control: bool = False
     min_write_interval: Annotated[float, Meta(gt=0, le=86400)] | None = None
 
 
@@ -171,9 +173,23 @@ class ServerConfig:
         """The name under which a unit's clients hold their claim."""
         return f"modbus_unit_{unit_id}"
 
+    def battery_source(self, unit_id: int) -> str:
+        """The reserve has a source of its own, since a unit can lose either right alone."""
+        return f"{self.source(unit_id)}_battery"
+
     def sources(self, device_id: str) -> list[str]:
-        units = self.units.items()
-        return [self.source(n) for n, unit in units if unit.control and unit.device == device_id]
+        units = {number: each for number, each in self.units.items() if each.device == device_id}
+        return [
+            *(self.source(number) for number, unit in units.items() if unit.control),
+            *(
+                self.battery_source(number)
+                for number, unit in units.items()
+                if unit.battery_control
+            ),
+        ]
+
+    def admits(self, peer: str) -> bool:
+        return not self.allow or any(ip_address(peer) in network for network in self.allow)
 
 
 @dataclass(frozen=True)

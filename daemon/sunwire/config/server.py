@@ -31,7 +31,7 @@ def load_server(
     if not table.units:
         checker.note(f"{_SERVER}.units", 'is empty; add a line such as 126 = { device = "roof" }')
     units = _units(checker, table, devices, ids, site)
-    if table.allow is None and any(unit.control for unit in units.values()):
+    if table.allow is None and any(_takes_writes(unit) for unit in units.values()):
         checker.note(_SERVER, 'a unit has control, so say who may connect: allow = ["192.168.1.7"]')
     return ServerConfig(_address(checker, table.listen), _networks(checker, table.allow), units)
 
@@ -78,10 +78,18 @@ def _networks(checker: Checker, allow: list[str] | None) -> list[IPv4Network | I
     return networks
 
 
+def _takes_writes(unit: ServedUnit) -> bool:
+    return unit.control or unit.battery_control
+
+
 def _control_problem(unit: ServedUnit) -> str | None:
-    if unit.control and (unit.role or unit.device == "site"):
-        return "only an inverter that is served as itself takes `control`; remove it"
-    if unit.min_write_interval and not unit.control:
+    if unit.control and (unit.role not in (None, "pv") or unit.device == "site"):
+        return "only an inverter that is served as itself or as pv takes `control`; remove it"
+    if unit.battery_control and (unit.role or unit.device == "site"):
+        return "only a hybrid that is served as itself takes `battery_control`; remove it"
+    if unit.model and (unit.role in ("pv", "proxy") or _takes_writes(unit)):
+        return "`model` is for a meter, or for an inverter that is served as one; remove it"
+    if unit.min_write_interval and not _takes_writes(unit):
         return "`min_write_interval` goes with `control = true`; add that, or remove this"
     return None
 
@@ -101,6 +109,8 @@ def _device_problem(
 def _site_problem(unit: ServedUnit, site: SiteConfig | None) -> str | None:
     if unit.role == "proxy":
         return "`site` has no registers of its own; remove `as`"
+    if unit.role == "pv":
+        return "`site` is served as its grid meter; remove `as`, or name an inverter"
     if site is None or not (site.table.grid_meter or site.table.grid_topic):
         return "to serve `site`, give [site] a `grid_meter` or `grid_topic`"
     return None
@@ -110,8 +120,9 @@ def _misfit(unit: ServedUnit, device: DeviceConfig) -> str | None:
     family = drivers.family(device.table.driver)
     if unit.role == "proxy" and family.protocol != "Modbus":
         return f"`{device.id}` speaks {family.protocol}, which has no registers; remove `as`"
-    if unit.control and device.table.access == "read":
-        return f'`control` needs `access = "control"` in [devices.{device.id}]'
+    if _takes_writes(unit) and device.table.access == "read":
+        key = "control" if unit.control else "battery_control"
+        return f'`{key}` needs `access = "control"` in [devices.{device.id}]'
     if unit.control and device.stores_limit and unit.min_write_interval is None:
         return (
             f"`{device.id}` may store each limit in permanent memory, which a client can wear "

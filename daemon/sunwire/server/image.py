@@ -1,118 +1,196 @@
-"""A device as a chain of SunSpec models."""
+"""A device as a chain of SunSpec registers: reading them, and passing on what is written."""
 
 import asyncio
 import struct
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from sunwire.polling.device import Device
+from sunwire.control.claims import POWER_LIMIT
 from sunwire.protocol.modbus import BUSY, GATEWAY_TIMEOUT, ILLEGAL_ADDRESS, ILLEGAL_FUNCTION
 from sunwire.protocol.serving import Read, Write
 from sunwire.protocol.sunspec import points
 from sunwire.protocol.sunspec.definitions import HEADER, Point, layout
 from sunwire.schema.errors import NotNow, Refused
 from sunwire.schema.fields import Values
-from sunwire.server import models
+from sunwire.server import limit_writes
+from sunwire.server import served as ids
 from sunwire.server.limit import ClientLimit
 from sunwire.server.listener import Session
-from sunwire.server.models import UNKNOWN, Models, Shape
+from sunwire.server.models import UNKNOWN, Models
+from sunwire.server.reserve import RESERVE, ClientReserve
+from sunwire.server.served import Served, Shape
 
 BASE = 40000
 _MARKER, _END = b"SunS", b"\xff\xff\0\0"
-_LIMIT_AT = 40155  # WMaxLimPct. Every model before it has a fixed length.
-_STATIC = (models.COMMON, models.NAMEPLATE, models.CONTROLS)
+_STATIC = (ids.COMMON, ids.NAMEPLATE, ids.SETTINGS, ids.CONTROLS)
+_RESERVE_OFFSET = 10  # of SoCRsvMin in its model
 _FIXED_SCALES = {"Hz_SF": -2, "PF_SF": -2, "V_SF": -2, "DCV_SF": -1, "Tmp_SF": -2}
 # By unit: the finest exponent, and the largest value to expect from each rated watt
 _RANGES = {"A": (-3, 0.01), "Wh": (0, 60_000), "W": (-1, 1.25), "VA": (-1, 1.25), "var": (-1, 1.25)}
 _USUAL_RATING = 10_000
+_NO_CURRENTS = (
+    "the served meter has no phase currents, which evcc takes for 0 A, also in its fuse "
+    "protection; for that, serve a meter that measures them"
+)
 
 
 class _Registers(NamedTuple):
     data: bytes
+    models: dict[int, range]  # the addresses of each
     measured: list[range]  # the addresses that can go stale
     unknown: list[range]  # and those that have no value now
 
+    def words(self, span: range) -> bytes:
+        return self.data[2 * (span.start - BASE) : 2 * (span.stop - BASE)]
+
 
 class Image:
-    def __init__(self, device: Device, unit_id: int, as_meter: bool, limit: ClientLimit | None):
-        self._device, self._as_meter, self._limit = device, as_meter, limit
-        self._models = Models(device, unit_id, as_meter)
-        self._scales: dict[tuple[int, str], int] = {}
+    def __init__(
+        self, served: Served, limit: ClientLimit | None = None, reserve: ClientReserve | None = None
+    ) -> None:
+        self._served = served
+        self._limit = limit
+        self._reserve = reserve
+        self._models = Models(served)
         self._built: dict[Shape, _Registers] = {}
         self._built_from: tuple[object, ...] = ()
         self._now = asyncio.get_running_loop().time
 
     async def read(self, request: Read, session: Session) -> bytes:
-        # A connection keeps the shape that it first saw, so no address moves under it.
-        shape = session[self] = session.get(self) or self._shape()
-        registers, start, end = (
-            self._registers(shape),
-            request.address,
-            request.address + request.size,
-        )
-        if start < BASE or 2 * (end - BASE) > len(registers.data):
+        registers = self._registers(session)
+        asked = range(request.address, request.address + request.size)
+        if asked.start < BASE or 2 * (asked.stop - BASE) > len(registers.data):
             raise Refused("outside the chain", ILLEGAL_ADDRESS)
-        device = self._device
-        is_asleep = not device.online and device.state.get("status") == "sleeping"
-        is_current = is_asleep or device.is_fresh(self._now())
+        is_current = self._served.has_current_values(self._now())
         for span in registers.unknown if is_current else registers.measured:
-            if start < span.stop and span.start < end:
+            if _overlap(asked, span):
                 raise NotNow("no current value", BUSY)
-        return registers.data[2 * (start - BASE) : 2 * (end - BASE)]
+        return registers.words(asked)
 
-    async def write(self, request: Write) -> None:
-        if self._limit is None:
+    async def write(self, request: Write, session: Session) -> None:
+        written = range(request.address, request.address + len(request.words))
+        registers = self._registers(session) if self._served.shape() else None
+        controls = registers.models.get(ids.CONTROLS) if registers else None
+        battery = registers.models.get(ids.BATTERY) if registers else None
+        if registers and controls and _overlap(written, controls):
+            limit = self._limit_or_refusal()
+            shown = registers.words(controls)
+            words = limit_writes.limit_words(written.start - controls.start, request.words, shown)
+            await limit.write(words, session.peer)
+        elif battery and list(written) == [battery.start + _RESERVE_OFFSET]:
+            await self._reserve_or_refusal().write(request.words[0], session.peer)
+        elif not (self._limit or self._reserve):
             raise Refused("this unit has no control", ILLEGAL_FUNCTION)
-        if models.CONTROLS not in dict(self._shape()):
-            raise Refused("this is no inverter", ILLEGAL_ADDRESS)
-        await self._limit.write(request.address - _LIMIT_AT, request.words)
+        elif registers is None:
+            raise _not_yet()
+        else:
+            raise Refused("this cannot be written", ILLEGAL_ADDRESS)
 
-    def _shape(self) -> Shape:
-        if shape := models.shape(self._device, self._as_meter):
-            return shape
-        raise NotNow("no inverter or meter has answered yet", GATEWAY_TIMEOUT)
+    def warn_of_gaps(self) -> None:
+        """The server calls this now and then, since a meter tells its keys only when it answers."""
+        served = self._served
+        is_grid_meter = served.shape() is not None and not served.is_inverter
+        is_known = is_grid_meter and served.has_current_values(self._now())
+        if is_known and self._models.lacks_currents():
+            served.complain("currents", _NO_CURRENTS)
+        if served.table.model and served.is_inverter and not served.is_served_as_meter:
+            served.complain("model", '`model` is for meters; remove it, or add `as = "meter"`')
 
-    def _registers(self, shape: Shape) -> _Registers:
-        device = self._device
-        limit = self._limit.values() if self._limit else {}
-        if (source := (device.state, device.identity, device.fields, limit)) != self._built_from:
-            self._built, self._built_from = {}, source
+    def _limit_or_refusal(self) -> ClientLimit:
+        device = self._served.device
+        if self._limit and POWER_LIMIT in device.controls:
+            return self._limit
+        possible = device.identity.controls if device.identity else {}
+        if device.access != "read" and POWER_LIMIT not in possible:
+            reason = f"{device.id} has no power_limit; turn off limiting in the client"
+        else:
+            reason = self._cure("control")
+        self._served.report_refusal(POWER_LIMIT, reason)
+        raise Refused(reason, ILLEGAL_ADDRESS if self._limit else ILLEGAL_FUNCTION)
+
+    def _reserve_or_refusal(self) -> ClientReserve:
+        if self._reserve:
+            return self._reserve
+        reason = self._cure("battery_control")
+        self._served.report_refusal(RESERVE, reason)
+        raise Refused(reason, ILLEGAL_ADDRESS if self._limit else ILLEGAL_FUNCTION)
+
+    def _cure(self, key: str) -> str:
+        device = self._served.device
+        cure = f"add `{key} = true` to that unit in [modbus_server.units]"
+        if device.access == "read":
+            cure += f', and `access = "control"` to [devices.{device.id}]'
+        return cure
+
+    def _registers(self, session: Session) -> _Registers:
+        shape = self._shape(session)
+        device, meter = self._served.device, self._served.grid_meter
+        # A client reads back what it has written, whatever is in force.
+        own = {
+            ids.CONTROLS: self._limit.values() if self._limit else {},
+            ids.BATTERY: self._reserve.values() if self._reserve else {},
+        }
+        source = (device.state, device.identity, device.fields, meter and meter.state, own)
+        if source != self._built_from:
+            self._built = {}
+            self._built_from = source
         if shape not in self._built:
-            self._built[shape] = self._build(shape, limit)
+            self._built[shape] = self._build(shape, own)
         return self._built[shape]
 
-    def _build(self, shape: Shape, limit: Values) -> _Registers:
-        data, measured, unknown = _MARKER, [], []
+    def _shape(self, session: Session) -> Shape:
+        """A connection keeps the shape that it first saw, so no address moves under it."""
+        served = self._served
+        key = (served.unit_id, served.table.role, served.table.model, served.is_served_as_meter)
+        shape = session.shapes.get(key) or served.shape()
+        if shape is None or served.device.identity is None:
+            raise _not_yet()
+        session.shapes[key] = shape
+        return shape
+
+    def _build(self, shape: Shape, own: Mapping[int, Values]) -> _Registers:
+        data = _MARKER
+        models, measured, unknown = {}, [], []
         for model, length in shape:
-            found, at = layout(model, length), BASE + len(data) // 2
+            found = layout(model, length)
             assert found
-            values = self._models.values(model, found.points)
-            if model == models.CONTROLS:
-                values |= limit | {"WMaxLimPct_SF": ClientLimit.SCALE}
+            at = BASE + len(data) // 2
+            models[model] = range(at, at + HEADER + length)
             if model not in _STATIC:
-                measured.append(range(at + HEADER, at + HEADER + length))
+                measured.append(models[model][HEADER:])
+            values = self._models.values(model, found.points) | own.get(model, {})
             for name, point in found.points.items():
                 if values.get(name) is UNKNOWN:
                     unknown.append(range(at + point.offset, at + point.end))
                     del values[name]
             values = self._scale_factors(model, found.points, values) | values
             data += _encode(found.points, values | {"ID": model, "L": length}, HEADER + length)
-        return _Registers(data + _END, measured, unknown)
+        return _Registers(data + _END, models, measured, unknown)
 
     def _scale_factors(self, model: int, known: Mapping[str, Point], values: Values) -> Values:
         """Each suits the rating. It grows if a value would not fit, and never shrinks."""
+        exponents = self._served.memory.exponents
+        rating = self._served.device.rating or _USUAL_RATING
         factors: Values = {}
         for name, point in known.items():
             if isinstance(factor := point.scale, str):
                 finest, share = _RANGES.get(point.unit or "", (_FIXED_SCALES.get(factor, 0), 0))
-                largest = max(
-                    share * (self._device.rating or _USUAL_RATING), abs(values.get(name) or 0)
-                )
-                exponent = self._scales.get((model, factor), finest)
+                if (model, name) == (ids.BATTERY, "WHRtg"):
+                    share = 0  # It is no counter, and needs no room to grow.
+                largest = max(share * rating, abs(values.get(name) or 0))
+                exponent = exponents.get((model, factor), finest)
                 while points.encode(point, largest, exponent) is None:
                     exponent += 1
-                factors[factor] = self._scales[model, factor] = exponent
+                factors[factor] = exponents[model, factor] = exponent
         return factors
+
+
+def _not_yet() -> NotNow:
+    return NotNow("no inverter or meter has answered yet", GATEWAY_TIMEOUT)
+
+
+def _overlap(one: range, other: range) -> bool:
+    return one.start < other.stop and other.start < one.stop
 
 
 def _encode(known: Mapping[str, Point], values: Values, size: int) -> bytes:

@@ -14,32 +14,32 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import structlog
 from msgspec import Struct
 
+from sunwire.config.model import ServerConfig
 from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
 from sunwire.control.pace import Pace
-from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_ADDRESS, ILLEGAL_VALUE
+from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result, Stream
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled, unscaled
+from sunwire.server.models import PERCENT_EXPONENT
+from sunwire.server.served import Served
 from sunwire.state.store import Store
 
 # Commands go ahead of polls, so without a rest after each write a client could starve the polls.
-_LEAST_REST = 0.5  # s
+LEAST_REST = 0.5  # s
 # Some clients give up after a second, so a slower write is answered before its result is known.
-_REPLY_PATIENCE = 0.7  # s
+REPLY_PATIENCE = 0.7  # s
 # With a shorter revert time, the limit would have to be repeated all the time.
 _LEAST_REVERT_TIME = 10  # s
 # A limit that has waited through a longer restart may no longer be wanted.
 _LONGEST_RESTART = 300  # s
 # `run` looks this often, since the record of a unit that is swapped in may hold a waiting write.
-_TICK = 1  # s
-_FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
-
-log = structlog.get_logger()
+TICK = 1  # s
+FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 
 class _Registers(NamedTuple):
@@ -59,6 +59,7 @@ class _Client(Struct):
     waiting: _Registers | None = None  # These are newer, and wait for their turn.
     written_at: float = 0  # When the client wrote those that wait.
     passed_at: float = 0  # When a write last got through.
+    peer: str | None = None  # The address from which it last wrote.
 
 
 class _Clients(Struct, omit_defaults=True):
@@ -76,20 +77,19 @@ class _Request(NamedTuple):
 
 
 class ClientLimit:
-    SCALE = -2
-
     def __init__(
-        self, commander: Commander, source: str, least_gap: float | None, store: Store
+        self, served: Served, commander: Commander, config: ServerConfig, store: Store
     ) -> None:
+        self._served = served
         self._commander = commander
-        self._source = source
-        self._least_gap = least_gap or 0
+        self._config = config
+        self._source = config.source(served.unit_id)
+        self._least_gap = served.table.min_write_interval or 0
         self._store = store
         self._loop = asyncio.get_running_loop()
         self._request: _Request | None = None
         self._is_passing_on = False
         self._wake = asyncio.Event()
-        self._complaint: str | None = None
 
     @property
     def _client(self) -> _Client:
@@ -104,16 +104,16 @@ class ClientLimit:
         if POWER_LIMIT not in self._commander.device.controls:
             return {}
         shown = self._shown()
-        return shown._asdict() | {"WMaxLimPct": scaled(shown.WMaxLimPct, self.SCALE)}
+        percent = scaled(shown.WMaxLimPct, PERCENT_EXPONENT)
+        # Were `Conn` the device's own, a client's echo of a 0 would be taken for its wish.
+        return shown._asdict() | {"WMaxLimPct": percent, "Conn": 1}
 
-    async def write(self, offset: int, words: Sequence[int]) -> None:
-        """`offset` counts from WMaxLimPct."""
+    async def write(self, words: Sequence[int], peer: str) -> None:
+        """Takes all five registers, as they are after the client's write."""
         shown = self._shown()
-        is_within_limit_registers = 0 <= offset <= len(shown) - len(words)
-        if not is_within_limit_registers or not self.values():
-            raise Refused("only the limit can be written", ILLEGAL_ADDRESS)
-        asked = _Registers(*shown[:offset], *words, *shown[offset + len(words) :])
+        asked = _Registers(*words)
         self._check(asked)
+        self._client.peer = peer
         # The claim is renewed at once, or it could run out while this write waits for its turn.
         due_before = self._commander.due(POWER_LIMIT, self._source)
         if asked.WMaxLim_Ena and asked.WMaxLimPct_RvrtTms:
@@ -133,15 +133,25 @@ class ClientLimit:
         while True:
             self._wake.clear()
             self._recall_last_change()
+            self._end_if_shut_out()
             request = self._waiting_request()
-            delay = self._seconds_to_turn() if request else _TICK
+            delay = self._seconds_to_turn() if request else TICK
             if request and delay == 0:
                 self._request = None
                 request.outcome.set_result(await self._pass_on(request))
                 continue
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(delay, _TICK)):
+                async with asyncio.timeout(min(delay, TICK)):
                     await self._wake.wait()
+
+    def _end_if_shut_out(self) -> None:
+        """A client that `allow` no longer admits could never lift its limit."""
+        client = self._client
+        if client.peer and not self._config.admits(client.peer):
+            client.peer = None
+            client.waiting = None
+            self._request = None
+            self._commander.withdraw(POWER_LIMIT, self._source)
 
     def _recall_last_change(self) -> None:
         """A restart must not let a write come early either."""
@@ -151,9 +161,9 @@ class ClientLimit:
 
     async def _await_outcome(self, outcome: asyncio.Future[Result], is_lift: bool) -> int | None:
         """The exception code, if the write fails before the client has to be answered."""
-        await asyncio.wait([outcome], timeout=_REPLY_PATIENCE)
+        await asyncio.wait([outcome], timeout=REPLY_PATIENCE)
         if outcome.done():
-            return _FAILURES.get(outcome.result().status)
+            return FAILURES.get(outcome.result().status)
         if is_lift:
             await self._store.save()  # Nothing else would ever end the limit after a crash.
         return None
@@ -189,7 +199,7 @@ class ClientLimit:
 
     def _seconds_to_turn(self) -> float:
         if self._commander.device.awaits_first_poll:
-            return _LEAST_REST  # Another unit may answer by now, and the write is not for that one.
+            return LEAST_REST  # Another unit may answer by now, and the write is not for that one.
         return self._pace.seconds_to_turn(self._loop.time())
 
     async def _pass_on(self, request: _Request) -> Result:
@@ -214,9 +224,9 @@ class ClientLimit:
             raise
         finally:
             self._is_passing_on = False
-        self._complain(result.error)
+        self._served.report_refusal(POWER_LIMIT, result.error)
         now = self._loop.time()
-        has_failed = result.status in _FAILURES
+        has_failed = result.status in FAILURES
         if has_failed:
             client.registers = before
             self._take_back_renewal(request.received_at + before.WMaxLimPct_RvrtTms)
@@ -225,7 +235,7 @@ class ClientLimit:
             pace.note_change(now)
         if has_failed or not self._least_gap:
             # The polls get at least as much of the line's time as this write has taken.
-            pace.rest_until(now + max(_LEAST_REST, now - started))
+            pace.rest_until(now + max(LEAST_REST, now - started))
         return result
 
     def _take_back_renewal(self, latest_due: float) -> None:
@@ -254,7 +264,7 @@ class ClientLimit:
             stream = Stream(max(asked.WMaxLimPct_RvrtTms, _LEAST_REVERT_TIME))
         return Command(
             POWER_LIMIT,
-            scaled(asked.WMaxLimPct, self.SCALE),
+            scaled(asked.WMaxLimPct, PERCENT_EXPONENT),
             lifetime,
             ramp=asked.WMaxLimPct_RmpTms or None,
             window=asked.WMaxLimPct_WinTms or None,
@@ -284,7 +294,7 @@ class ClientLimit:
         return self._with_claim(claimed)
 
     def _with_claim(self, percent: float) -> _Registers:
-        raw = unscaled(percent, self.SCALE)
+        raw = unscaled(percent, PERCENT_EXPONENT)
         return self._client.registers._replace(WMaxLimPct=raw, WMaxLim_Ena=1)
 
     def _check(self, asked: _Registers) -> None:
@@ -294,18 +304,10 @@ class ClientLimit:
             if asked.WMaxLim_Ena:
                 self._commander.check(self._command(asked, None), self._source)
         except Rejected as error:
-            self._complain(str(error))
+            self._served.report_refusal(POWER_LIMIT, str(error))
             raise Refused(str(error), ILLEGAL_VALUE) from None
         except DeviceError as error:
             raise NotNow(str(error), BUSY) from None
-
-    def _complain(self, complaint: str | None) -> None:
-        if complaint and complaint != self._complaint:
-            device = self._commander.device.id
-            log.warning(
-                "a Modbus client's limit did not go through", device=device, reason=complaint
-            )
-        self._complaint = complaint
 
 
 def _since(moment: float) -> float:

@@ -7,12 +7,14 @@ import asyncio
 import contextlib
 import errno
 from collections.abc import Mapping
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address, ip_address
 from typing import Any, Protocol
 
 import structlog
 
 from sunwire.config.model import ServerConfig
+from sunwire.listening import ANY, ANY_IPV4, address_text, dual_stack_socket
 from sunwire.protocol import serving
 from sunwire.protocol.modbus import DEVICE_FAILURE, GATEWAY_TIMEOUT
 from sunwire.protocol.serving import Malformed, Read, Write
@@ -30,7 +32,15 @@ _CURES = {
 
 log = structlog.get_logger()
 
-Session = dict[object, Any]  # what units keep for as long as one connection lasts
+
+@dataclass
+class Session:
+    """One connection."""
+
+    peer: str  # the client's address
+    own_address: tuple[str, int]  # where the client has reached the server
+    has_asked: bool = False
+    shapes: dict[object, Any] = field(default_factory=dict)  # The units keep their chains here.
 
 
 class Unit(Protocol):
@@ -38,42 +48,64 @@ class Unit(Protocol):
 
     async def read(self, request: Read, session: Session) -> bytes: ...
 
-    async def write(self, request: Write) -> None: ...
+    async def write(self, request: Write, session: Session) -> None: ...
 
 
 class Listener:
+    """It outlives reloads. A Victron GX is blind for 22 s after its connection was closed."""
+
     def __init__(self, config: ServerConfig, units: Mapping[int, Unit]) -> None:
         self._config = config
         self._units = units
-        self._clients: dict[asyncio.StreamWriter, bool] = {}  # whether each has asked anything
+        self._clients: dict[asyncio.StreamWriter, Session] = {}
         self._warnings: set[str] = set()
+        self._has_moved = asyncio.Event()
+
+    def reconfigure(self, config: ServerConfig, units: Mapping[int, Unit]) -> None:
+        """Closes only the connections that the new `listen` or `allow` would not admit."""
+        has_moved = config.address != self._config.address
+        self._config = config
+        self._units = units
+        self._warnings.clear()
+        if has_moved:
+            self._has_moved.set()
+        for writer, session in self._clients.items():
+            is_left_behind = has_moved and not _listens_at(config.address, session.own_address)
+            if is_left_behind or not config.admits(session.peer):
+                writer.transport.abort()
 
     async def run(self) -> None:
-        server = await self._listen()
         try:
-            await asyncio.Event().wait()
+            while True:
+                with contextlib.closing(await self._listen()):
+                    await self._has_moved.wait()
         finally:
-            server.close()
             for writer in self._clients:
                 writer.transport.abort()
 
     async def _listen(self) -> asyncio.Server:
-        address = "{}:{}".format(*self._config.address)
-        has_failed = False
+        failed_at = None
         while True:
+            self._has_moved.clear()
+            address = self._config.address
             try:
-                server = await asyncio.start_server(
-                    self._accept, *self._config.address, limit=_BUFFER
-                )
+                server = await self._start_server(address)
             except OSError as error:
-                if not has_failed:
+                if address != failed_at:
                     cure = _CURES.get(error.errno or 0, "check the address in `listen`")
-                    log.error(f"the Modbus server cannot listen yet: {cure}", address=address)
-                has_failed = True
-                await asyncio.sleep(_RETRY)
+                    problem = f"the Modbus server cannot listen yet: {cure}"
+                    log.error(problem, address=address_text(address))
+                failed_at = address
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._has_moved.wait(), _RETRY)
             else:
-                log.info("Modbus server is up", address=address)
+                log.info("Modbus server is up", address=address_text(address))
                 return server
+
+    async def _start_server(self, address: tuple[str, int]) -> asyncio.Server:
+        if both := dual_stack_socket(address):
+            return await asyncio.start_server(self._accept, sock=both, limit=_BUFFER)
+        return await asyncio.start_server(self._accept, *address, limit=_BUFFER)
 
     async def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # asyncio reports a cancelled handler as an error, and a stop cancels them.
@@ -87,10 +119,10 @@ class Listener:
             writer.transport.abort()
 
     def _admit(self, writer: asyncio.StreamWriter) -> bool:
-        if (peer := _peer_address(writer)) is None:
+        if (session := _session_of(writer)) is None:
             return False
-        allow = self._config.allow
-        if allow and not any(peer in network for network in allow):
+        peer = session.peer
+        if not self._config.admits(peer):
             self._warn_once(
                 "a Modbus client was turned away; if it is yours, add it to `allow`", peer
             )
@@ -98,21 +130,21 @@ class Listener:
         if len(self._clients) >= MOST_CONNECTIONS and not self._drop_a_silent_client():
             self._warn_once(f"the Modbus server is full, with {MOST_CONNECTIONS} clients", peer)
             return False
-        self._clients[writer] = False
+        self._clients[writer] = session
         writer.transport.set_write_buffer_limits(_BUFFER)
         return True
 
     def _drop_a_silent_client(self) -> bool:
         """Closes the oldest connection that has asked nothing. False if there is none."""
-        for writer, has_asked in self._clients.items():
-            if not has_asked:
+        for writer, session in self._clients.items():
+            if not session.has_asked:
                 del self._clients[writer]
                 writer.transport.abort()
                 return True
         return False
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        session: Session = {}
+        session = self._clients[writer]
         now = asyncio.get_running_loop().time
         while True:
             async with asyncio.timeout(IDLE_TIME) as deadline:
@@ -120,7 +152,7 @@ class Listener:
                 deadline.reschedule(now() + FRAME_TIME)
                 header += await reader.readexactly(serving.HEADER_SIZE - 1)
                 pdu = await reader.readexactly(serving.pdu_size(header))
-            self._clients[writer] = True
+            session.has_asked = True
             writer.write(await self._answer(header, pdu, session))
             async with asyncio.timeout(FRAME_TIME):
                 await writer.drain()
@@ -132,7 +164,7 @@ class Listener:
                 raise Refused("no such unit", GATEWAY_TIMEOUT)
             if isinstance(request := serving.parse(pdu), Read):
                 return serving.reply(header, pdu, await unit.read(request, session))
-            await unit.write(request)
+            await unit.write(request, session)
             return serving.reply(header, pdu, None)
         except ErrorReply as error:
             return serving.refusal(header, pdu, error.code or DEVICE_FAILURE)
@@ -143,12 +175,21 @@ class Listener:
             log.warning(warning, peer=str(peer))
 
 
-def _peer_address(writer: asyncio.StreamWriter) -> IPv4Address | IPv6Address | None:
+def _session_of(writer: asyncio.StreamWriter) -> Session | None:
+    """None if the client has gone already."""
+    peer, own = (writer.get_extra_info(name) for name in ("peername", "sockname"))
+    return Session(_plain(peer[0]), (_plain(own[0]), own[1])) if peer and own else None
+
+
+def _plain(host: str) -> str:
     """An IPv4 client of an IPv6 socket gets its IPv4 address, so that `allow` matches it."""
-    if not (name := writer.get_extra_info("peername")):
-        return None
-    host, *_ = name
     address = ip_address(host)
     if isinstance(address, IPv6Address) and address.ipv4_mapped:
-        return address.ipv4_mapped
-    return address
+        return str(address.ipv4_mapped)
+    return str(address)
+
+
+def _listens_at(listen: tuple[str, int], reached: tuple[str, int]) -> bool:
+    (host, port), (reached_host, reached_port) = listen, reached
+    is_any_ipv4 = host == ANY_IPV4 and ":" not in reached_host
+    return port == reached_port and (host in (ANY, reached_host) or is_any_ipv4)

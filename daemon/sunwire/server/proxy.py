@@ -34,7 +34,7 @@ class Proxy:
             raise ErrorReply("as the device said", reply.exception)
         return reply.data
 
-    async def write(self, request: Write) -> None:
+    async def write(self, request: Write, session: Session) -> None:
         raise Refused("a proxy is read-only", ILLEGAL_FUNCTION)
 
     def _recent(self, request: Read) -> _Reply | None:

@@ -1,36 +1,65 @@
-"""The configured units, behind one port."""
+"""The configured units. A reload builds them anew, behind a listener that stays."""
 
 import asyncio
 from collections.abc import Mapping
 
-from sunwire.config.model import ServerConfig
+from sunwire.config.model import ServerConfig, SiteConfig
 from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
 from sunwire.server.image import Image
 from sunwire.server.limit import ClientLimit
-from sunwire.server.listener import Listener, Unit
+from sunwire.server.listener import Unit
 from sunwire.server.proxy import Proxy
+from sunwire.server.reserve import ClientReserve
+from sunwire.server.served import Served
 from sunwire.state.store import Store
 
+_LOOK_FOR_GAPS_EVERY = 2  # s
 
-async def serve(
-    config: ServerConfig,
-    commanders: Mapping[str, Commander],
-    pollers: Mapping[str, Poller],
-    store: Store,
-) -> None:
-    units: dict[int, Unit] = {}
-    async with asyncio.TaskGroup() as group:
-        for number, unit in config.units.items():
-            commander, limit = commanders[unit.device], None
-            if unit.control:
-                limit = ClientLimit(
-                    commander, config.source(number), unit.min_write_interval, store
-                )
-                group.create_task(limit.run())
-            if unit.role == "proxy":
-                units[number] = Proxy(commander.device, Relay(pollers[unit.device]).read)
-            else:
-                units[number] = Image(commander.device, number, unit.role == "meter", limit)
-        await Listener(config, units).run()
+
+class ServedUnits:
+    def __init__(
+        self,
+        config: ServerConfig,
+        site: SiteConfig | None,
+        commanders: Mapping[str, Commander],
+        pollers: Mapping[str, Poller],
+        store: Store,
+    ) -> None:
+        self.by_id: dict[int, Unit] = {}
+        self._images: list[Image] = []
+        self._writers: list[ClientLimit | ClientReserve] = []
+        for number, table in config.units.items():
+            commander = commanders[table.device]
+            if table.role == "proxy":
+                self.by_id[number] = Proxy(commander.device, Relay(pollers[table.device]).read)
+                continue
+            served = Served(number, table, commander.device)
+            if table.device == "site" and site and site.table.grid_meter:
+                meter = commanders[site.table.grid_meter].device
+                served = Served(number, table, commander.device, meter, site.table.grid_invert)
+            self.by_id[number] = self._image(served, commander, config, store)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            for writer in self._writers:
+                group.create_task(writer.run())
+            while True:
+                await asyncio.sleep(_LOOK_FOR_GAPS_EVERY)
+                for image in self._images:
+                    image.warn_of_gaps()
+
+    def _image(
+        self, served: Served, commander: Commander, config: ServerConfig, store: Store
+    ) -> Image:
+        limit = reserve = None
+        if served.table.control:
+            limit = ClientLimit(served, commander, config, store)
+            self._writers.append(limit)
+        if served.table.battery_control:
+            reserve = ClientReserve(served, commander, config, store)
+            self._writers.append(reserve)
+        image = Image(served, limit, reserve)
+        self._images.append(image)
+        return image

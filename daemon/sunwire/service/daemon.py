@@ -36,6 +36,7 @@ from sunwire.service.recovery import Recovery
 from sunwire.state.units import Units
 
 if TYPE_CHECKING:  # Each feature is imported only if it is configured.
+    from sunwire.server.listener import Listener
     from sunwire.service.site_builder import SiteBuilder
     from sunwire.site.site import Site
     from sunwire.web.status import History
@@ -44,6 +45,8 @@ if TYPE_CHECKING:  # Each feature is imported only if it is configured.
 _SAVE_PATIENCE = 1.0  # s
 # The answer to a reload waits this long for a new connection to the broker.
 _BROKER_PATIENCE = 8  # s
+# The Modbus server's port is no part of the plan, since it stays open while its units are rebuilt.
+_LISTENER = "[modbus_server] listener"
 
 log = structlog.get_logger()
 
@@ -72,6 +75,7 @@ class Daemon:
         self._buses: dict[Port, Bus] = {}
         self._site: Site | None = None
         self._site_builder: SiteBuilder | None = None
+        self._listener: Listener | None = None
         self._history: History | None = None
         self._parts: dict[str, object] = {}  # Each that is built, with what it was built from.
         self._tasks = PartTasks()
@@ -183,6 +187,9 @@ class Daemon:
         """The sources of commands go first, then the devices, and then their lines."""
         self._recovery.pause()
         await self._tasks.stop(*outdated & {SERVER, PAGE})
+        if config.server is None:
+            await self._tasks.stop(_LISTENER)
+            self._listener = None
         if self._site and SITE in outdated:
             await self._remove_site(self._site)
         await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
@@ -314,11 +321,7 @@ class Daemon:
         # With read access, each command is rejected when it is submitted, which takes no task.
         if table.access != "read":
             self._tasks.plan(config.id, commander.run)
-        elif ledger_of(device).is_pending():
-            log.warning(
-                "timed commands cannot be undone with read access, and wait until it is raised",
-                device=config.id,
-            )
+        commander.report_stranded_claims()
 
     def _add_site(self, config: SiteConfig) -> None:
         from sunwire.service.site_builder import SiteBuilder
@@ -333,11 +336,16 @@ class Daemon:
         self._tasks.plan(SITE, site.run, site.commander.run)
 
     def _add_server(self, config: ServerConfig) -> None:
-        from sunwire.server.server import serve
+        from sunwire.server.listener import Listener
+        from sunwire.server.server import ServedUnits
 
-        self._tasks.plan(
-            SERVER, partial(serve, config, self._commanders, self._pollers, self._store)
-        )
+        units = ServedUnits(config, self._config.site, self._commanders, self._pollers, self._store)
+        self._tasks.plan(SERVER, units.run)
+        if self._listener:
+            self._listener.reconfigure(config, units.by_id)
+        else:
+            self._listener = Listener(config, units.by_id)
+            self._tasks.plan(_LISTENER, self._listener.run)
 
     def _add_page(self, address: tuple[str, int]) -> None:
         from sunwire.web.server import Server  # Importing aiohttp costs 14 MiB.

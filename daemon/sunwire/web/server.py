@@ -9,6 +9,7 @@ import structlog
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from sunwire.listening import address_text, dual_stack_socket
 from sunwire.polling.device import Device
 from sunwire.polling.poller import Poller
 from sunwire.web.metrics import Metrics
@@ -65,14 +66,12 @@ class Server:
 
     async def _listen(self, runner: web.AppRunner) -> None:
         """The polling must not depend on the page, so a taken port is only a warning."""
-        address = "{}:{}".format(*self._address)
+        address = address_text(self._address)
         has_warned = False
         while True:
-            site = web.TCPSite(runner, *self._address)
             try:
-                await site.start()
+                await self._start_site(runner)
             except OSError as error:
-                await site.stop()
                 if not has_warned:
                     problem = "the status page cannot listen yet; check `listen` in [http]"
                     log.warning(problem, address=address, reason=error.strerror)
@@ -81,6 +80,15 @@ class Server:
             else:
                 log.info("status page is up", address=address)
                 return
+
+    async def _start_site(self, runner: web.AppRunner) -> None:
+        both = dual_stack_socket(self._address)
+        site = web.SockSite(runner, both) if both else web.TCPSite(runner, *self._address)
+        try:
+            await site.start()
+        except OSError:
+            await site.stop()
+            raise
 
     async def _health(self, request: web.Request) -> web.Response:
         if self._is_healthy():

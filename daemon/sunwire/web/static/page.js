@@ -85,7 +85,7 @@ function settingText(device, control, value) {
 }
 
 function holderText({ holder, until }) {
-  const who = HOLDERS[holder] ?? holder.replace("modbus_unit_", "a Modbus client of unit ");
+  const who = HOLDERS[holder] ?? holder.replace(/^modbus_unit_(\d+).*/, "a Modbus client of unit $1");
   if (!until) return who;
   const end = new Date(until);
   const isToday = end.toDateString() === new Date().toDateString();

@@ -1,0 +1,125 @@
+"""A client's writes to SoCRsvMin of model 802, as a claim on `battery_min_soc`.
+
+evcc holds a battery by raising its reserve to its present level, and charges it by raising that
+further. The claim has no lifetime. It ends when the unit loses `battery_control`, or `allow` loses
+the client, and the owner's own reserve then comes back.
+"""
+
+import asyncio
+import contextlib
+
+from msgspec import Struct
+
+from sunwire.config.model import ServerConfig
+from sunwire.control.claims import Setting
+from sunwire.control.commander import Commander
+from sunwire.control.evidence import shows
+from sunwire.control.pace import Pace
+from sunwire.protocol.modbus import BUSY, ILLEGAL_VALUE
+from sunwire.schema.commands import Command, Result
+from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
+from sunwire.schema.fields import Values
+from sunwire.schema.numbers import scaled
+from sunwire.server.limit import FAILURES, LEAST_REST, REPLY_PATIENCE, TICK
+from sunwire.server.models import PERCENT_EXPONENT
+from sunwire.server.served import Served
+from sunwire.state.store import Store
+
+RESERVE = "battery_min_soc"
+
+
+class _Client(Struct):
+    waiting: float | None = None  # The newest level that was written, until it is its turn.
+    peer: str | None = None
+
+
+class _Clients(Struct, omit_defaults=True):
+    """A section of the unit's record, so that no write that waits can reach another unit."""
+
+    reserve_clients: dict[str, _Client] = {}  # The key is the source of its claims.
+
+
+class ClientReserve:
+    def __init__(
+        self, served: Served, commander: Commander, config: ServerConfig, store: Store
+    ) -> None:
+        self._served = served
+        self._commander = commander
+        self._config = config
+        self._source = config.battery_source(served.unit_id)
+        self._least_gap = served.table.min_write_interval or 0
+        self._store = store
+        self._loop = asyncio.get_running_loop()
+        self._wake = asyncio.Event()
+        self._outcome: asyncio.Future[Result] = self._loop.create_future()  # of the next write
+
+    @property
+    def _client(self) -> _Client:
+        clients = self._commander.device.record.unit.section(_Clients).reserve_clients
+        return clients.setdefault(self._source, _Client())
+
+    def values(self) -> Values:
+        waiting = self._client.waiting
+        return {} if waiting is None else {"SoCRsvMin": waiting}
+
+    async def write(self, word: int, peer: str) -> None:
+        level = scaled(word, PERCENT_EXPONENT)
+        try:
+            self._commander.check(Command(RESERVE, level), self._source)
+        except Rejected as error:
+            self._served.report_refusal(RESERVE, str(error))
+            raise Refused(str(error), ILLEGAL_VALUE) from None
+        except DeviceError as error:
+            raise NotNow(str(error), BUSY) from None
+        client, outcome = self._client, self._outcome
+        client.peer = peer
+        if client.waiting is None and self._is_in_force(level):
+            return
+        is_news = client.waiting != level
+        client.waiting = level
+        self._wake.set()
+        await asyncio.wait([outcome], timeout=REPLY_PATIENCE)
+        if outcome.done() and (code := FAILURES.get(outcome.result().status)):
+            raise Refused("the device did not take it", code)
+        if not outcome.done() and is_news:
+            await self._store.save()  # evcc writes each level once, so a crash must not lose it.
+
+    async def run(self) -> None:
+        """Passes on the newest of what was written, whenever it is its turn."""
+        while True:
+            self._wake.clear()
+            self._end_if_shut_out()
+            pace = Pace(self._commander, self._source, self._least_gap)
+            delay = pace.seconds_to_turn(self._loop.time())
+            if self._client.waiting is not None and delay == 0 and self._commander.device.online:
+                await self._pass_on(self._client, pace)
+                continue
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(delay or TICK, TICK)):
+                    await self._wake.wait()
+
+    def _is_in_force(self, level: float) -> bool:
+        return shows(self._commander.device, Setting(RESERVE, level))
+
+    def _end_if_shut_out(self) -> None:
+        client = self._client
+        if client.peer and not self._config.admits(client.peer):
+            client.peer = None
+            client.waiting = None
+            self._commander.withdraw(RESERVE, self._source)
+
+    async def _pass_on(self, client: _Client, pace: Pace) -> None:
+        level = client.waiting
+        outcome = self._outcome
+        self._outcome = self._loop.create_future()
+        results = asyncio.Queue[Result]()
+        command = Command(RESERVE, level, least_gap=self._least_gap)
+        self._commander.submit(command, results.put_nowait, self._source)
+        result = await results.get()
+        if client.waiting == level:
+            client.waiting = None
+        self._served.report_refusal(RESERVE, result.error if result.status in FAILURES else None)
+        if result.status not in FAILURES:
+            pace.note_change(self._loop.time())
+        pace.rest_until(self._loop.time() + LEAST_REST)
+        outcome.set_result(result)

@@ -1,0 +1,134 @@
+"""One unit id: the device behind it, and the chain of models that it is served with."""
+
+import re
+from dataclasses import dataclass, field
+
+import structlog
+
+from sunwire.config.model import ServedUnit
+from sunwire.polling.device import Device
+from sunwire.polling.screening import inverted
+from sunwire.schema.device import INVERTERS, Event
+from sunwire.schema.fields import Values
+
+Shape = tuple[tuple[int, int], ...]  # each model's id and length
+
+COMMON, NAMEPLATE, SETTINGS, STATUS, CONTROLS, TRACKERS, BATTERY = 1, 120, 121, 122, 123, 160, 802
+SINGLE_PHASE, THREE_PHASE, INTEGER_METER, FLOAT_METER = 101, 103, 203, 213
+
+_METER_LENGTHS = {INTEGER_METER: 105, FLOAT_METER: 124}
+_TRACKER_HEAD, _TRACKER_SIZE, _MOST_TRACKERS = 8, 20, 32
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Memory:
+    """What a reload must not make a client see anew."""
+
+    exponents: dict[tuple[int, str], int] = field(default_factory=dict)  # by model and factor
+    highest: dict[str, float] = field(default_factory=dict)  # of each counter, by its key
+    complaints: dict[str, str] = field(default_factory=dict)  # the last one about each matter
+
+
+@dataclass
+class _Memories:
+    """A companion of the device's record."""
+
+    by_unit_id: dict[int, Memory] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Served:
+    unit_id: int
+    table: ServedUnit
+    device: Device
+    # These two are for the site, whose phases are those of its grid meter.
+    grid_meter: Device | None = None
+    is_grid_inverted: bool = False
+
+    @property
+    def memory(self) -> Memory:
+        memories = self.device.record.companion(_Memories).by_unit_id
+        return memories.setdefault(self.unit_id, Memory())
+
+    @property
+    def is_inverter(self) -> bool:
+        return self.device.identity is not None and self.device.identity.kind in INVERTERS
+
+    @property
+    def is_site(self) -> bool:
+        return self.device.identity is not None and self.device.identity.kind == "site"
+
+    @property
+    def is_served_as_meter(self) -> bool:
+        return self.table.role == "meter" or not self.is_inverter
+
+    def ac_values(self) -> Values:
+        """Each key that the device has, with its value or None."""
+        values = _all_values(self.device)
+        if not self.is_site:
+            return values
+        of_meter = _all_values(self.grid_meter) if self.grid_meter else {}
+        phases = inverted(of_meter) if self.is_grid_inverted else of_meter
+        passed_on = {key: phases[key] for key in phases if key.startswith(("ac_", "power_factor"))}
+        return values | passed_on | {"ac_power": values["grid_power"]}
+
+    def has_current_values(self, now: float) -> bool:
+        device = self.device
+        if self.is_site:
+            # The site itself is always there, and its counters stand still without a grid reading.
+            is_meter_fresh = self.grid_meter is None or self.grid_meter.is_fresh(now)
+            return is_meter_fresh and device.state.get("grid_power") is not None
+        is_asleep = not device.online and device.state.get("status") == "sleeping"
+        return is_asleep or device.is_fresh(now)
+
+    def shape(self) -> Shape | None:
+        """None until an inverter or a meter has answered.
+
+        Clients may be set up with fixed addresses, so a new model can only go at the end.
+        """
+        device = self.device
+        if device.identity is None or not device.fields.keys() & {"ac_power", "grid_power"}:
+            return None
+        if self.is_served_as_meter:
+            model = self.table.model or FLOAT_METER
+            # A GEN24 looks behind a common model of 65 registers, without walking the chain.
+            return ((COMMON, 65), (model, _METER_LENGTHS[model]))
+        ac = THREE_PHASE if has_phases(_all_values(device)) else SINGLE_PHASE
+        chain = [(COMMON, 66), (ac, 50), (NAMEPLATE, 26), (CONTROLS, 24)]
+        if trackers := self._trackers():
+            chain.append((TRACKERS, _TRACKER_HEAD + _TRACKER_SIZE * trackers))
+        chain += [(SETTINGS, 30), (STATUS, 44)]
+        if device.has_battery and self.table.role != "pv":
+            chain.append((BATTERY, 62))
+        return tuple(chain)
+
+    def complain(self, matter: str, complaint: str, event_type: str | None = None) -> None:
+        """Warns once, since a client may repeat itself every second."""
+        if self.memory.complaints.get(matter) == complaint:
+            return
+        self.memory.complaints[matter] = complaint
+        log.warning(complaint, device=self.device.id, unit=self.unit_id)
+        if event_type:
+            self.device.report(Event(event_type, complaint, {"unit": self.unit_id}))
+
+    def report_refusal(self, control: str, reason: str | None) -> None:
+        """Clients such as a Victron GX ignore a refusal, and go on showing what they asked for."""
+        if reason is None:
+            self.memory.complaints.pop(control, None)
+            return
+        complaint = f"a Modbus client's {control} on unit {self.unit_id} is refused: {reason}"
+        self.complain(control, complaint, "command_refused")
+
+    def _trackers(self) -> int:
+        found = (re.match(r"pv(\d+)_", key) for key in self.device.fields)
+        return min(max((int(each[1]) for each in found if each), default=0), _MOST_TRACKERS)
+
+
+def has_phases(values: Values) -> bool:
+    return any(key.startswith("ac_") and key.endswith("_l2") for key in values)
+
+
+def _all_values(device: Device) -> Values:
+    return {key: device.state.get(key) for key in device.fields}
