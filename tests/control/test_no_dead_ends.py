@@ -78,6 +78,8 @@ async def test_no_claims_are_left_on_the_broker_without_access(world, change):
         (("grid_charging", "OFF"), (SETPOINT, 2000), None),
         (("battery_min_soc", 90), (SETPOINT, 2000), "a reserve of 90 %"),
         (("power_limit", 10), (SETPOINT, 2000), "power_limit of 10 %"),
+        ((SETPOINT, -2000), ("grid_charging", "OFF"), "grid_charging is OFF"),
+        ((SETPOINT, 2000), ("power_limit", 10), "power_limit of 10 %"),
         (("enabled", "OFF"), ("power_limit", 50), "`enabled` is OFF"),
         ((MODE, "auto"), (SETPOINT, 0), "until you set battery_mode to auto"),
         ((MODE, "auto"), (SETPOINT, -2000), None),
@@ -90,6 +92,37 @@ async def test_notes(world, first, command, note):
     result = await world.command("roof", *command)
     assert result["status"] == "ok"
     assert note in result["note"] if note else "note" not in result
+
+
+@on_virtual_time
+async def test_an_idle_export_limit_is_not_shown_as_outranked(world):
+    await regulated_symo(world, limit=20_000)
+    await world.start(60)
+    claim = world.on("roof/claims")[-1]["power_limit"]
+    assert (claim["holder"], claim["outranked"]) == ("export_limit", [])
+
+
+@on_virtual_time
+async def test_a_command_that_read_access_cannot_end_is_an_alarm(world):
+    await hybrids.start(world, SUNGROW)
+    await world.command("roof", SETPOINT, -1000, 20)
+    world.tables["devices.roof"]["access"] = "read"
+    await world.reload(60)
+    [alarm] = world.events("alarm")
+    assert "cannot be undone with read access" in alarm["message"]
+    assert world.daemon.pollers[0].device.claims[SETPOINT]["value"] == -1000
+    world.tables["devices.roof"]["access"] = "control"
+    await world.reload(20)
+    assert (len(world.events("alarm_cleared")), world.state("roof")[MODE]) == (1, "auto")
+
+
+@on_virtual_time
+async def test_a_grid_topic_on_which_nothing_comes_is_an_alarm(world):
+    await world.attach("roof", Symo(world.plant), interval=60)
+    world.tables["site"] = {"grid_topic": "tele/metre/SENSOR"}
+    await world.start(700)
+    [alarm] = world.events("alarm")
+    assert "no grid power has come on 'tele/metre/SENSOR'" in alarm["message"]
 
 
 @on_virtual_time
@@ -162,7 +195,9 @@ async def test_the_export_limit_on_a_forced_sungrow(world, setpoint):
 async def test_check_warns_of_what_a_map_cannot_do(rig):
     table = {"driver": "register_map", "host": "127.0.0.1", "access": "control"}
     rig.tables["devices.roof"] = table | {"map": GOODWE}
-    rig.tables["devices.roof.fallback"] = {"power_limit": 5}
+    rig.tables["devices.roof.fallback"] = {"power_limit": 5, "feed_in_limit": 0}
+    rig.tables["devices.barn"] = table | {"map": HUAWEI, "host": "127.0.0.2"}
+    rig.tables["devices.barn.fallback"] = {MODE: "hold", "battery_min_soc": 50}
     rig.tables["devices.meter"] = table | {"map": GOODWE, "subdevice": 2}
     rig.tables["site"] = {"grid_meter": "meter"}
     rig.tables["site.export_limit"] = {"devices": ["roof"]}
@@ -174,6 +209,9 @@ async def test_check_warns_of_what_a_map_cannot_do(rig):
         "its own feed_in_limit",
         "`roof` has no 'power_limit'; remove that",
         "`meter` has nothing to control",
+        'feed_in_limit does nothing without access = "installer"',
+        "barn.fallback: battery_mode: ",
+        "barn.fallback: battery_min_soc: ",
     ):
         assert warning in checked.err
 

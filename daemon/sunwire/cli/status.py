@@ -40,6 +40,8 @@ async def run(args: Namespace) -> int:
 
 def _device_row(device: Values) -> list[str]:
     state = device["state"]
+    if device["kind"] == "meter" and state.get("ac_power") is not None:
+        state = state | {"ac_power": None, "grid_power": state["ac_power"]}
     status = state.get("status") or ("unknown" if state else "waiting")
     has_failed = device["error"] and status != "sleeping"
     summary = device["error"] if has_failed else ", ".join(_summary(state))
@@ -51,8 +53,9 @@ def _summary(state: Values) -> Iterator[str]:
         if state.get(key) is not None:
             yield f"{word} {round(state[key])} W"
     for key, (positive, negative) in _FLOWS.items():
-        if watts := round(state.get(key) or 0):
-            yield f"{positive if watts > 0 else negative} {abs(watts)} W"
+        if state.get(key) is not None:
+            watts = round(state[key])
+            yield f"{negative if watts < 0 else positive} {abs(watts)} W"
     if state.get("battery_soc") is not None:
         yield f"battery at {round(state['battery_soc'])} %"
     if state.get("battery_mode") not in (None, "auto"):

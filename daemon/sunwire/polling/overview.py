@@ -31,6 +31,7 @@ def _device(device: Device) -> Values:
     return {
         "id": device.id,
         "name": device.name,
+        "kind": identity.kind if identity else None,
         "model": " ".join(filter(None, about)),
         "serial_number": identity.serial_number if identity else None,
         "error": device.error,
