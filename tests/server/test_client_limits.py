@@ -108,7 +108,7 @@ async def test_a_claim_ends_when_its_unit_loses_control(rig, still):
 async def test_every_other_write_is_refused(rig, still):
     client, _ = await started(rig, symo := Symo(still))
     for expected, address, words in (
-        (2, PCT - 1, [1, 3000, 0, 0, 0, 1]),
+        (2, PCT - 1, [0]),
         (2, PCT, [3000, 0, 0, 0, 1, 900]),
         (2, 40004, [1]),
         (3, PCT, [10001, 0, 0, 0, 1]),

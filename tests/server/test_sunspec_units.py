@@ -10,11 +10,14 @@ from types import SimpleNamespace
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
+from sunwire.config.model import ServedUnit
 from sunwire.polling.device import Device, Presence
 from sunwire.protocol.serving import Read
 from sunwire.schema.device import Identity
 from sunwire.schema.errors import ErrorReply
 from sunwire.server.image import Image
+from sunwire.server.listener import Session
+from sunwire.server.served import Served
 from sunwire.simulator.catalog import CATALOG, HYBRIDS, SERIAL_BY_DEFAULT, Style
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
@@ -22,6 +25,7 @@ from tests.support.modbus import code, connect, serve
 from tests.support.sunspec import frozen
 
 AC, W, WH, ST = 40070, 40084, 40094, 40108  # after a common model of 66 registers
+CHAIN = [1, 103, 120, 123, 160, 121, 122]
 
 
 def scanned(port, unit):
@@ -44,7 +48,7 @@ async def test_pysunspec2_finds_an_inverter_its_generator_meter_and_the_site(rig
     roof, grid = await rig.state("roof"), await rig.state("grid")
     inverter, generator, whole, meter = [await asyncio.to_thread(scanned, port, n) for n in units]
 
-    assert [each for each in inverter if isinstance(each, int)] == [1, 103, 120, 123, 160]
+    assert [each for each in inverter if isinstance(each, int)] == CHAIN
     assert (inverter[103][0].W.cvalue, inverter[103][0].WH.cvalue) == (5850, 10_698_000)
     assert (inverter[120][0].WRtg.cvalue, inverter[120][0].WHRtg.cvalue) == (8200, 0)
     assert [each.DCW.cvalue for each in inverter[160][0].module] == pytest.approx(
@@ -109,7 +113,7 @@ async def test_stale_values_are_exceptions_and_a_sleeping_inverter_is_at_zero(ri
     other.is_present = False
     await rig.state("other", status="offline")
     assert await code(client.read(AC, 52, 127)) == 6
-    assert list(await client.chain(127)) == [1, 103, 120, 123, 160]
+    assert list(await client.chain(127)) == CHAIN
     assert await code(client.read(40002, 68, 127)) == 0
 
     symo.set(103, {"W": 0})
@@ -136,11 +140,12 @@ async def test_a_swap_moves_no_address_and_no_counter_back(rig, still):
     assert (await client.chain(), await client.read(WH, 3)) == before
 
 
-def served(state, rating=None, as_meter=False):
+def served(state, rating=None):
     device = Device("x", "x", 5, "read", (), presence=Presence.ONLINE, read_at=math.inf)
     device.describe(Identity("inverter", "Käse", "Ä" * 40, rated_power=rating), [*state])
     device.state = state
-    image, session = Image(device, 1, as_meter, None), {}
+    image = Image(Served(1, ServedUnit("x"), device))
+    session = Session("127.0.0.1", ("127.0.0.1", 502))
 
     async def read(address, count=1):
         data = await image.read(Read(address, count), session)
@@ -184,4 +189,4 @@ async def test_a_further_tracker_is_only_for_new_connections():
     assert await read(40176, 2) == [160, 28]
     device.describe(device.identity, ["ac_power", "ac_voltage_l2", "pv1_power", "pv2_power"])
     device.state = device.state | {"pv2_power": 6}
-    assert [await read(at, 2) for at in (AC, 40176, 40206)] == [[101, 50], [160, 28], [-1, 0]]
+    assert [await read(at, 2) for at in (AC, 40176, 40206)] == [[101, 50], [160, 28], [121, 30]]

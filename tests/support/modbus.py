@@ -3,6 +3,8 @@
 import asyncio
 import struct
 
+from sunspec2.device import Model
+
 from tests.support.broker import free_port, is_listening, until
 
 
@@ -12,11 +14,11 @@ class Refusal(Exception):
 
 class Client:
     @classmethod
-    async def connect(cls, port, unit=126, source=None):
+    async def connect(cls, port, unit=126, source=None, host="127.0.0.1"):
         client = cls()
         client.unit = unit
         client.reader, client.writer = await asyncio.open_connection(
-            "127.0.0.1", port, local_addr=source and (source, 0)
+            host, port, local_addr=source and (source, 0)
         )
         return client
 
@@ -49,6 +51,13 @@ class Client:
             found[header[0]] = at
             at += 2 + header[1]
         return found
+
+    async def model(self, number, unit=None):
+        """The whole model, decoded by pysunspec2."""
+        address = (await self.chain(unit))[number]
+        [length] = await self.read(address + 1, 1, unit)
+        words = await self.read(address, 2, unit) + await self.read(address + 2, length, unit)
+        return Model(number, address, length, data=struct.pack(f">{len(words)}H", *words))
 
     async def is_closed(self):
         try:

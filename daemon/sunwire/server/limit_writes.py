@@ -12,7 +12,8 @@ from sunwire.schema.errors import Refused
 # These are offsets from the model's id.
 _CONN_REVERT_TIME, _CONN = 3, 4
 _PERCENT, _WINDOW, _REVERT_TIME, _RAMP, _ENABLE = _LIMIT = range(5, 10)
-_POWER_FACTOR_AND_VARS = range(10, 23)
+# The values and switches of the power factor and the reactive power. Their times have no effect.
+_POWER_FACTOR_AND_VARS = (10, 14, 15, 16, 17, 21, 22)
 _NOT_IMPLEMENTED = 0xFFFF
 
 
