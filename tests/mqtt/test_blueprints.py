@@ -108,7 +108,7 @@ async def test_no_export_at_negative_prices(rig, make):
 @pytest.mark.parametrize(
     ("name", "inputs", "message"),
     [
-        ("charge-in-window", {"device": "roof", "power": 50000}, "must be"),
+        ("charge-in-window", {"device": "roof", "power": 50000}, "from -10000 to 10000"),
         ("no-export-at-negative-prices", {"price_sensor": "sensor.price"}, "no such device"),
     ],
 )

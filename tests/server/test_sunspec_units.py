@@ -15,6 +15,7 @@ from sunwire.polling.device import Device, Presence
 from sunwire.protocol.serving import Read
 from sunwire.schema.device import Identity
 from sunwire.schema.errors import ErrorReply
+from sunwire.schema.keys import BATTERY_COUNTERS
 from sunwire.server.image import Image
 from sunwire.server.listener import Session
 from sunwire.server.served import Served
@@ -97,7 +98,8 @@ async def test_sunwire_reads_the_values_of_the_original_from_its_own_server(rig,
     copy = await rig.state("copy", lambda state: state.get("energy_total"))
     original = await rig.state(name)
     assert {"ac_power", "ac_voltage", "ac_frequency", "energy_total", "status"} <= copy.keys()
-    for key in (copy.keys() & original.keys()) - {"time"}:
+    # Model 802 has no counters, so the copy adds up its own from the battery's power.
+    for key in (copy.keys() & original.keys()) - {"time", *BATTERY_COUNTERS}:
         is_rounded = key.endswith(("power", "energy", "total"))
         assert copy[key] == pytest.approx(original[key], abs=0.5 if is_rounded else 0.05), key
 

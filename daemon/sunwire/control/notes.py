@@ -46,7 +46,8 @@ def _of_a_stopped_device(command: Command, device: Device) -> Iterator[str]:
 def _of_the_battery(command: Command, result: Result, device: Device) -> Iterator[str]:
     if command.control == _SETPOINT:
         # The device may have rounded it to 0.
-        least = most = result.value if result.status == "ok" else command.value
+        is_shown = result.status == "ok" and result.value is not None
+        least = most = result.value if is_shown else command.value
     elif command.control == "battery_window":
         least, most = command.value["min"], command.value["max"]
     elif command.control in _HINDER_A_SETPOINT and device.value_of(_SETPOINT):
