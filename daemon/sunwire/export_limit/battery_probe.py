@@ -30,6 +30,8 @@ _LARGEST_OFFER = 0.25  # of the plant's rating
 # An offer is taken once less than this share of the added output is left over. The battery need not
 # have finished ramping.
 _UNTAKEN = 0.45
+# Offers grow past the output of the last refusal only once so much of a first one is taken beyond it.
+_CLEARLY_BEYOND = 0.8
 # The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
 _REST_FOR_POLLED = 15  # s
 _REST_FOR_HIDDEN = 60  # s
@@ -54,7 +56,7 @@ class Storage:
 class _Offer:
     size: float
     supply_before: float
-    output_before: float
+    generation_before: float
     made_at: float | None = None  # When the inverters had finished raising their output.
 
 
@@ -64,6 +66,7 @@ class BatteryProbe:
         self._history = history
         self._offer: _Offer | None = None
         self._next_size = 0.0  # W; it is 0 at the start of a series
+        self._refused_from: float | None = None  # The generation from which export last began.
         self._last_rest = 0.0
         self._rests_until: float | None = None
         self._is_saturated = False  # The last offer was refused.
@@ -92,22 +95,23 @@ class BatteryProbe:
         if not self.balance.learn_from_cut(self._history.grid, slack):
             return False
         self._note_sign_of_battery()
-        self._rests_until = None
+        self.end_rest()
         return True
 
     def make_offer(
-        self, storage: Storage | None, output: float, plant_rating: float, now: float
+        self, storage: Storage | None, generation: float, plant_rating: float, now: float
     ) -> float:
         """Returns by how many W the output should rise, or 0."""
         is_resting = self._rests_until is not None and now < self._rests_until
         if self._offer or is_resting or not self._may_have_taker(storage, now):
             return 0
-        size = max(self._next_size, _FIRST_OFFER * plant_rating, _LEAST_OFFER)
-        size = min(size, _LARGEST_OFFER * plant_rating)
-        self._offer = _Offer(size, self._history.supply, output)
+        size = self._size_of_offer(generation, plant_rating)
+        self._offer = _Offer(size, self._history.supply, generation)
         return size
 
-    def judge_offer(self, storage: Storage | None, output: float, wears: bool, now: float) -> bool:
+    def judge_offer(
+        self, storage: Storage | None, generation: float, wears: bool, now: float
+    ) -> bool:
         """Returns whether the offer has just been taken. Call this with the inverters at rest.
 
         `wears` says that each limit wears the inverters' memory.
@@ -125,17 +129,33 @@ class BatteryProbe:
             # Of a hidden battery only the meter tells, and that may be late.
             known_until = history.shows_from
             untaken = self.balance.point - history.grid
-        delivered = output - offer.output_before
-        if known_until >= offer.made_at and untaken < _UNTAKEN * delivered:
+        delivered = generation - offer.generation_before
+        is_taken = delivered > 0 and untaken < _UNTAKEN * delivered
+        if known_until >= offer.made_at and is_taken:
             self._note_taken(offer, storage)
             return True
         if known_until > offer.made_at + REACTION_TIME:
+            self._refused_from = generation - untaken
             self._note_refused(storage, wears, now)
         return False
 
     def withdraw_offer(self) -> None:
         self._offer = None
         self._next_size = 0
+
+    def end_rest(self) -> None:
+        self._rests_until = None
+
+    def _size_of_offer(self, generation: float, plant_rating: float) -> float:
+        first = max(_FIRST_OFFER * plant_rating, _LEAST_OFFER)
+        size = min(max(self._next_size, first), _LARGEST_OFFER * plant_rating)
+        if self._refused_from is None:
+            return size
+        if generation > self._refused_from + _CLEARLY_BEYOND * first:
+            self._refused_from = None
+            return size
+        # A cut leaves a little room, and a battery that takes this has not become able to take more.
+        return min(size, max(self._refused_from - generation, first))
 
     def _seems_held(self, now: float) -> bool:
         return self._at_balance.seconds(now) > _HELD_BY_A_BATTERY

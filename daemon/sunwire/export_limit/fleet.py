@@ -22,6 +22,11 @@ class Fleet:
         return sum(each.output for each in self.inverters.values())
 
     @property
+    def generation(self) -> float:
+        """A hybrid that takes up another's output lowers its own, and generates as much as before."""
+        return sum(each.output + each.charging for each in self.inverters.values())
+
+    @property
     def change_to_come(self) -> float:
         return sum(each.expected - each.output for each in self.inverters.values())
 
@@ -59,6 +64,11 @@ class Fleet:
             if each.wears
         }
         return Fleet({**self.inverters, **spared})
+
+    def watts_to(self, limits: Limits) -> float:
+        """By how many W these limits allow more than the present ones."""
+        pairs = self.inverters.items()
+        return sum(each.rating * (limits[name] - each.limit) / 100 for name, each in pairs)
 
     def limits_for(self, change: float) -> Limits:
         """The limits that change the output by so many W."""

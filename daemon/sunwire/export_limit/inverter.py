@@ -18,6 +18,7 @@ class Inverter:
     floor: float = 0  # Below this, it might go to standby.
     step: float = 1  # It takes limits in steps of this size.
     read_at: float = 0
+    charging: float = 0  # W that a hybrid puts into its own battery.
     is_locked: bool = False  # It may not be written now.
     is_moving: bool = False  # It is still on its way to a new limit.
     is_silent: bool = False  # Its polls or its last write go unanswered.
@@ -74,3 +75,6 @@ class Leeway(NamedTuple):
             if each.is_curtailed:
                 up += each.rating * (each.ceiling - each.limit) / 100
         return cls(down, up)
+
+    def allows(self, change: float) -> bool:
+        return -self.down < change < self.up

@@ -42,12 +42,18 @@ class _Reading(NamedTuple):
     grid: float
 
 
+class _Goal(NamedTuple):
+    at: float
+    supply: float
+
+
 class MeterHistory:
     """Its values have a meaning from the first reading on."""
 
     def __init__(self, least_delay: float | None) -> None:
         # The sum of all outputs, give or take a constant. Only its changes count.
         self.supply = 0.0
+        self.goal = 0.0  # The supply once the inverters have obeyed their limits.
         self.grid = 0.0
         self.smooth_grid = 0.0
         self.read_at = 0.0
@@ -58,6 +64,7 @@ class MeterHistory:
         self._outputs: Mapping[str, float] = {}
         self._supply_times: deque[float] = deque()
         self._supplies: deque[float] = deque()
+        self._goals: deque[_Goal] = deque()
         self._readings: deque[_Reading] = deque()  # Repeats of a value are left out.
         self._estimated_at: float | None = None
         self._unfollowed = Streak()  # There is a large move that the meter does not show.
@@ -80,6 +87,10 @@ class MeterHistory:
         """The supply at that moment, and all later ones."""
         return list(self._supplies)[_index_at(self._supply_times, moment) :]
 
+    def goals_since(self, moment: float) -> list[float]:
+        """The supplies that the inverters have been on their way to since then."""
+        return [goal.supply for goal in self._goals if goal.at >= moment]
+
     def supply_spread_since(self, moment: float) -> float:
         supplies = self.supplies_since(moment)
         return max(supplies) - min(supplies)
@@ -94,6 +105,12 @@ class MeterHistory:
         while self._supply_times[0] < now - _WINDOW - _LONGEST_LAG:
             self._supply_times.popleft()
             self._supplies.popleft()
+
+    def add_goal(self, supply: float, now: float) -> None:
+        self.goal = supply
+        self._goals.append(_Goal(now, supply))
+        while self._goals[0].at < now - _WINDOW - _LONGEST_LAG:
+            self._goals.popleft()
 
     def add_reading(self, grid: float, read_at: float, large_move: float) -> None:
         """A change of supply by `large_move` W stands out from the changes of the load."""

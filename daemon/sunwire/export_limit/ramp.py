@@ -32,6 +32,7 @@ class Ramp:
         self._phase = _Phase.AT_REST
         self._origin = 0.0  # W
         self._goal = 0.0  # W
+        self._started_at = 0.0
         self._progress_at = 0.0
         self._last_seen: Inverter | None = None
 
@@ -42,21 +43,26 @@ class Ramp:
     def start(self, inverter: Inverter, limit: float, now: float) -> None:
         self._origin = inverter.output
         self._goal = inverter.rating * limit / 100
+        self._started_at = now
         self._progress_at = now
         # More room changes nothing for an inverter that does not use what it has.
         will_move = self._goal < inverter.output or not inverter.is_shaded
         self._phase = _Phase.DEAD_TIME if will_move else _Phase.AT_REST
 
-    def follow(self, inverter: Inverter, now: float) -> None:
+    def follow(self, inverter: Inverter, extra_time: float, now: float) -> None:
+        """It gets `extra_time` more seconds before it counts as stopped short of its goal."""
         last = self._last_seen
         if last is None or inverter.read_at > last.read_at:
             if last and self.is_moving:
-                self._take_reading(inverter, last.output, now)
+                may_stop_short = now >= self._started_at + extra_time
+                self._take_reading(inverter, last.output, may_stop_short, now)
             self._last_seen = inverter
-        if now > self._progress_at + _LONGEST_DEAD_TIME:
+        if now > self._progress_at + _LONGEST_DEAD_TIME + extra_time:
             self._phase = _Phase.AT_REST
 
-    def _take_reading(self, inverter: Inverter, last_output: float, now: float) -> None:
+    def _take_reading(
+        self, inverter: Inverter, last_output: float, may_stop_short: bool, now: float
+    ) -> None:
         noise = _NOISE * inverter.rating
         tolerance = AT_LIMIT * inverter.rating
         left = abs(self._goal - inverter.output)
@@ -70,5 +76,5 @@ class Ramp:
         elif gained > noise:
             self._phase = _Phase.RAMPING
             self._progress_at = now
-        elif inverter.output < self._goal and (has_stalled or has_fallen):
+        elif may_stop_short and inverter.output < self._goal and (has_stalled or has_fallen):
             self._phase = _Phase.AT_REST  # The sun gives no more.

@@ -141,6 +141,7 @@ class RegulatedDevice:
             floor=max(control.min, 0 if self._allow_standby else control.standby_below),
             step=max(control.step, _FINEST_STEP),
             read_at=self._read_at,
+            charging=max(-(device.state.get("battery_power") or 0), 0),
             is_locked=is_locked,
             is_silent=self._is_silent(now),
             # While it is locked, its limit cannot be lifted, and has to be reckoned with.

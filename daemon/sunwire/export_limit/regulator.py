@@ -8,6 +8,9 @@ The limit is 0, and the meter shows 3 kW of export, so the output is cut by abou
 later, the meter still shows 3 kW. Paired with the supply from before the cut, that leaves no export
 to come, so nothing is done. Only a reading from after the cut can lead to another.
 
+That holds only as far as the delays are as assumed. If they are longer, the moves keep reversing,
+and then more time is allowed for each. See `caution`.
+
 The other rules, in the order in which `step` applies them:
 
 - Leave a battery to the house. A hybrid that runs on it follows the load faster than any limit.
@@ -23,6 +26,7 @@ from typing import NamedTuple
 
 from sunwire.export_limit.band import Band
 from sunwire.export_limit.battery_probe import REACTION_TIME, BatteryProbe, Storage
+from sunwire.export_limit.caution import Caution
 from sunwire.export_limit.discharge import Discharge
 from sunwire.export_limit.fleet import Fleet, Limits
 from sunwire.export_limit.inverter import Inverter, Leeway
@@ -40,11 +44,13 @@ _LASTING_EXPORT = 15  # s
 # times the slack of it. The single one has the meter's noise, and so gets twice the room.
 _SMOOTH_TOLERANCE = 0.75
 _SINGLE_TOLERANCE = 1.5
-# While an offer awaits its answer, export of up to so many times its size is put down to it. That
+# While an offer awaits its answer, an error of up to so many times its size is put down to it. That
 # is more than 1, since limits are rounded to the inverters' steps.
 _OFFER_ALLOWANCE = 1.5
 # A battery that gives more than so many widths of the band is not about to charge.
 _DRAINING = 2
+# An import of more than so many widths of the band is a new load, and no leftover of a cut.
+_NEW_LOAD = 2
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,7 @@ class Regulator:
         self._meter_check = MeterCheck(self._history)
         self._probe = BatteryProbe(self._history)
         self._discharge = Discharge()
+        self._caution = Caution()
         self._ramps: dict[str, Ramp] = {}
         self._limits_before_test: Limits = {}
         self._exporting = Streak()  # The reading is above the band.
@@ -89,7 +96,9 @@ class Regulator:
     def step(self, moment: Moment, export_limit: float) -> Decision:
         """`export_limit` is in W."""
         self._take_readings(moment)
+        self._caution.relax(moment.now)
         fleet = self._follow_ramps(moment)
+        self._history.add_goal(self._history.supply + fleet.change_to_come, moment.now)
         limits: Limits = {}
         if fleet.inverters and not self._meter_check.verdict:
             limits = self._decide(fleet, moment, export_limit)
@@ -114,7 +123,7 @@ class Regulator:
             if inverter.runs_on_battery:
                 continue
             ramp = self._ramps.setdefault(name, Ramp())
-            ramp.follow(inverter, moment.now)
+            ramp.follow(inverter, self._caution.extra_time, moment.now)
             if inverter.is_silent:
                 inverters[name] = replace(inverter, is_locked=True)  # The others make up for it.
             else:
@@ -138,12 +147,21 @@ class Regulator:
         if nudge := self._begin_test_if_suspect(fleet, moment, band):
             self._limits_before_test = fleet.limits
             return self._nudge(fleet, nudge)
-        return fleet.limits_for(self._change_of_output(fleet, moment, band))
+        limits = fleet.limits_for(self._change_of_output(fleet, moment, band))
+        move = fleet.watts_to(limits)
+        if self._probe.offered:
+            self._caution.note_trial()
+        elif abs(move) > band.width:  # A smaller move may be the answer to mere noise.
+            self._caution.note_move(move, moment.now)
+        return limits
 
     def _begin_test_if_suspect(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         # A nudge could not be told from a move that is under way, so then there is no leeway.
         leeway = fleet.for_nudges().leeway if fleet.is_at_rest else Leeway(0, 0)
-        error = -self._history.grid - band.aim if fleet.is_at_rest else 0
+        error = -self._history.grid - band.aim
+        # An error that the inverters can still correct is no sign of a reversed meter.
+        if not fleet.is_at_rest or fleet.leeway.allows(-error / 2):
+            error = 0
         sizes = Sizes.of(moment.plant_rating)
         return self._meter_check.begin_test_if_suspect(
             sizes, leeway, error, fleet.all_wear, moment.now
@@ -160,20 +178,18 @@ class Regulator:
 
     def _nudge(self, fleet: Fleet, nudge: float) -> Limits:
         self._probe.withdraw_offer()  # The nudge would pass for the battery's answer.
+        self._caution.note_trial()
         return fleet.for_nudges().limits_for(nudge)
 
     def _change_of_output(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         """Returns by how many W the inverters' output should change."""
         export = self._export_to_come(fleet, moment, band)
         self._watch_batteries(fleet, moment, band)
-        offered = self._probe.offered
-        if offered and export.least <= band.top + _OFFER_ALLOWANCE * offered:
-            return 0
-        if export.least > band.top:
+        allowance = _OFFER_ALLOWANCE * self._probe.offered
+        if export.least > band.top + allowance:
             return self._cut(export.least, fleet, moment, band)
-        if export.most < band.bottom:
-            self._probe.balance.forget_cuts()
-            return band.aim - export.most
+        if export.most < band.bottom - allowance:
+            return self._raise(export.most, band)
         return self._offer_to_battery(fleet, moment, band)
 
     def _export_to_come(self, fleet: Fleet, moment: Moment, band: Band) -> _ExportToCome:
@@ -182,7 +198,9 @@ class Regulator:
         room = self._discharge.room_for_sun(moment.storage, band.slack, should_give_way, moment.now)
         expected = history.supply + fleet.change_to_come
         # The reading may be of any of these supplies. The higher that was, the less is yet to come.
-        supplies = [*history.supplies_since(history.shows_from), expected]
+        # An inverter may have reached a goal that it has not told of yet, so those count too.
+        since = history.shows_from - self._caution.extra_time
+        supplies = [*history.supplies_since(since), *history.goals_since(since)]
         return _ExportToCome(
             least=expected - max(supplies) - history.grid - room,
             most=expected - min(supplies) - history.grid - room,
@@ -198,7 +216,7 @@ class Regulator:
         is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
         probe.watch(is_at_balance, is_unlimited, now)
         if fleet.is_at_rest and probe.judge_offer(
-            moment.storage, fleet.output, fleet.all_wear, now
+            moment.storage, fleet.generation, fleet.all_wear, now
         ):
             self._exporting.restart(history.read_at)  # The battery gets its time for what is left.
 
@@ -215,12 +233,22 @@ class Regulator:
             return 0
         return band.aim - export
 
+    def _raise(self, export: float, band: Band) -> float:
+        """Returns the change that takes this export to the aim."""
+        probe = self._probe
+        probe.withdraw_offer()
+        probe.balance.forget_cuts()
+        change = band.aim - export
+        if change > _NEW_LOAD * band.width:
+            probe.end_rest()  # A battery may have covered most of that load, out of sight.
+        return change
+
     def _offer_to_battery(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         storage = moment.storage
         is_draining = storage is not None and storage.discharge > _DRAINING * band.width
         if is_draining or not fleet.is_curtailed or not fleet.is_at_rest:
             return 0
-        return self._probe.make_offer(storage, fleet.output, moment.plant_rating, moment.now)
+        return self._probe.make_offer(storage, fleet.generation, moment.plant_rating, moment.now)
 
     def _is_stuck_at_floor(self, fleet: Fleet, moment: Moment, export_limit: float) -> bool:
         if self._exporting.seconds(moment.now) <= _LASTING_EXPORT or not fleet.rests_at_floor:

@@ -68,10 +68,11 @@ class Sizes(NamedTuple):
 
 
 class _Plateau(NamedTuple):
-    """The reading has stayed within the noise of `grid`. `supply` is that at the start."""
+    """The reading has stayed within the noise of `grid`."""
 
     grid: float
-    supply: float
+    # The supply and its goal at the start. An inverter may have been there, and only told it later.
+    supplies: tuple[float, float]
     since: float
 
 
@@ -92,7 +93,7 @@ class Suspicion:
         """`error` is by how many W the export is above its aim, with the inverters at rest."""
         history = self._history
         if self._plateau is None or abs(history.grid - self._plateau.grid) > sizes.noise:
-            self._plateau = _Plateau(history.grid, history.supply, now)
+            self._plateau = _Plateau(history.grid, (history.supply, history.goal), now)
         self._watch_jitter(sizes, now)
         self._off_target.update(self._is_off_target(sizes, error), now)
 
@@ -167,7 +168,8 @@ class Suspicion:
         if plateau is None:
             return False
         is_near_zero = abs(plateau.grid) <= _NEAR_ZERO * sizes.small_nudge
-        has_supply_moved = abs(history.supply - plateau.supply) > _CLEAR_MOVE * sizes.small_nudge
+        moved = min(abs(history.supply - each) for each in plateau.supplies)
+        has_supply_moved = moved > _CLEAR_MOVE * sizes.small_nudge
         has_lasted = history.read_at > plateau.since and now > plateau.since + LONGEST_REFRESH
         return has_supply_moved and has_lasted and not is_near_zero
 
