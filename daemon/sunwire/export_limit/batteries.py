@@ -23,8 +23,12 @@ def storage(plant: Sequence[Device], now: float) -> Storage | None:
     devices = [each for each in plant if each.is_fresh(now) and _follows_meter(each)]
     if not devices:
         return None
-    discharge = sum(max(each.state["battery_power"], 0) for each in devices)
-    return Storage(discharge, can_charge=any(_can_charge(each) for each in devices))
+    powers = [each.state["battery_power"] for each in devices]
+    return Storage(
+        discharge=sum(max(each, 0) for each in powers),
+        charge=sum(max(-each, 0) for each in powers),
+        can_charge=any(_can_charge(each) for each in devices),
+    )
 
 
 def is_covering(device: Device, rating: float) -> bool:

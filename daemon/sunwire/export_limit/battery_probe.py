@@ -49,6 +49,7 @@ class Storage:
     """The batteries that sunwire polls, and that follow the meter by themselves."""
 
     discharge: float  # W
+    charge: float  # W
     can_charge: bool
 
 
@@ -67,6 +68,7 @@ class BatteryProbe:
         self._offer: _Offer | None = None
         self._next_size = 0.0  # W; it is 0 at the start of a series
         self._refused_from: float | None = None  # The generation from which export last began.
+        self._most_charge = 0.0  # W that the polled batteries have taken since the last cut.
         self._last_rest = 0.0
         self._rests_until: float | None = None
         self._is_saturated = False  # The last offer was refused.
@@ -84,8 +86,11 @@ class BatteryProbe:
             return not self._is_saturated
         return self._refusals == 0
 
-    def watch(self, is_at_balance: bool, is_unlimited: bool, now: float) -> None:
+    def watch(
+        self, storage: Storage | None, is_at_balance: bool, is_unlimited: bool, now: float
+    ) -> None:
         """A grid that stays at the balance point without our doing has a battery behind it."""
+        self._most_charge = max(self._most_charge, storage.charge) if storage else 0
         self._at_balance.update(is_at_balance, now)
         if is_unlimited and self._seems_held(now):
             self._note_sign_of_battery()
@@ -103,9 +108,16 @@ class BatteryProbe:
     ) -> float:
         """Returns by how many W the output should rise, or 0."""
         is_resting = self._rests_until is not None and now < self._rests_until
-        if self._offer or is_resting or not self._may_have_taker(storage, now):
+        if self._offer or not self._may_have_taker(storage, now):
             return 0
         size = self._size_of_offer(generation, plant_rating)
+        # A battery that has given way to a new load will take that much again.
+        given_up = self._most_charge - storage.charge if storage else 0
+        if given_up > _GROWTH * size:
+            size = given_up
+            self._most_charge = 0
+        elif is_resting:
+            return 0
         self._offer = _Offer(size, self._history.supply, generation)
         return size
 
@@ -142,6 +154,11 @@ class BatteryProbe:
     def withdraw_offer(self) -> None:
         self._offer = None
         self._next_size = 0
+
+    def note_cut(self) -> None:
+        """There is export, so the batteries take all that they can now."""
+        self.withdraw_offer()
+        self._most_charge = 0
 
     def end_rest(self) -> None:
         self._rests_until = None

@@ -54,10 +54,10 @@ class Inverter:
         """The output from which a change is counted.
 
         Near the limit, that is the limit itself. An inverter that always makes 2 % less than it may
-        would otherwise lose those 2 % again with each change.
+        would otherwise lose those 2 % again with each change. An output above the limit may be an old
+        reading, and to count from that would undo the last cut.
         """
-        is_at_limit = abs(self.allowed - self.expected) <= AT_LIMIT * self.rating
-        return self.allowed if is_at_limit else self.output
+        return self.output if self.is_shaded else self.allowed
 
 
 class Leeway(NamedTuple):

@@ -169,9 +169,11 @@ class MeterCheck:
         self._state = _Testing(question, nudge, now, history.grid, history.supply, is_frozen)
 
     def _is_overdue(self, test: _Testing, now: float) -> bool:
-        """The meter's time counts from the inverters' move, but no test lasts over 2 * PATIENCE."""
-        is_meter_overdue = test.obeyed.seconds(now) > max(PATIENCE, self._history.delay)
-        return is_meter_overdue or now > test.began_at + 2 * PATIENCE
+        """The meter's time counts from the inverters' move, which is waited for only so long."""
+        meters_time = max(PATIENCE, self._history.delay)
+        return (
+            test.obeyed.seconds(now) > meters_time or now > test.began_at + PATIENCE + meters_time
+        )
 
     def _has_had_its_chance(self, test: _Testing, now: float) -> bool:
         """A meter is not to blame if the inverters did not move, or if it was not read since."""

@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from sunwire.export_limit.caution import Caution
 from sunwire.export_limit.streak import Streak
 
 # Some meters renew their value only every ten seconds, and repeat it in between.
@@ -27,6 +28,8 @@ _ALMOST_AS_GOOD = 0.85
 _LAG_MARGIN = 1  # s that are added to the lag, since only whole seconds are tried
 # The readings that are kept hold a whole move, even behind the longest lag.
 _WINDOW = 60  # s
+# Supplies are kept for the window and the longest lag, and for the longest delay with all caution.
+_SUPPLIES_KEPT = 120  # s
 # Readings that come faster than this are thinned out, which bounds the work for a chatty topic.
 _RESOLUTION = 0.5  # s
 # The outputs of one round of polls are noted up to this long after that round's grid reading.
@@ -50,7 +53,7 @@ class _Goal(NamedTuple):
 class MeterHistory:
     """Its values have a meaning from the first reading on."""
 
-    def __init__(self, least_delay: float | None) -> None:
+    def __init__(self, least_delay: float | None, caution: Caution) -> None:
         # The sum of all outputs, give or take a constant. Only its changes count.
         self.supply = 0.0
         self.goal = 0.0  # The supply once the inverters have obeyed their limits.
@@ -59,6 +62,7 @@ class MeterHistory:
         self.read_at = 0.0
         self.changed_at = 0.0  # When the reading last differed from the one before.
         self.is_proven = False  # The meter has followed the inverters' last large move.
+        self._caution = caution
         self._least_delay = least_delay or 0
         self._lag = _FIRST_GUESS if least_delay is None else least_delay
         self._outputs: Mapping[str, float] = {}
@@ -71,7 +75,7 @@ class MeterHistory:
 
     @property
     def delay(self) -> float:
-        return max(self._lag, self._least_delay)
+        return max(self._lag, self._least_delay) + self._caution.extra_time
 
     @property
     def taken_at(self) -> float:
@@ -102,14 +106,14 @@ class MeterHistory:
         self._outputs = outputs
         self._supply_times.append(now)
         self._supplies.append(self.supply)
-        while self._supply_times[0] < now - _WINDOW - _LONGEST_LAG:
+        while self._supply_times[0] < now - _SUPPLIES_KEPT:
             self._supply_times.popleft()
             self._supplies.popleft()
 
     def add_goal(self, supply: float, now: float) -> None:
         self.goal = supply
         self._goals.append(_Goal(now, supply))
-        while self._goals[0].at < now - _WINDOW - _LONGEST_LAG:
+        while self._goals[0].at < now - _SUPPLIES_KEPT:
             self._goals.popleft()
 
     def add_reading(self, grid: float, read_at: float, large_move: float) -> None:

@@ -14,6 +14,9 @@ from sunwire.export_limit.inverter import AT_LIMIT, Inverter
 
 # An inverter that makes no progress for so many seconds is not going to obey.
 _LONGEST_DEAD_TIME = 13
+# One that still tells an output above its limit gets longer, since that reading may be old. Were it
+# taken for the truth, the same export would be cut twice.
+_LONGEST_WAIT_FOR_CUT = 25
 # A gain of at most this share of the rating from one reading to the next is noise.
 _NOISE = 0.003
 # It is near its goal only once at most this share of the way is left. AT_LIMIT alone would let a
@@ -50,19 +53,21 @@ class Ramp:
         self._phase = _Phase.DEAD_TIME if will_move else _Phase.AT_REST
 
     def follow(self, inverter: Inverter, extra_time: float, now: float) -> None:
-        """It gets `extra_time` more seconds before it counts as stopped short of its goal."""
+        """For `extra_time` after a new limit, its readings are taken to say nothing of that."""
+        if now < self._started_at + extra_time:
+            self._last_seen = inverter
+            self._progress_at = now
+            return
         last = self._last_seen
         if last is None or inverter.read_at > last.read_at:
             if last and self.is_moving:
-                may_stop_short = now >= self._started_at + extra_time
-                self._take_reading(inverter, last.output, may_stop_short, now)
+                self._take_reading(inverter, last.output, now)
             self._last_seen = inverter
-        if now > self._progress_at + _LONGEST_DEAD_TIME + extra_time:
+        patience = _LONGEST_WAIT_FOR_CUT if inverter.output > self._goal else _LONGEST_DEAD_TIME
+        if now > self._progress_at + patience:
             self._phase = _Phase.AT_REST
 
-    def _take_reading(
-        self, inverter: Inverter, last_output: float, may_stop_short: bool, now: float
-    ) -> None:
+    def _take_reading(self, inverter: Inverter, last_output: float, now: float) -> None:
         noise = _NOISE * inverter.rating
         tolerance = AT_LIMIT * inverter.rating
         left = abs(self._goal - inverter.output)
@@ -76,5 +81,5 @@ class Ramp:
         elif gained > noise:
             self._phase = _Phase.RAMPING
             self._progress_at = now
-        elif may_stop_short and inverter.output < self._goal and (has_stalled or has_fallen):
+        elif inverter.output < self._goal and (has_stalled or has_fallen):
             self._phase = _Phase.AT_REST  # The sun gives no more.

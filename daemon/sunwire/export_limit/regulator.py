@@ -84,11 +84,11 @@ class _ExportToCome(NamedTuple):
 
 class Regulator:
     def __init__(self, least_delay: float | None = None) -> None:
-        self._history = MeterHistory(least_delay)
+        self._caution = Caution()
+        self._history = MeterHistory(least_delay, self._caution)
         self._meter_check = MeterCheck(self._history)
         self._probe = BatteryProbe(self._history)
         self._discharge = Discharge()
-        self._caution = Caution()
         self._ramps: dict[str, Ramp] = {}
         self._limits_before_test: Limits = {}
         self._exporting = Streak()  # The reading is above the band.
@@ -146,13 +146,12 @@ class Regulator:
             return self._continue_test(fleet, moment)
         if nudge := self._begin_test_if_suspect(fleet, moment, band):
             self._limits_before_test = fleet.limits
-            return self._nudge(fleet, nudge)
+            return self._nudge(fleet, nudge, moment.now)
         limits = fleet.limits_for(self._change_of_output(fleet, moment, band))
         move = fleet.watts_to(limits)
-        if self._probe.offered:
-            self._caution.note_trial()
-        elif abs(move) > band.width:  # A smaller move may be the answer to mere noise.
-            self._caution.note_move(move, moment.now)
+        # An offer is meant to go too far, and a small move may be the answer to mere noise.
+        if not self._probe.offered and abs(move) > band.width:
+            self._caution.note_move(move, -history.grid - band.aim, moment.now)
         return limits
 
     def _begin_test_if_suspect(self, fleet: Fleet, moment: Moment, band: Band) -> float:
@@ -170,16 +169,17 @@ class Regulator:
     def _continue_test(self, fleet: Fleet, moment: Moment) -> Limits:
         nudge = self._meter_check.continue_test(Sizes.of(moment.plant_rating), moment.now)
         if self._meter_check.is_testing:
-            return self._nudge(fleet, nudge)
+            return self._nudge(fleet, nudge, moment.now)
         return {
             name: min(self._limits_before_test.get(name, each.limit), each.ceiling)
             for name, each in fleet.inverters.items()
         }
 
-    def _nudge(self, fleet: Fleet, nudge: float) -> Limits:
+    def _nudge(self, fleet: Fleet, nudge: float, now: float) -> Limits:
         self._probe.withdraw_offer()  # The nudge would pass for the battery's answer.
-        self._caution.note_trial()
-        return fleet.for_nudges().limits_for(nudge)
+        limits = fleet.for_nudges().limits_for(nudge)
+        self._caution.note_nudge(fleet.watts_to(limits), nudge, now)
+        return limits
 
     def _change_of_output(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         """Returns by how many W the inverters' output should change."""
@@ -199,7 +199,7 @@ class Regulator:
         expected = history.supply + fleet.change_to_come
         # The reading may be of any of these supplies. The higher that was, the less is yet to come.
         # An inverter may have reached a goal that it has not told of yet, so those count too.
-        since = history.shows_from - self._caution.extra_time
+        since = history.shows_from
         supplies = [*history.supplies_since(since), *history.goals_since(since)]
         return _ExportToCome(
             least=expected - max(supplies) - history.grid - room,
@@ -214,7 +214,7 @@ class Regulator:
             and abs(history.grid - probe.balance.point) <= _SINGLE_TOLERANCE * band.slack
         )
         is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
-        probe.watch(is_at_balance, is_unlimited, now)
+        probe.watch(moment.storage, is_at_balance, is_unlimited, now)
         if fleet.is_at_rest and probe.judge_offer(
             moment.storage, fleet.generation, fleet.all_wear, now
         ):
@@ -226,7 +226,7 @@ class Regulator:
         is_new = self._exporting.seconds(self._history.taken_at) < REACTION_TIME
         if is_new and probe.may_absorb(moment.storage):
             return 0
-        probe.withdraw_offer()
+        probe.note_cut()
         # Export that stays because the inverters can go no lower says nothing about a battery.
         can_cut = fleet.leeway.down > band.slack
         if can_cut and probe.is_batterys_aim(band.slack):
