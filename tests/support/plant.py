@@ -11,7 +11,7 @@ from sunwire.config.model import ExportLimit, SiteConfig, SiteTable
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
-from sunwire.simulator.plant import Plant
+from sunwire.simulator.plant import Battery, Plant
 from tests.support.virtual import MemoryPort, now
 
 LOADS = (2000, 5000, 1500, 3000)
@@ -35,6 +35,30 @@ def make_slow(plant, source, dead_time, ramp):
         source.limit = wanted
 
     source.step = slowly
+
+
+def make_late(plant, unit, lag, refresh, phase=0):
+    """The unit tells its powers as they were `lag` ago, and renews them only every `refresh`."""
+    source, step, tell = unit.source, unit.source.step, unit.refresh
+    battery = source.battery or Battery(0, 0)
+    times, powers = [], []
+
+    def step_and_note(*arguments):
+        step(*arguments)
+        times.append(plant.seconds)
+        powers.append((source.ac, battery.power))
+
+    def tell_late():
+        moment = plant.seconds
+        if refresh:
+            moment -= (moment + phase) % refresh
+        true = (source.ac, battery.power)
+        if powers:
+            source.ac, battery.power = powers[max(bisect_right(times, moment - lag) - 1, 0)]
+        tell()
+        source.ac, battery.power = true
+
+    source.step, unit.refresh = step_and_note, tell_late
 
 
 @dataclass
@@ -67,21 +91,24 @@ class Sensor:
 
 
 class Bench:
-    """An 8.2 kW Symo in 7 kW of sun, unless `kind` is another."""
+    """An 8.2 kW Symo in 7 kW of sun, unless `kind` is another, or None."""
 
     def __init__(self, virtual, kind=Symo, dead_time=1, ramp=20, interval=2, topic=0, **meter):
         self.virtual, self.interval, self.topic = virtual, interval, topic
         self.plant = Plant(clock=now, fixed_sun=1, fixed_load=LOADS[0])
         self.inverters, self.ports, self.losing = {}, {}, 0
         self._dynamics = (dead_time, ramp)
-        self.roof = self.add("roof", kind)
+        self.roof = kind and self.add("roof", kind)
         self.sensor = Sensor(self.plant, **meter)
         self.samples = []  # second, export, load, and the inverters' output
 
-    def add(self, name, kind=Symo, panels=7000):
+    def add(self, name, kind=Symo, panels=7000, rating=None, dynamics=None):
         unit = self.inverters[name] = kind(self.plant)
         unit.source.panels = panels
-        make_slow(self.plant, unit.source, *self._dynamics)
+        if rating:
+            unit.source.rating = rating
+            unit.build(floats=False)
+        make_slow(self.plant, unit.source, *dynamics or self._dynamics)
         return unit
 
     def add_battery(self, *, is_polled, level=0.5, power=6000, lag=1.5):

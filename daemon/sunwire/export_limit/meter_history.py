@@ -6,6 +6,7 @@ the load seem to fall by 2 kW and then to rise again. Paired with the supply of 
 show a steady load. So the meter's lag is the one at which the load varies least.
 """
 
+import math
 import operator
 from bisect import bisect_right
 from collections import deque
@@ -95,9 +96,10 @@ class MeterHistory:
         """The supplies that the inverters have been on their way to since then."""
         return [goal.supply for goal in self._goals if goal.at >= moment]
 
-    def supply_spread_since(self, moment: float) -> float:
-        supplies = self.supplies_since(moment)
-        return max(supplies) - min(supplies)
+    def supply_spread_since(self, moment: float, until: float = math.inf) -> float:
+        times = self._supply_times
+        supplies = list(self._supplies)[_index_at(times, moment) : _index_at(times, until) + 1]
+        return max(supplies) - min(supplies) if supplies else 0
 
     def add_outputs(self, outputs: Mapping[str, float], now: float) -> None:
         # A device that comes or goes in the polls has not changed its output, so it is left out.

@@ -179,10 +179,12 @@ class Suspicion:
         )
 
     def _has_missed_a_move(self, sizes: Sizes) -> bool:
-        since = self._history.changed_at
+        history = self._history
+        since = history.changed_at
         if self._life_tested_at is not None:
             since = max(since, self._life_tested_at)  # The last test's own move has been judged.
-        return self._history.supply_spread_since(since + TWO_POLLS) > sizes.small_nudge / 2
+        until = history.read_at - history.delay - TWO_POLLS  # A later move may yet show.
+        return history.supply_spread_since(since + TWO_POLLS, until) > sizes.small_nudge / 2
 
     def _was_lively(self) -> bool:
         """Whether it used to jitter, and has not been tested since it froze."""
