@@ -142,9 +142,9 @@ async def test_any_ipv6_address_takes_ipv4_too(world, host):
 @pytest.mark.parametrize("make", ["gen24", GOODWE, SUNGROW, HUAWEI])
 async def test_evcc_reads_a_battery_and_sets_its_reserve(world, make):
     if make == "gen24":
-        unit = await world.attach("roof", Gen24(world.plant), access="control")
+        await world.attach("roof", Gen24(world.plant), access="control")
     else:
-        unit = await hybrids.attach(world, make)
+        await hybrids.attach(world, make)
     table = BATTERY_CONTROL if make == "gen24" else BATTERY_CONTROL | {"min_write_interval": 1}
     client = await start(world, {126: table})
     battery, state = await client.model(802), world.state("roof")
