@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-loggers soak fuzz plot
+.PHONY: demo test lint bench bench-loggers soak fuzz plot sweep
 
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
@@ -37,6 +37,9 @@ fuzz: $(VENV)/.dev
 plot: $(VENV)/.dev
 	$(BIN)/pip install --quiet matplotlib
 	$(BIN)/python -m benchmarks.export_limit docs/export-limit.png
+
+sweep: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.sweep $(ARGS)
 
 $(VENV)/.demo: EXTRAS = demo,web
 $(VENV)/.dev: EXTRAS = dev

@@ -5,16 +5,12 @@ Prints a table of figures, and plots one run. The daemon's own parts run on virt
 
 import asyncio
 import sys
-import tempfile
-from pathlib import Path
 
-import looptime
 from matplotlib.figure import Figure
 
+from benchmarks.virtual_time import run
 from sunwire.service import logs
-from sunwire.state import store
 from tests.support.plant import Bench, ideal_waste
-from tests.support.virtual import Virtual
 
 METERS = {
     "is prompt": {},
@@ -35,23 +31,6 @@ STORY = {
     210: ("meter is back", {"fault": None}),
 }
 SECONDS = 240
-
-
-def run(scenario, *arguments):
-    async def at_once(call):
-        return call()
-
-    async def main():
-        with tempfile.TemporaryDirectory() as folder:
-            virtual = Virtual(Path(folder))
-            try:
-                return await scenario(virtual, *arguments)
-            finally:
-                await virtual.close()
-
-    store.in_thread = at_once
-    loop = looptime.patch_event_loop(asyncio.new_event_loop(), noop_cycles=2)
-    return loop.run_until_complete(main())
 
 
 async def waste(virtual, plant):

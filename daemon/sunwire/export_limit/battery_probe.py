@@ -30,7 +30,7 @@ _LARGEST_OFFER = 0.25  # of the plant's rating
 # An offer is taken once less than this share of the added output is left over. The battery need not
 # have finished ramping.
 _UNTAKEN = 0.45
-# Offers grow past the output of the last refusal only once so much of a first one is taken beyond it.
+# Offers grow again once this share of a first one is taken beyond the level of the last refusal.
 _CLEARLY_BEYOND = 0.8
 # The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
 _REST_FOR_POLLED = 15  # s
@@ -171,7 +171,7 @@ class BatteryProbe:
         if generation > self._refused_from + _CLEARLY_BEYOND * first:
             self._refused_from = None
             return size
-        # A cut leaves a little room, and a battery that takes this has not become able to take more.
+        # A cut leaves a little room. That a battery takes this is no sign that it can take more.
         return min(size, max(self._refused_from - generation, first))
 
     def _seems_held(self, now: float) -> bool:

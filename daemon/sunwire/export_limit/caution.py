@@ -1,8 +1,8 @@
 """Slowing down when the regulator's own moves keep reversing.
 
-The regulator assumes delays, and finds some out, but any of that can be wrong. If something is later
-than assumed, an error is corrected twice, the excess is corrected twice in turn, and the output
-swings. Whatever the cause, the cure is the same: to allow more time for each move to show.
+The regulator assumes delays, and finds some out, but any of that can be wrong. If something is
+later than assumed, an error is corrected twice, the excess is corrected twice in turn, and the
+output swings. Whatever the cause, the cure is the same: to allow more time for each move to show.
 
 An export of 1 kW is cut by 2 kW, in two moves. The import that follows is raised by 2 kW, and then
 the output is cut again. From then on, each delay counts as 4 s longer. If the swing goes on, that

@@ -23,7 +23,7 @@ class Fleet:
 
     @property
     def generation(self) -> float:
-        """A hybrid that takes up another's output lowers its own, and generates as much as before."""
+        """A hybrid that takes up another's output lowers its own, but generates no less."""
         return sum(each.output + each.charging for each in self.inverters.values())
 
     @property

@@ -54,8 +54,8 @@ class Inverter:
         """The output from which a change is counted.
 
         Near the limit, that is the limit itself. An inverter that always makes 2 % less than it may
-        would otherwise lose those 2 % again with each change. An output above the limit may be an old
-        reading, and to count from that would undo the last cut.
+        would otherwise lose those 2 % again with each change. An output above the limit may be an
+        old reading, and to count from that would undo the last cut.
         """
         return self.output if self.is_shaded else self.allowed
 
