@@ -315,3 +315,104 @@ async def test_ha_sunspec_reads_each_model_of_each_kind_of_unit(world):
     assert not any(model.error_info for models in found.values() for model in models.values())
     assert len({models[1].SN.value for models in found.values()}) == len(units)
     assert found[128][203].W.cvalue == pytest.approx(-found[126][103].W.cvalue, abs=20)
+
+
+# What reloads, restarts and gaps in the values do to these clients.
+
+
+async def with_paced_reserve(world):
+    """The client's 40 % is in force, and its 95 % waits for its turn."""
+    await world.attach("roof", Gen24(world.plant), access="control")
+    client = await start(world, {126: BATTERY_CONTROL | {"min_write_interval": 300}})
+    address = (await client.chain())[802] + RESERVE
+    for level in (4000, 9500):
+        await client.write(address, level)
+
+
+async def test_a_waiting_reserve_is_not_written_days_later(world):
+    await with_paced_reserve(world)
+    table = world.tables["modbus_server.units.126"]
+    world.tables["modbus_server.units.126"] = {"device": "roof"}
+    await world.reload(1000)
+    world.tables["modbus_server.units.126"] = table
+    await world.reload(400)
+    assert world.state("roof")["battery_min_soc"] == 5
+
+
+async def test_a_waiting_reserve_gives_way_to_the_owners_newer_one(world):
+    await with_paced_reserve(world)
+    await world.command("roof", "battery_min_soc", 15)
+    await asyncio.sleep(400)
+    assert world.state("roof")["battery_min_soc"] == 15
+
+
+async def test_a_restart_lets_no_reserve_come_early(world):
+    await with_paced_reserve(world)
+    await world.stop()
+    await world.start(200)
+    assert world.state("roof")["battery_min_soc"] == 40
+    await asyncio.sleep(120)
+    assert world.state("roof")["battery_min_soc"] == 95
+
+
+async def test_a_reserve_outlasts_the_owners_timed_one_of_the_same_level(world):
+    await world.attach("roof", Gen24(world.plant), access="control")
+    client = await start(world, {126: BATTERY_CONTROL})
+    await world.command("roof", "battery_min_soc", 50, 60)
+    await client.write((await client.chain())[802] + RESERVE, 5000)
+    await asyncio.sleep(100)
+    assert world.state("roof")["battery_min_soc"] == 50
+
+
+async def test_reserves_out_of_range_are_reported_once(world):
+    await hybrids.attach(world, HUAWEI)
+    client = await start(world, {126: BATTERY_CONTROL})
+    address = (await client.chain())[802] + RESERVE
+    assert {await code(client.write(address, level)) for level in range(5000, 6000, 100)} == {3}
+    await asyncio.sleep(1)
+    assert len(world.events("command_refused")) == 1
+
+
+async def test_no_cure_is_offered_that_a_device_cannot_take(world):
+    await hybrids.attach(world, GOODWE, access="read")
+    client = await start(world, {126: {"device": "roof"}})
+    assert await code(client.write(40155, 3000, 0, 120, 0, 1)) == 1
+    await asyncio.sleep(1)
+    assert "has no power_limit" in world.events("command_refused")[0]["message"]
+
+
+async def test_an_open_connection_gets_the_chain_of_a_units_new_device(world):
+    await world.attach("roof", Gen24(world.plant))
+    await world.attach("barn", Conext(world.plant))
+    client = await start(world, {126: {"device": "roof"}})
+    assert {103, 802} <= set(await client.chain())
+    world.tables["modbus_server.units.126"] = {"device": "barn"}
+    await world.reload()
+    assert {101, 103, 802} & set(await client.chain()) == {101}
+
+
+async def test_a_current_that_goes_missing_costs_no_client_its_grid_power(world):
+    points = {"W": 500, "W_SF": 0, "A_SF": 0, "AphA": 1, "AphB": 1, "AphC": 1}
+    meter = await world.attach("meter", handmade("Acme", {203: points}))
+    client = await start(world, {126: {"device": "meter"}})
+    with capture_logs() as logged:
+        meter.set(203, {"AphC": None, "A_SF": 0})
+        await asyncio.sleep(30)
+    assert (await client.model(213)).W.value == 500
+    assert await code(client.read(40077, 2)) == 6
+    assert ["no phase currents" in each for each in warnings(logged)] == [True]
+
+
+async def test_a_meter_that_tells_only_sums_gets_no_phase_current(world):
+    points = {"W": 6900, "W_SF": 0, "VA": 6900, "VA_SF": 0, "PhV": 230, "V_SF": 0}
+    await world.attach("meter", handmade("Acme", {203: points}))
+    client = await start(world, {126: {"device": "meter", "model": 203}})
+    meter = await client.model(203)
+    assert (meter.W.cvalue, meter.AphA.cvalue, meter.WphA.cvalue) == (6900, None, None)
+
+
+async def test_a_battery_without_a_power_is_not_served_as_idle(world):
+    storage = {"WChaMax": 5000, "WChaMax_SF": 0, "ChaState": 50, "ChaState_SF": 0}
+    await world.attach("roof", handmade("Acme", {103: {"W": 831, "W_SF": 0}, 124: storage}))
+    client = await start(world, {126: {"device": "roof"}})
+    assert 802 not in await client.chain()

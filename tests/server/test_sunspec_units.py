@@ -98,8 +98,8 @@ async def test_sunwire_reads_the_values_of_the_original_from_its_own_server(rig,
     copy = await rig.state("copy", lambda state: state.get("energy_total"))
     original = await rig.state(name)
     assert {"ac_power", "ac_voltage", "ac_frequency", "energy_total", "status"} <= copy.keys()
-    # Model 802 has no counters, so the copy adds up its own from the battery's power.
-    for key in (copy.keys() & original.keys()) - {"time", *BATTERY_COUNTERS}:
+    # No model has these counters, so the copy adds up its own from the powers.
+    for key in (copy.keys() & original.keys()) - {"time", "pv_energy", *BATTERY_COUNTERS}:
         is_rounded = key.endswith(("power", "energy", "total"))
         assert copy[key] == pytest.approx(original[key], abs=0.5 if is_rounded else 0.05), key
 

@@ -22,8 +22,11 @@ def completed(told: Values, *, is_inverter: bool) -> Values:
         values |= {key: 0 for key in _currents_and_powers(told) if told.get(key) is None}
     if has_phases(values):
         _add_totals(values)
-    else:
+    elif is_inverter:
         _add_current(values)
+        _add_only_phase(values)
+    elif told.keys() & {"ac_current", "ac_current_l1"}:
+        # A meter that tells neither may well have three phases, and give only their sums.
         _add_only_phase(values)
     return values
 

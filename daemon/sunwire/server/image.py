@@ -32,6 +32,10 @@ _NO_CURRENTS = (
     "the served meter has no phase currents, which evcc takes for 0 A, also in its fuse "
     "protection; for that, serve a meter that measures them"
 )
+_NO_BATTERY_MODEL = (
+    "this hybrid does not tell both its battery's power and level, so no client can see the "
+    "battery; remove `battery_control`"
+)
 
 
 class _Registers(NamedTuple):
@@ -39,6 +43,8 @@ class _Registers(NamedTuple):
     models: dict[int, range]  # the addresses of each
     measured: list[range]  # the addresses that can go stale
     unknown: list[range]  # and those that have no value now
+    unknown_currents: list[range]
+    powers: list[range]
 
     def words(self, span: range) -> bytes:
         return self.data[2 * (span.start - BASE) : 2 * (span.stop - BASE)]
@@ -65,6 +71,11 @@ class Image:
         for span in registers.unknown if is_current else registers.measured:
             if _overlap(asked, span):
                 raise NotNow("no current value", BUSY)
+        # evcc reads each current alone, and would take a missing one for 0 A. A client that reads
+        # the whole model must not lose its grid power over that.
+        has_power = any(_overlap(asked, span) for span in registers.powers)
+        if not has_power and any(_overlap(asked, span) for span in registers.unknown_currents):
+            raise NotNow("no current value", BUSY)
         return registers.words(asked)
 
     async def write(self, request: Write, session: Session) -> None:
@@ -93,6 +104,11 @@ class Image:
         is_known = is_grid_meter and served.has_current_values(self._now())
         if is_known and self._models.lacks_currents():
             served.complain("currents", _NO_CURRENTS)
+        has_answered = served.shape() is not None and served.device.has_battery
+        if has_answered and served.table.battery_control and not served.has_battery_model:
+            served.complain("battery", _NO_BATTERY_MODEL)
+        if has_answered and served.table.role == "pv" and "pv_power" not in served.device.fields:
+            served.complain("pv", 'this hybrid does not tell its PV power; remove `as = "pv"`')
         if served.table.model and served.is_inverter and not served.is_served_as_meter:
             served.complain("model", '`model` is for meters; remove it, or add `as = "meter"`')
 
@@ -101,7 +117,8 @@ class Image:
         if self._limit and POWER_LIMIT in device.controls:
             return self._limit
         possible = device.identity.controls if device.identity else {}
-        if device.access != "read" and POWER_LIMIT not in possible:
+        has_told_of_none = device.access != "read" and POWER_LIMIT not in possible
+        if has_told_of_none or not self._served.may_have_limit:
             reason = f"{device.id} has no power_limit; turn off limiting in the client"
         else:
             reason = self._cure("control")
@@ -139,9 +156,14 @@ class Image:
         return self._built[shape]
 
     def _shape(self, session: Session) -> Shape:
-        """A connection keeps the shape that it first saw, so no address moves under it."""
+        """A connection keeps the shape that it first saw, so no address moves under it.
+
+        That ends if a reload puts another device behind the unit id, which may need another.
+        """
         served = self._served
-        key = (served.unit_id, served.table.role, served.table.model, served.is_served_as_meter)
+        address = served.device.record.tag.address
+        table = served.table
+        key = (served.unit_id, address, table.role, table.model, served.is_served_as_meter)
         shape = session.shapes.get(key) or served.shape()
         if shape is None or served.device.identity is None:
             raise _not_yet()
@@ -150,22 +172,26 @@ class Image:
 
     def _build(self, shape: Shape, own: Mapping[int, Values]) -> _Registers:
         data = _MARKER
-        models, measured, unknown = {}, [], []
+        registers = _Registers(b"", {}, [], [], [], [])
         for model, length in shape:
             found = layout(model, length)
             assert found
             at = BASE + len(data) // 2
-            models[model] = range(at, at + HEADER + length)
+            registers.models[model] = range(at, at + HEADER + length)
             if model not in _STATIC:
-                measured.append(models[model][HEADER:])
+                registers.measured.append(registers.models[model][HEADER:])
             values = self._models.values(model, found.points) | own.get(model, {})
             for name, point in found.points.items():
+                span = range(at + point.offset, at + point.end)
+                if name == "W":
+                    registers.powers.append(span)
                 if values.get(name) is UNKNOWN:
-                    unknown.append(range(at + point.offset, at + point.end))
+                    is_current = name.startswith("Aph")
+                    (registers.unknown_currents if is_current else registers.unknown).append(span)
                     del values[name]
             values = self._scale_factors(model, found.points, values) | values
             data += _encode(found.points, values | {"ID": model, "L": length}, HEADER + length)
-        return _Registers(data + _END, models, measured, unknown)
+        return registers._replace(data=data + _END)
 
     def _scale_factors(self, model: int, known: Mapping[str, Point], values: Values) -> Values:
         """Each suits the rating. It grows if a value would not fit, and never shrinks."""

@@ -36,9 +36,10 @@ REPLY_PATIENCE = 0.7  # s
 # With a shorter revert time, the limit would have to be repeated all the time.
 _LEAST_REVERT_TIME = 10  # s
 # A limit that has waited through a longer restart may no longer be wanted.
-_LONGEST_RESTART = 300  # s
+LONGEST_RESTART = 300  # s
 # `run` looks this often, since the record of a unit that is swapped in may hold a waiting write.
 TICK = 1  # s
+_OUT_OF_RANGE = "it is out of range; WMaxLimPct goes up to 10000, and WMaxLim_Ena is 0 or 1"
 FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 
@@ -157,7 +158,7 @@ class ClientLimit:
         """A restart must not let a write come early either."""
         pace, passed_at = self._pace, self._client.passed_at
         if passed_at and not pace.has_changed:
-            pace.note_change(self._loop.time() - _since(passed_at))
+            pace.note_change(self._loop.time() - since(passed_at))
 
     async def _await_outcome(self, outcome: asyncio.Future[Result], is_lift: bool) -> int | None:
         """The exception code, if the write fails before the client has to be answered."""
@@ -183,7 +184,7 @@ class ClientLimit:
         if self._request and self._request.client is not client:
             self._request = None  # It has left with its unit.
         if self._request is None and client.waiting:
-            age = _since(client.written_at)
+            age = since(client.written_at)
             if self._is_outdated(client.waiting, age):
                 client.waiting = None
             else:
@@ -195,7 +196,7 @@ class ClientLimit:
         if not asked.WMaxLim_Ena:
             return False  # A lift is never too late.
         has_run_out = 0 < asked.WMaxLimPct_RvrtTms <= age
-        return has_run_out or age >= self._least_gap + _LONGEST_RESTART
+        return has_run_out or age >= self._least_gap + LONGEST_RESTART
 
     def _seconds_to_turn(self) -> float:
         if self._commander.device.awaits_first_poll:
@@ -299,7 +300,8 @@ class ClientLimit:
 
     def _check(self, asked: _Registers) -> None:
         if asked.WMaxLimPct > _Registers().WMaxLimPct or asked.WMaxLim_Ena > 1:
-            raise Refused("out of range", ILLEGAL_VALUE)
+            self._served.report_refusal(POWER_LIMIT, _OUT_OF_RANGE)
+            raise Refused(_OUT_OF_RANGE, ILLEGAL_VALUE)
         try:
             if asked.WMaxLim_Ena:
                 self._commander.check(self._command(asked, None), self._source)
@@ -310,5 +312,5 @@ class ClientLimit:
             raise NotNow(str(error), BUSY) from None
 
 
-def _since(moment: float) -> float:
+def since(moment: float) -> float:
     return max(time.time() - moment, 0)

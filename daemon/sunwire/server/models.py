@@ -86,8 +86,10 @@ class Models:
     def lacks_currents(self) -> bool:
         """Whether it is a meter that has no current for one of its phases."""
         values = self._ac_values()
-        phases = ("l1", "l2") if has_phases(values) else ("l1",)
-        return any(f"ac_current_{phase}" not in values for phase in phases)
+        phases = ["l1", "l2"] if has_phases(values) else ["l1"]
+        if "ac_current_l3" in values:
+            phases.append("l3")
+        return any(values.get(f"ac_current_{phase}") is None for phase in phases)
 
     def _common(self) -> Values:
         """Clients choose their quirks by the manufacturer, so the true one goes with the model."""

@@ -7,6 +7,7 @@ the client, and the owner's own reserve then comes back.
 
 import asyncio
 import contextlib
+import time
 
 from msgspec import Struct
 
@@ -14,13 +15,14 @@ from sunwire.config.model import ServerConfig
 from sunwire.control.claims import Setting
 from sunwire.control.commander import Commander
 from sunwire.control.evidence import shows
+from sunwire.control.ledger import ledger_of
 from sunwire.control.pace import Pace
 from sunwire.protocol.modbus import BUSY, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled
-from sunwire.server.limit import FAILURES, LEAST_REST, REPLY_PATIENCE, TICK
+from sunwire.server.limit import FAILURES, LEAST_REST, LONGEST_RESTART, REPLY_PATIENCE, TICK, since
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
 from sunwire.state.store import Store
@@ -30,6 +32,10 @@ RESERVE = "battery_min_soc"
 
 class _Client(Struct):
     waiting: float | None = None  # The newest level that was written, until it is its turn.
+    owners_level: float | None = None  # What the owner had sent last when that was written.
+    # These two are Unix times, since they are saved.
+    written_at: float = 0
+    passed_at: float = 0
     peer: str | None = None
 
 
@@ -58,6 +64,10 @@ class ClientReserve:
         clients = self._commander.device.record.unit.section(_Clients).reserve_clients
         return clients.setdefault(self._source, _Client())
 
+    @property
+    def _owners_level(self) -> float | None:
+        return ledger_of(self._commander.device).asked.get(RESERVE)
+
     def values(self) -> Values:
         waiting = self._client.waiting
         return {} if waiting is None else {"SoCRsvMin": waiting}
@@ -77,6 +87,8 @@ class ClientReserve:
             return
         is_news = client.waiting != level
         client.waiting = level
+        client.owners_level = self._owners_level
+        client.written_at = time.time()
         self._wake.set()
         await asyncio.wait([outcome], timeout=REPLY_PATIENCE)
         if outcome.done() and (code := FAILURES.get(outcome.result().status)):
@@ -89,7 +101,11 @@ class ClientReserve:
         while True:
             self._wake.clear()
             self._end_if_shut_out()
+            self._drop_if_outdated()
             pace = Pace(self._commander, self._source, self._least_gap)
+            if self._client.passed_at and not pace.has_changed:
+                # A restart must not let a write come early.
+                pace.note_change(self._loop.time() - since(self._client.passed_at))
             delay = pace.seconds_to_turn(self._loop.time())
             if self._client.waiting is not None and delay == 0 and self._commander.device.online:
                 await self._pass_on(self._client, pace)
@@ -99,7 +115,20 @@ class ClientReserve:
                     await self._wake.wait()
 
     def _is_in_force(self, level: float) -> bool:
-        return shows(self._commander.device, Setting(RESERVE, level))
+        """The same level from the owner does not count, since that one may be about to end."""
+        is_claimed = self._commander.claimed(RESERVE, self._source) == level
+        return is_claimed and shows(self._commander.device, Setting(RESERVE, level))
+
+    def _drop_if_outdated(self) -> None:
+        """evcc does not repeat itself, so the end of a hold is passed on however late it is."""
+        client = self._client
+        if client.waiting is None:
+            return
+        claimed = self._commander.claimed(RESERVE, self._source)
+        ends_a_hold = claimed is not None and client.waiting < claimed
+        is_old = since(client.written_at) > self._least_gap + LONGEST_RESTART
+        if client.owners_level != self._owners_level or (is_old and not ends_a_hold):
+            client.waiting = None
 
     def _end_if_shut_out(self) -> None:
         client = self._client
@@ -120,6 +149,7 @@ class ClientReserve:
             client.waiting = None
         self._served.report_refusal(RESERVE, result.error if result.status in FAILURES else None)
         if result.status not in FAILURES:
+            client.passed_at = time.time()
             pace.note_change(self._loop.time())
         pace.rest_until(self._loop.time() + LEAST_REST)
         outcome.set_result(result)

@@ -17,6 +17,7 @@ COMMON, NAMEPLATE, SETTINGS, STATUS, CONTROLS, TRACKERS, BATTERY = 1, 120, 121, 
 SINGLE_PHASE, THREE_PHASE, INTEGER_METER, FLOAT_METER = 101, 103, 203, 213
 
 _METER_LENGTHS = {INTEGER_METER: 105, FLOAT_METER: 124}
+_NUMBER = re.compile(r"-?[\d.]+")
 _TRACKER_HEAD, _TRACKER_SIZE, _MOST_TRACKERS = 8, 20, 32
 
 log = structlog.get_logger()
@@ -43,6 +44,7 @@ class Served:
     unit_id: int
     table: ServedUnit
     device: Device
+    may_have_limit: bool = True  # With read access, only the configuration can tell.
     # These two are for the site, whose phases are those of its grid meter.
     grid_meter: Device | None = None
     is_grid_inverted: bool = False
@@ -63,6 +65,12 @@ class Served:
     @property
     def is_served_as_meter(self) -> bool:
         return self.table.role == "meter" or not self.is_inverter
+
+    @property
+    def has_battery_model(self) -> bool:
+        """evcc would take a power or a level that is "not implemented" for 0."""
+        tells_both = self.device.fields.keys() >= {"battery_power", "battery_soc"}
+        return tells_both and self.table.role != "pv"
 
     def ac_values(self) -> Values:
         """Each key that the device has, with its value or None."""
@@ -100,15 +108,16 @@ class Served:
         if trackers := self._trackers():
             chain.append((TRACKERS, _TRACKER_HEAD + _TRACKER_SIZE * trackers))
         chain += [(SETTINGS, 30), (STATUS, 44)]
-        if device.has_battery and self.table.role != "pv":
+        if self.has_battery_model:
             chain.append((BATTERY, 62))
         return tuple(chain)
 
     def complain(self, matter: str, complaint: str, event_type: str | None = None) -> None:
-        """Warns once, since a client may repeat itself every second."""
-        if self.memory.complaints.get(matter) == complaint:
+        """Warns once, since a client may try again every second, each time with another number."""
+        cause = _NUMBER.sub("", complaint)
+        if self.memory.complaints.get(matter) == cause:
             return
-        self.memory.complaints[matter] = complaint
+        self.memory.complaints[matter] = cause
         log.warning(complaint, device=self.device.id, unit=self.unit_id)
         if event_type:
             self.device.report(Event(event_type, complaint, {"unit": self.unit_id}))

@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import Mapping
+from dataclasses import replace
 
 from sunwire.config.model import ServerConfig, SiteConfig
+from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
@@ -36,9 +38,12 @@ class ServedUnits:
                 self.by_id[number] = Proxy(commander.device, Relay(pollers[table.device]).read)
                 continue
             served = Served(number, table, commander.device)
-            if table.device == "site" and site and site.table.grid_meter:
+            if poller := pollers.get(table.device):
+                possible = poller.config.possible_controls
+                served = replace(served, may_have_limit=possible is None or POWER_LIMIT in possible)
+            elif site and site.table.grid_meter:
                 meter = commanders[site.table.grid_meter].device
-                served = Served(number, table, commander.device, meter, site.table.grid_invert)
+                served = replace(served, grid_meter=meter, is_grid_inverted=site.table.grid_invert)
             self.by_id[number] = self._image(served, commander, config, store)
 
     async def run(self) -> None:
