@@ -123,14 +123,14 @@ class BatteryProbe:
 
     def judge_offer(
         self, storage: Storage | None, generation: float, wears: bool, now: float
-    ) -> bool:
-        """Returns whether the offer has just been taken. Call this with the inverters at rest.
+    ) -> None:
+        """Call this with the inverters at rest.
 
         `wears` says that each limit wears the inverters' memory.
         """
         offer, history = self._offer, self._history
         if offer is None:
-            return False
+            return
         if offer.made_at is None:
             offer.made_at = now
         if storage:
@@ -145,11 +145,9 @@ class BatteryProbe:
         is_taken = delivered > 0 and untaken < _UNTAKEN * delivered
         if known_until >= offer.made_at and is_taken:
             self._note_taken(offer, storage)
-            return True
-        if known_until > offer.made_at + REACTION_TIME:
+        elif known_until > offer.made_at + REACTION_TIME:
             self._refused_from = generation - untaken
             self._note_refused(storage, wears, now)
-        return False
 
     def withdraw_offer(self) -> None:
         self._offer = None

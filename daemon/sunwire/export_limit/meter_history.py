@@ -24,8 +24,6 @@ _FIRST_GUESS = 8  # s
 # The lags that are tried. Below 0, an inverter tells its output later than the meter shows it.
 _LONGEST_LAG = 20  # s
 _LAGS = range(-6, _LONGEST_LAG + 1)
-# Lags that explain this share of what the best one does are as likely, so the longest is taken.
-_ALMOST_AS_GOOD = 0.85
 _LAG_MARGIN = 1  # s that are added to the lag, since only whole seconds are tried
 # The readings that are kept hold a whole move, even behind the longest lag.
 _WINDOW = 60  # s
@@ -152,7 +150,7 @@ class MeterHistory:
         best = max(explained.values())
         # If less than half of the move shows, the load has changed too, and the best lag is chance.
         if best >= spread / 2:
-            likely = [lag for lag, watts in explained.items() if watts >= _ALMOST_AS_GOOD * best]
+            likely = [lag for lag, watts in explained.items() if watts == best]
             self._lag = max(0, *likely) + _LAG_MARGIN
         is_followed = best >= large_move
         self._unfollowed.update(not is_followed, self.read_at)

@@ -215,10 +215,8 @@ class Regulator:
         )
         is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
         probe.watch(moment.storage, is_at_balance, is_unlimited, now)
-        if fleet.is_at_rest and probe.judge_offer(
-            moment.storage, fleet.generation, fleet.all_wear, now
-        ):
-            self._exporting.restart(history.read_at)  # The battery gets its time for what is left.
+        if fleet.is_at_rest:
+            probe.judge_offer(moment.storage, fleet.generation, fleet.all_wear, now)
 
     def _cut(self, export: float, fleet: Fleet, moment: Moment, band: Band) -> float:
         """Returns the change that takes this export to the aim, unless it is a battery's matter."""

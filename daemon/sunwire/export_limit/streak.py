@@ -13,10 +13,7 @@ class Streak:
         if not holds:
             self.end()
         elif not self.is_running:
-            self.restart(now)
-
-    def restart(self, now: float) -> None:
-        self._since = now
+            self._since = now
 
     def end(self) -> None:
         self._since = None
