@@ -244,7 +244,9 @@ class Regulator:
     def _offer_to_battery(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         storage = moment.storage
         is_draining = storage is not None and storage.discharge > _DRAINING * band.width
-        if is_draining or not fleet.is_curtailed or not fleet.is_at_rest:
+        # While the reading still shows export, nobody knows whether the last cut was enough.
+        is_settled = fleet.is_at_rest and not self._exporting.is_running
+        if is_draining or not fleet.is_curtailed or not is_settled:
             return 0
         return self._probe.make_offer(storage, fleet.generation, moment.plant_rating, moment.now)
 
