@@ -34,7 +34,7 @@ _UNTAKEN = 0.45
 _CLEARLY_BEYOND = 0.8
 # The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
 _REST_FOR_POLLED = 15  # s
-_REST_FOR_HIDDEN = 60  # s
+_REST_FOR_HIDDEN = 30  # s
 # Where writes wear, each rest is so many times the last, which soon makes them rare.
 _REST_GROWTH = 3
 _LONGEST_REST = 3600  # s

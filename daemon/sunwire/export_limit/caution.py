@@ -14,7 +14,7 @@ A kettle makes the moves reverse too, but those are no larger than the error, an
 # Moves in one direction have overshot if they add up to so many times the largest error among them.
 _OVERSHOOT = 1.5
 # Reversals are part of one swing if they are no further apart than this, plus the extra time.
-_HALF_SWING = 90  # s
+_HALF_SWING = 130  # s
 # The first extra time, and the most. The most is beyond any delay that a plant can be run with.
 _LEAST = 4  # s
 _MOST = 64  # s

@@ -221,7 +221,9 @@ class Regulator:
     def _cut(self, export: float, fleet: Fleet, moment: Moment, band: Band) -> float:
         """Returns the change that takes this export to the aim, unless it is a battery's matter."""
         probe = self._probe
-        is_new = self._exporting.seconds(self._history.taken_at) < REACTION_TIME
+        # What a polled battery does is known at once. Of a hidden one, only a new reading tells.
+        known_until = moment.now if moment.storage else self._history.taken_at
+        is_new = self._exporting.seconds(known_until) < REACTION_TIME
         if is_new and probe.may_absorb(moment.storage):
             return 0
         probe.note_cut()
