@@ -117,6 +117,18 @@ async def test_a_command_that_read_access_cannot_end_is_an_alarm(world):
 
 
 @on_virtual_time
+async def test_more_access_is_advised_for_an_inverter_and_not_for_a_meter(world):
+    await world.attach("roof", Symo(world.plant))
+    await world.attach("meter", Meter(world.plant))
+    await world.start()
+    of_inverter = await world.command("roof", "power_limit", 50)
+    of_meter = await world.command("meter", "power_limit", 50)
+    assert (of_inverter["status"], of_meter["status"]) == ("rejected", "rejected")
+    assert 'set access = "control"' in of_inverter["error"]
+    assert "a meter has no power_limit" in of_meter["error"]
+
+
+@on_virtual_time
 async def test_a_grid_topic_on_which_nothing_comes_is_an_alarm(world):
     await world.attach("roof", Symo(world.plant), interval=60)
     world.tables["site"] = {"grid_topic": "tele/metre/SENSOR"}

@@ -125,7 +125,7 @@ class Policy:
     def _control(self, name: str) -> Control:
         device = self.device
         if device.access == "read":
-            raise Rejected(f'{device.id} is read-only; set access = "control" in its configuration')
+            raise Rejected(f"{device.id} is read-only; {self._cure_for_read_only(name)}")
         if name in device.controls:
             return device.controls[name]
         if device.identity is None:
@@ -133,6 +133,14 @@ class Policy:
         if name in device.identity.controls:
             raise Rejected(f'{name} needs access = "installer" in the configuration of {device.id}')
         raise Rejected(f"{device.id} has no control {name!r:.80}; {self._hint(name)}")
+
+    def _cure_for_read_only(self, name: str) -> str:
+        """More access would not give a meter the controls of an inverter."""
+        identity = self.device.identity
+        is_plain_meter = identity and identity.kind == "meter" and not identity.controls
+        if is_plain_meter and name in CONTROLS:
+            return f"a meter has no {name}, so send this to the device that has"
+        return 'set access = "control" in its configuration'
 
     def _hint(self, unknown_name: str) -> str:
         import difflib  # It costs memory, and most daemons never see a wrong name.
