@@ -78,3 +78,12 @@ def test_a_hob_brings_no_caution():
         watts = (-1) ** number * 2000
         caution.note_move(watts, watts, 8 * number)
     assert caution.extra_time == 0
+
+
+def test_caution_does_not_outlast_a_night():
+    caution = Caution()
+    for number in range(9):
+        caution.note_move((-1) ** number * 2000, 1000, 10 * number)
+    assert caution.extra_time == 64
+    caution.relax(8 * 3600)
+    assert caution.extra_time == 0

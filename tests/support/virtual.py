@@ -35,7 +35,7 @@ class MemoryPort:
     bus: object
     latency: float = 0.01
     is_mute: object = lambda request: False
-    sent: list = field(default_factory=list)
+    sent: list = field(default_factory=list, repr=False)
     byte_time = frame_gap = 0
 
     async def open(self, protocol):

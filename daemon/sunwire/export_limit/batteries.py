@@ -25,6 +25,7 @@ def storage(plant: Sequence[Device], now: float) -> Storage | None:
         return None
     powers = [each.state["battery_power"] for each in devices]
     return Storage(
+        ids=frozenset(each.id for each in devices),
         discharge=sum(max(each, 0) for each in powers),
         charge=sum(max(-each, 0) for each in powers),
         can_charge=any(_can_charge(each) for each in devices),

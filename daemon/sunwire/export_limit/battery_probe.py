@@ -5,7 +5,11 @@ thrown away, the battery is offered a little more. Each offer that it takes is f
 one, and one that it refuses is export, which the regulator then cuts as usual.
 
 On a 10 kW plant, the offers are 150, 450 and 1,350 W. A polled battery takes the first two, and is
-then at its most. The third is withdrawn, and 15 s later the offers start again at 150 W.
+then at its most. The third is withdrawn, and 15 s later the offers start again at 150 W. They
+stay that small until the battery takes more than it did at the refusal.
+
+If a new load of 2 kW makes a polled battery charge that much less, those 2 kW are offered at once,
+since it has just shown that it can take them.
 
 A battery that sunwire does not poll is called hidden here. It gives itself away by holding the grid
 at 0 while no inverter is limited, or by taking an offer.
@@ -25,12 +29,12 @@ _FIRST_OFFER = 0.015  # of the plant's rating
 _LEAST_OFFER = 100  # W
 # Offers grow by this factor, so that an empty battery gets all the sun within a few of them.
 _GROWTH = 3
-# The last offer of a series is always refused, so this bounds the export that probing causes.
+# The last offer of a series is always refused, so this bounds the export that a series causes.
 _LARGEST_OFFER = 0.25  # of the plant's rating
 # An offer is taken once less than this share of the added output is left over. The battery need not
 # have finished ramping.
 _UNTAKEN = 0.45
-# Offers grow again once this share of a first one is taken beyond the level of the last refusal.
+# Offers grow again once generation passes that of the last refusal by this share of a first offer.
 _CLEARLY_BEYOND = 0.8
 # The rest after a refusal. A hidden battery may not exist, so it is asked more seldom.
 _REST_FOR_POLLED = 15  # s
@@ -48,6 +52,7 @@ _MOST_REFUSALS = 3
 class Storage:
     """The batteries that sunwire polls, and that follow the meter by themselves."""
 
+    ids: frozenset[str]
     discharge: float  # W
     charge: float  # W
     can_charge: bool
@@ -67,8 +72,11 @@ class BatteryProbe:
         self._history = history
         self._offer: _Offer | None = None
         self._next_size = 0.0  # W; it is 0 at the start of a series
-        self._refused_from: float | None = None  # The generation from which export last began.
-        self._most_charge = 0.0  # W that the polled batteries have taken since the last cut.
+        # At the last refusal, all generation above so many W was exported.
+        self._refused_from: float | None = None
+        # These are the polled batteries, and their highest charging power since the last cut.
+        self._polled: frozenset[str] = frozenset()
+        self._most_charge = 0.0  # W
         self._last_rest = 0.0
         self._rests_until: float | None = None
         self._is_saturated = False  # The last offer was refused.
@@ -86,11 +94,17 @@ class BatteryProbe:
             return not self._is_saturated
         return self._refusals == 0
 
-    def watch(
-        self, storage: Storage | None, is_at_balance: bool, is_unlimited: bool, now: float
-    ) -> None:
+    def watch_charge(self, storage: Storage | None, is_curtailed: bool) -> None:
+        """Charge that is lost to a cloud, or leaves the polls with its battery, made no room."""
+        polled = storage.ids if storage else frozenset()
+        if polled != self._polled or not is_curtailed:
+            self._most_charge = 0
+        self._polled = polled
+        if storage and is_curtailed:
+            self._most_charge = max(self._most_charge, storage.charge)
+
+    def watch(self, is_at_balance: bool, is_unlimited: bool, now: float) -> None:
         """A grid that stays at the balance point without our doing has a battery behind it."""
-        self._most_charge = max(self._most_charge, storage.charge) if storage else 0
         self._at_balance.update(is_at_balance, now)
         if is_unlimited and self._seems_held(now):
             self._note_sign_of_battery()

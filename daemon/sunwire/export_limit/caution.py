@@ -9,10 +9,16 @@ the output is cut again. From then on, each delay counts as 4 s longer. If the s
 becomes 8 s, and so on, until it covers the true delay.
 
 A kettle makes the moves reverse too, but those are no larger than the error, and do not count.
+Under a cloud a cut is larger than the error, since it also takes away room that was not used. That
+does not count either, because the grid is on target afterwards.
 """
+
+from sunwire.export_limit.streak import Streak
 
 # Moves in one direction have overshot if they add up to so many times the largest error among them.
 _OVERSHOOT = 1.5
+# A swing passes through the target too, but does not stay there for this long.
+_ON_TARGET = 3  # s
 # Reversals are part of one swing if they are no further apart than this, plus the extra time.
 _HALF_SWING = 130  # s
 # The first extra time, and the most. The most is beyond any delay that a plant can be run with.
@@ -28,6 +34,7 @@ class Caution:
         # These two are of the latest moves in one direction, in W.
         self._moved = 0.0
         self._largest_error = 0.0
+        self._on_target = Streak()
         self._reversed_at: float | None = None
         self._changed_at = 0.0
 
@@ -36,13 +43,22 @@ class Caution:
         if move * self._moved < 0:
             if abs(self._moved) > _OVERSHOOT * self._largest_error:
                 self._note_reversal(now)
-            self._moved = 0
-            self._largest_error = 0
+            self._forget_moves()
         self._moved += move
         self._largest_error = max(self._largest_error, abs(error))
 
+    def note_reading(self, is_on_target: bool, read_at: float) -> None:
+        """Moves that have brought the grid to its target were right, however large they were."""
+        self._on_target.update(is_on_target, read_at)
+        if self._on_target.seconds(read_at) >= _ON_TARGET:
+            self._forget_moves()
+
+    def _forget_moves(self) -> None:
+        self._moved = 0
+        self._largest_error = 0
+
     def note_nudge(self, move: float, nudge: float, now: float) -> None:
-        """A nudge is always taken back, so it is a reversal of its own."""
+        """A nudge is always taken back, so one that is too large is a reversal of its own."""
         if abs(move) > _OVERSHOOT * abs(nudge):
             self._note_reversal(now)
 
@@ -54,6 +70,7 @@ class Caution:
             self._changed_at = now
 
     def relax(self, now: float) -> None:
-        if now > self._changed_at + _HALF_LIFE:
+        """The time in which nothing was regulated, such as the night, counts too."""
+        while self.extra_time and now > self._changed_at + _HALF_LIFE:
             self.extra_time = self.extra_time / 2 if self.extra_time > _LEAST else 0
-            self._changed_at = now
+            self._changed_at += _HALF_LIFE

@@ -96,8 +96,8 @@ class MeterCheck:
     ) -> float:
         """Returns the change of output that a new test needs, or 0.
 
-        `error` is by how many W the export is above its aim, with the inverters at rest. `wears`
-        says that each limit wears the inverters' memory.
+        `error` is by how many W the export is above its aim, or 0 while the inverters move or can
+        still correct much of it. `wears` says that each limit wears the inverters' memory.
         """
         suspicion = self._suspicion
         suspicion.watch(sizes, error, now)
@@ -169,7 +169,7 @@ class MeterCheck:
         self._state = _Testing(question, nudge, now, history.grid, history.supply, is_frozen)
 
     def _is_overdue(self, test: _Testing, now: float) -> bool:
-        """The meter's time counts from the inverters' move, which is waited for only so long."""
+        """The meter's time starts once the inverters have moved, or else after PATIENCE."""
         meters_time = max(PATIENCE, self._history.delay)
         return (
             test.obeyed.seconds(now) > meters_time or now > test.began_at + PATIENCE + meters_time

@@ -53,7 +53,7 @@ class Ramp:
         self._phase = _Phase.DEAD_TIME if will_move else _Phase.AT_REST
 
     def follow(self, inverter: Inverter, extra_time: float, now: float) -> None:
-        """For `extra_time` after a new limit, its readings are taken to say nothing of that."""
+        """For `extra_time` after a new limit, a reading may be from before it, and is ignored."""
         if now < self._started_at + extra_time:
             self._last_seen = inverter
             self._progress_at = now

@@ -147,18 +147,28 @@ class Regulator:
         if nudge := self._begin_test_if_suspect(fleet, moment, band):
             self._limits_before_test = fleet.limits
             return self._nudge(fleet, nudge, moment.now)
-        limits = fleet.limits_for(self._change_of_output(fleet, moment, band))
-        move = fleet.watts_to(limits)
+        should_give_way = fleet.is_at_rest and self._exporting.is_running
+        room = self._discharge.room_for_sun(moment.storage, band.slack, should_give_way, moment.now)
+        limits = fleet.limits_for(self._change_of_output(fleet, moment, band, room))
+        self._watch_for_swing(fleet, fleet.watts_to(limits), band, room, moment.now)
+        return limits
+
+    def _watch_for_swing(
+        self, fleet: Fleet, move: float, band: Band, room: float, now: float
+    ) -> None:
+        history = self._history
+        export = -history.grid - room
+        is_on_target = fleet.is_at_rest and abs(export - band.aim) <= band.width
+        self._caution.note_reading(is_on_target, history.read_at)
         # An offer is meant to go too far, and a small move may be the answer to mere noise.
         if not self._probe.offered and abs(move) > band.width:
-            self._caution.note_move(move, -history.grid - band.aim, moment.now)
-        return limits
+            self._caution.note_move(move, export - band.aim, now)
 
     def _begin_test_if_suspect(self, fleet: Fleet, moment: Moment, band: Band) -> float:
         # A nudge could not be told from a move that is under way, so then there is no leeway.
         leeway = fleet.for_nudges().leeway if fleet.is_at_rest else Leeway(0, 0)
         error = -self._history.grid - band.aim
-        # An error that the inverters can still correct is no sign of a reversed meter.
+        # An error is no sign of a reversed meter while the inverters can correct much of it.
         if not fleet.is_at_rest or fleet.leeway.allows(-error / 2):
             error = 0
         sizes = Sizes.of(moment.plant_rating)
@@ -181,21 +191,22 @@ class Regulator:
         self._caution.note_nudge(fleet.watts_to(limits), nudge, now)
         return limits
 
-    def _change_of_output(self, fleet: Fleet, moment: Moment, band: Band) -> float:
-        """Returns by how many W the inverters' output should change."""
-        export = self._export_to_come(fleet, moment, band)
+    def _change_of_output(self, fleet: Fleet, moment: Moment, band: Band, room: float) -> float:
+        """Returns by how many W the inverters' output should change.
+
+        `room` is the batteries' discharge that the sun can replace.
+        """
+        export = self._export_to_come(fleet, room)
         self._watch_batteries(fleet, moment, band)
         allowance = _OFFER_ALLOWANCE * self._probe.offered
         if export.least > band.top + allowance:
             return self._cut(export.least, fleet, moment, band)
         if export.most < band.bottom - allowance:
-            return self._raise(export.most, band)
+            return self._raise(export.most, fleet, band)
         return self._offer_to_battery(fleet, moment, band)
 
-    def _export_to_come(self, fleet: Fleet, moment: Moment, band: Band) -> _ExportToCome:
+    def _export_to_come(self, fleet: Fleet, room: float) -> _ExportToCome:
         history = self._history
-        should_give_way = fleet.is_at_rest and self._exporting.is_running
-        room = self._discharge.room_for_sun(moment.storage, band.slack, should_give_way, moment.now)
         expected = history.supply + fleet.change_to_come
         # The reading may be of any of these supplies. The higher that was, the less is yet to come.
         # An inverter may have reached a goal that it has not told of yet, so those count too.
@@ -214,7 +225,8 @@ class Regulator:
             and abs(history.grid - probe.balance.point) <= _SINGLE_TOLERANCE * band.slack
         )
         is_unlimited = not fleet.is_curtailed and fleet.output > band.slack
-        probe.watch(moment.storage, is_at_balance, is_unlimited, now)
+        probe.watch(is_at_balance, is_unlimited, now)
+        probe.watch_charge(moment.storage, fleet.is_curtailed)
         if fleet.is_at_rest:
             probe.judge_offer(moment.storage, fleet.generation, fleet.all_wear, now)
 
@@ -233,14 +245,16 @@ class Regulator:
             return 0
         return band.aim - export
 
-    def _raise(self, export: float, band: Band) -> float:
+    def _raise(self, export: float, fleet: Fleet, band: Band) -> float:
         """Returns the change that takes this export to the aim."""
         probe = self._probe
         probe.withdraw_offer()
         probe.balance.forget_cuts()
         change = band.aim - export
-        if change > _NEW_LOAD * band.width:
-            probe.end_rest()  # A battery may have covered most of that load, out of sight.
+        # A battery may have covered most of a new load, and so can take more again. Where writes
+        # wear, that chance is not worth two of them.
+        if change > _NEW_LOAD * band.width and not fleet.all_wear:
+            probe.end_rest()
         return change
 
     def _offer_to_battery(self, fleet: Fleet, moment: Moment, band: Band) -> float:

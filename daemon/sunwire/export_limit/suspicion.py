@@ -90,7 +90,7 @@ class Suspicion:
         self._direction_tests = 0  # They are counted until the meter passes one.
 
     def watch(self, sizes: Sizes, error: float, now: float) -> None:
-        """`error` is by how many W the export is above its aim, with the inverters at rest."""
+        """`error` is by how many W the export is above its aim, if no move can mend that."""
         history = self._history
         if self._plateau is None or abs(history.grid - self._plateau.grid) > sizes.noise:
             self._plateau = _Plateau(history.grid, (history.supply, history.goal), now)
