@@ -1,6 +1,7 @@
 """Kettles, clouds and lost polls are no swing, and must not make the regulator slow or careless."""
 
 import random
+from itertools import pairwise
 
 import pytest
 
@@ -68,3 +69,18 @@ async def test_the_charge_of_a_battery_that_falls_silent_is_not_offered_again(vi
     port.is_mute = lambda request: True
     await bench.play([2000], 120)
     assert max(bench.exports(120)) < 1000
+
+
+@on_virtual_time
+async def test_new_loads_bring_no_more_offers_where_each_limit_wears(virtual):
+    """The battery has room but takes nothing, so each offer costs two writes for nothing."""
+    bench = Bench(virtual)
+    bench.add_battery(is_polled=True).window = (0, 0)
+    bench.start(wearing=["roof"], min_write_interval=5)
+    await bench.play([2000, 4000] * 4, 150)
+    bench.roof.writes.clear()
+    await bench.play([2000, 4000] * 12, 150)
+    limits = [words[0] for _, words in bench.roof.writes]
+    changes = sum(earlier != later for earlier, later in pairwise(limits))
+    # Each of the 24 loads needs one change, and an hour has room for a few offers.
+    assert changes <= 24 + 2 * 8

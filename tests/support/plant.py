@@ -120,7 +120,7 @@ class Bench:
             self.virtual.add("battery", MemoryPort(TcpBus({1: unit}), 0.03), interval=self.interval)
         return unit.source.battery
 
-    def start(self, counted=None, **keys):
+    def start(self, counted=None, wearing=(), **keys):
         virtual, common = self.virtual, {"interval": self.interval}
         self.plant.add(self.plant.sources.pop())  # lets everything settle
         self.sensor.__post_init__()
@@ -132,7 +132,7 @@ class Bench:
             virtual.add("meter", MemoryPort(TcpBus({1: self.meter}), 0.03), timeout=3, **common)
         grid = {"grid_topic": "grid"} if self.topic else {"grid_meter": "meter"}
         table = SiteTable(devices=counted, **grid)
-        config = SiteConfig(table, ExportLimit([*self.inverters], **keys))
+        config = SiteConfig(table, ExportLimit([*self.inverters], **keys), frozenset(wearing))
         self.site = virtual.add_site(config)
         virtual.run(self._live())
         return self
