@@ -9,7 +9,6 @@ and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, 
 """
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,28 +18,27 @@ from msgspec import Struct
 from sunwire.config.model import ServerConfig
 from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
-from sunwire.control.pace import Pace
-from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_VALUE
+from sunwire.protocol.modbus import ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result, Stream
-from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
+from sunwire.schema.errors import Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled, unscaled
+from sunwire.server.client_writer import (
+    FAILURES,
+    LEAST_REST,
+    LONGEST_RESTART,
+    REPLY_PATIENCE,
+    TICK,
+    ClientWriter,
+    seconds_since,
+)
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
 from sunwire.state.store import Store
 
-# Commands go ahead of polls, so without a rest after each write a client could starve the polls.
-LEAST_REST = 0.5  # s
-# Some clients give up after a second, so a slower write is answered before its result is known.
-REPLY_PATIENCE = 0.7  # s
 # With a shorter revert time, the limit would have to be repeated all the time.
 _LEAST_REVERT_TIME = 10  # s
-# A limit that has waited through a longer restart may no longer be wanted.
-LONGEST_RESTART = 300  # s
-# `run` looks this often, since the record of a unit that is swapped in may hold a waiting write.
-TICK = 1  # s
 _OUT_OF_RANGE = "it is out of range; WMaxLimPct goes up to 10000, and WMaxLim_Ena is 0 or 1"
-FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 
 class _Registers(NamedTuple):
@@ -77,29 +75,18 @@ class _Request(NamedTuple):
     outcome: asyncio.Future[Result]
 
 
-class ClientLimit:
+class ClientLimit(ClientWriter):
     def __init__(
         self, served: Served, commander: Commander, config: ServerConfig, store: Store
     ) -> None:
-        self._served = served
-        self._commander = commander
-        self._config = config
-        self._source = config.source(served.unit_id)
-        self._least_gap = served.table.min_write_interval or 0
-        self._store = store
-        self._loop = asyncio.get_running_loop()
+        super().__init__(served, commander, config, store, config.source(served.unit_id))
         self._request: _Request | None = None
         self._is_passing_on = False
-        self._wake = asyncio.Event()
 
     @property
     def _client(self) -> _Client:
         clients = self._commander.device.record.unit.section(_Clients).clients
         return clients.setdefault(self._source, _Client())
-
-    @property
-    def _pace(self) -> Pace:
-        return Pace(self._commander, self._source, self._least_gap)
 
     def values(self) -> Values:
         if POWER_LIMIT not in self._commander.device.controls:
@@ -130,10 +117,9 @@ class ClientLimit:
             raise Refused("the device did not take it", code)
 
     async def run(self) -> None:
-        """Passes on the newest of what was written, whenever it is its turn."""
         while True:
             self._wake.clear()
-            self._recall_last_change()
+            self._recall_last_change(self._client.passed_at)
             self._end_if_shut_out()
             request = self._waiting_request()
             delay = self._seconds_to_turn() if request else TICK
@@ -141,9 +127,7 @@ class ClientLimit:
                 self._request = None
                 request.outcome.set_result(await self._pass_on(request))
                 continue
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(delay, TICK)):
-                    await self._wake.wait()
+            await self._sleep_until_woken(delay)
 
     def _end_if_shut_out(self) -> None:
         """A client that `allow` no longer admits could never lift its limit."""
@@ -153,12 +137,6 @@ class ClientLimit:
             client.waiting = None
             self._request = None
             self._commander.withdraw(POWER_LIMIT, self._source)
-
-    def _recall_last_change(self) -> None:
-        """A restart must not let a write come early either."""
-        pace, passed_at = self._pace, self._client.passed_at
-        if passed_at and not pace.has_changed:
-            pace.note_change(self._loop.time() - since(passed_at))
 
     async def _await_outcome(self, outcome: asyncio.Future[Result], is_lift: bool) -> int | None:
         """The exception code, if the write fails before the client has to be answered."""
@@ -184,7 +162,7 @@ class ClientLimit:
         if self._request and self._request.client is not client:
             self._request = None  # It has left with its unit.
         if self._request is None and client.waiting:
-            age = since(client.written_at)
+            age = seconds_since(client.written_at)
             if self._is_outdated(client.waiting, age):
                 client.waiting = None
             else:
@@ -252,9 +230,7 @@ class ClientLimit:
         if not asked.WMaxLim_Ena or (lifetime is not None and lifetime <= 0):
             self._commander.withdraw(POWER_LIMIT, self._source)
             return Result("ok")
-        results = asyncio.Queue[Result]()
-        self._commander.submit(self._command(asked, lifetime), results.put_nowait, self._source)
-        return await results.get()
+        return await self._carry_out(self._command(asked, lifetime))
 
     def _command(self, asked: _Registers, lifetime: float | None) -> Command:
         stream = None
@@ -302,15 +278,5 @@ class ClientLimit:
         if asked.WMaxLimPct > _Registers().WMaxLimPct or asked.WMaxLim_Ena > 1:
             self._served.report_refusal(POWER_LIMIT, _OUT_OF_RANGE)
             raise Refused(_OUT_OF_RANGE, ILLEGAL_VALUE)
-        try:
-            if asked.WMaxLim_Ena:
-                self._commander.check(self._command(asked, None), self._source)
-        except Rejected as error:
-            self._served.report_refusal(POWER_LIMIT, str(error))
-            raise Refused(str(error), ILLEGAL_VALUE) from None
-        except DeviceError as error:
-            raise NotNow(str(error), BUSY) from None
-
-
-def since(moment: float) -> float:
-    return max(time.time() - moment, 0)
+        if asked.WMaxLim_Ena:
+            self._check_command(self._command(asked, None))

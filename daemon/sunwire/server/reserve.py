@@ -6,7 +6,6 @@ the client, and the owner's own reserve then comes back.
 """
 
 import asyncio
-import contextlib
 import time
 
 from msgspec import Struct
@@ -17,12 +16,19 @@ from sunwire.control.commander import Commander
 from sunwire.control.evidence import shows
 from sunwire.control.ledger import ledger_of
 from sunwire.control.pace import Pace
-from sunwire.protocol.modbus import BUSY, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result
-from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
+from sunwire.schema.errors import Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled
-from sunwire.server.limit import FAILURES, LEAST_REST, LONGEST_RESTART, REPLY_PATIENCE, TICK, since
+from sunwire.server.client_writer import (
+    FAILURES,
+    LEAST_REST,
+    LONGEST_RESTART,
+    REPLY_PATIENCE,
+    TICK,
+    ClientWriter,
+    seconds_since,
+)
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
 from sunwire.state.store import Store
@@ -45,18 +51,11 @@ class _Clients(Struct, omit_defaults=True):
     reserve_clients: dict[str, _Client] = {}  # The key is the source of its claims.
 
 
-class ClientReserve:
+class ClientReserve(ClientWriter):
     def __init__(
         self, served: Served, commander: Commander, config: ServerConfig, store: Store
     ) -> None:
-        self._served = served
-        self._commander = commander
-        self._config = config
-        self._source = config.battery_source(served.unit_id)
-        self._least_gap = served.table.min_write_interval or 0
-        self._store = store
-        self._loop = asyncio.get_running_loop()
-        self._wake = asyncio.Event()
+        super().__init__(served, commander, config, store, config.battery_source(served.unit_id))
         self._outcome: asyncio.Future[Result] = self._loop.create_future()  # of the next write
 
     @property
@@ -74,13 +73,7 @@ class ClientReserve:
 
     async def write(self, word: int, peer: str) -> None:
         level = scaled(word, PERCENT_EXPONENT)
-        try:
-            self._commander.check(Command(RESERVE, level), self._source)
-        except Rejected as error:
-            self._served.report_refusal(RESERVE, str(error))
-            raise Refused(str(error), ILLEGAL_VALUE) from None
-        except DeviceError as error:
-            raise NotNow(str(error), BUSY) from None
+        self._check_command(Command(RESERVE, level))
         client, outcome = self._client, self._outcome
         client.peer = peer
         if client.waiting is None and self._is_in_force(level):
@@ -97,22 +90,17 @@ class ClientReserve:
             await self._store.save()  # evcc writes each level once, so a crash must not lose it.
 
     async def run(self) -> None:
-        """Passes on the newest of what was written, whenever it is its turn."""
         while True:
             self._wake.clear()
             self._end_if_shut_out()
             self._drop_if_outdated()
-            pace = Pace(self._commander, self._source, self._least_gap)
-            if self._client.passed_at and not pace.has_changed:
-                # A restart must not let a write come early.
-                pace.note_change(self._loop.time() - since(self._client.passed_at))
+            self._recall_last_change(self._client.passed_at)
+            pace = self._pace
             delay = pace.seconds_to_turn(self._loop.time())
             if self._client.waiting is not None and delay == 0 and self._commander.device.online:
                 await self._pass_on(self._client, pace)
                 continue
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(delay or TICK, TICK)):
-                    await self._wake.wait()
+            await self._sleep_until_woken(delay or TICK)
 
     def _is_in_force(self, level: float) -> bool:
         """The same level from the owner does not count, since that one may be about to end."""
@@ -126,7 +114,7 @@ class ClientReserve:
             return
         claimed = self._commander.claimed(RESERVE, self._source)
         ends_a_hold = claimed is not None and client.waiting < claimed
-        is_old = since(client.written_at) > self._least_gap + LONGEST_RESTART
+        is_old = seconds_since(client.written_at) > self._least_gap + LONGEST_RESTART
         if client.owners_level != self._owners_level or (is_old and not ends_a_hold):
             client.waiting = None
 
@@ -141,10 +129,7 @@ class ClientReserve:
         level = client.waiting
         outcome = self._outcome
         self._outcome = self._loop.create_future()
-        results = asyncio.Queue[Result]()
-        command = Command(RESERVE, level, least_gap=self._least_gap)
-        self._commander.submit(command, results.put_nowait, self._source)
-        result = await results.get()
+        result = await self._carry_out(Command(RESERVE, level, least_gap=self._least_gap))
         if client.waiting == level:
             client.waiting = None
         self._served.report_refusal(RESERVE, result.error if result.status in FAILURES else None)

@@ -9,6 +9,7 @@ from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
+from sunwire.server.client_writer import ClientWriter
 from sunwire.server.image import Image
 from sunwire.server.limit import ClientLimit
 from sunwire.server.listener import Unit
@@ -31,7 +32,7 @@ class ServedUnits:
     ) -> None:
         self.by_id: dict[int, Unit] = {}
         self._images: list[Image] = []
-        self._writers: list[ClientLimit | ClientReserve] = []
+        self._writers: list[ClientWriter] = []
         for number, table in config.units.items():
             commander = commanders[table.device]
             if table.role == "proxy":
