@@ -12,8 +12,7 @@ from sunwire.protocol.sunspec import points
 from sunwire.protocol.sunspec.definitions import HEADER, Point, layout
 from sunwire.schema.errors import NotNow, Refused
 from sunwire.schema.fields import Values
-from sunwire.server import limit_writes
-from sunwire.server import served as ids
+from sunwire.server import limit_writes, model_ids
 from sunwire.server.limit import ClientLimit
 from sunwire.server.listener import Session
 from sunwire.server.models import UNKNOWN, Models
@@ -22,20 +21,12 @@ from sunwire.server.served import Served, Shape
 
 BASE = 40000
 _MARKER, _END = b"SunS", b"\xff\xff\0\0"
-_STATIC = (ids.COMMON, ids.NAMEPLATE, ids.SETTINGS, ids.CONTROLS)
+_STATIC = (model_ids.COMMON, model_ids.NAMEPLATE, model_ids.SETTINGS, model_ids.CONTROLS)
 _RESERVE_OFFSET = 10  # of SoCRsvMin in its model
 _FIXED_SCALES = {"Hz_SF": -2, "PF_SF": -2, "V_SF": -2, "DCV_SF": -1, "Tmp_SF": -2}
 # By unit: the finest exponent, and the largest value to expect from each rated watt
 _RANGES = {"A": (-3, 0.01), "Wh": (0, 60_000), "W": (-1, 1.25), "VA": (-1, 1.25), "var": (-1, 1.25)}
 _USUAL_RATING = 10_000
-_NO_CURRENTS = (
-    "the served meter has no phase currents, which evcc takes for 0 A, also in its fuse "
-    "protection; for that, serve a meter that measures them"
-)
-_NO_BATTERY_MODEL = (
-    "this hybrid does not tell both its battery's power and level, so no client can see the "
-    "battery; remove `battery_control`"
-)
 
 
 class _Registers(NamedTuple):
@@ -67,8 +58,8 @@ class Image:
         asked = range(request.address, request.address + request.size)
         if asked.start < BASE or 2 * (asked.stop - BASE) > len(registers.data):
             raise Refused("outside the chain", ILLEGAL_ADDRESS)
-        is_current = self._served.has_current_values(self._now())
-        for span in registers.unknown if is_current else registers.measured:
+        is_up_to_date = self._served.has_current_values(self._now())
+        for span in registers.unknown if is_up_to_date else registers.measured:
             if _overlap(asked, span):
                 raise NotNow("no current value", BUSY)
         # evcc reads each current alone, and would take a missing one for 0 A. A client that reads
@@ -81,8 +72,8 @@ class Image:
     async def write(self, request: Write, session: Session) -> None:
         written = range(request.address, request.address + len(request.words))
         registers = self._registers(session) if self._served.shape() else None
-        controls = registers.models.get(ids.CONTROLS) if registers else None
-        battery = registers.models.get(ids.BATTERY) if registers else None
+        controls = registers.models.get(model_ids.CONTROLS) if registers else None
+        battery = registers.models.get(model_ids.BATTERY) if registers else None
         if registers and controls and _overlap(written, controls):
             limit = self._limit_or_refusal()
             shown = registers.words(controls)
@@ -96,21 +87,6 @@ class Image:
             raise _not_yet()
         else:
             raise Refused("this cannot be written", ILLEGAL_ADDRESS)
-
-    def warn_of_gaps(self) -> None:
-        """The server calls this now and then, since a meter tells its keys only when it answers."""
-        served = self._served
-        is_grid_meter = served.shape() is not None and not served.is_inverter
-        is_known = is_grid_meter and served.has_current_values(self._now())
-        if is_known and self._models.lacks_currents():
-            served.complain("currents", _NO_CURRENTS)
-        has_answered = served.shape() is not None and served.device.has_battery
-        if has_answered and served.table.battery_control and not served.has_battery_model:
-            served.complain("battery", _NO_BATTERY_MODEL)
-        if has_answered and served.table.role == "pv" and "pv_power" not in served.device.fields:
-            served.complain("pv", 'this hybrid does not tell its PV power; remove `as = "pv"`')
-        if served.table.model and served.is_inverter and not served.is_served_as_meter:
-            served.complain("model", '`model` is for meters; remove it, or add `as = "meter"`')
 
     def _limit_or_refusal(self) -> ClientLimit:
         device = self._served.device
@@ -144,8 +120,8 @@ class Image:
         device, meter = self._served.device, self._served.grid_meter
         # A client reads back what it has written, whatever is in force.
         own = {
-            ids.CONTROLS: self._limit.values() if self._limit else {},
-            ids.BATTERY: self._reserve.values() if self._reserve else {},
+            model_ids.CONTROLS: self._limit.values() if self._limit else {},
+            model_ids.BATTERY: self._reserve.values() if self._reserve else {},
         }
         source = (device.state, device.identity, device.fields, meter and meter.state, own)
         if source != self._built_from:
@@ -186,8 +162,9 @@ class Image:
                 if name == "W":
                     registers.powers.append(span)
                 if values.get(name) is UNKNOWN:
-                    is_current = name.startswith("Aph")
-                    (registers.unknown_currents if is_current else registers.unknown).append(span)
+                    is_phase_current = name.startswith("Aph")
+                    spans = registers.unknown_currents if is_phase_current else registers.unknown
+                    spans.append(span)
                     del values[name]
             values = self._scale_factors(model, found.points, values) | values
             data += _encode(found.points, values | {"ID": model, "L": length}, HEADER + length)
@@ -201,7 +178,7 @@ class Image:
         for name, point in known.items():
             if isinstance(factor := point.scale, str):
                 finest, share = _RANGES.get(point.unit or "", (_FIXED_SCALES.get(factor, 0), 0))
-                if (model, name) == (ids.BATTERY, "WHRtg"):
+                if (model, name) == (model_ids.BATTERY, "WHRtg"):
                     share = 0  # It is no counter, and needs no room to grow.
                 largest = max(share * rating, abs(values.get(name) or 0))
                 exponent = exponents.get((model, factor), finest)

@@ -9,8 +9,7 @@ from sunwire.protocol.sunspec.definitions import Point
 from sunwire.protocol.sunspec.points import flags
 from sunwire.schema.fields import BATTERY_STATUSES, Values
 from sunwire.schema.keys import continued
-from sunwire.server import derived
-from sunwire.server import served as ids
+from sunwire.server import derived, model_ids
 from sunwire.server.served import Served, has_phases
 
 UNKNOWN = object()  # a point that clients would take for 0 if it were "not implemented"
@@ -65,21 +64,21 @@ class Models:
     def values(self, model: int, points: Mapping[str, Point]) -> Values:
         """A point that is None or left out is not implemented."""
         match model:
-            case ids.COMMON:
+            case model_ids.COMMON:
                 return self._common()
-            case ids.NAMEPLATE:  # A Victron GX skips an inverter that has a `WHRtg`.
+            case model_ids.NAMEPLATE:  # A Victron GX skips an inverter that has a `WHRtg`.
                 return {"DERTyp": _PV, "WRtg": self._device.rating, "WHRtg": 0}
-            case ids.SETTINGS:
+            case model_ids.SETTINGS:
                 return {"WMax": self._device.rating}
-            case ids.STATUS:
+            case model_ids.STATUS:
                 return self._status()
-            case ids.CONTROLS:
+            case model_ids.CONTROLS:
                 return self._controls()
-            case ids.TRACKERS:
+            case model_ids.TRACKERS:
                 return self._trackers(sum(name.endswith(".IDStr") for name in points))
-            case ids.BATTERY:
+            case model_ids.BATTERY:
                 return self._battery()
-            case ids.INTEGER_METER | ids.FLOAT_METER:
+            case model_ids.INTEGER_METER | model_ids.FLOAT_METER:
                 return self._meter(model) | {"Evt": self._events(points["Evt"])}
         return self._inverter() | {"Evt1": self._events(points["Evt1"]), "Evt2": 0}
 
@@ -135,7 +134,7 @@ class Models:
                 if found.get(name) not in (None, UNKNOWN):
                     found[name] = 0 - found[name]
             found["TotWhImp"] = 0
-        return _with_power_factor_in_percent(found) if model == ids.INTEGER_METER else found
+        return _with_power_factor_in_percent(found) if model == model_ids.INTEGER_METER else found
 
     def _status(self) -> Values:
         state = self._device.state
@@ -169,7 +168,7 @@ class Models:
 
     def _trackers(self, count: int) -> Values:
         found: Values = {"N": count}
-        values = self._served.ac_values()
+        values = self._served.values()
         for number in range(1, count + 1):
             table = {name: f"pv{number}_{key}" for name, key in _TRACKER.items()}
             own = self._pick(table, values, ("DCW",)) | {"ID": number, "IDStr": f"PV {number}"}
@@ -178,7 +177,7 @@ class Models:
 
     def _battery(self) -> Values:
         state = self._device.state
-        found = self._pick(_BATTERY, self._served.ac_values())
+        found = self._pick(_BATTERY, self._served.values())
         if "SoC" in found and found["SoC"] is None:
             found["SoC"] = UNKNOWN
         if found.get("V") and found.get("W") not in (None, UNKNOWN):
@@ -198,7 +197,7 @@ class Models:
         }
 
     def _ac_values(self) -> Values:
-        values = self._served.ac_values()
+        values = self._served.values()
         if self._served.is_site and self._served.grid_meter is None:
             return values  # A topic's power is that of all phases, however many there are.
         return derived.completed(values, is_inverter=self._served.is_inverter)

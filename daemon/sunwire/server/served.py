@@ -10,13 +10,11 @@ from sunwire.polling.device import Device
 from sunwire.polling.screening import inverted
 from sunwire.schema.device import INVERTERS, Event
 from sunwire.schema.fields import Values
+from sunwire.server import model_ids
 
 Shape = tuple[tuple[int, int], ...]  # each model's id and length
 
-COMMON, NAMEPLATE, SETTINGS, STATUS, CONTROLS, TRACKERS, BATTERY = 1, 120, 121, 122, 123, 160, 802
-SINGLE_PHASE, THREE_PHASE, INTEGER_METER, FLOAT_METER = 101, 103, 203, 213
-
-_METER_LENGTHS = {INTEGER_METER: 105, FLOAT_METER: 124}
+_METER_LENGTHS = {model_ids.INTEGER_METER: 105, model_ids.FLOAT_METER: 124}
 _NUMBER = re.compile(r"-?[\d.]+")
 _TRACKER_HEAD, _TRACKER_SIZE, _MOST_TRACKERS = 8, 20, 32
 
@@ -72,7 +70,7 @@ class Served:
         tells_both = self.device.fields.keys() >= {"battery_power", "battery_soc"}
         return tells_both and self.table.role != "pv"
 
-    def ac_values(self) -> Values:
+    def values(self) -> Values:
         """Each key that the device has, with its value or None."""
         values = _all_values(self.device)
         if not self.is_site:
@@ -100,16 +98,21 @@ class Served:
         if device.identity is None or not device.fields.keys() & {"ac_power", "grid_power"}:
             return None
         if self.is_served_as_meter:
-            model = self.table.model or FLOAT_METER
+            model = self.table.model or model_ids.FLOAT_METER
             # A GEN24 looks behind a common model of 65 registers, without walking the chain.
-            return ((COMMON, 65), (model, _METER_LENGTHS[model]))
-        ac = THREE_PHASE if has_phases(_all_values(device)) else SINGLE_PHASE
-        chain = [(COMMON, 66), (ac, 50), (NAMEPLATE, 26), (CONTROLS, 24)]
+            return ((model_ids.COMMON, 65), (model, _METER_LENGTHS[model]))
+        ac = model_ids.THREE_PHASE if has_phases(_all_values(device)) else model_ids.SINGLE_PHASE
+        chain = [
+            (model_ids.COMMON, 66),
+            (ac, 50),
+            (model_ids.NAMEPLATE, 26),
+            (model_ids.CONTROLS, 24),
+        ]
         if trackers := self._trackers():
-            chain.append((TRACKERS, _TRACKER_HEAD + _TRACKER_SIZE * trackers))
-        chain += [(SETTINGS, 30), (STATUS, 44)]
+            chain.append((model_ids.TRACKERS, _TRACKER_HEAD + _TRACKER_SIZE * trackers))
+        chain += [(model_ids.SETTINGS, 30), (model_ids.STATUS, 44)]
         if self.has_battery_model:
-            chain.append((BATTERY, 62))
+            chain.append((model_ids.BATTERY, 62))
         return tuple(chain)
 
     def complain(self, matter: str, complaint: str, event_type: str | None = None) -> None:

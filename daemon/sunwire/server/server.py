@@ -10,6 +10,7 @@ from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
 from sunwire.server.client_writer import ClientWriter
+from sunwire.server.gaps import warn_of_gaps
 from sunwire.server.image import Image
 from sunwire.server.limit import ClientLimit
 from sunwire.server.listener import Unit
@@ -31,7 +32,7 @@ class ServedUnits:
         store: Store,
     ) -> None:
         self.by_id: dict[int, Unit] = {}
-        self._images: list[Image] = []
+        self._served: list[Served] = []
         self._writers: list[ClientWriter] = []
         for number, table in config.units.items():
             commander = commanders[table.device]
@@ -45,6 +46,7 @@ class ServedUnits:
             elif site and site.table.grid_meter:
                 meter = commanders[site.table.grid_meter].device
                 served = replace(served, grid_meter=meter, is_grid_inverted=site.table.grid_invert)
+            self._served.append(served)
             self.by_id[number] = self._image(served, commander, config, store)
 
     async def run(self) -> None:
@@ -53,8 +55,8 @@ class ServedUnits:
                 group.create_task(writer.run())
             while True:
                 await asyncio.sleep(_LOOK_FOR_GAPS_EVERY)
-                for image in self._images:
-                    image.warn_of_gaps()
+                for served in self._served:
+                    warn_of_gaps(served, asyncio.get_running_loop().time())
 
     def _image(
         self, served: Served, commander: Commander, config: ServerConfig, store: Store
@@ -66,6 +68,4 @@ class ServedUnits:
         if served.table.battery_control:
             reserve = ClientReserve(served, commander, config, store)
             self._writers.append(reserve)
-        image = Image(served, limit, reserve)
-        self._images.append(image)
-        return image
+        return Image(served, limit, reserve)
