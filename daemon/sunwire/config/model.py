@@ -101,6 +101,10 @@ class DeviceConfig:
         """None if only the device itself can tell."""
         return drivers.family(self.table.driver).controls(self.options)
 
+    def may_have(self, control: str) -> bool:
+        controls = self.possible_controls
+        return controls is None or control in controls
+
     @property
     def stores_limit(self) -> bool:
         """Whether it may have a power limit that wears its permanent memory."""

@@ -75,8 +75,7 @@ def _check_limited_ids(checker: Checker, limit: ExportLimit, meter: str | None) 
 
 
 def _check_regulated(checker: Checker, device: DeviceConfig, limit: ExportLimit) -> None:
-    controls = device.possible_controls
-    if device.table.access == "read" and controls is not None and "power_limit" not in controls:
+    if device.table.access == "read" and not device.may_have("power_limit"):
         checker.note(f"{_LIMIT}.devices", f"`{device.id}` has no power_limit; leave it out")
     elif device.table.access == "read":
         checker.note(f"devices.{device.id}", f'needs `access = "control"` for [{_LIMIT}]')

@@ -95,7 +95,11 @@ class BatteryProbe:
         return self._refusals == 0
 
     def watch_charge(self, storage: Storage | None, is_curtailed: bool) -> None:
-        """Charge that is lost to a cloud, or leaves the polls with its battery, made no room."""
+        """Notes the highest charging power, so that what a new load takes of it is offered again.
+
+        That starts afresh when a cloud ends the curtailing, or a battery joins or leaves the polls.
+        A fall in the charging power is then no sign that a battery could take more.
+        """
         polled = storage.ids if storage else frozenset()
         if polled != self._polled or not is_curtailed:
             self._most_charge = 0

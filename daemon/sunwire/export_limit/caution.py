@@ -53,14 +53,20 @@ class Caution:
         if self._on_target.seconds(read_at) >= _ON_TARGET:
             self._forget_moves()
 
-    def _forget_moves(self) -> None:
-        self._moved = 0
-        self._largest_error = 0
-
     def note_nudge(self, move: float, nudge: float, now: float) -> None:
         """A nudge is always taken back, so one that is too large is a reversal of its own."""
         if abs(move) > _OVERSHOOT * abs(nudge):
             self._note_reversal(now)
+
+    def relax(self, now: float) -> None:
+        """The time in which nothing was regulated, such as the night, counts too."""
+        while self.extra_time and now > self._changed_at + _HALF_LIFE:
+            self.extra_time = self.extra_time / 2 if self.extra_time > _LEAST else 0
+            self._changed_at += _HALF_LIFE
+
+    def _forget_moves(self) -> None:
+        self._moved = 0
+        self._largest_error = 0
 
     def _note_reversal(self, now: float) -> None:
         last = self._reversed_at
@@ -68,9 +74,3 @@ class Caution:
         if last is not None and now - last <= _HALF_SWING + self.extra_time:
             self.extra_time = min(max(2 * self.extra_time, _LEAST), _MOST)
             self._changed_at = now
-
-    def relax(self, now: float) -> None:
-        """The time in which nothing was regulated, such as the night, counts too."""
-        while self.extra_time and now > self._changed_at + _HALF_LIFE:
-            self.extra_time = self.extra_time / 2 if self.extra_time > _LEAST else 0
-            self._changed_at += _HALF_LIFE

@@ -55,7 +55,6 @@ class MeterHistory:
     def __init__(self, least_delay: float | None, caution: Caution) -> None:
         # The sum of all outputs, give or take a constant. Only its changes count.
         self.supply = 0.0
-        self.goal = 0.0  # The supply once the inverters have obeyed their limits.
         self.grid = 0.0
         self.smooth_grid = 0.0
         self.read_at = 0.0
@@ -71,6 +70,11 @@ class MeterHistory:
         self._readings: deque[_Reading] = deque()  # Repeats of a value are left out.
         self._estimated_at: float | None = None
         self._unfollowed = Streak()  # There is a large move that the meter does not show.
+
+    @property
+    def goal(self) -> float:
+        """The supply once the inverters have obeyed their limits."""
+        return self._goals[-1].supply
 
     @property
     def delay(self) -> float:
@@ -111,7 +115,6 @@ class MeterHistory:
             self._supplies.popleft()
 
     def add_goal(self, supply: float, now: float) -> None:
-        self.goal = supply
         self._goals.append(_Goal(now, supply))
         while self._goals[0].at < now - _SUPPLIES_KEPT:
             self._goals.popleft()

@@ -41,8 +41,7 @@ class ServedUnits:
                 continue
             served = Served(number, table, commander.device)
             if poller := pollers.get(table.device):
-                possible = poller.config.possible_controls
-                served = replace(served, may_have_limit=possible is None or POWER_LIMIT in possible)
+                served = replace(served, may_have_limit=poller.config.may_have(POWER_LIMIT))
             elif site and site.table.grid_meter:
                 meter = commanders[site.table.grid_meter].device
                 served = replace(served, grid_meter=meter, is_grid_inverted=site.table.grid_invert)
