@@ -5,7 +5,7 @@ The owner sends `power_limit` 60 for 15 minutes:
 1. `submit` has the policy check it, and puts it in the queue.
 2. `run` takes the line, and with it the oldest command.
 3. The policy turns it into a claim of 60 that is followed by the 100 that the device has now.
-4. The reconciler saves that claim, and then writes it. The result goes to the caller.
+4. The intake saves that claim, and then writes it. The result goes to the caller.
 5. From then on, `run` asks the reconciler twice a second whether another write is due. After the
    15 minutes, that is the 100.
 
@@ -26,6 +26,7 @@ from sunwire.control.claims import OWNER, Claim, in_force, standing
 from sunwire.control.command_queue import CommandQueue, Reply, Waiting
 from sunwire.control.delivery import Deliveries, Delivery
 from sunwire.control.found_values import FoundValues
+from sunwire.control.intake import Intake
 from sunwire.control.ledger import Group, ledger_of
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
@@ -255,7 +256,8 @@ class Commander:
         ledger = ledger_of(self.device)
         name = self.device.group_of(command.control)
         claims = self._policy.claims_after(command, waiting.source, self._claims(name), self._now())
-        result = await self._reconciler(name).take_new_claim(command, claims, self._saver)
+        intake = Intake(self._policy, self._writer, self._saver, self._reconciler(name))
+        result = await intake.take(command, claims)
         if waiting.source == OWNER:
             ledger.asked[command.control] = command.value
             result = notes.annotated(result, command, self.device, claims, self._now())

@@ -31,7 +31,7 @@ class Finding(Enum):
 def reconcile_with_device(group: Group, device: Device, shows_timer: bool, now: float) -> Finding:
     """Compares a record with the device, and corrects the values that the device knows better."""
     control = group.claims[-1].control
-    if control in device.hints.believed:
+    if control in device.hints.believed or group.is_partly_written:
         return Finding.DOUBTFUL
     if not _tells(device, control) and control not in device.hints.registers:
         return Finding.UNTOLD

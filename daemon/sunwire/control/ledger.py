@@ -16,6 +16,8 @@ class Group(Struct, omit_defaults=True):
     also_ours: list[Setting] = []
     # The last run crashed, so a stream may have gone on to other values than those on record.
     has_unsaved_stream: bool = field(default=False, name="is_behind")
+    # The last write stopped halfway, so the device may hold a value that is nobody's.
+    is_partly_written: bool = False
 
 
 class Ledger(Struct, omit_defaults=True):

@@ -60,7 +60,7 @@ class Policy:
         others = [claim for claim in before if claim.source != source]
         if source != OWNER and not before:
             # What the device has now becomes the owner's claim, which is left when this one ends.
-            others = [Claim.lasting(OWNER, self._as_found(command.control))]
+            others = [Claim.lasting(OWNER, self.as_found(command.control))]
         expiry = Expiry.of(command.lifetime, now) if command.lifetime else None
         then = self._return_for(command.control, before) if expiry and source == OWNER else None
         claim = Claim(
@@ -80,25 +80,7 @@ class Policy:
             return claim.then
         return self._release_of(claim.control)
 
-    def _return_for(self, name: str, before: list[Claim]) -> Setting:
-        """What follows a timed command: the fallback, or what was there before the first one."""
-        if fallback := self._fallback_for(name):
-            return fallback
-        for claim in before:
-            if claim.source == OWNER:
-                return claim.then or claim.setting
-        return self._as_found(name)
-
-    def _fallback_for(self, name: str) -> Setting | None:
-        for each in (name, *self.device.group_members(name)):
-            if each in self.fallback:
-                try:
-                    return Setting(each, self.device.controls[each].check(self.fallback[each]))
-                except Rejected as error:
-                    raise Rejected(f"the configured fallback for {each}: {error}") from None
-        return None
-
-    def _as_found(self, name: str) -> Setting:
+    def as_found(self, name: str) -> Setting:
         """What would bring this control's group back to how it is now, or else release it."""
         controls = self.device.controls
         for each in self.device.group_members(name):
@@ -114,6 +96,24 @@ class Policy:
         if release := self._release_of(name):
             return release
         raise Rejected(f"{name} has no known value to return to; configure a `fallback` for it")
+
+    def _return_for(self, name: str, before: list[Claim]) -> Setting:
+        """What follows a timed command: the fallback, or what was there before the first one."""
+        if fallback := self._fallback_for(name):
+            return fallback
+        for claim in before:
+            if claim.source == OWNER:
+                return claim.then or claim.setting
+        return self.as_found(name)
+
+    def _fallback_for(self, name: str) -> Setting | None:
+        for each in (name, *self.device.group_members(name)):
+            if each in self.fallback:
+                try:
+                    return Setting(each, self.device.controls[each].check(self.fallback[each]))
+                except Rejected as error:
+                    raise Rejected(f"the configured fallback for {each}: {error}") from None
+        return None
 
     def _release_of(self, name: str) -> Setting | None:
         """What ends the effect of a control. For a battery's setpoint, that is the mode `auto`."""

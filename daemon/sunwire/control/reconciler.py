@@ -12,7 +12,8 @@ The claim is in the state file, so it outlasts a restart during the night; see `
 then `compare_with` comes before the write. If the inverter shows 100 already, only the event is
 left to send. If it shows some third value, the claim is dropped with a warning.
 
-A reconciler keeps nothing itself. All is in the group, which is saved, and in the delivery.
+A reconciler keeps nothing itself. All is in the group, which is saved, and in the delivery. New
+claims come from `intake`.
 """
 
 import asyncio
@@ -28,12 +29,11 @@ from sunwire.control.delivery import Delivery
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
-from sunwire.control.saver import Saver
 from sunwire.control.writer import Writer
 from sunwire.polling.device import Device
 from sunwire.schema.commands import REPEATS_PER_REVERT_TIME, Command, Result
 from sunwire.schema.device import Event
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
+from sunwire.schema.errors import DeviceError, PartlyWritten, Rejected
 
 # A device that takes a write and never shows the value must not be written to for ever.
 _UNVERIFIED_TRIES = 3
@@ -74,99 +74,6 @@ class Reconciler:
         """No write comes before this. `device` may be a copy that shows more controls."""
         Comparison(self._policy, self._ledger, self.group, self.delivery).make(device, now)
 
-    # A command makes a new claim.
-
-    async def take_new_claim(self, command: Command, claims: list[Claim], saver: Saver) -> Result:
-        """Puts `claims` in place of the present ones. The last of them is the command's."""
-        before = self.group.claims
-        if not before:
-            self._begin_group(claims)
-        if all_lasting(claims):
-            return await self._take_lasting(command, claims, before)
-        return await self._take_revocable(command, claims, before, saver)
-
-    def _begin_group(self, claims: list[Claim]) -> None:
-        """If there are several claims, the first is the owner's value as it was just found."""
-        is_temporary = claims[0].control in self._device.hints.reverts_to
-        is_held = len(claims) > 1 and not is_temporary
-        self.delivery.assume_held(claims[0] if is_held else None)
-        self.delivery.is_compared = True
-
-    async def _take_lasting(
-        self, command: Command, claims: list[Claim], before: list[Claim]
-    ) -> Result:
-        """Nothing will have to be undone, so the write comes first.
-
-        Until it has succeeded, a timed claim that this one replaces must still be able to end.
-        """
-        result = await self._write_new_claim(command, claims, before)
-        claim = claims[-1]
-        timed = next((each for each in before if each.expiry), None)
-        if timed and result.status != "ok":
-            if command.control in self._device.hints.believed:
-                # Either the read-back is old, or the device has discarded the write. So the new
-                # value is written once more when the timed one would have ended.
-                claim = structs.replace(
-                    claim, expiry=timed.expiry, then=claim.setting, is_withdrawn=True
-                )
-            elif evidence.shows(self._device, timed.setting):
-                return result
-        self.group.claims = [*claims[:-1], claim]
-        self._note_written(claim, result)
-        return result
-
-    async def _take_revocable(
-        self, command: Command, claims: list[Claim], before: list[Claim], saver: Saver
-    ) -> Result:
-        """Something will have to be undone, so the save comes first, and no crash can lose that."""
-        claim = claims[-1]
-        # After a crash between the save and the write, the device still shows the last claim.
-        replaced = self.delivery.written
-        if before and replaced and replaced.setting not in self.group.also_ours:
-            self.group.also_ours.append(replaced.setting)
-        self.group.claims = claims
-        await saver.save_if_changed()
-
-        if in_force(claims, self._now()) is not claim:
-            if not claim.stream:
-                log.info("a lower limit stays in force", device=self._device.id, asked=claim.value)
-            return Result("ok", command.value)
-
-        result = await self._write_new_claim(command, claims, before)
-        self._note_written(claim, result)
-        if self.group.also_ours and not claim.stream:
-            # The device has made another value of it. Unless that is saved, a restart would take it
-            # for someone else's.
-            await saver.save()
-        return result
-
-    async def _write_new_claim(
-        self, command: Command, claims: list[Claim], before: list[Claim]
-    ) -> Result:
-        claim = claims[-1]
-        try:
-            return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
-        except (Rejected, DeviceError) as error:
-            if isinstance(error, OutcomeUnknown) and not claim.is_lasting:
-                self._keep_possibly_written(claim, before)
-            else:
-                self._take_back(claims, before)
-            raise
-
-    def _keep_possibly_written(self, claim: Claim, before: list[Claim]) -> None:
-        """It may have landed, so it has to end. If it has not, the one that it replaces has to."""
-        for earlier in before:
-            if earlier.source == claim.source and earlier.expiry and claim.expiry:
-                claim.expiry.end_no_later_than(earlier.expiry)
-        self.delivery.note_written(claim, None, self._now())
-
-    def _take_back(self, claims: list[Claim], before: list[Claim]) -> None:
-        """The command has failed. A claim that was withdrawn during the attempt stays withdrawn."""
-        withdrawn = [claim.source for claim in claims if claim.is_withdrawn and claim not in before]
-        self.group.claims = before
-        for source in withdrawn:
-            self.withdraw(source)
-
     # Claims end.
 
     def withdraw(self, source: str, then: Setting | None = None) -> None:
@@ -186,7 +93,7 @@ class Reconciler:
             self.delivery.may_have_rebooted = True
         if self._has_lapsed(now):
             self._release_lapsed()
-        is_in_place = self.delivery.written == in_force(self.group.claims, now)
+        is_in_place = self._is_held(in_force(self.group.claims, now))
         if self.delivery.is_compared and is_in_place:
             self._drop_ended(now)
 
@@ -224,7 +131,7 @@ class Reconciler:
         if not self.group.claims or not may_write:
             return None
         claim = in_force(self.group.claims, now)
-        if claim != delivery.written:
+        if not self._is_held(claim):
             return Reason.CHANGED
         if self._is_lost(claim, now):
             return Reason.LOST
@@ -244,9 +151,11 @@ class Reconciler:
             result = await self._writer.write(command, claim, claims, quietly=not is_worth_logging)
         except (Rejected, DeviceError) as error:
             result = Result.of(error)
+            if isinstance(error, PartlyWritten):
+                self.group.is_partly_written = True
         delivery.attempts += 1
         if self._is_good_enough(result, reason, is_routine):
-            self._note_written(claim, result)
+            self.note_written(claim, result)
             delivery.result = result
             if reason is Reason.LOST:
                 delivery.note_rewrite(self._now())
@@ -262,13 +171,17 @@ class Reconciler:
         # A value that is written again and again anyway needs no further tries of its own.
         return is_routine or reason is Reason.LOST or self.delivery.attempts >= _UNVERIFIED_TRIES
 
-    def _note_written(self, claim: Claim, result: Result) -> None:
+    def note_written(self, claim: Claim, result: Result) -> None:
         read_back = None if result.value is None else Setting(claim.control, result.value)
         self.delivery.note_written(claim, read_back, self._now())
+        self.group.is_partly_written = False
         is_as_asked = self._is_value_of(claim, result.value)
         self.group.also_ours = [read_back] if read_back and not is_as_asked else []
         if claim.stream and claim.stream.revert_time:
             self._ledger.shows_timer = claim.control in self._device.hints.reverts_to
+
+    def _is_held(self, claim: Claim) -> bool:
+        return claim == self.delivery.written and not self.group.is_partly_written
 
     def _is_value_of(self, claim: Claim, shown: object) -> bool:
         control = self._device.controls.get(claim.control)

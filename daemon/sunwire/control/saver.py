@@ -36,7 +36,7 @@ class Saver:
         """What only the state file could tell after a restart."""
         ledger = ledger_of(self._device)
         pending_claims = [
-            [persisted_part(claim) for claim in group.claims]
+            ([persisted_part(claim) for claim in group.claims], group.is_partly_written)
             for group in ledger.groups.values()
             if self._outlasts_a_restart(group)
         ]

@@ -30,11 +30,15 @@ def after_a_write(has_written: bool = True) -> Iterator[None]:
     try:
         yield
     except (DeviceError, Rejected) as error:
-        if not has_written or isinstance(error, OutcomeUnknown):
+        if not has_written:
             raise
-        raise OutcomeUnknown(
-            f"the command may have been carried out, or a part of it: {error}"
-        ) from None
+        raise as_unknown(error) from None
+
+
+def as_unknown(error: DeviceError | Rejected) -> OutcomeUnknown:
+    if isinstance(error, OutcomeUnknown):
+        return error
+    return OutcomeUnknown(f"the command may have been carried out, or a part of it: {error}")
 
 
 async def acknowledged(write: Awaitable[object]) -> None:

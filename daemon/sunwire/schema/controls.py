@@ -39,6 +39,7 @@ class Control(Struct, frozen=True, omit_defaults=True):
     group: str | None = None  # controls of one group share registers, and so a lifetime
     is_setting: bool = False  # published on `settings`, not in `state`
     is_write_only: bool = False  # the device does not tell its value
+    takes_several_writes: bool = False  # half of them may leave a state that nobody asked for
     has_ramp: bool = False  # takes `ramp` and `window`
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby

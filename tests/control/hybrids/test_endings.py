@@ -16,6 +16,7 @@ from tests.support.hybrids import (
     SUNGROW,
     attach,
     lag_read_back,
+    on_next_write,
     on_write,
     refusing,
     start,
@@ -302,3 +303,68 @@ async def test_one_alarm_past_1000_writes_a_day(world):
     assert unit.registers[45356] == 30
     await asyncio.sleep(27 * 3600)
     assert len(world.events("alarm_cleared")) == 1
+
+
+async def cut_short_after(world, unit, address, trouble, *command):
+    """The command's write to this address is the last one to land. Then all comes back."""
+    has_landed = asyncio.Event()
+
+    def land(store):
+        store()
+        has_landed.set()
+        unit.is_present = False
+
+    on_next_write(unit, address, land)
+    world.send("roof", *command)
+    await has_landed.wait()
+    if trouble != "crash":
+        await asyncio.sleep(60)
+    if trouble != "outage":
+        await world.crash()
+    unit.is_present = True
+    if trouble != "outage":
+        await world.start()
+    await asyncio.sleep(60)
+
+
+each_trouble = pytest.mark.parametrize("trouble", ["outage", "crash", "outage and crash"])
+
+
+@each_trouble
+@pytest.mark.parametrize("lag", [0, 150])
+@pytest.mark.parametrize(("make", "address"), [(SUNGROW, 13049), (SUNGROW, 13050), (SOLIS, 43135)])
+async def test_half_a_setpoint_is_taken_back(world, make, address, lag, trouble):
+    unit = await start(world, make)
+    before = deciding(make, unit)
+    await world.command("roof", SETPOINT, 5000, 20)  # Its power stays in the register.
+    await asyncio.sleep(40)
+    lag_read_back(unit, lag)
+    await cut_short_after(world, unit, address, trouble, SETPOINT, 200)
+    assert (deciding(make, unit), world.on("roof/claims")[-1]) == (before, {})
+
+
+@pytest.mark.parametrize("lifetime", [None, 3000])
+@pytest.mark.parametrize("earlier_lifetime", [None, 3000])
+async def test_half_a_setpoint_gives_way_to_the_one_before(world, earlier_lifetime, lifetime):
+    unit = await start(world, SUNGROW)
+    await world.command("roof", SETPOINT, -5000, earlier_lifetime)
+    await cut_short_after(world, unit, 13050, "outage", SETPOINT, 200, lifetime)
+    assert [unit.registers[address] for address in (13049, 13050, 13051)] == [2, 0xAA, 5000]
+    assert "it is taken back as soon as" in world.on("roof/result")[-1]["error"]
+
+
+@each_trouble
+async def test_half_a_release_is_finished(world, trouble):
+    unit = await start(world, SUNGROW)
+    await world.command("roof", SETPOINT, -5000)
+    await cut_short_after(world, unit, 13050, trouble, MODE, "auto")
+    assert (unit.registers[13049], world.on("roof/claims")[-1]) == (0, {})
+
+
+async def test_a_whole_untimed_setpoint_outlasts_a_crash(world):
+    unit = await start(world, SUNGROW)
+    await world.command("roof", SETPOINT, 200)
+    await world.crash()
+    take_writes(unit)
+    await world.start(60)
+    assert (take_writes(unit), world.state("roof")[SETPOINT]) == ([], 200)

@@ -2,7 +2,7 @@
 
 A Sungrow is told to charge by three writes: the forced mode, the direction, and the power. If the
 third is refused, the first two would leave it charging at whatever power was set last. So they are
-undone, the last one first.
+undone, the last one first. If that fails too, `control` sees to it once the device answers.
 
 A write that is acknowledged and not shown does not stop the rest, since the read-back may be old.
 """
@@ -17,8 +17,9 @@ from sunwire.drivers.base import UnitMemory
 from sunwire.drivers.register_map.sender import Sender
 from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.register_map.write_memory import Unseen, WriteMemory
+from sunwire.drivers.writing import as_unknown
 from sunwire.protocol.modbus import DEVICE_FAILURE
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, Refused
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, PartlyWritten, Refused
 from sunwire.schema.fields import Values
 
 # A dongle that several clients share turns down many requests with exception 4. These are the
@@ -162,6 +163,7 @@ class WriteSequence:
 
     async def _clean_up_after(self, error: DeviceError, may_undo: bool) -> DeviceError:
         """Returns the error that tells the caller what has become of the command."""
+        has_unsent = bool(self._begun)
         self._cancel_unsent()
         if not self._landed:
             return error
@@ -169,9 +171,8 @@ class WriteSequence:
         if may_undo and not is_only_write and await self._undo():
             return DeviceError(f"the command was taken back after a write failed: {error}")
         self._cancel_unsent()
-        if isinstance(error, OutcomeUnknown):
-            return error
-        return OutcomeUnknown(f"the command may have been carried out, or a part of it: {error}")
+        failure = as_unknown(error)
+        return PartlyWritten(str(failure)) if has_unsent or not is_only_write else failure
 
     def _cancel_unsent(self) -> None:
         for key, earlier in self._begun.items():
