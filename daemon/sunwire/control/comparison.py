@@ -43,7 +43,7 @@ class Comparison:
         """
         claim = self.group.claims[-1]
         control = device.controls.get(claim.control)
-        if control and not control.is_write_only and evidence.shows(device, claim.setting):
+        if control and not control.is_write_only and evidence.likely_holds(device, claim.setting):
             self.delivery.assume_held(claim)
         else:
             self.group.claims = []

@@ -56,16 +56,40 @@ def has_forgotten(
     if control and control.is_write_only and delivery.may_have_rebooted:
         # It may have rebooted, and nothing would show that. So it is written once it answers again.
         return not device.error
-    if not _tells(device, claim.control) or delivery.read_back is None:
-        return False  # It was never seen to hold the value, so no loss can be seen either.
-    if claim.control in device.hints.believed:
-        return False  # Its read-back is behind, and may yet come to show the value.
-    if shows(device, delivery.read_back) or shows(device, claim.setting):
+    if not _no_longer_shows(device, claim, delivery):
         return False
     if claim.control == POWER_LIMIT:
         # Someone else's lower limit keeps ours too, and is left alone.
         return bool(device.value_of(POWER_LIMIT) > winner(running).value)
     return True
+
+
+def is_overruled(device: Device, claim: Claim, delivery: Delivery) -> bool:
+    """Whether the device plainly shows another value in place of `claim`, which was written.
+
+    The battery mode `custom` does not count, since any setpoint gives that.
+    """
+    shows_another = any(
+        device.value_of(name) not in (None, device.controls[name].other)
+        for name in device.group_members(claim.control)
+    )
+    return shows_another and _no_longer_shows(device, claim, delivery)
+
+
+def _no_longer_shows(device: Device, claim: Claim, delivery: Delivery) -> bool:
+    if not _tells(device, claim.control) or delivery.read_back is None:
+        return False  # It was never seen to hold the value, so no loss can be seen either.
+    if claim.control in device.hints.believed:
+        return False  # Its read-back is behind, and may yet come to show the value.
+    return not shows(device, delivery.read_back) and not shows(device, claim.setting)
+
+
+def likely_holds(device: Device, setting: Setting) -> bool:
+    """Like `shows`, but a recent write counts for more than a read-back that may be old."""
+    if setting.control in device.hints.believed and _tells(device, setting.control):
+        step = device.controls[setting.control].step
+        return is_same(device.likely_value_of(setting.control), setting.value, step)
+    return shows(device, setting)
 
 
 def shows(device: Device, setting: Setting) -> bool:

@@ -42,6 +42,7 @@ _UNVERIFIED_TRIES = 3
 _REPEATS_PER_KEEP_ALIVE = 4
 _WEARING_REPEATS_PER_KEEP_ALIVE = 3
 _LAPSED = "could not be repeated in time, and is released as soon as the device answers"
+_OVERRULED = "has been ended or changed on the device, and is no longer repeated"
 
 log = structlog.get_logger()
 
@@ -93,6 +94,9 @@ class Reconciler:
             self.delivery.may_have_rebooted = True
         if self._has_lapsed(now):
             self._release_lapsed()
+        elif self._is_overruled():
+            self._stop_repeating()
+            return
         is_in_place = self._is_held(in_force(self.group.claims, now))
         if self.delivery.is_compared and is_in_place:
             self._drop_ended(now)
@@ -223,9 +227,28 @@ class Reconciler:
         name = claim.control
         self.delivery.written_at = None  # Otherwise it would be found to lapse again and again.
         self.withdraw(claim.source, self._policy.setting_after_lapse(claim))
-        self._warn(f"{name} {_LAPSED}")
         self._device.show_written({name: None})
-        self._device.report(Event("command_expired", f"{name} {_LAPSED}", {"control": name}))
+        self._report_early_end(name, _LAPSED)
+
+    def _is_overruled(self) -> bool:
+        """Whether a lasting setpoint has been ended or changed, as in the maker's app."""
+        claims = self.group.claims
+        claim = claims[-1]
+        is_repeated = all_lasting(claims) and self._policy.keep_alive(claim) > 0
+        if not is_repeated or not self._device.online or not self._is_held(claim):
+            return False
+        is_told = not self._device.controls[claim.control].is_write_only
+        return is_told and evidence.is_overruled(self._device, claim, self.delivery)
+
+    def _stop_repeating(self) -> None:
+        """The next repeat may be hours away, and would then force the battery out of the blue."""
+        name = self.control
+        self.group.claims = []
+        self._report_early_end(name, _OVERRULED)
+
+    def _report_early_end(self, name: str, cause: str) -> None:
+        self._warn(f"{name} {cause}")
+        self._device.report(Event("command_expired", f"{name} {cause}", {"control": name}))
 
     def _warn(self, message: str, **details: object) -> None:
         log.warning(message, device=self._device.id, **details)

@@ -254,3 +254,22 @@ async def test_no_timed_command_outlasts_crashes_behind_a_slow_and_busy_dongle(w
     unit.answer = answer
     await asyncio.sleep(800)
     assert (settings(make, unit), world.on("roof/claims")[-1]) == (before, {})
+
+
+async def test_an_untimed_setpoint_is_kept_alive_after_a_restart_behind_an_old_read_back(world):
+    unit = await start(world, SOLIS)
+    lag_read_back(unit, 150)
+    await world.command("roof", SETPOINT, -2000)
+    await world.stop()
+    await world.start(900)
+    assert world.state("roof")[SETPOINT] == -2000
+
+
+async def test_a_power_that_cannot_be_read_does_not_end_a_setpoint(world):
+    unit = await start(world, SOLIS)
+    await world.command("roof", SETPOINT, -2000)
+    mend = refuse_reads(unit, 43136, 4)
+    await asyncio.sleep(60)
+    mend()
+    await asyncio.sleep(900)
+    assert (world.state("roof")[SETPOINT], world.events("command_expired")) == (-2000, [])

@@ -368,3 +368,15 @@ async def test_a_whole_untimed_setpoint_outlasts_a_crash(world):
     take_writes(unit)
     await world.start(60)
     assert (take_writes(unit), world.state("roof")[SETPOINT]) == ([], 200)
+
+
+@pytest.mark.parametrize(("make", "address"), [(HUAWEI, 47100), (SOLIS, 43135)])
+async def test_an_untimed_setpoint_that_is_stopped_in_the_app_stays_stopped(world, make, address):
+    unit = await start(world, make, interval=60)
+    await world.command("roof", SETPOINT, -2000)
+    unit.write(address, [0])
+    take_writes(unit)
+    await asyncio.sleep(9 * 3600)
+    assert (take_writes(unit), world.on("roof/claims")[-1]) == ([], {})
+    [event] = world.events("command_expired")
+    assert "no longer repeated" in event["message"]
