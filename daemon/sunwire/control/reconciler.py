@@ -165,7 +165,8 @@ class Reconciler:
                 delivery.note_rewrite(self._now())
             return
         if is_worth_logging:
-            what = "restore" if reason is Reason.LOST else "undo"
+            is_an_end = any(each.has_ended(self._now()) for each in claims)
+            what = "undo" if is_an_end else "restore"
             self._warn(f"cannot {what} a command yet", control=claim.control, reason=result.error)
         delivery.postpone(self._now())
 
