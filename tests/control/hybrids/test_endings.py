@@ -380,3 +380,40 @@ async def test_an_untimed_setpoint_that_is_stopped_in_the_app_stays_stopped(worl
     assert (take_writes(unit), world.on("roof/claims")[-1]) == ([], {})
     [event] = world.events("command_expired")
     assert "no longer repeated" in event["message"]
+
+
+def hide_battery(make, unit):
+    """The register that shows a battery reads 0, as after the battery has shut down."""
+    address = {GOODWE: 35184, SUNGROW: 13019, SOLIS: 33133, DEYE: 183}[make]
+    refresh = unit.refresh
+
+    def refresh_and_hide():
+        refresh()
+        (unit.inputs if make in (SUNGROW, SOLIS) else unit.registers)[address] = 0
+
+    unit.refresh = refresh_and_hide
+
+
+@pytest.mark.parametrize(
+    ("make", "control", "value"), [each for each in BATTERY_COMMANDS if each[0] != HUAWEI]
+)
+async def test_a_command_ends_although_the_battery_looks_absent_at_a_restart(
+    world, make, control, value
+):
+    unit = await start(world, make)
+    before = deciding(make, unit)
+    await world.command("roof", control, value, 100)
+    hide_battery(make, unit)
+    await world.crash()
+    await world.start(120)
+    assert (deciding(make, unit), world.on("roof/claims")[-1]) == (before, {})
+
+
+async def test_a_replacement_without_a_battery_inherits_no_controls(world):
+    unit = await start(world, SUNGROW)
+    await world.command("roof", MODE, "hold")
+    await world.stop()
+    unit.inputs |= HYBRIDS[SUNGROW](world.plant, "A2239999999").inputs
+    hide_battery(SUNGROW, unit)
+    await world.start(30)
+    assert MODE not in world.on("roof/info")[-1]["controls"]

@@ -1,7 +1,7 @@
 """Which of a map's declared controls a unit has, and the values that they show. It does no I/O."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from msgspec import structs
@@ -16,10 +16,14 @@ from sunwire.schema.fields import Values
 from sunwire.schema.numbers import as_number
 
 
-def offered(register_map: Map, names: Iterable[str], evaluation: Evaluation) -> dict[str, Control]:
+def offered(
+    register_map: Map, names: Iterable[str], evaluation: Evaluation, proven: Collection[str]
+) -> dict[str, Control]:
+    """The unit is known to have the `proven` controls, so their `when` is not asked."""
     controls = {}
     for name in names:
-        if control := _offer(register_map, name, evaluation):
+        is_there = name in proven or holds(register_map.declared[name].when, evaluation.value)
+        if is_there and (control := _offer(register_map, name, evaluation)):
             controls[name] = control
     # What could not be ended must not be begun.
     mode = controls.get("battery_mode")
@@ -31,7 +35,7 @@ def offered(register_map: Map, names: Iterable[str], evaluation: Evaluation) -> 
 def _offer(register_map: Map, name: str, evaluation: Evaluation) -> Control | None:
     declared = register_map.declared[name]
     actions = [each for each in declared.actions if holds(each.when, evaluation.value)]
-    if not actions or not holds(declared.when, evaluation.value):
+    if not actions:
         return None
     control = declared_control(name, declared)
     if control.form is Form.SELECT:

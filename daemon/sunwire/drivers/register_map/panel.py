@@ -61,7 +61,8 @@ class Panel:
             if not is_scan:
                 raise
             return {}
-        found = offers.offered(self._map, names, Evaluation(self._map, held))
+        # Which unit this is has yet to be settled, so what is remembered may be another's.
+        found = offers.offered(self._map, names, Evaluation(self._map, held), proven=())
         self._offered |= {
             name: each for name, each in found.items() if not self._is_less(name, each)
         }
@@ -73,7 +74,8 @@ class Panel:
         further = await self._sender.read(keys)
         held = self._static_beside(self._polled_keys) | polled | further
         evaluation = Evaluation(self._map, held)
-        found = offers.offered(self._map, self._allowed, evaluation)
+        proven = self._memory.commanded_controls
+        found = offers.offered(self._map, self._allowed, evaluation, proven)
         if new := {name: each for name, each in found.items() if self._is_more(name, each)}:
             self._offered |= new
             raise Changed("the device offers further controls")
@@ -118,6 +120,7 @@ class Panel:
         if steps:
             # The sequence writes the state file before its first request.
             self._memory.saved_settings |= planner.settings_to_save(action)
+            self._memory.note_commanded(names)
             # Half a release is still nearer to what was asked than none.
             await sequence.run(steps, may_undo=command.value != control.release)
         return await self._read_back(command, keys, steps, notes)

@@ -7,6 +7,7 @@ until the device is seen to have it, and in the state file, since a crash may co
 """
 
 import time
+from collections.abc import Iterable
 
 from msgspec import Struct, structs
 
@@ -33,10 +34,15 @@ class Unseen(Struct, frozen=True, omit_defaults=True):
 
 
 class WriteMemory(Struct, omit_defaults=True):
-    """A section of the unit's record. Each table is by the map's keys."""
+    """A section of the unit's record. Both tables are by the map's keys."""
 
     saved_settings: dict[str, float] = {}  # The owner's values that a mode has overwritten.
     unseen_writes: dict[str, Unseen] = {}
+    # These stay offered. A battery that has shut down looks absent, and its command must still end.
+    commanded_controls: list[str] = []
+
+    def note_commanded(self, names: Iterable[str]) -> None:
+        self.commanded_controls = sorted({*self.commanded_controls, *names})
 
     def may_differ(self, key: str, value: float) -> bool:
         """Whether the device may hold another value than this one, whatever it shows."""
