@@ -259,3 +259,15 @@ async def test_set_prints_the_note_and_status_tells_who_is_in_charge(rig, still)
     status = json.loads((await rig.cli("status", "--json")).out)
     assert status["devices"][0]["claims"] == rig.mqtt.latest["sunwire/roof/claims"]
     assert status["site"]["state"]["export_limit_status"] == "fallback"
+
+
+@on_virtual_time
+@pytest.mark.parametrize(("in_the_pack", "has_note"), [(0.42, False), (0.3, True)])
+async def test_a_sungrows_level_counts_from_its_reserve(world, in_the_pack, has_note):
+    world.plant.fixed_sun = 0
+    unit = await hybrids.start(world, SUNGROW)
+    await world.command("roof", "battery_min_soc", 30)
+    unit.battery.level = in_the_pack
+    await asyncio.sleep(10)
+    assert world.state("roof")["battery_soc"] < 30
+    assert ("note" in await world.command("roof", SETPOINT, 2000)) == has_note

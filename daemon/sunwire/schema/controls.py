@@ -43,6 +43,7 @@ class Control(Struct, frozen=True, omit_defaults=True):
     has_ramp: bool = False  # takes `ramp` and `window`
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby
+    hidden_from_soc: bool = False  # a reserve that the battery's level leaves out
     may_wear: bool = True  # False where the value is known to stay out of permanent memory
 
     @property

@@ -61,6 +61,7 @@ class Declared(Struct, frozen=True):
     keep_alive: Annotated[float, Meta(ge=3, le=31_622_400)] | None = None
     release: Any = None
     standby_below: Annotated[float, Meta(ge=0, le=100)] = 0
+    hidden_from_soc: bool = False
     access: Literal["control", "installer"] | None = None
     name: Text | None = None
     unit: Text | None = None
