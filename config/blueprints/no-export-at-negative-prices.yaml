@@ -3,7 +3,7 @@ blueprint:
   description: >-
     Stops export while the price is below a threshold. Each command lasts three minutes and is
     repeated every minute, so your usual limit comes back if the price rises or Home Assistant stops.
-    If a command is turned down, you get a notification.
+    If a command is turned down or cannot act, you get a notification.
   domain: automation
   homeassistant:
     min_version: 2024.10.0
@@ -72,28 +72,29 @@ actions:
     then:
       - if: >-
           {{ trigger.payload_json.get('id') == 'no_export'
-             and trigger.payload_json.status in ['rejected', 'failed'] }}
+             and (trigger.payload_json.status in ['rejected', 'failed'] or 'note' in trigger.payload_json) }}
         then:
           - action: persistent_notification.create
             data:
               notification_id: "sunwire_export_{{ device }}"
               title: "sunwire cannot stop the export"
-              message: "{{ trigger.payload_json.error }}"
+              message: "{{ trigger.payload_json.get('error') or trigger.payload_json.note }}"
       - stop: This was an answer, and no time to send a command.
   # Without a price, nothing is sent, and the last command runs out.
   - condition: template
     value_template: "{{ states(price_sensor) | is_number and states(price_sensor) | float < threshold }}"
   - if: "{{ device == 'site' }}"
     then:
-      - action: mqtt.publish
-        data:
-          topic: "{{ base_topic }}/site/set/export_limit"
-          payload: '{"id": "no_export", "value": 0, "for": {{ lifetime }}}'
-      # An owner who has no limit at other times keeps the export limit turned off.
+      # An owner who has no limit at other times keeps the export limit turned off. It is turned on
+      # first, or the other command's result would have a note that nothing is limited.
       - action: mqtt.publish
         data:
           topic: "{{ base_topic }}/site/set/export_limit_enabled"
           payload: '{"id": "no_export", "value": true, "for": {{ lifetime }}}'
+      - action: mqtt.publish
+        data:
+          topic: "{{ base_topic }}/site/set/export_limit"
+          payload: '{"id": "no_export", "value": 0, "for": {{ lifetime }}}'
     else:
       - action: mqtt.publish
         data:

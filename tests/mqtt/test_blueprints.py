@@ -54,6 +54,16 @@ async def repeat_until(home_assistant, awaitable):
     return waiting.result()
 
 
+async def first_notification(home_assistant):
+    await home_assistant.ask("set sensor.price -1")
+    async with asyncio.timeout(60):
+        while not (notifications := await home_assistant.ask("notifications")):
+            await home_assistant.ask("trigger")
+            await asyncio.sleep(0.5)
+    assert await home_assistant.ask("complaints") == []
+    return notifications[0]
+
+
 def clock(hours):
     return f"{datetime.now(UTC) + timedelta(hours=hours):%H:%M:%S}"
 
@@ -101,6 +111,7 @@ async def test_no_export_at_negative_prices(rig, make):
     await rig.mqtt.wait(f"sunwire/{inputs['device']}/result")
     await repeat_until(home_assistant, rig.state("site", lambda it: abs(it["grid_power"]) < 200))
     assert await home_assistant.ask("complaints") == []
+    assert await home_assistant.ask("notifications") == []
     await home_assistant.kill()
     await rig.state("site", lambda it: it["grid_power"] < -6000)
 
@@ -119,14 +130,17 @@ async def test_a_command_that_is_turned_down_gives_a_notification(
     if "power" in inputs:
         window = {"start": clock(-0.1), "end": clock(1)}
         inputs = inputs | window | {"level_sensor": "sensor.roof_battery_soc"}
-    home_assistant = await run_blueprint(rig, name, inputs)
-    await home_assistant.ask("set sensor.price -1")
-    async with asyncio.timeout(60):
-        while not (notifications := await home_assistant.ask("notifications")):
-            await home_assistant.ask("trigger")
-            await asyncio.sleep(0.5)
-    assert message in notifications[0]
-    assert await home_assistant.ask("complaints") == []
+    assert message in await first_notification(await run_blueprint(rig, name, inputs))
+
+
+async def test_an_export_limit_that_cannot_act_gives_a_notification(rig, still):
+    await attach(rig, GOODWE, still)
+    await rig.attach("meter", Meter(still), interval=0.5)
+    rig.tables["site"] = {"grid_meter": "meter"}
+    rig.tables["site.export_limit"] = {"devices": ["roof"], "min_write_interval": 60}
+    inputs = {"price_sensor": "sensor.price"}
+    home_assistant = await run_blueprint(rig, "no-export-at-negative-prices", inputs)
+    assert "cannot act on roof" in await first_notification(home_assistant)
 
 
 async def test_a_button_ends_a_setpoint(rig, still):
