@@ -47,6 +47,7 @@ def load(checker: Checker, table: Any, registers: Registers) -> dict[str, Declar
             [*_name_problems(name, registers), *_key_problems(declared, registers)]
             or [*_form_problems(name, declared)]
             or [*_write_problems(name, declared, registers)]
+            or [*_bound_problems(name, declared, registers)]
             or [*_read_back_problems(name, declared, registers)]
         )
         for problem in problems:
@@ -199,6 +200,20 @@ def _write_problems(name: str, declared: Declared, registers: Registers) -> Iter
             yield f"`{write.key}` {problem}"
     if any(len({*(each.key for each in it.writes)}) < len(it.writes) for it in declared.actions):
         yield "an action writes one key twice; keep one of those writes"
+
+
+def _bound_problems(name: str, declared: Declared, registers: Registers) -> Iterator[str]:
+    """Otherwise the mistake would show only when a command comes near the end of the range."""
+    bounds = [each for each in (declared.min, declared.max) if _is_number(each)]
+    is_share = name in ("power_limit", "battery_min_soc")
+    if is_share and not all(0 <= bound <= 100 for bound in bounds):
+        yield "is in %, so its range must lie within 0 and 100; convert with the key's `scale`"
+    for bound in bounds:
+        action = next((each for each in declared.actions if each.is_for(bound)), None)
+        for write in action.writes if action else ():
+            number = {VALUE: bound, MAGNITUDE: abs(bound)}.get(write.to)
+            if number is not None and not registers[write.key][0].encode(number):
+                yield f"`{write.key}` cannot hold {number:g}; check its `type`, and `min` and `max`"
 
 
 def _read_back_problems(name: str, declared: Declared, registers: Registers) -> Iterator[str]:
