@@ -34,6 +34,8 @@ from sunwire.server.served import Served
 from sunwire.state.store import Store
 
 RESERVE = "battery_min_soc"
+# A level that the client takes for written, and that has not got through, is tried this often.
+_RETRY_DELAY = 20  # s
 
 
 class _Client(Struct):
@@ -57,6 +59,7 @@ class ClientReserve(ClientWriter):
     ) -> None:
         super().__init__(served, commander, config, store, config.battery_source(served.unit_id))
         self._outcome: asyncio.Future[Result] = self._loop.create_future()  # of the next write
+        self._retry_at: float | None = None
 
     @property
     def _client(self) -> _Client:
@@ -82,9 +85,12 @@ class ClientReserve(ClientWriter):
         client.waiting = level
         client.owners_level = self._owners_level
         client.written_at = time.time()
+        self._retry_at = None
         self._wake.set()
         await asyncio.wait([outcome], timeout=REPLY_PATIENCE)
         if outcome.done() and (code := FAILURES.get(outcome.result().status)):
+            if client.waiting == level:
+                client.waiting = None  # The client is told, so no further try is owed.
             raise Refused("the device did not take it", code)
         if not outcome.done() and is_news:
             await self._store.save()  # evcc writes each level once, so a crash must not lose it.
@@ -97,10 +103,15 @@ class ClientReserve(ClientWriter):
             self._recall_last_change(self._client.passed_at)
             pace = self._pace
             delay = pace.seconds_to_turn(self._loop.time())
-            if self._client.waiting is not None and delay == 0 and self._commander.device.online:
+            if delay == 0 and self._may_pass_on():
                 await self._pass_on(self._client, pace)
                 continue
             await self._sleep_until_woken(delay or TICK)
+
+    def _may_pass_on(self) -> bool:
+        is_postponed = self._retry_at is not None and self._loop.time() < self._retry_at
+        is_waiting = self._client.waiting is not None
+        return is_waiting and self._commander.device.online and not is_postponed
 
     def _is_in_force(self, level: float) -> bool:
         """The same level from the owner does not count, since that one may be about to end."""
@@ -113,7 +124,8 @@ class ClientReserve(ClientWriter):
         if client.waiting is None:
             return
         claimed = self._commander.claimed(RESERVE, self._source)
-        ends_a_hold = claimed is not None and client.waiting < claimed
+        # A write that went unanswered is claimed already, although it may not have landed.
+        ends_a_hold = claimed is not None and client.waiting <= claimed
         is_old = seconds_since(client.written_at) > self._least_gap + LONGEST_RESTART
         if client.owners_level != self._owners_level or (is_old and not ends_a_hold):
             client.waiting = None
@@ -131,7 +143,10 @@ class ClientReserve(ClientWriter):
         self._outcome = self._loop.create_future()
         result = await self._carry_out(Command(RESERVE, level, least_gap=self._least_gap))
         if client.waiting == level:
-            client.waiting = None
+            if result.status == "failed":
+                self._retry_at = self._loop.time() + _RETRY_DELAY
+            else:
+                client.waiting = None
         self._served.report_refusal(RESERVE, result.error if result.status in FAILURES else None)
         if result.status not in FAILURES:
             client.passed_at = time.time()

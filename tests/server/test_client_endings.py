@@ -1,0 +1,53 @@
+"""What a Modbus client has written ends when it should, and is neither lost nor brought back."""
+
+import asyncio
+
+import pytest
+
+from sunwire.simulator.conext import Conext
+from sunwire.simulator.fronius import Gen24
+from tests.support import hybrids
+from tests.support.broker import free_port
+from tests.support.hybrids import DEYE, GOODWE
+from tests.support.modbus import code, connect, serve
+from tests.support.virtual import on_virtual_time
+
+pytestmark = on_virtual_time
+
+# Model 123 begins at 40150, and SoCRsvMin is the tenth register after the id of model 802.
+CONTROLS, CONN, LIMIT, RESERVE = 40150, 40154, 40155, 10
+BOTH_CONTROLS = {"device": "roof", "control": True, "battery_control": True}
+
+
+async def start(world, table):
+    port = serve(world, {126: table})
+    await world.start(20)
+    return await connect(world, port)
+
+
+async def write_reserve(client, percent):
+    await client.write((await client.chain())[802] + RESERVE, 100 * percent)
+
+
+@pytest.mark.parametrize("make", [GOODWE, DEYE])
+@pytest.mark.parametrize("outage", [15, 3600])
+async def test_the_end_of_a_hold_outlasts_an_outage(world, make, outage):
+    unit = await hybrids.attach(world, make, interval=30)
+    table = {"device": "roof", "battery_control": True, "min_write_interval": 10}
+    client = await start(world, table)
+    await write_reserve(client, 95)
+    await write_reserve(client, 20)  # It is answered, and waits for its turn.
+    unit.is_present = False
+    await asyncio.sleep(outage)
+    unit.is_present = True
+    await asyncio.sleep(120)
+    assert world.state("roof")["battery_min_soc"] == 20
+
+
+async def test_a_reserve_that_got_an_exception_is_not_tried_again(world):
+    unit = await hybrids.attach(world, GOODWE)
+    client = await start(world, {"device": "roof", "battery_control": True})
+    hybrids.on_next_write(unit, 45356, hybrids.refusing(3))
+    assert await code(write_reserve(client, 95)) == 4
+    await asyncio.sleep(120)
+    assert hybrids.take_writes(unit) == []
