@@ -51,3 +51,27 @@ async def test_a_reserve_that_got_an_exception_is_not_tried_again(world):
     assert await code(write_reserve(client, 95)) == 4
     await asyncio.sleep(120)
     assert hybrids.take_writes(unit) == []
+
+
+@pytest.mark.parametrize(
+    ("listen", "stays"),
+    [
+        ("localhost:{port}", True),
+        ("127.0.0.2:{port}", False),
+        ("127.0.0.1:{other}", False),
+    ],
+)
+async def test_claims_last_as_long_as_listen_admits_their_client(world, listen, stays):
+    await world.attach("roof", Gen24(world.plant), access="control")
+    client = await start(world, BOTH_CONTROLS)
+    await client.write(LIMIT, 3000, 0, 0, 0, 1)
+    await write_reserve(client, 95)
+    table = world.tables["modbus_server"]
+    table["listen"] = listen.format(port=table["listen"].partition(":")[2], other=free_port())
+    await world.reload(20)
+    state = world.state("roof")
+    assert (state["power_limit"], state["battery_min_soc"]) == ((30, 95) if stays else (100, 5))
+    if stays:
+        assert await client.read(LIMIT, 1) == [3000]
+    else:
+        assert await client.is_closed()

@@ -5,12 +5,15 @@ import contextlib
 import time
 from abc import ABC, abstractmethod
 
+from msgspec import Struct
+
 from sunwire.config.model import ServerConfig
 from sunwire.control.commander import Commander
 from sunwire.control.pace import Pace
 from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, ILLEGAL_VALUE
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import DeviceError, NotNow, Refused, Rejected
+from sunwire.server.listener import Session, is_admitted
 from sunwire.server.served import Served
 from sunwire.state.store import Store
 
@@ -24,6 +27,21 @@ LONGEST_RESTART = 300  # s
 TICK = 1  # s
 # The Modbus exception for each status of a command that did not go through.
 FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
+
+
+class LastWriter(Struct):
+    """Where a unit's last write came from. Both the limit and the reserve save this."""
+
+    peer: str | None = None  # The client's address.
+    own_address: tuple[str, int] | None = None  # Where it had reached the server.
+
+    def note(self, session: Session) -> None:
+        self.peer = session.peer
+        self.own_address = session.own_address
+
+    def is_shut_out(self, config: ServerConfig) -> bool:
+        """Such a client could never end its claim."""
+        return self.peer is not None and not is_admitted(config, self.peer, self.own_address)
 
 
 class ClientWriter(ABC):

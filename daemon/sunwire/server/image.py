@@ -78,9 +78,9 @@ class Image:
             limit = self._limit_or_refusal()
             shown = registers.words(controls)
             words = limit_writes.limit_words(written.start - controls.start, request.words, shown)
-            await limit.write(words, session.peer)
+            await limit.write(words, session)
         elif battery and list(written) == [battery.start + _RESERVE_OFFSET]:
-            await self._reserve_or_refusal().write(request.words[0], session.peer)
+            await self._reserve_or_refusal().write(request.words[0], session)
         elif not (self._limit or self._reserve):
             raise Refused("this unit has no control", ILLEGAL_FUNCTION)
         elif registers is None:

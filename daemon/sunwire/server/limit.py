@@ -30,8 +30,10 @@ from sunwire.server.client_writer import (
     REPLY_PATIENCE,
     TICK,
     ClientWriter,
+    LastWriter,
     seconds_since,
 )
+from sunwire.server.listener import Session
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
 from sunwire.state.store import Store
@@ -51,14 +53,13 @@ class _Registers(NamedTuple):
     WMaxLim_Ena: int = 0
 
 
-class _Client(Struct):
+class _Client(LastWriter):
     """What one client has written. Both times are Unix times, since they are saved."""
 
     registers: _Registers = _Registers()  # These were last passed on to the commander.
     waiting: _Registers | None = None  # These are newer, and wait for their turn.
     written_at: float = 0  # When the client wrote those that wait.
     passed_at: float = 0  # When a write last got through.
-    peer: str | None = None  # The address from which it last wrote.
 
 
 class _Clients(Struct, omit_defaults=True):
@@ -96,12 +97,12 @@ class ClientLimit(ClientWriter):
         # Were `Conn` the device's own, a client's echo of a 0 would be taken for its wish.
         return shown._asdict() | {"WMaxLimPct": percent, "Conn": 1}
 
-    async def write(self, words: Sequence[int], peer: str) -> None:
+    async def write(self, words: Sequence[int], session: Session) -> None:
         """Takes all five registers, as they are after the client's write."""
         shown = self._shown()
         asked = _Registers(*words)
         self._check(asked)
-        self._client.peer = peer
+        self._client.note(session)
         # The claim is renewed at once, or it could run out while this write waits for its turn.
         due_before = self._commander.due(POWER_LIMIT, self._source)
         if asked.WMaxLim_Ena and asked.WMaxLimPct_RvrtTms:
@@ -130,9 +131,8 @@ class ClientLimit(ClientWriter):
             await self._sleep_until_woken(delay)
 
     def _end_if_shut_out(self) -> None:
-        """A client that `allow` no longer admits could never lift its limit."""
         client = self._client
-        if client.peer and not self._config.admits(client.peer):
+        if client.is_shut_out(self._config):
             client.peer = None
             client.waiting = None
             self._request = None

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import structlog
 
 from sunwire.config.model import ServerConfig
-from sunwire.listening import ANY, ANY_IPV4, address_text, dual_stack_socket
+from sunwire.listening import address_text, dual_stack_socket, listens_at
 from sunwire.protocol import serving
 from sunwire.protocol.modbus import DEVICE_FAILURE, GATEWAY_TIMEOUT
 from sunwire.protocol.serving import Malformed, Read, Write
@@ -70,8 +70,7 @@ class Listener:
         if has_moved:
             self._has_moved.set()
         for writer, session in self._clients.items():
-            is_left_behind = has_moved and not _listens_at(config.address, session.own_address)
-            if is_left_behind or not config.admits(session.peer):
+            if not is_admitted(config, session.peer, session.own_address):
                 writer.transport.abort()
 
     async def run(self) -> None:
@@ -175,6 +174,12 @@ class Listener:
             log.warning(warning, peer=str(peer))
 
 
+def is_admitted(config: ServerConfig, peer: str, own_address: tuple[str, int] | None) -> bool:
+    """Whether `allow` and `listen` let in a client that has reached the server at this address."""
+    is_reachable = own_address is None or listens_at(config.address, own_address)
+    return is_reachable and config.admits(peer)
+
+
 def _session_of(writer: asyncio.StreamWriter) -> Session | None:
     """None if the client has gone already."""
     peer, own = (writer.get_extra_info(name) for name in ("peername", "sockname"))
@@ -187,9 +192,3 @@ def _plain(host: str) -> str:
     if isinstance(address, IPv6Address) and address.ipv4_mapped:
         return str(address.ipv4_mapped)
     return str(address)
-
-
-def _listens_at(listen: tuple[str, int], reached: tuple[str, int]) -> bool:
-    (host, port), (reached_host, reached_port) = listen, reached
-    is_any_ipv4 = host == ANY_IPV4 and ":" not in reached_host
-    return port == reached_port and (host in (ANY, reached_host) or is_any_ipv4)

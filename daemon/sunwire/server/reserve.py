@@ -1,8 +1,8 @@
 """A client's writes to SoCRsvMin of model 802, as a claim on `battery_min_soc`.
 
 evcc holds a battery by raising its reserve to its present level, and charges it by raising that
-further. The claim has no lifetime. It ends when the unit loses `battery_control`, or `allow` loses
-the client, and the owner's own reserve then comes back.
+further. The claim has no lifetime. It ends when the unit loses `battery_control`, or the client
+is shut out, and the owner's own reserve then comes back.
 """
 
 import asyncio
@@ -27,8 +27,10 @@ from sunwire.server.client_writer import (
     REPLY_PATIENCE,
     TICK,
     ClientWriter,
+    LastWriter,
     seconds_since,
 )
+from sunwire.server.listener import Session
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
 from sunwire.state.store import Store
@@ -38,13 +40,12 @@ RESERVE = "battery_min_soc"
 _RETRY_DELAY = 20  # s
 
 
-class _Client(Struct):
+class _Client(LastWriter):
     waiting: float | None = None  # The newest level that was written, until it is its turn.
     owners_level: float | None = None  # What the owner had sent last when that was written.
     # These two are Unix times, since they are saved.
     written_at: float = 0
     passed_at: float = 0
-    peer: str | None = None
 
 
 class _Clients(Struct, omit_defaults=True):
@@ -74,11 +75,11 @@ class ClientReserve(ClientWriter):
         waiting = self._client.waiting
         return {} if waiting is None else {"SoCRsvMin": waiting}
 
-    async def write(self, word: int, peer: str) -> None:
+    async def write(self, word: int, session: Session) -> None:
         level = scaled(word, PERCENT_EXPONENT)
         self._check_command(Command(RESERVE, level))
         client, outcome = self._client, self._outcome
-        client.peer = peer
+        client.note(session)
         if client.waiting is None and self._is_in_force(level):
             return
         is_news = client.waiting != level
@@ -132,7 +133,7 @@ class ClientReserve(ClientWriter):
 
     def _end_if_shut_out(self) -> None:
         client = self._client
-        if client.peer and not self._config.admits(client.peer):
+        if client.is_shut_out(self._config):
             client.peer = None
             client.waiting = None
             self._commander.withdraw(RESERVE, self._source)
