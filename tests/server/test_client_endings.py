@@ -75,3 +75,20 @@ async def test_claims_last_as_long_as_listen_admits_their_client(world, listen, 
         assert await client.read(LIMIT, 1) == [3000]
     else:
         assert await client.is_closed()
+
+
+@pytest.mark.parametrize("lost", ["control", "server"])
+async def test_a_waiting_limit_does_not_come_back_with_the_right_to_it(world, lost):
+    await world.attach("roof", Conext(world.plant), access="control")
+    client = await start(world, {"device": "roof", "control": True, "min_write_interval": 300})
+    for percent in (5000, 0):
+        await client.write(LIMIT, percent, 0, 0, 0, 1)
+    before = dict(world.tables)
+    if lost == "control":
+        world.tables["modbus_server.units.126"] = {"device": "roof"}
+    else:
+        del world.tables["modbus_server"], world.tables["modbus_server.units.126"]
+    await world.reload(20)
+    world.tables |= before
+    await world.reload(400)
+    assert world.state("roof")["power_limit"] == 100

@@ -10,7 +10,7 @@ and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, 
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -36,6 +36,7 @@ from sunwire.server.client_writer import (
 from sunwire.server.listener import Session
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
+from sunwire.state.records import UnitRecord
 from sunwire.state.store import Store
 
 # With a shorter revert time, the limit would have to be repeated all the time.
@@ -280,3 +281,9 @@ class ClientLimit(ClientWriter):
             raise Refused(_OUT_OF_RANGE, ILLEGAL_VALUE)
         if asked.WMaxLim_Ena:
             self._check_command(self._command(asked, None))
+
+
+def forget_waiting_limits(unit: UnitRecord, keeping: Collection[str]) -> None:
+    for source, client in unit.section(_Clients).clients.items():
+        if source not in keeping:
+            client.waiting = None

@@ -7,6 +7,7 @@ is shut out, and the owner's own reserve then comes back.
 
 import asyncio
 import time
+from collections.abc import Collection
 
 from msgspec import Struct
 
@@ -33,6 +34,7 @@ from sunwire.server.client_writer import (
 from sunwire.server.listener import Session
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
+from sunwire.state.records import UnitRecord
 from sunwire.state.store import Store
 
 RESERVE = "battery_min_soc"
@@ -154,3 +156,9 @@ class ClientReserve(ClientWriter):
             pace.note_change(self._loop.time())
         pace.rest_until(self._loop.time() + LEAST_REST)
         outcome.set_result(result)
+
+
+def forget_waiting_reserves(unit: UnitRecord, keeping: Collection[str]) -> None:
+    for source, client in unit.section(_Clients).reserve_clients.items():
+        if source not in keeping:
+            client.waiting = None

@@ -12,10 +12,10 @@ from sunwire.polling.relay import Relay
 from sunwire.server.client_writer import ClientWriter
 from sunwire.server.gaps import warn_of_gaps
 from sunwire.server.image import Image
-from sunwire.server.limit import ClientLimit
+from sunwire.server.limit import ClientLimit, forget_waiting_limits
 from sunwire.server.listener import Unit
 from sunwire.server.proxy import Proxy
-from sunwire.server.reserve import ClientReserve
+from sunwire.server.reserve import ClientReserve, forget_waiting_reserves
 from sunwire.server.served import Served
 from sunwire.state.store import Store
 
@@ -34,6 +34,7 @@ class ServedUnits:
         self.by_id: dict[int, Unit] = {}
         self._served: list[Served] = []
         self._writers: list[ClientWriter] = []
+        forget_waiting_writes(commanders, config)
         for number, table in config.units.items():
             commander = commanders[table.device]
             if table.role == "proxy":
@@ -68,3 +69,12 @@ class ServedUnits:
             reserve = ClientReserve(served, commander, config, store)
             self._writers.append(reserve)
         return Image(served, limit, reserve)
+
+
+def forget_waiting_writes(commanders: Mapping[str, Commander], config: ServerConfig | None) -> None:
+    """Drops those of units that have lost the right, or they would come back along with it."""
+    for name, commander in commanders.items():
+        if commander.device.access != "read":
+            sources = config.sources(name) if config else []
+            forget_waiting_limits(commander.device.record.unit, sources)
+            forget_waiting_reserves(commander.device.record.unit, sources)

@@ -187,9 +187,8 @@ class Daemon:
         """The sources of commands go first, then the devices, and then their lines."""
         self._recovery.pause()
         await self._tasks.stop(*outdated & {SERVER, PAGE})
-        if config.server is None:
-            await self._tasks.stop(_LISTENER)
-            self._listener = None
+        if self._listener and config.server is None:
+            await self._remove_server()
         if self._site and SITE in outdated:
             await self._remove_site(self._site)
         await asyncio.gather(*map(self._remove_device, outdated & self._pollers.keys()))
@@ -197,6 +196,13 @@ class Daemon:
         configured = {devices[0].port for devices in config.buses}
         for port in self._buses.keys() - in_use - configured:
             await self._buses.pop(port).line.retire()
+
+    async def _remove_server(self) -> None:
+        from sunwire.server.server import forget_waiting_writes
+
+        await self._tasks.stop(_LISTENER)
+        self._listener = None
+        forget_waiting_writes(self._commanders, None)
 
     async def _remove_site(self, site: "Site") -> None:
         await site.commander.finish_waiting()
