@@ -92,3 +92,39 @@ async def test_a_waiting_limit_does_not_come_back_with_the_right_to_it(world, lo
     world.tables |= before
     await world.reload(400)
     assert world.state("roof")["power_limit"] == 100
+
+
+async def write_model_with(client, changes):
+    """It reads model 123, changes some points, and writes it back whole."""
+    words = await client.read(CONTROLS, 26)
+    await client.write(
+        CONTROLS, *(changes.get(at, word) for at, word in enumerate(words, CONTROLS))
+    )
+
+
+@pytest.mark.parametrize("is_whole", [False, True])
+@pytest.mark.parametrize(("registers", "percent"), [([3000, 0, 0, 0, 1], 30), ([0] * 5, 100)])
+async def test_conn_1_brings_back_what_conn_0_has_interrupted(world, registers, percent, is_whole):
+    gen24 = await world.attach("roof", Gen24(world.plant), access="control")
+    client = await start(world, BOTH_CONTROLS)
+    await client.write(LIMIT, *registers)
+    await write_model_with(client, {CONN: 0})
+    await asyncio.sleep(5)
+    assert (gen24.source.limit, await client.read(CONN, 6)) == (0, [0, *registers])
+    await (write_model_with(client, {CONN: 1}) if is_whole else client.write(CONN, 1))
+    await asyncio.sleep(5)
+    assert (gen24.source.limit, await client.read(CONN, 6)) == (percent, [1, *registers])
+
+
+@pytest.mark.parametrize(
+    ("changes", "exception", "cure"),
+    [({CONTROLS + 14: 1}, 2, "turn those off"), ({CONN: 0xFFFF}, 3, "it is 0 or 1")],
+)
+async def test_a_refused_model_is_reported_once(world, changes, exception, cure):
+    await world.attach("roof", Gen24(world.plant), access="control")
+    client = await start(world, BOTH_CONTROLS)
+    for _ in range(3):
+        assert await code(write_model_with(client, changes)) == exception
+    await asyncio.sleep(1)
+    [event] = world.events("command_refused")
+    assert cure in event["message"]

@@ -76,9 +76,8 @@ class Image:
         battery = registers.models.get(model_ids.BATTERY) if registers else None
         if registers and controls and _overlap(written, controls):
             limit = self._limit_or_refusal()
-            shown = registers.words(controls)
-            words = limit_writes.limit_words(written.start - controls.start, request.words, shown)
-            await limit.write(words, session)
+            wish = self._wish(written.start - controls.start, request, registers.words(controls))
+            await limit.write(wish, session)
         elif battery and list(written) == [battery.start + _RESERVE_OFFSET]:
             await self._reserve_or_refusal().write(request.words[0], session)
         elif not (self._limit or self._reserve):
@@ -87,6 +86,13 @@ class Image:
             raise _not_yet()
         else:
             raise Refused("this cannot be written", ILLEGAL_ADDRESS)
+
+    def _wish(self, offset: int, request: Write, model: bytes) -> limit_writes.Wish:
+        try:
+            return limit_writes.wish_of(offset, request.words, model)
+        except Refused as error:
+            self._served.report_refusal(POWER_LIMIT, str(error))
+            raise
 
     def _limit_or_refusal(self) -> ClientLimit:
         device = self._served.device

@@ -10,7 +10,7 @@ and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, 
 
 import asyncio
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -33,6 +33,7 @@ from sunwire.server.client_writer import (
     LastWriter,
     seconds_since,
 )
+from sunwire.server.limit_writes import Wish
 from sunwire.server.listener import Session
 from sunwire.server.models import PERCENT_EXPONENT
 from sunwire.server.served import Served
@@ -61,6 +62,8 @@ class _Client(LastWriter):
     waiting: _Registers | None = None  # These are newer, and wait for their turn.
     written_at: float = 0  # When the client wrote those that wait.
     passed_at: float = 0  # When a write last got through.
+    # What it reads back while a limit of 0 % stands in for the disconnection that it has asked for.
+    disconnected: _Registers | None = None
 
 
 class _Clients(Struct, omit_defaults=True):
@@ -94,16 +97,28 @@ class ClientLimit(ClientWriter):
         if POWER_LIMIT not in self._commander.device.controls:
             return {}
         shown = self._shown()
+        has_no_output = shown.WMaxLim_Ena == 1 and shown.WMaxLimPct == 0
+        disconnected = self._client.disconnected if has_no_output else None
+        shown = disconnected or shown
         percent = scaled(shown.WMaxLimPct, PERCENT_EXPONENT)
         # Were `Conn` the device's own, a client's echo of a 0 would be taken for its wish.
-        return shown._asdict() | {"WMaxLimPct": percent, "Conn": 1}
+        return shown._asdict() | {"WMaxLimPct": percent, "Conn": int(disconnected is None)}
 
-    async def write(self, words: Sequence[int], session: Session) -> None:
-        """Takes all five registers, as they are after the client's write."""
-        shown = self._shown()
-        asked = _Registers(*words)
+    async def write(self, wish: Wish, session: Session) -> None:
+        asked = _Registers(*wish.stand_in or wish.limit)
         self._check(asked)
-        self._client.note(session)
+        client = self._client
+        client.note(session)
+        before = client.disconnected
+        client.disconnected = _Registers(*wish.limit) if wish.stand_in else None
+        try:
+            await self._take(asked)
+        except Refused:
+            client.disconnected = before
+            raise
+
+    async def _take(self, asked: _Registers) -> None:
+        shown = self._shown()
         # The claim is renewed at once, or it could run out while this write waits for its turn.
         due_before = self._commander.due(POWER_LIMIT, self._source)
         if asked.WMaxLim_Ena and asked.WMaxLimPct_RvrtTms:

@@ -5,6 +5,7 @@ the whole model, with zeros in its header and its scale factors, and an echo of 
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sunwire.protocol.modbus import ILLEGAL_ADDRESS, ILLEGAL_VALUE, to_words
 from sunwire.schema.errors import Refused
@@ -15,23 +16,33 @@ _PERCENT, _WINDOW, _REVERT_TIME, _RAMP, _ENABLE = _LIMIT = range(5, 10)
 # The values and switches of the power factor and the reactive power. Their times have no effect.
 _POWER_FACTOR_AND_VARS = (10, 14, 15, 16, 17, 21, 22)
 _NOT_IMPLEMENTED = 0xFFFF
+_ONLY_THE_LIMIT = "only WMaxLimPct to WMaxLim_Ena can be written; have the client set a limit"
+_NO_REACTIVE_POWER = "it comes with a power factor or reactive power; turn those off in the client"
 
 
-def limit_words(offset: int, words: Sequence[int], model: bytes) -> list[int]:
-    """The limit's five registers after this write. `model` is as the client would read it now."""
+class Wish(NamedTuple):
+    """Each of these is the limit's five registers."""
+
+    limit: list[int]  # These are as the write has left them.
+    stand_in: list[int] | None  # While the client wants a disconnection, these apply instead.
+
+
+def wish_of(offset: int, words: Sequence[int], model: bytes) -> Wish:
+    """`model` is as the client would read it now. Raises Refused, with the cure."""
     shown = to_words(model)
     written = dict(enumerate(words, offset))
-    if min(written) < 0 or max(written) >= len(shown) or written.keys().isdisjoint(_LIMIT):
-        raise Refused("only the limit can be written", ILLEGAL_ADDRESS)
+    is_inside = min(written) >= 0 and max(written) < len(shown)
+    reconnects = shown[_CONN] == 0 and written.get(_CONN) == 1
+    if not is_inside or (written.keys().isdisjoint(_LIMIT) and not reconnects):
+        raise Refused(_ONLY_THE_LIMIT, ILLEGAL_ADDRESS)
     # A 0 turns a function off, and these are never on.
     if any(written.get(at, 0) not in (0, shown[at]) for at in _POWER_FACTOR_AND_VARS):
-        raise Refused("no power factor or reactive power can be written", ILLEGAL_ADDRESS)
+        raise Refused(_NO_REACTIVE_POWER, ILLEGAL_ADDRESS)
     if written.get(_CONN, 1) > 1:
-        raise Refused("out of range", ILLEGAL_VALUE)
+        raise Refused("Conn is out of range; it is 0 or 1", ILLEGAL_VALUE)
     after = [written.get(at, shown[at]) for at in range(len(shown))]
-    if after[_CONN] == 0:
-        return _no_output(after)
-    return [after[at] for at in _LIMIT]
+    stand_in = _no_output(after) if after[_CONN] == 0 else None
+    return Wish([after[at] for at in _LIMIT], stand_in)
 
 
 def _no_output(after: Sequence[int]) -> list[int]:
