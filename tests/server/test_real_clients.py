@@ -9,6 +9,7 @@ import socket
 import pytest
 from structlog.testing import capture_logs
 
+from sunwire.simulator.catalog import HYBRIDS
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
@@ -416,3 +417,22 @@ async def test_a_battery_without_a_power_is_not_served_as_idle(world):
     await world.attach("roof", handmade("Acme", {103: {"W": 831, "W_SF": 0}, 124: storage}))
     client = await start(world, {126: {"device": "roof"}})
     assert 802 not in await client.chain()
+
+
+async def test_battery_control_is_not_advised_for_a_hybrid_without_a_reserve(world):
+    unit = HYBRIDS[GOODWE](world.plant)
+    del unit.registers[45356]
+    await hybrids.attach(world, GOODWE, unit)
+    with capture_logs() as logged:
+        client = await start(world, {126: {"device": "roof"}, 127: BATTERY_CONTROL})
+    assert ["remove `battery_control`" in each for each in warnings(logged)] == [True]
+    assert await code(client.write((await client.chain())[802] + RESERVE, 5000)) == 1
+    await asyncio.sleep(1)
+    assert "has no battery_min_soc" in world.events("command_refused")[0]["message"]
+
+
+async def test_a_hybrids_panels_have_its_temperature(world):
+    await world.attach("roof", Gen24(world.plant))
+    client = await start(world, {126: {"device": "roof", "as": "pv"}})
+    told = world.state("roof")["temperature_cabinet"]
+    assert (await client.model(103)).TmpCab.cvalue == pytest.approx(told, abs=0.5)

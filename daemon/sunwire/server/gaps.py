@@ -1,6 +1,7 @@
 """Warnings of what a unit is configured to serve, and its device turns out not to tell."""
 
 from sunwire.server.models import Models
+from sunwire.server.reserve import RESERVE
 from sunwire.server.served import Served
 
 _NO_CURRENTS = (
@@ -11,6 +12,7 @@ _NO_BATTERY_MODEL = (
     "this hybrid does not tell both its battery's power and level, so no client can see the "
     "battery; remove `battery_control`"
 )
+_NO_RESERVE = f"this device has no {RESERVE} for a client to set; remove `battery_control`"
 
 
 def warn_of_gaps(served: Served, now: float) -> None:
@@ -22,6 +24,8 @@ def warn_of_gaps(served: Served, now: float) -> None:
     is_hybrid = has_answered and served.device.has_battery
     if is_hybrid and served.table.battery_control and not served.has_battery_model:
         served.complain("battery", _NO_BATTERY_MODEL)
+    elif has_answered and served.table.battery_control and served.lacks(RESERVE):
+        served.complain("battery", _NO_RESERVE)
     if is_hybrid and served.table.role == "pv" and "pv_power" not in served.device.fields:
         served.complain("pv", 'this hybrid does not tell its PV power; remove `as = "pv"`')
     if served.table.model and served.is_inverter and not served.is_served_as_meter:

@@ -95,31 +95,26 @@ class Image:
             raise
 
     def _limit_or_refusal(self) -> ClientLimit:
-        device = self._served.device
-        if self._limit and POWER_LIMIT in device.controls:
+        if self._limit and POWER_LIMIT in self._served.device.controls:
             return self._limit
-        possible = device.identity.controls if device.identity else {}
-        has_told_of_none = device.access != "read" and POWER_LIMIT not in possible
-        if has_told_of_none or not self._served.may_have_limit:
-            reason = f"{device.id} has no power_limit; turn off limiting in the client"
-        else:
-            reason = self._cure("control")
-        self._served.report_refusal(POWER_LIMIT, reason)
-        raise Refused(reason, ILLEGAL_ADDRESS if self._limit else ILLEGAL_FUNCTION)
+        raise self._refusal(POWER_LIMIT, "control", "limiting")
 
     def _reserve_or_refusal(self) -> ClientReserve:
         if self._reserve:
             return self._reserve
-        reason = self._cure("battery_control")
-        self._served.report_refusal(RESERVE, reason)
-        raise Refused(reason, ILLEGAL_ADDRESS if self._limit else ILLEGAL_FUNCTION)
+        raise self._refusal(RESERVE, "battery_control", "battery control")
 
-    def _cure(self, key: str) -> str:
+    def _refusal(self, control: str, key: str, feature: str) -> Refused:
+        """`key` would allow the control on the unit, and `feature` is what a client calls it."""
         device = self._served.device
-        cure = f"add `{key} = true` to that unit in [modbus_server.units]"
-        if device.access == "read":
-            cure += f', and `access = "control"` to [devices.{device.id}]'
-        return cure
+        if self._served.lacks(control):
+            reason = f"{device.id} has no {control}; turn off {feature} in the client"
+        else:
+            reason = f"add `{key} = true` to that unit in [modbus_server.units]"
+            if device.access == "read":
+                reason += f', and `access = "control"` to [devices.{device.id}]'
+        self._served.report_refusal(control, reason)
+        return Refused(reason, ILLEGAL_ADDRESS if self._limit else ILLEGAL_FUNCTION)
 
     def _registers(self, session: Session) -> _Registers:
         shape = self._shape(session)

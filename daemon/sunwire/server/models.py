@@ -21,7 +21,7 @@ _METER = meanings.METER | {"PF": "power_factor"}
 _GENERATOR = _METER | {"TotWhExp": "energy_total"}
 # The panels alone, as if they had an inverter of their own. Its currents would have to be invented.
 _PANELS = {
-    **{name: key for name, key in _INVERTER.items() if name.startswith(("PhV", "Hz"))},
+    **{name: key for name, key in _INVERTER.items() if name.startswith(("PhV", "Hz", "Tmp"))},
     "W": "pv_power",
     "DCW": "pv_power",
     "WH": "pv_energy",

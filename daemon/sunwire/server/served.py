@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from sunwire.config.model import ServedUnit
+from sunwire.config.model import DeviceConfig, ServedUnit
 from sunwire.polling.device import Device
 from sunwire.polling.screening import inverted
 from sunwire.schema.device import INVERTERS, Event
@@ -42,7 +42,7 @@ class Served:
     unit_id: int
     table: ServedUnit
     device: Device
-    may_have_limit: bool = True  # With read access, only the configuration can tell.
+    config: DeviceConfig | None = None  # The site has none.
     # These two are for the site, whose phases are those of its grid meter.
     grid_meter: Device | None = None
     is_grid_inverted: bool = False
@@ -69,6 +69,14 @@ class Served:
         """evcc would take a power or a level that is "not implemented" for 0."""
         tells_both = self.device.fields.keys() >= {"battery_power", "battery_soc"}
         return tells_both and self.table.role != "pv"
+
+    def lacks(self, control: str) -> bool:
+        """Whether the device is known to have no such control, whatever its access."""
+        identity = self.device.identity
+        if identity and self.device.access != "read":
+            return control not in identity.controls
+        # With read access, a driver need not ask for controls. So only its map can tell.
+        return self.config is not None and not self.config.may_have(control)
 
     def values(self) -> Values:
         """Each key that the device has, with its value or None."""

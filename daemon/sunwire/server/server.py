@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sunwire.config.model import ServerConfig, SiteConfig
-from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
@@ -42,7 +41,7 @@ class ServedUnits:
                 continue
             served = Served(number, table, commander.device)
             if poller := pollers.get(table.device):
-                served = replace(served, may_have_limit=poller.config.may_have(POWER_LIMIT))
+                served = replace(served, config=poller.config)
             elif site and site.table.grid_meter:
                 meter = commanders[site.table.grid_meter].device
                 served = replace(served, grid_meter=meter, is_grid_inverted=site.table.grid_invert)
