@@ -50,7 +50,7 @@ async def test_a_reserve_that_got_an_exception_is_not_tried_again(world):
     hybrids.on_next_write(unit, 45356, hybrids.refusing(3))
     assert await code(write_reserve(client, 95)) == 4
     await asyncio.sleep(120)
-    assert hybrids.take_writes(unit) == []
+    assert hybrids.take_writes(unit) == [(45356, 95)]  # This is the one that was refused.
 
 
 @pytest.mark.parametrize(
