@@ -1,5 +1,7 @@
 """At a constant load no swing grows or lasts, however late anything is. `make sweep` tries more."""
 
+from itertools import pairwise
+
 import pytest
 
 from sunwire.export_limit.caution import Caution
@@ -87,3 +89,14 @@ def test_caution_does_not_outlast_a_night():
     assert caution.extra_time == 64
     caution.relax(8 * 3600)
     assert caution.extra_time == 0
+
+
+@on_virtual_time
+@pytest.mark.parametrize("phase", [0, 1, 2])
+async def test_one_test_of_a_meter_without_noise_does_not_lead_to_the_next(virtual, phase):
+    inverter = InverterSpec(8200, output_lag=4, output_refresh=3, phase=phase)
+    bench = build(virtual, PlantSpec([inverter], {"lag": 0, "noise": 0})).start()
+    await bench.play([2000, 3000], 300)
+    await bench.play([3000], 600)
+    nudges = sum(later < -120 <= earlier for earlier, later in pairwise(bench.exports(600)))
+    assert nudges <= 2  # The manual allows one in five minutes.

@@ -26,8 +26,12 @@ _NEAR_ZERO = 1.5
 _CLEAR_MOVE = 1.5
 # Steps to and fro of less than so many times the noise are jitter. Larger ones are the load's.
 _JITTER = 4
-# A meter that has jittered twice within this time before it froze is not one that is just steady.
+# A meter that has jittered so often within this time before it froze is not just a steady one.
 _LIVELY_WINDOW = 90  # s
+_JITTERS = 2
+# Nudges and offers go to and fro too. So a meter that has lately passed a test has to jitter more
+# often than they do, or each test would lead to the next.
+_JITTERS_AFTER_TEST = 12
 # A meter without any noise looks frozen whenever the load is steady, so it is tested this seldom.
 _STEADY_METER_REST = 300  # s
 # The rests after each test of direction in a row that has proven nothing. They grow, since an
@@ -82,7 +86,7 @@ class Suspicion:
         self._plateau: _Plateau | None = None
         self._last_grid = 0.0
         self._last_step = 0.0
-        self._jitter_times: deque[float] = deque(maxlen=2)
+        self._jitter_times: deque[float] = deque(maxlen=_JITTERS_AFTER_TEST)
         self._off_target = Streak()
         self._test_began_at: float | None = None
         self._life_tested_at: float | None = None  # When the last test for a sign of life ended.
@@ -148,9 +152,7 @@ class Suspicion:
             return
         is_to_and_fro = step * self._last_step < 0
         is_small = max(abs(step), abs(self._last_step)) < _JITTER * sizes.noise
-        # Otherwise a nudge and its return would pass for jitter, and lead to the next test.
-        is_our_doing = self._life_tested_at is not None and now <= self._life_tested_at + PATIENCE
-        if is_to_and_fro and is_small and not is_our_doing:
+        if is_to_and_fro and is_small:
             self._jitter_times.append(now)
         self._last_grid = self._history.grid
         self._last_step = step
@@ -180,18 +182,22 @@ class Suspicion:
 
     def _has_missed_a_move(self, sizes: Sizes) -> bool:
         history = self._history
-        since = history.changed_at
+        since = history.changed_at + TWO_POLLS
         if self._life_tested_at is not None:
-            since = max(since, self._life_tested_at)  # The last test's own move has been judged.
+            # The last test's own move has been judged, and an inverter may tell of it only now.
+            since = max(since, self._life_tested_at + PATIENCE)
         until = history.read_at - history.delay - TWO_POLLS  # A later move may yet show.
-        return history.supply_spread_since(since + TWO_POLLS, until) > sizes.small_nudge / 2
+        return history.supply_spread_since(since, until) > sizes.small_nudge / 2
 
     def _was_lively(self) -> bool:
         """Whether it used to jitter, and has not been tested since it froze."""
         frozen_at = self._history.changed_at
         if self._test_began_at is not None and self._test_began_at >= frozen_at:
             return False
-        return len(self._jitter_times) == 2 and self._jitter_times[0] > frozen_at - _LIVELY_WINDOW
+        jitters = sum(at > frozen_at - _LIVELY_WINDOW for at in self._jitter_times)
+        tested_at = self._life_tested_at
+        is_tested = tested_at is not None and frozen_at <= tested_at + _STEADY_METER_REST
+        return jitters >= (_JITTERS_AFTER_TEST if is_tested else _JITTERS)
 
     def _is_routine_test_due(self, now: float) -> bool:
         """It is due unless there has been a recent sign of life, and so also if there was none."""
