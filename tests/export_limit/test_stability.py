@@ -100,3 +100,15 @@ async def test_one_test_of_a_meter_without_noise_does_not_lead_to_the_next(virtu
     await bench.play([3000], 600)
     nudges = sum(later < -120 <= earlier for earlier, later in pairwise(bench.exports(600)))
     assert nudges <= 2  # The manual allows one in five minutes.
+
+
+@on_virtual_time
+async def test_late_offers_do_not_take_the_sun_from_a_battery_bit_by_bit(virtual):
+    """Each offer shows only after it was given up, and the cut then goes by the old output."""
+    inverter = InverterSpec(6067, dead_time=14.3, ramp=5, output_lag=1.75)
+    spec = PlantSpec([inverter], PROMPT, interval=5, ac_battery=(True, 0.5))
+    bench = build(virtual, spec).start()
+    await bench.play(spec.loads)
+    await bench.play(spec.loads[-1:], 900)
+    battery = bench.plant.sources[-1].battery
+    assert -battery.power > 0.8 * battery.rating

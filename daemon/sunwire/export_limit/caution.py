@@ -11,6 +11,9 @@ becomes 8 s, and so on, until it covers the true delay.
 A kettle makes the moves reverse too, but those are no larger than the error, and do not count.
 Under a cloud a cut is larger than the error, since it also takes away room that was not used. That
 does not count either, because the grid is on target afterwards.
+
+That excuse does not hold for cuts that follow offers to a battery. It hides a cut that was too
+large by charging less, and the next offers then bring the output back up.
 """
 
 from sunwire.export_limit.streak import Streak
@@ -35,22 +38,29 @@ class Caution:
         self._moved = 0.0
         self._largest_error = 0.0
         self._on_target = Streak()
+        self._is_offering = False  # The last rise of the output was an offer to a battery.
         self._reversed_at: float | None = None
         self._changed_at = 0.0
 
     def note_move(self, move: float, error: float, now: float) -> None:
         """`move` is that of the limits, and `error` is what it is meant to correct."""
         if move * self._moved < 0:
-            if abs(self._moved) > _OVERSHOOT * self._largest_error:
-                self._note_reversal(now)
-            self._forget_moves()
+            self._turn(now)
+        if move > 0:
+            self._is_offering = False
         self._moved += move
         self._largest_error = max(self._largest_error, abs(error))
+
+    def note_offer(self, now: float) -> None:
+        """An offer is meant to go too far, so it only ends the cuts before it."""
+        if self._moved < 0:
+            self._turn(now)
+        self._is_offering = True
 
     def note_reading(self, is_on_target: bool, read_at: float) -> None:
         """Moves that have brought the grid to its target were right, however large they were."""
         self._on_target.update(is_on_target, read_at)
-        if self._on_target.seconds(read_at) >= _ON_TARGET:
+        if self._on_target.seconds(read_at) >= _ON_TARGET and not self._is_offering:
             self._forget_moves()
 
     def note_nudge(self, move: float, nudge: float, now: float) -> None:
@@ -64,6 +74,11 @@ class Caution:
             self.extra_time = self.extra_time / 2 if self.extra_time > _LEAST else 0
             self._changed_at += _HALF_LIFE
 
+    def _turn(self, now: float) -> None:
+        if abs(self._moved) > _OVERSHOOT * self._largest_error:
+            self._note_reversal(now)
+        self._forget_moves()
+
     def _forget_moves(self) -> None:
         self._moved = 0
         self._largest_error = 0
@@ -71,6 +86,9 @@ class Caution:
     def _note_reversal(self, now: float) -> None:
         last = self._reversed_at
         self._reversed_at = now
-        if last is not None and now - last <= _HALF_SWING + self.extra_time:
+        half_swing = _HALF_SWING + self.extra_time
+        # Among offers only the cuts can overshoot, so a whole swing lies between two reversals.
+        longest_gap = 2 * half_swing if self._is_offering else half_swing
+        if last is not None and now - last <= longest_gap:
             self.extra_time = min(max(2 * self.extra_time, _LEAST), _MOST)
             self._changed_at = now

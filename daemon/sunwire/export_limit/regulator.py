@@ -160,8 +160,9 @@ class Regulator:
         export = -history.grid - room
         is_on_target = fleet.is_at_rest and abs(export - band.aim) <= band.width
         self._caution.note_reading(is_on_target, history.read_at)
-        # An offer is meant to go too far, and a small move may be the answer to mere noise.
-        if not self._probe.offered and abs(move) > band.width:
+        if self._probe.offered:
+            self._caution.note_offer(now)
+        elif abs(move) > band.width:  # A smaller one may be the answer to mere noise.
             self._caution.note_move(move, export - band.aim, now)
 
     def _begin_test_if_suspect(self, fleet: Fleet, moment: Moment, band: Band) -> float:
