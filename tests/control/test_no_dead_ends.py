@@ -10,6 +10,7 @@ from sunwire.simulator.catalog import HYBRIDS
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
+from sunwire.simulator.plant import Plant
 from tests.support import hybrids
 from tests.support.hybrids import GOODWE, HUAWEI, MODE, SETPOINT, SUNGROW
 from tests.support.virtual import on_virtual_time
@@ -271,3 +272,18 @@ async def test_a_sungrows_level_counts_from_its_reserve(world, in_the_pack, has_
     await asyncio.sleep(10)
     assert world.state("roof")["battery_soc"] < 30
     assert ("note" in await world.command("roof", SETPOINT, 2000)) == has_note
+
+
+@on_virtual_time
+async def test_a_site_without_an_export_limit_names_the_table_for_it(world):
+    await world.attach("meter", Meter(world.plant))
+    world.tables["site"] = {"grid_meter": "meter"}
+    await world.start()
+    assert "[site.export_limit]" in (await world.command("site", "export_limit", 0))["error"]
+
+
+async def test_status_gives_a_battery_at_rest_no_direction(rig):
+    await rig.attach("roof", Gen24(Plant(fixed_sun=0, fixed_load=0)))
+    await rig.start()
+    await rig.state("roof", battery_power=0, since=0)
+    assert "battery 0 W" in (await rig.cli("status")).out

@@ -11,8 +11,11 @@ from sunwire.schema.fields import Values
 from sunwire.service import control_socket
 
 _POWERS = {"pv_power": "sun", "ac_power": "AC", "load_power": "house"}
-# Each signed power, with the words for its positive and its negative values.
-_FLOWS = {"battery_power": ("discharging", "charging"), "grid_power": ("importing", "exporting")}
+# Each signed power, with the words for a positive value, a negative one and 0.
+_FLOWS = {
+    "battery_power": ("discharging", "charging", "battery"),
+    "grid_power": ("importing", "exporting", "grid"),
+}
 
 
 async def run(args: Namespace) -> int:
@@ -52,10 +55,11 @@ def _summary(state: Values) -> Iterator[str]:
     for key, word in _POWERS.items():
         if state.get(key) is not None:
             yield f"{word} {round(state[key])} W"
-    for key, (positive, negative) in _FLOWS.items():
+    for key, (positive, negative, still) in _FLOWS.items():
         if state.get(key) is not None:
             watts = round(state[key])
-            yield f"{negative if watts < 0 else positive} {abs(watts)} W"
+            direction = negative if watts < 0 else positive
+            yield f"{direction if watts else still} {abs(watts)} W"
     if state.get("battery_soc") is not None:
         yield f"battery at {round(state['battery_soc'])} %"
     if state.get("battery_mode") not in (None, "auto"):

@@ -148,9 +148,11 @@ class Policy:
         controls = self.device.controls
         if close := difflib.get_close_matches(unknown_name[:80], controls, n=1, cutoff=0.8):
             return f"did you mean {close[0]}?"
+        is_site = self.device.identity and self.device.identity.kind == "site"
+        if is_site and unknown_name.startswith("export_limit"):
+            return "add a [site.export_limit] table to the configuration"
         named = [name for name, control in controls.items() if not control.is_setting]
         hint = f"it has {', '.join(named) or 'none'}"
-        is_site = self.device.identity and self.device.identity.kind == "site"
         if self.device.access == "control" and unknown_name not in CONTROLS and not is_site:
             hint += '; settings need access = "installer"'
         return hint
