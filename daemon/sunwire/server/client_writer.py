@@ -29,13 +29,16 @@ TICK = 1  # s
 FAILURES = {"rejected": ILLEGAL_VALUE, "failed": DEVICE_FAILURE}
 
 
-class LastWriter(Struct):
-    """Where a unit's last write came from. Both the limit and the reserve save this."""
+class SavedClient(Struct):
+    """What is saved of a served unit's last client. The times are Unix times."""
 
-    peer: str | None = None  # The client's address.
+    peer: str | None = None  # Its address.
     own_address: tuple[str, int] | None = None  # Where it had reached the server.
+    waiting: object = None  # The newest of what it has written, until it is its turn.
+    written_at: float = 0  # When it wrote that.
+    passed_at: float = 0  # When a write last got through.
 
-    def note(self, session: Session) -> None:
+    def note_address(self, session: Session) -> None:
         self.peer = session.peer
         self.own_address = session.own_address
 

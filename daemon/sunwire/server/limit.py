@@ -10,7 +10,6 @@ and 45 %. It reads back 45 right away, and the device gets 45 at the next turn, 
 
 import asyncio
 import time
-from collections.abc import Collection
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -30,7 +29,7 @@ from sunwire.server.client_writer import (
     REPLY_PATIENCE,
     TICK,
     ClientWriter,
-    LastWriter,
+    SavedClient,
     seconds_since,
 )
 from sunwire.server.limit_writes import Wish
@@ -55,13 +54,9 @@ class _Registers(NamedTuple):
     WMaxLim_Ena: int = 0
 
 
-class _Client(LastWriter):
-    """What one client has written. Both times are Unix times, since they are saved."""
-
+class _Client(SavedClient):
     registers: _Registers = _Registers()  # These were last passed on to the commander.
     waiting: _Registers | None = None  # These are newer, and wait for their turn.
-    written_at: float = 0  # When the client wrote those that wait.
-    passed_at: float = 0  # When a write last got through.
     # What it reads back while a limit of 0 % stands in for the disconnection that it has asked for.
     disconnected: _Registers | None = None
 
@@ -70,6 +65,10 @@ class _Clients(Struct, omit_defaults=True):
     """A section of the unit's record, so that no write that waits can reach another unit."""
 
     clients: dict[str, _Client] = {}  # The key is the source of its claims.
+
+
+def limit_clients(unit: UnitRecord) -> dict[str, _Client]:
+    return unit.section(_Clients).clients
 
 
 class _Request(NamedTuple):
@@ -90,7 +89,7 @@ class ClientLimit(ClientWriter):
 
     @property
     def _client(self) -> _Client:
-        clients = self._commander.device.record.unit.section(_Clients).clients
+        clients = limit_clients(self._commander.device.record.unit)
         return clients.setdefault(self._source, _Client())
 
     def values(self) -> Values:
@@ -108,7 +107,7 @@ class ClientLimit(ClientWriter):
         asked = _Registers(*wish.stand_in or wish.limit)
         self._check(asked)
         client = self._client
-        client.note(session)
+        client.note_address(session)
         before = client.disconnected
         client.disconnected = _Registers(*wish.limit) if wish.stand_in else None
         try:
@@ -296,9 +295,3 @@ class ClientLimit(ClientWriter):
             raise Refused(_OUT_OF_RANGE, ILLEGAL_VALUE)
         if asked.WMaxLim_Ena:
             self._check_command(self._command(asked, None))
-
-
-def forget_waiting_limits(unit: UnitRecord, keeping: Collection[str]) -> None:
-    for source, client in unit.section(_Clients).clients.items():
-        if source not in keeping:
-            client.waiting = None

@@ -7,7 +7,6 @@ is shut out, and the owner's own reserve then comes back.
 
 import asyncio
 import time
-from collections.abc import Collection
 
 from msgspec import Struct
 
@@ -28,7 +27,7 @@ from sunwire.server.client_writer import (
     REPLY_PATIENCE,
     TICK,
     ClientWriter,
-    LastWriter,
+    SavedClient,
     seconds_since,
 )
 from sunwire.server.listener import Session
@@ -42,18 +41,19 @@ RESERVE = "battery_min_soc"
 _RETRY_DELAY = 20  # s
 
 
-class _Client(LastWriter):
-    waiting: float | None = None  # The newest level that was written, until it is its turn.
+class _Client(SavedClient):
+    waiting: float | None = None  # It is a level in %.
     owners_level: float | None = None  # What the owner had sent last when that was written.
-    # These two are Unix times, since they are saved.
-    written_at: float = 0
-    passed_at: float = 0
 
 
 class _Clients(Struct, omit_defaults=True):
     """A section of the unit's record, so that no write that waits can reach another unit."""
 
     reserve_clients: dict[str, _Client] = {}  # The key is the source of its claims.
+
+
+def reserve_clients(unit: UnitRecord) -> dict[str, _Client]:
+    return unit.section(_Clients).reserve_clients
 
 
 class ClientReserve(ClientWriter):
@@ -66,7 +66,7 @@ class ClientReserve(ClientWriter):
 
     @property
     def _client(self) -> _Client:
-        clients = self._commander.device.record.unit.section(_Clients).reserve_clients
+        clients = reserve_clients(self._commander.device.record.unit)
         return clients.setdefault(self._source, _Client())
 
     @property
@@ -81,7 +81,7 @@ class ClientReserve(ClientWriter):
         level = scaled(word, PERCENT_EXPONENT)
         self._check_command(Command(RESERVE, level))
         client, outcome = self._client, self._outcome
-        client.note(session)
+        client.note_address(session)
         if client.waiting is None and self._is_in_force(level):
             return
         is_news = client.waiting != level
@@ -156,9 +156,3 @@ class ClientReserve(ClientWriter):
             pace.note_change(self._loop.time())
         pace.rest_until(self._loop.time() + LEAST_REST)
         outcome.set_result(result)
-
-
-def forget_waiting_reserves(unit: UnitRecord, keeping: Collection[str]) -> None:
-    for source, client in unit.section(_Clients).reserve_clients.items():
-        if source not in keeping:
-            client.waiting = None

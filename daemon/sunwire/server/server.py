@@ -8,13 +8,13 @@ from sunwire.config.model import ServerConfig, SiteConfig
 from sunwire.control.commander import Commander
 from sunwire.polling.poller import Poller
 from sunwire.polling.relay import Relay
-from sunwire.server.client_writer import ClientWriter
+from sunwire.server.client_writer import ClientWriter, SavedClient
 from sunwire.server.gaps import warn_of_gaps
 from sunwire.server.image import Image
-from sunwire.server.limit import ClientLimit, forget_waiting_limits
+from sunwire.server.limit import ClientLimit, limit_clients
 from sunwire.server.listener import Unit
 from sunwire.server.proxy import Proxy
-from sunwire.server.reserve import ClientReserve, forget_waiting_reserves
+from sunwire.server.reserve import ClientReserve, reserve_clients
 from sunwire.server.served import Served
 from sunwire.state.store import Store
 
@@ -73,7 +73,10 @@ class ServedUnits:
 def forget_waiting_writes(commanders: Mapping[str, Commander], config: ServerConfig | None) -> None:
     """Drops those of units that have lost the right, or they would come back along with it."""
     for name, commander in commanders.items():
-        if commander.device.access != "read":
-            sources = config.sources(name) if config else []
-            forget_waiting_limits(commander.device.record.unit, sources)
-            forget_waiting_reserves(commander.device.record.unit, sources)
+        if commander.device.access == "read":
+            continue
+        unit = commander.device.record.unit
+        clients: dict[str, SavedClient] = {**limit_clients(unit), **reserve_clients(unit)}
+        configured = config.sources(name) if config else []
+        for source in clients.keys() - configured:
+            clients[source].waiting = None
