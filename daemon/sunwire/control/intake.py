@@ -57,13 +57,13 @@ class Intake:
         self._delivery.is_compared = True
 
     async def _take_lasting(self, command: Command, claims: list[Claim]) -> Result:
-        """Nothing will have to be undone, so the claim goes on record only after the write.
+        """Once the write has succeeded, nothing is owed, and only then does the claim stand.
 
-        Until that has succeeded, a timed claim that this one replaces must still be able to end.
+        Until then, a timed claim that this one replaces must still be able to end.
         """
         claim = claims[-1]
         if not self._before and self._may_stop_halfway(claim):
-            # After a crash between two of its writes, only the state file could tell of them.
+            # A crash between two of its writes has to find it on record, so that it is taken back.
             self._end_at_once(claims)
             await self._saver.save_if_changed()
         result = await self._write(command, claims)

@@ -75,8 +75,8 @@ def _of_charging(watts: float, device: Device) -> Iterator[str]:
 def _of_discharging(watts: float, device: Device) -> Iterator[str]:
     level = device.state.get("battery_soc")
     reserve = device.value_of("battery_min_soc") or 0
-    of_reserve = device.controls.get("battery_min_soc")
-    empty_at = 0 if of_reserve and of_reserve.hidden_from_soc else reserve
+    reserve_control = device.controls.get("battery_min_soc")
+    empty_at = 0 if reserve_control and reserve_control.hidden_from_soc else reserve
     if level is not None and level <= empty_at:
         yield f"the battery may give nothing at {level:g} %, with a reserve of {reserve:g} %"
     most = device.state.get("battery_max_discharge_power")

@@ -12,8 +12,8 @@ A kettle makes the moves reverse too, but those are no larger than the error, an
 Under a cloud a cut is larger than the error, since it also takes away room that was not used. That
 does not count either, because the grid is on target afterwards.
 
-That excuse does not hold for cuts that follow offers to a battery. It hides a cut that was too
-large by charging less, and the next offers then bring the output back up.
+That excuse does not hold for cuts that follow offers to a battery. By charging less, the battery
+hides a cut that was too large, and the next offers then bring the output back up.
 """
 
 from sunwire.export_limit.streak import Streak

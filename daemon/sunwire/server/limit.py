@@ -104,7 +104,7 @@ class ClientLimit(ClientWriter):
         return shown._asdict() | {"WMaxLimPct": percent, "Conn": int(disconnected is None)}
 
     async def write(self, wish: Wish, session: Session) -> None:
-        asked = _Registers(*wish.stand_in or wish.limit)
+        asked = _Registers(*(wish.stand_in or wish.limit))
         self._check(asked)
         client = self._client
         client.note_address(session)

@@ -17,12 +17,12 @@ from sunwire.schema.numbers import as_number
 
 
 def offered(
-    register_map: Map, names: Iterable[str], evaluation: Evaluation, proven: Collection[str]
+    register_map: Map, names: Iterable[str], evaluation: Evaluation, commanded: Collection[str]
 ) -> dict[str, Control]:
-    """The unit is known to have the `proven` controls, so their `when` is not asked."""
+    """A control that has been `commanded` on this unit is there, whatever its `when` says."""
     controls = {}
     for name in names:
-        is_there = name in proven or holds(register_map.declared[name].when, evaluation.value)
+        is_there = name in commanded or holds(register_map.declared[name].when, evaluation.value)
         if is_there and (control := _offer(register_map, name, evaluation)):
             controls[name] = control
     # What could not be ended must not be begun.

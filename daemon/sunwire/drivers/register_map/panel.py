@@ -62,7 +62,7 @@ class Panel:
                 raise
             return {}
         # Which unit this is has yet to be settled, so what is remembered may be another's.
-        found = offers.offered(self._map, names, Evaluation(self._map, held), proven=())
+        found = offers.offered(self._map, names, Evaluation(self._map, held), commanded=())
         self._offered |= {
             name: each for name, each in found.items() if not self._is_less(name, each)
         }
@@ -74,8 +74,8 @@ class Panel:
         further = await self._sender.read(keys)
         held = self._static_beside(self._polled_keys) | polled | further
         evaluation = Evaluation(self._map, held)
-        proven = self._memory.commanded_controls
-        found = offers.offered(self._map, self._allowed, evaluation, proven)
+        commanded = self._memory.commanded_controls
+        found = offers.offered(self._map, self._allowed, evaluation, commanded)
         if new := {name: each for name, each in found.items() if self._is_more(name, each)}:
             self._offered |= new
             raise Changed("the device offers further controls")
