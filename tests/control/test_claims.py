@@ -55,7 +55,8 @@ async def test_the_device_ends_at_the_value_that_the_model_predicts(virtual, sti
             value, lifetime = rng.choice([10, 30, 50, 70, 100]), rng.choice([None, 15, 45, 405])
             result = await daemon.command("it", "power_limit", value, lifetime, source)
             results.append(result.status)
-            if result.status == "ok":
+            is_release = (source, value) == ("owner", 100)  # It counts although it has failed.
+            if result.status == "ok" or is_release:
                 model.command(source, value, lifetime)
         elif action == "withdraw" and source != "owner":
             commander.withdraw("power_limit", source)

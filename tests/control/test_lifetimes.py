@@ -199,14 +199,6 @@ async def test_a_rounded_timed_value_still_ends_if_the_device_ignores_a_later_co
     assert symo.source.limit == 100
 
 
-def test_an_end_that_is_brought_forward_stays_so_after_a_reboot():
-    expiry = Expiry.of(3600, now=0)
-    expiry.end_no_later_than(Expiry.of(60, now=0))
-    expiry.boot = "another boot"
-    expiry.resume(10)
-    assert expiry.due - 10 == pytest.approx(60, abs=5)
-
-
 @on_virtual_time
 async def test_a_short_write_interval_does_not_keep_up_a_fight_with_another_controller(virtual):
     symo = await start(virtual)

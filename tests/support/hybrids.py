@@ -4,17 +4,23 @@ from bisect import bisect_right
 
 from sunwire.simulator.catalog import HYBRIDS
 from sunwire.simulator.modbus import Refusal, TcpBus
+from sunwire.simulator.wire import Wire
 from tests.support.virtual import now
+from tests.support.wires import SlowWire
 
 GOODWE, SUNGROW, HUAWEI, SOLIS, DEYE = HYBRIDS
 SETPOINT, MODE = "battery_power_setpoint", "battery_mode"
 
 
-async def attach(world, map_name, unit=None, name="roof", **keys):
+async def attach(world, map_name, unit=None, name="roof", latency=0, **keys):
     unit = unit or HYBRIDS[map_name](world.plant)
     number = getattr(unit, "number", 1)
     table = {"driver": "register_map", "map": map_name, "unit": number, "access": "installer"}
-    await world.attach_bus(name, TcpBus({number: unit}), framing="tcp", **table | keys)
+    bus = TcpBus({number: unit})
+    wire = await world.attach_bus(
+        name, bus, SlowWire if latency else Wire, framing="tcp", **table | keys
+    )
+    wire.latency = lambda: latency
     return unit
 
 
@@ -32,20 +38,30 @@ def take_writes(unit):
 
 
 def lag_read_back(unit, seconds):
-    """Its settings read as they were so long ago, as through a WiNet-S."""
+    """Its settings read as they were so long ago, as through a WiNet-S.
+
+    Returns what has to be called after a register was changed without a write.
+    """
     read, write = unit.read, unit.write
     times, versions = [-1e9], [{at: unit.registers[at] for at in unit.writable}]
 
+    def note():
+        version = {at: unit.registers[at] for at in unit.writable}
+        if version != versions[-1]:
+            times.append(now())
+            versions.append(version)
+
     def write_and_note(address, values):
         write(address, values)
-        times.append(now())
-        versions.append({at: unit.registers[at] for at in unit.writable})
+        note()
 
     def read_old(address, count):
+        note()  # Its own timer may have run out.
         old = versions[bisect_right(times, now() - seconds) - 1]
         return [old.get(at, word) for at, word in enumerate(read(address, count), address)]
 
     unit.read, unit.write = read_old, write_and_note
+    return note
 
 
 def on_write(unit, address, act):

@@ -81,6 +81,21 @@ class FaultyWire(Wire):
         super().close()
 
 
+class SlowWire(FaultyWire):
+    """Each reply takes `latency()` seconds, and `is_lost()` is asked of requests and replies."""
+
+    def __init__(self, bus):
+        super().__init__(bus)
+        self.latency = lambda: 0
+        self.is_lost = lambda: False
+        self.fault = lambda request, reply: [] if self.is_lost() else [self.latency(), reply]
+
+    def serve(self, request, send):
+        if not self.is_lost():
+            super().serve(request, send)
+        self.requests.clear()
+
+
 def echo(request, reply):
     return [request, 0.002, reply]
 

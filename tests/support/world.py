@@ -1,6 +1,7 @@
 """The whole daemon on virtual time, between simulated units and a broker, over loopback sockets."""
 
 import asyncio
+import contextlib
 import itertools
 import json
 import shutil
@@ -19,6 +20,7 @@ from sunwire.simulator.plant import Plant
 from sunwire.simulator.wire import Wire
 from sunwire.state import store
 from tests.support.broker import free_port
+from tests.support.disk import Disk
 from tests.support.loop_broker import LoopBroker
 from tests.support.modbus import Client, code
 from tests.support.virtual import now
@@ -50,8 +52,10 @@ class World:
         async def at_once(call):  # virtual time would race ahead of a thread
             return call()
 
-        for module in (store, network, mqtt_client):
+        for module in (network, mqtt_client):
             monkeypatch.setattr(module, "in_thread", at_once)
+        self.disk = Disk()
+        monkeypatch.setattr(store, "in_thread", self.disk.save)
         # This would block the very loop that the broker needs to answer it.
         monkeypatch.setattr(broker_limits, "ask", lambda *_: broker_limits.BrokerLimits())
         self._loop = asyncio.get_running_loop()
@@ -140,6 +144,9 @@ class World:
                 if table.get(key) == old:
                     table[key] = new
 
+    def wire_of(self, name):
+        return self._wires[self.tables[f"devices.{name}"]["port"]]
+
     def unit_at(self, name):
         table = self.tables[f"devices.{name}"]
         return self._wires[table["port"]].bus.units[table["unit"]]
@@ -175,12 +182,17 @@ class World:
             (task, stop), self._running = self._running, None
             stop.set()
             await task
+            self.disk.end_process()
 
     async def crash(self):
-        """Nothing that the daemon does on its way out gets to the file or the broker."""
+        """Nothing that the daemon does on its way out gets to a unit, the file or the broker."""
         files, was_up = self.copy_files(), self.broker.is_up
         self.broker.go_down()
-        await self.stop()
+        (task, _), self._running = self._running, None
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+        self.disk.end_process()
         self.broker.is_up = was_up
         self.restore_files(files)
 
@@ -220,7 +232,7 @@ class World:
 
     async def command(self, *arguments):
         since, number = len(self.messages), self.send(*arguments)
-        async with asyncio.timeout(60):
+        async with asyncio.timeout(180):
             while not (found := [it for it in self.on("/result", since) if it["id"] == number]):
                 await asyncio.sleep(0.05)
         return found[0]

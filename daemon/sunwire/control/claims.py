@@ -1,109 +1,98 @@
 """Which value should be in force. Nothing here has a clock or does I/O.
 
 A claim is one source's wish for one control. The sources are the owner, the export limit and each
-Modbus client. Each holds at most one claim on a control, and a new one replaces it. What the device
-held before the first claim counts as the owner's. A timed claim that has run out gives way to its
-`then`, or to nothing. Of the rest, the lowest power limit wins, and for other controls the newest.
+Modbus client. Each holds one claim on a control, and a new one replaces it. Only the owner can hold
+two: a timed one, and beneath it the lasting one that follows. Without that, what the device held
+before counts as the owner's. The lowest power limit wins, and for other controls the newest claim.
 
 The owner has 70 %, and a Modbus client claims 30 % for a minute, so 30 is in force. If the owner
 then asks for 50, nothing is written, and 50 follows when the minute is over.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec import Struct, field
 
 from sunwire.control.expiry import Expiry
 from sunwire.schema.commands import Stream
-from sunwire.schema.fields import Values
+from sunwire.schema.controls import forced_power
+from sunwire.schema.overwritten import Setting
 
 OWNER = "owner"
 POWER_LIMIT = "power_limit"
 
-# A controller renews a claim of up to this lifetime so often that saving each renewal would wear
-# the SD card.
-_SHORT_LIFETIME = 300  # s
 
-
-class Setting(NamedTuple):
-    control: str
-    value: Any
-    registers: Values | None = None  # See `Command.registers`.
-
-
-class Claim(Struct, frozen=True, omit_defaults=True):
+class Claim(Struct, eq=False, omit_defaults=True):
     source: str
     control: str
     value: Any
     expiry: Expiry | None = None  # Without one, it stands until it is replaced or withdrawn.
-    # What follows an owner's timed claim. It may be of another control in the same group.
-    then: Setting | None = None
     stream: Stream | None = None  # It is one of a run of values, such as the export limit's.
     least_gap: float = 0  # Seconds between two writes, to spare the device's memory.
     # It was ended before its time, which is not reported as an expiry.
     is_withdrawn: bool = field(default=False, name="is_quiet")
-    registers: Values | None = None  # See `Command.registers`.
+    # It has to be written, whatever the device shows and however late it is. That goes for a wish
+    # to end something, and for a lasting claim over which another has been written.
+    is_pending: bool = False
 
     @classmethod
-    def lasting(cls, source: str, setting: Setting) -> "Claim":
-        return cls(source, setting.control, setting.value, registers=setting.registers)
+    def lasting(cls, setting: Setting) -> "Claim":
+        return cls(OWNER, setting.control, setting.value, is_pending=True)
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.control, self.value, self.registers)
+        return Setting(self.control, self.value)
 
     @property
     def is_lasting(self) -> bool:
-        """Whether it is the owner's, and has no lifetime. No return is ever owed for it."""
+        """Whether it is the owner's, and has no lifetime. What it overwrites is not put back."""
         return self.source == OWNER and self.expiry is None
 
+    @property
+    def forces_battery(self) -> bool:
+        return bool(forced_power({self.control: self.value}))
+
     def has_ended(self, now: float) -> bool:
-        return self.expiry is not None and now >= self.expiry.due
+        return self.expiry is not None and now >= self.expiry.due and not self.is_pending
 
-    def successor(self) -> "Claim | None":
-        """What is left of it once it has ended."""
-        return Claim.lasting(self.source, self.then) if self.then else None
-
-
-def standing(claims: Sequence[Claim], now: float) -> list[Claim]:
-    """The claims as they count now: each one that has ended is replaced by its successor."""
-    current = (claim.successor() if claim.has_ended(now) else claim for claim in claims)
-    return [claim for claim in current if claim]
+    def withdraw(self, now: float) -> None:
+        """Lets it run out now. It stays on record until its end has been written."""
+        if not self.is_withdrawn:
+            self.expiry = Expiry.of(0, now)
+            self.is_withdrawn = True
+            self.is_pending = False
 
 
-def winner(claims: Sequence[Claim]) -> Claim:
-    """`claims` are in order from the oldest to the newest, and there is at least one."""
-    if claims[0].control != POWER_LIMIT:
-        return claims[-1]
+def running(claims: Sequence[Claim], now: float) -> list[Claim]:
+    return [claim for claim in claims if not claim.has_ended(now)]
+
+
+def contenders(claims: Sequence[Claim]) -> list[Claim]:
+    """The claims, but for a lasting one that waits beneath a timed one."""
+    has_timed = any(claim.source == OWNER and claim.expiry for claim in claims)
+    return [claim for claim in claims if not (has_timed and claim.is_lasting)]
+
+
+def winner(claims: Sequence[Claim], former: Setting | None) -> Claim | None:
+    """None means that the device should hold what it did before, which is `former`.
+
+    `claims` are in order from the oldest to the newest.
+    """
+    claims = contenders(claims)
+    if not claims or claims[0].control != POWER_LIMIT:
+        return claims[-1] if claims else None
     # The owner wins a tie. Otherwise the limit would be written with another's revert timer, and
     # the device would lift it if sunwire died.
-    return min(claims, key=lambda claim: (claim.value, claim.source != OWNER))
+    lowest = min(claims, key=lambda claim: (claim.value, claim.source != OWNER))
+    has_owner = any(claim.source == OWNER for claim in claims)
+    return None if former and not has_owner and former.value <= lowest.value else lowest
 
 
-def in_force(claims: Sequence[Claim], now: float) -> Claim:
-    return winner(standing(claims, now))
-
-
-def in_force_at_last(claims: Sequence[Claim]) -> Claim:
-    """The claim that wins once all timed claims and all streams have ended."""
-    left = (claim.successor() if claim.expiry else claim for claim in claims)
-    return winner([claim for claim in left if claim and not claim.stream])
-
-
-def all_lasting(claims: Sequence[Claim]) -> bool:
-    """Whether nothing will have to be undone."""
-    return all(claim.is_lasting for claim in claims)
-
-
-def persisted_part(claim: Claim) -> object:
-    """What a crash must not lose. The state file is written whenever this changes."""
-    if claim.stream:
-        # Its values come too often to save. After a crash, the device shows the last one.
-        return claim.source, claim.is_withdrawn, claim.expiry is None
-    if claim.expiry is None:
-        return claim.source, claim.setting
-    if claim.expiry.lifetime <= _SHORT_LIFETIME:
-        # Renewals of short claims are not saved, so a crash may end such a claim early.
-        return claim.source, claim.setting, claim.expiry.lifetime, claim.then
-    return claim.source, claim.setting, claim.expiry.due, claim.then
+def replaced(claims: Sequence[Claim], new: Claim, fallback: Setting | None) -> list[Claim]:
+    """The claims once `new` is taken. A timed one of the owner's is followed by `fallback`."""
+    is_timed_by_owner = new.source == OWNER and new.expiry is not None
+    keeps_lasting = is_timed_by_owner and fallback is None
+    kept = [it for it in claims if it.source != new.source or (it.is_lasting and keeps_lasting)]
+    beneath = [Claim.lasting(fallback)] if is_timed_by_owner and fallback else []
+    return [*kept, *beneath, new]

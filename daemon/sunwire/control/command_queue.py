@@ -4,7 +4,7 @@ Only the newest command of each source for each control waits. So a slider that 
 while the line is busy costs one write, and the other forty-nine are answered `superseded`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from sunwire.schema.commands import Command, Result
@@ -19,6 +19,8 @@ class Waiting(NamedTuple):
     reply: Reply
     since: float
     unit: UnitRecord | None  # The unit that it is meant for, if one has answered at the address.
+    group: str  # The name under which its claim is kept.
+    is_release: bool  # It is the owner's wish to end something.
 
 
 class CommandQueue:
@@ -38,8 +40,16 @@ class CommandQueue:
         if waiting := self._waiting.pop((control, source), None):
             waiting.reply(Result("superseded"))
 
-    def take_oldest(self) -> Waiting:
-        return self._waiting.pop(next(iter(self._waiting)))
+    def groups(self) -> set[str]:
+        return {waiting.group for waiting in self._waiting.values()}
+
+    def has_release(self, group: str) -> bool:
+        return any(each.is_release and each.group == group for each in self._waiting.values())
+
+    def take_oldest(self, groups: Collection[str]) -> Waiting:
+        """Of those for one of these groups."""
+        key = next(key for key, waiting in self._waiting.items() if waiting.group in groups)
+        return self._waiting.pop(key)
 
     def take_all(self) -> list[Waiting]:
         waiting = list(self._waiting.values())

@@ -4,10 +4,12 @@ The owner sends `power_limit` 60 for 15 minutes:
 
 1. `submit` has the policy check it, and puts it in the queue.
 2. `run` takes the line, and with it the oldest command.
-3. The policy turns it into a claim of 60 that is followed by the 100 that the device has now.
-4. The intake saves that claim, and then writes it. The result goes to the caller.
+3. The intake reads the 100 that it is about to overwrite, and has that saved. Meanwhile the line is
+   free, and `run` goes on with its other work.
+4. With the line again, the intake finds the 100 unchanged, writes 60, and makes that a claim. The
+   result goes to the caller.
 5. From then on, `run` asks the reconciler twice a second whether another write is due. After the
-   15 minutes, that is the 100.
+   15 minutes, that puts back the 100.
 
 The claims are in the record of the unit that answers for the device. Whenever the commander takes
 charge of a record, after a start, a reload, a rename or a swap alike, it first compares that record
@@ -15,13 +17,14 @@ with the device.
 """
 
 import asyncio
+import contextlib
 from collections.abc import Collection
 from typing import Any
 
 import structlog
 
 from sunwire.control import holders, notes
-from sunwire.control.claims import OWNER, Claim, in_force, standing
+from sunwire.control.claims import OWNER, Claim, contenders, running
 from sunwire.control.command_queue import CommandQueue, Reply, Waiting
 from sunwire.control.delivery import Deliveries, Delivery
 from sunwire.control.found_values import FoundValues
@@ -30,12 +33,13 @@ from sunwire.control.ledger import Group, ledger_of
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
 from sunwire.control.saver import Saver
+from sunwire.control.stopping import Stopping
 from sunwire.control.wear import Wear
 from sunwire.control.writer import Actuator, Writer
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import Changed, DeviceError, Rejected
 from sunwire.state.records import UnitRecord
-from sunwire.state.store import Store
+from sunwire.state.store import HEALTHY_SAVE, Store
 from sunwire.wakeup import Wakeup
 
 # While there are claims or commands, they are looked at this often.
@@ -43,6 +47,10 @@ _TICK = 0.5  # s
 # A command that has waited for longer than this may no longer be wanted.
 _LONGEST_WAIT_FOR_FIRST_POLL = 30  # s
 _STRANDED = "timed commands cannot be undone with read access, and wait until it is raised"
+_CUT_SHORT = "sunwire stopped during the write; read the state"
+_WRITTEN_LATER = (
+    "the command before it has ended, and this is written as soon as the device answers"
+)
 
 log = structlog.get_logger()
 
@@ -51,13 +59,13 @@ class Commander:
     def __init__(self, policy: Policy, store: Store, actuator: Actuator) -> None:
         self.device = policy.device
         self._policy = policy
-        self._actuator = actuator
+        self._wakeup = Wakeup()
         self._wear = Wear(self.device)
         self._writer = Writer(self.device, actuator, self._wear)
-        self._saver = Saver(self.device, store)
+        self._saver = Saver(self.device, store, self._wakeup.ring)
         self._queue = CommandQueue()
+        self._begun: dict[str, Intake] = {}  # By group. Its later commands wait behind it.
         self._now = asyncio.get_running_loop().time
-        self._wakeup = Wakeup()
         # The sources besides the owner that are configured. Until they are named, all may claim.
         self._sources: Collection[str] | None = None
         self._unit: UnitRecord | None = None  # The record that it has taken charge of.
@@ -68,8 +76,7 @@ class Commander:
 
     def submit(self, command: Command, reply: Reply, source: str = OWNER) -> None:
         """Calls `reply` exactly once."""
-        unit = self.device.record.expected_unit
-        self._enqueue(Waiting(command, source, reply, self._now(), unit))
+        self._enqueue(command, source, reply, self._now(), self.device.record.expected_unit)
 
     def check(self, command: Command, source: str) -> None:
         """Raises what `submit` would reply at once.
@@ -88,22 +95,22 @@ class Commander:
 
     def withdraw(self, control: str, source: str) -> None:
         """Ends a source's claim now. If the device is away, the write follows when it is back."""
-        self._queue.supersede(control, source)
+        self._supersede(control, source)
         if self.claimed(control, source) is not None:
             self._reconciler(control).withdraw(source)
             self._wakeup.ring()
 
     def claimed(self, control: str, source: str) -> Any:
         """The value that a source claims, or None."""
-        claims = standing(self._claims(control), self._now())
+        claims = contenders(running(self._claims(control), self._now()))
         return next((claim.value for claim in claims if claim.source == source), None)
 
     def value_without(self, control: str, source: str) -> Any:
         """The value that would be in force without this source."""
-        others = [claim for claim in self._claims(control) if claim.source != source]
-        if not others:
-            return self._policy.unclaimed_value(control)
-        return in_force(others, self._now()).value
+        group = ledger_of(self.device).groups.get(control)
+        others = [it for it in running(self._claims(control), self._now()) if it.source != source]
+        setting = group.setting_among(others) if group else None
+        return setting.value if setting else self._policy.unclaimed_value(control)
 
     def due(self, control: str, source: str) -> float | None:
         """When a source's timed claim ends."""
@@ -128,7 +135,7 @@ class Commander:
         """With read access nothing is written, not even the end of a command."""
         ledger = ledger_of(self.device)
         if self.device.access == "read" and ledger.is_pending():
-            self.device.claims = holders.describe(ledger, self._now())
+            self.device.claims = holders.describe(self._policy, self._now())
             self.device.set_alarms([_STRANDED])
         elif ledger.groups and _STRANDED in self.device.health.alarms:
             self.device.set_alarms([])
@@ -141,36 +148,45 @@ class Commander:
             self._wakeup.ring()
 
     async def finish_waiting(self) -> None:
-        """Returns once it has begun all commands that do not wait for a first poll."""
-        while self._may_serve():
+        """Returns once it has begun all commands that wait for neither a first poll nor a stall."""
+        give_up_on_disk_at = self._now() + HEALTHY_SAVE
+        while self._servable() or (self._begun and self._now() < give_up_on_disk_at):
             await asyncio.sleep(_TICK / 10)
 
     def take_waiting(self) -> list[Waiting]:
-        """Hands over the commands that it has not begun, once it has stopped."""
-        return self._queue.take_all()
+        """Hands over the commands that it has not written, once it has stopped."""
+        begun, self._begun = self._begun.values(), {}
+        for intake in begun:
+            intake.save.end()
+        return [*(intake.waiting for intake in begun), *self._queue.take_all()]
 
     def resubmit(self, waiting: Waiting) -> None:
         """Takes a command from before a reload, which stays meant for the same unit."""
         if waiting.unit:
-            self._enqueue(waiting)
+            command, source, reply, since, unit, *_ = waiting
+            self._enqueue(command, source, reply, since, unit)
         else:
             self.submit(waiting.command, waiting.reply, waiting.source)
+
+    def stopping(self) -> Stopping:
+        names = list(ledger_of(self.device).groups)
+        return Stopping(self._policy, self._writer, [self._reconciler(name) for name in names])
 
     async def run(self) -> None:
         while True:
             self._wakeup.clear()
             self._advance()
-            if self._may_serve():
+            if self._servable():
                 await self._serve_oldest()
             for name in list(ledger_of(self.device).groups):
-                await self._write_if_due(name)
-            await self._saver.save_if_changed()
-            if not self._may_serve():
+                await self._act_if_due(name)
+            self._saver.save_if_changed()
+            if not self._servable():
                 next_look = self._now() + _TICK if self._has_work() else None
                 await self._wakeup.sleep(until=next_look)
 
     def _has_work(self) -> bool:
-        return bool(self._queue or ledger_of(self.device).groups)
+        return bool(self._queue or self._begun or ledger_of(self.device).groups)
 
     # Time passes.
 
@@ -181,9 +197,8 @@ class Commander:
             self._take_charge()
         groups = ledger_of(self.device).groups
         for name, group in list(groups.items()):
-            if group.claims:
-                self._advance_group(self._reconciler(name), now)
-            if not group.claims:
+            self._advance_group(self._reconciler(name), now)
+            if group.is_empty and name not in self._begun:
                 del groups[name]
                 self._deliveries().pop(name, None)
         if self._found_values:
@@ -192,8 +207,8 @@ class Commander:
                 self._found_values = None
         if self.device.awaits_first_poll:
             for waiting in self._queue.take_overdue(_LONGEST_WAIT_FOR_FIRST_POLL, now):
-                waiting.reply(Result.of(self._policy.unreachable()))
-        self.device.publish_claims(holders.describe(ledger_of(self.device), now))
+                waiting.reply(self._failure(waiting, self._policy.unreachable()))
+        self.device.publish_claims(holders.describe(self._policy, now))
 
     def _take_charge(self) -> None:
         self._unit = self.device.record.unit
@@ -207,58 +222,128 @@ class Commander:
             for claim in list(reconciler.group.claims):
                 if claim.source != OWNER and claim.source not in self._sources:
                     reconciler.withdraw(claim.source)
-        is_polled = self.device.online and not self.device.is_beyond_access(reconciler.control)
-        if is_polled and not reconciler.delivery.is_compared:
-            reconciler.compare_with(self.device, now)
-        if reconciler.group.claims:
-            reconciler.advance(now)
+        reconciler.advance(now)
 
     # A new command is carried out.
 
-    def _enqueue(self, waiting: Waiting) -> None:
+    def _enqueue(
+        self, command: Command, source: str, reply: Reply, since: float, unit: UnitRecord | None
+    ) -> None:
+        group = self.device.group_of(command.control)
+        is_release = self._policy.as_release(command, source) is not None
+        waiting = Waiting(command, source, reply, since, unit, group, is_release)
         try:
-            self.check(waiting.command, waiting.source)
+            if is_release:
+                for name in self.device.group_members(command.control):
+                    self._supersede(name, source)
+                self._end_claim(waiting)
+            self.check(command, source)
         except (Rejected, DeviceError) as error:
-            waiting.reply(Result.of(error))
-            return
-        self._queue.put(waiting)
+            reply(self._failure(waiting, error))
+        else:
+            self._queue.put(waiting)
         self._wakeup.ring()
 
-    def _may_serve(self) -> bool:
-        return bool(self._queue) and not self.device.awaits_first_poll
+    def _supersede(self, control: str, source: str) -> None:
+        self._queue.supersede(control, source)
+        for intake in self._begun.values():
+            if (intake.waiting.command.control, intake.waiting.source) == (control, source):
+                intake.is_unwanted = not intake.waiting.is_release
+
+    def _end_claim(self, waiting: Waiting) -> bool:
+        """Puts a wish to end something in place of the owner's claim, so that it is never lost."""
+        release = self._policy.as_release(waiting.command, waiting.source)
+        if release is None or not self._is_for_this_unit(waiting):
+            return False
+        claim = self._policy.claim_for(release, OWNER, self._now())
+        claim.is_pending = True
+        group = self._reconciler(waiting.group).group
+        group.claims = self._policy.claims_with(claim, group.claims)
+        self._saver.save_if_changed()
+        return True
+
+    def _failure(self, waiting: Waiting, error: Rejected | DeviceError) -> Result:
+        """A command that was under way may have come between, so the wish is noted once more."""
+        with contextlib.suppress(Rejected):
+            if isinstance(error, DeviceError) and self._end_claim(waiting):
+                return Result("failed", error=f"{error}; {_WRITTEN_LATER}")
+        return Result.of(error)
+
+    def _is_for_this_unit(self, waiting: Waiting) -> bool:
+        return waiting.unit is None or waiting.unit is self.device.record.unit
+
+    def _servable(self) -> set[str]:
+        """The groups whose oldest command can go ahead."""
+        now = self._now()
+        ready = {
+            name
+            for name, intake in self._begun.items()
+            if intake.is_unwanted or not intake.save.is_awaited(now)
+        }
+        if self.device.awaits_first_poll:
+            return ready
+        return ready | (self._queue.groups() - self._begun.keys())
 
     async def _serve_oldest(self) -> None:
-        async with self._actuator.hold():
+        async with self._writer.hold():
             self._advance()  # Much can have happened during the wait for the line.
-            if not self._may_serve():
+            if not (groups := self._servable()):
                 return
-            # It is taken only now, so that a newer one could supersede it while the line was busy.
-            waiting = self._queue.take_oldest()
-            # This is the answer if the task is cancelled below.
-            result = Result("failed", error="sunwire stopped during the write; read the state")
+            intake = self._take_oldest(groups)
             try:
-                result = await self._carry_out(waiting)
-                self._advance()
-                await self._saver.save_if_changed()
+                result = await self._carry_out(intake)
             except (Rejected, DeviceError) as error:
-                result = Result.of(error)
-            finally:
-                waiting.reply(result)
+                result = self._failure(intake.waiting, error)
+            except asyncio.CancelledError:
+                self._finish(intake)
+                intake.waiting.reply(Result("failed", error=_CUT_SHORT))
+                raise
+            if result is None:
+                return
+            self._finish(intake)
+        await self._reply_once_saved(intake.waiting, result)
 
-    async def _carry_out(self, waiting: Waiting) -> Result:
-        if waiting.unit is not None and waiting.unit is not self.device.record.unit:
+    def _take_oldest(self, groups: set[str]) -> Intake:
+        """It is taken only now, so that a newer one could supersede it while the line was busy."""
+        if begun := [intake for name, intake in self._begun.items() if name in groups]:
+            return begun[0]
+        waiting = self._queue.take_oldest(groups)
+        reconciler = self._reconciler(waiting.group)
+        intake = Intake(waiting, self._policy, self._writer, self._saver, reconciler)
+        self._begun[waiting.group] = intake
+        return intake
+
+    def _finish(self, intake: Intake) -> None:
+        del self._begun[intake.waiting.group]
+        intake.save.end()
+
+    async def _carry_out(self, intake: Intake) -> Result | None:
+        """None means that it has to wait for the disk."""
+        waiting = intake.waiting
+        if intake.is_unwanted:
+            return Result("superseded")
+        group = ledger_of(self.device).groups.get(waiting.group)
+        if group is not intake.group or not self._is_for_this_unit(waiting):
             raise Changed("another unit now answers at this address, so nothing was written")
         command = self._policy.check(waiting.command, waiting.source)
-        ledger = ledger_of(self.device)
-        name = self.device.group_of(command.control)
-        claims = self._policy.claims_after(command, waiting.source, self._claims(name), self._now())
-        intake = Intake(self._policy, self._writer, self._saver, self._reconciler(name))
-        result = await intake.take(command, claims)
-        if waiting.source == OWNER:
-            ledger.asked[command.control] = command.value
-            result = notes.annotated(result, command, self.device, claims, self._now())
+        result = await intake.try_now(command)
+        if result and result.status != "superseded" and waiting.source == OWNER:
+            ledger_of(self.device).asked[command.control] = command.value
+            result = notes.annotated(result, command, self.device, intake.group, self._now())
             self._log_note(command, result.note)
         return result
+
+    async def _reply_once_saved(self, waiting: Waiting, result: Result) -> None:
+        """On a healthy disk, a command that has its result outlasts a crash."""
+        try:
+            self._advance()
+            if result.status == "unverified" and not waiting.command.stream:
+                self._saver.save()  # The driver remembers a write that it has not seen.
+            self._saver.save_if_changed()
+            if not waiting.command.stream:
+                await self._saver.store.wait_briefly()
+        finally:
+            waiting.reply(result)
 
     def _log_note(self, command: Command, note: str | None) -> None:
         """An automation does not read its results. It repeats itself, so a note is logged once."""
@@ -268,37 +353,23 @@ class Commander:
 
     # An earlier claim needs a write: it has ended, is to be repeated, or was lost.
 
-    async def _write_if_due(self, name: str) -> None:
+    async def _act_if_due(self, name: str) -> None:
         if not self._needs_line(name):
             return
-        async with self._actuator.hold():
+        async with self._writer.hold():
             self._advance()  # Much can have happened during the wait for the line.
-            if not self._needs_line(name):
-                return
-            reconciler = self._reconciler(name)
-            if not reconciler.delivery.is_compared:
-                await self._compare_as_installer(reconciler)
-            if reason := reconciler.reason_to_write(self._now()):
-                await reconciler.write_claim_in_force(reason)
+            if self._needs_line(name):
+                await self._reconciler(name).act(may_save=name not in self._begun)
         self._advance()
 
     def _needs_line(self, name: str) -> bool:
-        # No write is tried while the device is offline. A claim whose end needs one stays.
-        if not self.device.online or not self._claims(name):
+        """A wish to end something is a claim already, and is not to be written twice."""
+        if name not in ledger_of(self.device).groups or self._queue.has_release(name):
             return False
-        reconciler = self._reconciler(name)
-        if reconciler.delivery.is_compared:
-            return reconciler.reason_to_write(self._now()) is not None
-        # The polls do not show this control, so even the comparison takes requests of its own.
-        return not reconciler.delivery.is_postponed(self._now())
-
-    async def _compare_as_installer(self, reconciler: Reconciler) -> None:
-        """A timed command is undone even if `access` has been lowered from `installer` since."""
-        try:
-            reconciler.compare_with(await self._actuator.inspect_as_installer(), self._now())
-        except DeviceError:
-            reconciler.delivery.attempts += 1
-            reconciler.delivery.postpone(self._now())
+        intake = self._begun.get(name)
+        if intake and intake.waiting.is_release:
+            return False
+        return self._reconciler(name).reason_to_act(self._now()) is not None
 
     # What is on record for a group. A control that is in no group is a group under its own name.
 
@@ -313,4 +384,4 @@ class Commander:
         ledger = ledger_of(self.device)
         group = ledger.groups.setdefault(name, Group())
         delivery = self._deliveries().setdefault(name, Delivery())
-        return Reconciler(self._policy, self._writer, ledger, group, delivery)
+        return Reconciler(self._policy, self._writer, self._saver, ledger, group, delivery)

@@ -1,21 +1,25 @@
-"""What becomes of a group's claims when they are compared with the device, after a start or reload.
+"""What becomes of a group's claims when a look compares the record with the device.
 
-`evidence` says what the device's values prove. This acts on that finding: it drops the claims, or
-notes what the device is believed to hold, from which the reconciler sees whether a write is due.
+A record can be out of date: somebody has used the maker's app, sunwire was stopped, or its file is
+last week's. So before each write, the device is the witness. The record says that 30 % has
+overwritten 100 %. If the device shows 30, that is still to be put back. If it shows 100, its own
+timer or a reboot has ended the claim. If it shows 60, someone has decided since, and that stays.
 """
 
 from dataclasses import dataclass
 
 import structlog
-from msgspec import structs
 
 from sunwire.control import evidence
-from sunwire.control.claims import all_lasting, in_force, winner
+from sunwire.control.claims import OWNER, POWER_LIMIT, Claim
 from sunwire.control.delivery import Delivery
-from sunwire.control.evidence import Finding
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
-from sunwire.polling.device import Device
+from sunwire.schema.device import Event
+from sunwire.schema.look import Look
+from sunwire.schema.overwritten import Setting
+
+_NO_LONGER_REPEATED = "has been ended or changed on the device, and is no longer repeated"
 
 log = structlog.get_logger()
 
@@ -26,76 +30,105 @@ class Comparison:
     ledger: Ledger
     group: Group
     delivery: Delivery
+    look: Look
 
-    def make(self, device: Device, now: float) -> None:
-        is_from_last_run = self.delivery.written is None
-        if is_from_last_run and all_lasting(self.group.claims):
-            self._go_on_if_shown(device)
-        else:
-            self._follow_evidence(device, now)
-        self.group.has_unsaved_stream = False
-        self.delivery.is_compared = True
+    def make(self, now: float) -> None:
+        group, delivery, look = self.group, self.delivery, self.look
+        is_first = not delivery.is_compared
+        if is_first:
+            self._allow_for_streams()
+        look.review(group.overwritten, self.ledger.asked)
+        group.overwritten = look.record
+        if look.is_overruled:
+            self._give_way(now)
+        elif is_first:
+            self._take_up(now)
+        elif group.lasting and not group.lasting.is_pending:
+            self._notice_change_of_lasting(group.lasting)
+        group.has_unsaved_stream = False
+        delivery.is_compared = True
 
-    def _go_on_if_shown(self, device: Device) -> None:
-        """A lasting claim is on record only to be repeated.
+    def _allow_for_streams(self) -> None:
+        group = self.group
+        is_ours = evidence.may_be_a_streams_value(group, self.look, self.ledger.shows_timer)
+        if group.overwritten and is_ours:
+            shown = Setting(POWER_LIMIT, self.look.values[POWER_LIMIT])
+            group.overwritten = group.overwritten.with_ours(shown)
 
-        The stop may have been of any length, so a setpoint that has lapsed is not brought back.
+    def _give_way(self, now: float) -> None:
+        """Somebody's value stays, and what else the claims have overwritten is put back."""
+        group, delivery = self.group, self.delivery
+        control = group.control or next(iter(self.look.controls))
+        ended = [claim for claim in group.claims if not self._goes_on(claim, now)]
+        group.drop(*ended)
+        if not group.claims:
+            delivery.assume_held(None)
+        value = self.look.values.get(control)
+        shown = "" if value is None else f" to {value}"
+        message = f"{control} was changed on the device{shown}, and that stays"
+        kind = "setting_changed"
+        if any(claim.source == OWNER and claim.expiry for claim in ended):
+            kind = "command_expired"
+            message += "; the command has ended"
+        elif group.claims:
+            message += " once no lower limit is claimed"
+        log.warning(message, device=self.policy.device.id)
+        details = {"control": control, "value": value, "status": "superseded"}
+        self.policy.device.report(Event(kind, message, details))
+
+    def _goes_on(self, claim: Claim, now: float) -> bool:
+        """The lowest power limit wins, so a new one of the owner's leaves the claims on it alone.
+
+        That is not so after a stop, since the file may be an old one.
         """
-        claim = self.group.claims[-1]
-        control = device.controls.get(claim.control)
-        if control and not control.is_write_only and evidence.likely_holds(device, claim.setting):
-            self.delivery.assume_held(claim)
-        else:
-            self.group.claims = []
+        if claim.control != POWER_LIMIT or claim.is_lasting or not self.delivery.is_compared:
+            return False
+        if claim.source != OWNER:
+            return True
+        return not claim.has_ended(now) and claim.value < self.look.values[POWER_LIMIT]
 
-    def _follow_evidence(self, device: Device, now: float) -> None:
-        finding = evidence.reconcile_with_device(self.group, device, self.ledger.shows_timer, now)
-        if self.delivery.written is None and not evidence.shows_a_claim(self.group, device, now):
-            self._forget_lapsed_returns()
-        if finding is Finding.FOREIGN:
-            self._drop_overruled(device)
-        elif finding is Finding.UNTOLD:
+    def _take_up(self, now: float) -> None:
+        """After a start or a reload."""
+        group, delivery, look = self.group, self.delivery, self.look
+        if not look.tells:
             self._trust_record()
-        elif finding is Finding.DOUBTFUL:
-            # After a reload, the last write is known. After a start, it may have been cut short.
-            if self.delivery.written_at is None:
-                self.delivery.assume_held(None)
-        else:
-            claim = in_force(self.group.claims, now)
-            # The right value is not enough if a timer is still set, and would end it.
-            has_leftover_timer = claim.is_lasting and claim.control in device.hints.reverts_to
-            is_held = evidence.shows(device, claim.setting) and not has_leftover_timer
-            self.delivery.assume_held(claim if is_held else None)
+            return
+        evidence.correct_streams(group, look)
+        lasting = group.lasting
+        if lasting and not lasting.is_pending and not evidence.holds(look, lasting, delivery):
+            group.drop(lasting)
+        if delivery.written_at is not None and delivery.written in group.claims:
+            return  # This is a reload, so the last write is known.
+        if not any(look.likely_holds(claim.setting) for claim in group.claims):
+            self.policy.forget_lapsed(group)
+        claim = group.in_force(now)
+        delivery.assume_held(claim if claim and self._is_in_place(claim) else None)
 
-    def _drop_overruled(self, device: Device) -> None:
-        control = self.group.claims[-1].control
-        if not all_lasting(self.group.claims):
-            log.warning(
-                "a command is not undone, since someone has set the control since",
-                device=device.id,
-                control=control,
-                value=device.value_of(control),
-            )
-        self.group.claims = []
+    def _is_in_place(self, claim: Claim) -> bool:
+        if claim.is_lasting:
+            return not claim.is_pending
+        is_shown = self.look.shows(claim.setting) and not self.look.is_in_doubt()
+        return is_shown and self.group.is_owed and not claim.is_pending
 
     def _trust_record(self) -> None:
-        """For a device that does not tell the control's value."""
-        delivery, claims = self.delivery, self.group.claims
-        if delivery.written:
+        """For a device that does not tell the control's value. What runs is written once more."""
+        group, delivery = self.group, self.delivery
+        if delivery.written is None:
+            # The stop may have been of any length, so a setpoint that has lapsed stays so.
+            self.policy.forget_lapsed(group)
+            if group.lasting and not group.lasting.is_pending:
+                group.drop(group.lasting)
+        elif delivery.read_back and not delivery.may_have_rebooted:
             # This is a reload, so the last write is known, and the new state can show it again.
-            read_back = delivery.read_back
-            if read_back and not delivery.may_have_rebooted:
-                self.policy.device.show_written({read_back.control: read_back.value})
-            return
-        # After a start, the device is assumed to hold what was written last, most likely a stream's
-        # value. Claims that have ended count here too, so that their returns are still written.
-        delivery.written = next((claim for claim in claims if claim.stream), winner(claims))
-        delivery.may_have_rebooted = True
+            self.policy.device.show_written(dict([delivery.read_back]))
 
-    def _forget_lapsed_returns(self) -> None:
-        """A setpoint that a timed one was to return to has not been kept alive during the stop."""
-        claims = self.group.claims
-        for index, claim in enumerate(claims):
-            successor = claim.successor()
-            if successor and self.policy.keep_alive(successor):
-                claims[index] = structs.replace(claim, then=self.policy.setting_after_lapse(claim))
+    def _notice_change_of_lasting(self, lasting: Claim) -> None:
+        """Its next repeat may be hours away, and would then force the battery out of the blue."""
+        if not evidence.shows_another(self.look, lasting, self.delivery):
+            return
+        self.group.drop(lasting)
+        if self.policy.keep_alive(lasting):
+            message = f"{lasting.control} {_NO_LONGER_REPEATED}"
+            log.warning(message, device=self.policy.device.id)
+            event = Event("command_expired", message, {"control": lasting.control})
+            self.policy.device.report(event)

@@ -31,10 +31,6 @@ class Expiry(Struct, omit_defaults=True):
         self.boot = boot_id()
         self.rebooted = False
 
-    def end_no_later_than(self, other: "Expiry") -> None:
-        self.due = min(self.due, other.due)
-        self.wall_due = min(self.wall_due, other.wall_due)
-
     def resume(self, now: float) -> None:
         """Sets a saved expiry to this boot's clock. Where that is unsure, it ends early."""
         is_same_boot = bool(self.boot) and self.boot == boot_id()

@@ -11,10 +11,10 @@ from typing import Any
 
 import structlog
 
-from sunwire.control.claims import OWNER, POWER_LIMIT
-from sunwire.control.evidence import is_same
+from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.ledger import Ledger
 from sunwire.polling.device import Device
+from sunwire.schema.controls import is_same
 from sunwire.schema.device import Event
 from sunwire.schema.fields import Values
 
@@ -64,10 +64,8 @@ class FoundValues:
     def _owners_value(self, name: str) -> Any:
         """What the device shows, or else what the claims will give back to it."""
         group = self._ledger.groups.get(self._device.group_of(name))
-        for claim in group.claims if group else ():
-            if claim.source == OWNER:
-                setting = claim.then or claim.setting
-                return setting.value if setting.control == name else None
+        if group and (setting := group.owners_setting):
+            return setting.value if setting.control == name else None
         return self._device.value_of(name)
 
     def _is_unexplained(self, name: str, value: Any) -> bool:

@@ -1,26 +1,26 @@
-"""A command's new claim: saving it, writing it, and what is left on record if the write fails.
+"""A new command: reading what it overwrites, saving that, writing it, and making it a claim.
 
-A write can fail in three ways:
+It becomes a claim only once it has been written. If the write fails, the claims are as they were.
+Whatever of it may have landed is in the record, so the reconciler takes that back.
 
-- Nothing has landed. The claims are as they were before.
-- It may have landed. A timed claim then stays, so that it ends. Nothing is owed for a lasting one.
-- A part of it may have landed. That can be a state which nobody has asked for, such as a new
-  direction with an old power. So what was in force before is written again, as soon as it can be.
+A wish to end something is the exception. The commander has made it a claim already, so that it is
+written later if it cannot be now.
 """
 
 import asyncio
 
 import structlog
-from msgspec import structs
 
-from sunwire.control import evidence
-from sunwire.control.claims import Claim, Setting, all_lasting, in_force
+from sunwire.control import evidence, timers
+from sunwire.control.claims import OWNER, Claim, running, winner
+from sunwire.control.command_queue import Waiting
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
-from sunwire.control.saver import Saver
+from sunwire.control.saver import SaveAhead, Saver
 from sunwire.control.writer import Writer
 from sunwire.schema.commands import Command, Result
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, PartlyWritten, Rejected
+from sunwire.schema.errors import OutcomeUnknown, Rejected
+from sunwire.schema.look import Look
 
 log = structlog.get_logger()
 
@@ -29,137 +29,107 @@ class Intake:
     """Make a new one for each command."""
 
     def __init__(
-        self, policy: Policy, writer: Writer, saver: Saver, reconciler: Reconciler
+        self, waiting: Waiting, policy: Policy, writer: Writer, saver: Saver, reconciler: Reconciler
     ) -> None:
+        self.waiting = waiting
+        self.save = SaveAhead(saver, reconciler.group)
+        self.is_unwanted = False  # Its source has withdrawn it, or has sent a wish to end it.
         self._policy = policy
-        self._device = policy.device
         self._writer = writer
-        self._saver = saver
         self._reconciler = reconciler
-        self._group = reconciler.group
+        self.group = reconciler.group
         self._delivery = reconciler.delivery
-        self._before = reconciler.group.claims
         self._now = asyncio.get_running_loop().time
 
-    async def take(self, command: Command, claims: list[Claim]) -> Result:
-        """Puts `claims` in place of the present ones. The last of them is the command's."""
-        if not self._before:
-            self._begin_group(claims)
-        if all_lasting(claims):
-            return await self._take_lasting(command, claims)
-        return await self._take_revocable(command, claims)
-
-    def _begin_group(self, claims: list[Claim]) -> None:
-        """If there are several claims, the first is the owner's value as it was just found."""
-        is_temporary = claims[0].control in self._device.hints.reverts_to
-        is_held = len(claims) > 1 and not is_temporary
-        self._delivery.assume_held(claims[0] if is_held else None)
-        self._delivery.is_compared = True
-
-    async def _take_lasting(self, command: Command, claims: list[Claim]) -> Result:
-        """Once the write has succeeded, nothing is owed, and only then does the claim stand.
-
-        Until then, a timed claim that this one replaces must still be able to end.
-        """
-        claim = claims[-1]
-        if not self._before and self._may_stop_halfway(claim):
-            # A crash between two of its writes has to find it on record, so that it is taken back.
-            self._end_at_once(claims)
-            await self._saver.save_if_changed()
-        result = await self._write(command, claims)
-        timed = next((each for each in self._before if each.expiry), None)
-        if timed and result.status != "ok":
-            if command.control in self._device.hints.believed:
-                # Either the read-back is old, or the device has discarded the write. So the new
-                # value is written once more when the timed one would have ended.
-                claim = structs.replace(
-                    claim, expiry=timed.expiry, then=claim.setting, is_withdrawn=True
-                )
-            elif evidence.shows(self._device, timed.setting):
-                return result
-        self._group.claims = [*claims[:-1], claim]
-        self._reconciler.note_written(claim, result)
-        return result
-
-    async def _take_revocable(self, command: Command, claims: list[Claim]) -> Result:
-        """Something will have to be undone, so the save comes first, and no crash can lose that."""
-        claim = claims[-1]
-        # After a crash between the save and the write, the device still shows the last claim.
-        replaced = self._delivery.written
-        if self._before and replaced and replaced.setting not in self._group.also_ours:
-            self._group.also_ours.append(replaced.setting)
-        self._group.claims = claims
-        await self._saver.save_if_changed()
-
-        if in_force(claims, self._now()) is not claim:
-            if not claim.stream:
-                log.info("a lower limit stays in force", device=self._device.id, asked=claim.value)
-            return Result("ok", command.value)
-
-        result = await self._write(command, claims)
-        self._reconciler.note_written(claim, result)
-        if self._group.also_ours and not claim.stream:
-            # The device has made another value of it. Unless that is saved, a restart would take it
-            # for someone else's.
-            await self._saver.save()
-        return result
-
-    async def _write(self, command: Command, claims: list[Claim]) -> Result:
-        claim = claims[-1]
+    async def try_now(self, command: Command) -> Result | None:
+        """Call this with the line held. None means: again once the save is no longer awaited."""
         try:
-            return await self._writer.write(command, claim, claims, quietly=bool(claim.stream))
-        except PartlyWritten as error:
-            self._group.is_partly_written = True
-            if self._before and not self._is_release(claim):
-                self._take_back(claims)
-            else:
-                self._end_at_once(claims)
-            remedy = "finished" if self._is_release(claim) else "taken back"
-            raise PartlyWritten(f"{error}; it is {remedy} as soon as the device allows") from None
-        except (Rejected, DeviceError) as error:
-            if isinstance(error, OutcomeUnknown) and not claim.is_lasting:
-                self._keep_possibly_written(claim)
-            else:
-                self._take_back(claims)
-            raise
-
-    def _keep_possibly_written(self, claim: Claim) -> None:
-        """It may have landed, so it has to end. If it has not, the one that it replaces has to."""
-        for earlier in self._before:
-            if earlier.source == claim.source and earlier.expiry and claim.expiry:
-                claim.expiry.end_no_later_than(earlier.expiry)
-        self._delivery.note_written(claim, None, self._now())
-
-    def _take_back(self, claims: list[Claim]) -> None:
-        """The command has failed. A claim that was withdrawn during the attempt stays withdrawn."""
-        before = self._before
-        withdrawn = [claim.source for claim in claims if claim.is_withdrawn and claim not in before]
-        self._group.claims = before
-        for source in withdrawn:
-            self._reconciler.withdraw(source)
-
-    def _end_at_once(self, claims: list[Claim]) -> None:
-        """Puts the new claim on record as one that has ended, so that its end is owed."""
-        claim = claims[-1]
-        self._group.claims = list(claims)
-        self._reconciler.withdraw(claim.source, self._setting_after(claim))
-
-    def _setting_after(self, claim: Claim) -> Setting | None:
-        if not claim.is_lasting:
-            return claim.then
-        if self._is_release(claim):
-            return claim.setting
-        try:
-            return self._policy.as_found(claim.control)
+            with self._writer.supervised():
+                return await self._carry_out(command)
         except Rejected:
-            return claim.setting  # There is no known way back, so it is finished instead.
+            if self.waiting.is_release and not self.group.is_owed:
+                self.group.drop(*(claim for claim in self.group.claims if claim.is_pending))
+            raise
+        except OutcomeUnknown as error:
+            if self.waiting.is_release or not self.group.is_pending:
+                raise
+            raise OutcomeUnknown(
+                f"{error}; it is taken back as soon as the device allows"
+            ) from None
 
-    def _may_stop_halfway(self, claim: Claim) -> bool:
-        """A value that the device already has takes no write."""
-        takes_several_writes = self._device.controls[claim.control].takes_several_writes
-        return takes_several_writes and not evidence.shows(self._device, claim.setting)
+    async def _carry_out(self, asked: Command) -> Result | None:
+        group, reconciler = self.group, self._reconciler
+        look = await reconciler.look(asked.control)
+        if self.is_unwanted:
+            return Result("superseded")
+        self._forget_outdated_lasting(look)
+        claim = self._policy.claim_for(asked, self.waiting.source, self._now())
+        claims = self._policy.claims_with(claim, group.claims)
+        former = look.unwritten().former
+        if not (claim.is_lasting or former or any(each.is_lasting for each in claims)):
+            raise Rejected(
+                f"{claim.control} has no known value to return to; configure a `fallback` for it"
+            )
+        if winner(running(claims, self._now()), former) is not claim:
+            return self._take_outranked(look, claim)
 
-    def _is_release(self, claim: Claim) -> bool:
-        """Half a release is finished, since to take it back would force the device again."""
-        control = self._device.controls.get(claim.control)
-        return claim.is_lasting and control is not None and claim.value == control.release
+        command = self._writer.command_for(look, claim, group, claims, asked)
+        if self._is_renewal(look, claim, asked):
+            control = look.controls[claim.control]
+            if timers.has_time_left(claim, control, self._delivery, self._now()):
+                return self._take_renewal(look, claim)
+            command = command._replace(is_renewal=True)
+        if not self.save.lets_write(look, command, reconciler.patience_for(command), self._now()):
+            return None
+        return await self._write(look, command, claim)
+
+    def _forget_outdated_lasting(self, look: Look) -> None:
+        """A command returns to a lasting one only if the device still holds that."""
+        lasting = self.group.lasting
+        if lasting is None or lasting.is_pending or not look.tells:
+            return
+        if not evidence.holds(look, lasting, self._delivery):
+            self.group.drop(lasting)
+
+    def _take_outranked(self, look: Look, claim: Claim) -> Result:
+        if not claim.stream:
+            log.info(
+                "a lower limit stays in force", device=self._policy.device.id, asked=claim.value
+            )
+        self.group.overwritten = look.unwritten()
+        claim.is_pending = claim.is_lasting
+        self._take(claim)
+        return Result("ok", claim.value)
+
+    def _is_renewal(self, look: Look, claim: Claim, asked: Command) -> bool:
+        read_back = self._delivery.read_back
+        is_shown = look.shows(claim.setting) or bool(read_back and look.shows(read_back))
+        is_plain = not (asked.ramp or asked.window or look.is_in_doubt())
+        return is_shown and is_plain and timers.is_renewal(claim, self._delivery)
+
+    def _take_renewal(self, look: Look, claim: Claim) -> Result:
+        self._delivery.written = claim
+        self._take(claim)
+        return Result("ok", look.values[claim.control], note=look.note_on(claim.setting))
+
+    async def _write(self, look: Look, command: Command, claim: Claim) -> Result:
+        group = self.group
+        earlier = self._delivery.written
+        result = await self._reconciler.write(look, command, claim, quietly=bool(claim.stream))
+        may_be_old = claim.control in self._policy.device.hints.believed
+        is_ignored = result.status != "ok" and group.is_unconfirmed and not may_be_old
+        if is_ignored and not self.waiting.is_release and earlier in group.claims:
+            # The device goes on with the earlier claim, so that one still has to end.
+            self._delivery.assume_held(earlier)
+            return result
+        self._take(claim)
+        if self.save.trouble and claim.source == OWNER and claim.expiry:
+            warning = f"the state file {self.save.trouble}, so after a crash this would not end"
+            result = result._replace(note="; ".join(filter(None, [result.note, warning])))
+        return result
+
+    def _take(self, claim: Claim) -> None:
+        """The claims may have changed during the write."""
+        self.group.claims = self._policy.claims_with(claim, self.group.claims)
+        if self.is_unwanted:
+            claim.withdraw(self._now())

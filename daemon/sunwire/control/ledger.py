@@ -1,23 +1,104 @@
 """What has been claimed of a unit. It is in the unit's record, so it follows the unit."""
 
+from collections.abc import Iterator, Sequence
+
 from msgspec import Struct, field
 
-from sunwire.control.claims import Claim, Setting, all_lasting
+from sunwire.control.claims import OWNER, Claim, running, winner
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
+from sunwire.schema.overwritten import Doubt, Overwritten, Setting
 
 
 class Group(Struct, omit_defaults=True):
     """The claims on one control, or on several that share their registers."""
 
     claims: list[Claim] = []  # They are in order from the oldest to the newest.
-    # What else the device may show by our doing: the value that a write in progress replaces, or
-    # what the device has made of the last one.
-    also_ours: list[Setting] = []
+    overwritten: Overwritten | None = None
+    # That record as the next write will leave it. It is saved first, and counts after a crash.
+    intended: Overwritten | None = None
     # The last run crashed, so a stream may have gone on to other values than those on record.
     has_unsaved_stream: bool = field(default=False, name="is_behind")
-    # The last write stopped halfway, so the device may hold a value that is nobody's.
-    is_partly_written: bool = False
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.claims or self.overwritten or self.intended)
+
+    @property
+    def control(self) -> str | None:
+        """One of its controls, unless there is nothing to write."""
+        if self.claims:
+            return self.claims[-1].control
+        return self.overwritten.ours[-1].control if self.overwritten and self.is_owed else None
+
+    @property
+    def is_owed(self) -> bool:
+        """Whether something is overwritten, and has yet to be put back."""
+        return self.overwritten is not None and self.overwritten.is_owed
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Whether an end has been written, and has yet to be read back."""
+        return self.overwritten is not None and self.overwritten.doubt is Doubt.UNCONFIRMED
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether a write is yet to come, even if no further command does."""
+        is_to_put_back = self.is_owed and self.lasting is None
+        return is_to_put_back or any(it.is_pending or not it.is_lasting for it in self.claims)
+
+    @property
+    def lasting(self) -> Claim | None:
+        return next((claim for claim in self.claims if claim.is_lasting), None)
+
+    @property
+    def timed(self) -> Claim | None:
+        """The owner's timed claim."""
+        return next((it for it in self.claims if it.source == OWNER and it.expiry), None)
+
+    @property
+    def former(self) -> Setting | None:
+        return self.overwritten.former if self.overwritten else None
+
+    @property
+    def owners_setting(self) -> Setting | None:
+        """What is left once all other claims have ended."""
+        return self.lasting.setting if self.lasting else self.former
+
+    def in_force(self, now: float) -> Claim | None:
+        """None means that all is to be as it was before."""
+        return winner(running(self.claims, now), self.former)
+
+    def setting_among(self, claims: Sequence[Claim]) -> Setting | None:
+        """What would be in force if these were its claims."""
+        claim = winner(claims, self.former)
+        return claim.setting if claim else self.former
+
+    def drop(self, *claims: Claim | None) -> None:
+        self.claims = [claim for claim in self.claims if claim not in claims]
+
+    def resume(self, now: float, has_crashed: bool) -> None:
+        """Takes it up in a new run."""
+        for claim in self.claims:
+            if claim.expiry:
+                claim.expiry.resume(now)
+        if not has_crashed:
+            self.intended = None
+            return
+        if self.intended:
+            self.overwritten = self.intended.with_doubt(Doubt.UNANSWERED)
+            self.intended = None
+            if self.lasting:
+                self.lasting.is_pending = True
+        if self.overwritten:
+            self.overwritten = self.overwritten.after_crash()
+        for claim in self.claims:
+            if claim.stream:
+                # A stream's values and renewals are saved only at a stop. Its source may have
+                # renewed it until the last moment, so it gets a whole lifetime again.
+                self.has_unsaved_stream = True
+                if claim.expiry and not claim.is_withdrawn:
+                    claim.expiry.renew(now, claim.expiry.lifetime)
 
 
 class Ledger(Struct, omit_defaults=True):
@@ -28,26 +109,10 @@ class Ledger(Struct, omit_defaults=True):
 
     def is_pending(self) -> bool:
         """Whether something has to be undone."""
-        return not all(all_lasting(group.claims) for group in self.groups.values())
+        return any(group.is_pending for group in self.groups.values())
 
-    def resume(self, now: float) -> None:
-        """Takes it up in a new run."""
-        for group in self.groups.values():
-            for claim in group.claims:
-                if claim.expiry:
-                    claim.expiry.resume(now)
-
-    def allow_for_unsaved(self, now: float) -> None:
-        """Call this after a crash, since a stream's values and renewals are saved only at a stop.
-
-        Its source may have renewed it until the last moment, so it gets a whole lifetime again.
-        """
-        for group in self.groups.values():
-            for claim in group.claims:
-                if claim.stream:
-                    group.has_unsaved_stream = True
-                    if claim.expiry and not claim.is_withdrawn:
-                        claim.expiry.renew(now, claim.expiry.lifetime)
+    def records(self) -> Iterator[Overwritten]:
+        return (group.overwritten for group in self.groups.values() if group.overwritten)
 
 
 def ledger_of(device: Device) -> Ledger:

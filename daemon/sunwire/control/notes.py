@@ -1,8 +1,9 @@
 """Telling the owner when a command is taken, but will do less than it seems to."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from sunwire.control.claims import POWER_LIMIT, Claim, in_force
+from sunwire.control.claims import OWNER, POWER_LIMIT
+from sunwire.control.ledger import Group
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result
 
@@ -11,13 +12,10 @@ _HINDER_A_SETPOINT = ("grid_charging", "battery_min_soc", POWER_LIMIT, "feed_in_
 _FULL = 100  # %
 
 
-def annotated(
-    result: Result, command: Command, device: Device, claims: Sequence[Claim], now: float
-) -> Result:
-    """`claims` are those of the control's group, and the last one is the command's."""
+def annotated(result: Result, command: Command, device: Device, group: Group, now: float) -> Result:
     notes = [
         *filter(None, [result.note]),
-        *_of_other_claims(claims, now),
+        *_of_other_claims(group, now),
         *_of_a_stopped_device(command, device),
         *_of_the_battery(command, result, device),
         *_of_the_export_limit(command, device),
@@ -25,9 +23,9 @@ def annotated(
     return result._replace(note="; ".join(notes) or None)
 
 
-def _of_other_claims(claims: Sequence[Claim], now: float) -> Iterator[str]:
-    holder = in_force(claims, now)
-    if holder.source != claims[-1].source:
+def _of_other_claims(group: Group, now: float) -> Iterator[str]:
+    holder = group.in_force(now)
+    if holder and holder.source != OWNER and holder.control == POWER_LIMIT:
         yield (
             f"a lower limit of {holder.value:g} % stays in force, held by {holder.source}; "
             "yours applies once that is lifted"

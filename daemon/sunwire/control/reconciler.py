@@ -1,16 +1,14 @@
 """One control, or one group of them, kept at the value that its claims give.
 
-A write is due for three reasons: another claim has come into force, the device would drop the
-value unless it is repeated, or the device has lost it. It is tried until the device takes it.
+A write is due when another claim has come into force or none is left, when the device would drop
+the value unless it is repeated, or when the device has lost it. It is tried until the device takes
+it. Each begins with a look, from which `comparison` tells whether somebody has decided since.
 
 A claim stays on record until its end has been written. Say the owner's 30 % runs out at 22:00,
-while the inverter sleeps. From then on `in_force` gives the 100 % that follows it, but
-`reason_to_write` gives nothing for a device that is away. At 06:00 the inverter answers, the reason
-is CHANGED, and 100 is written. Only then does `advance` send `command_expired` and drop the claim.
-
-The claim is in the state file, so it outlasts a restart during the night; see `Ledger.resume`. But
-then `compare_with` comes before the write. If the inverter shows 100 already, only the event is
-left to send. If it shows some third value, the claim is dropped with a warning.
+while the inverter sleeps. From then on no claim is in force, but `reason_to_act` gives nothing for
+a device that is away. At 06:00 the inverter answers, the reason is CHANGED, and its former 100 % is
+put back. Only then does `advance` send `command_expired` and drop the claim. The claim and the
+record are in the state file, so they outlast a restart during the night.
 
 A reconciler keeps nothing itself. All is in the group, which is saved, and in the delivery. New
 claims come from `intake`.
@@ -20,105 +18,116 @@ import asyncio
 from enum import Enum, auto
 
 import structlog
-from msgspec import structs
 
-from sunwire.control import evidence
-from sunwire.control.claims import Claim, Setting, all_lasting, in_force, standing
+from sunwire.control import evidence, timers
+from sunwire.control.claims import OWNER, Claim, running
 from sunwire.control.comparison import Comparison
 from sunwire.control.delivery import Delivery
-from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
-from sunwire.control.writer import Writer
-from sunwire.polling.device import Device
-from sunwire.schema.commands import REPEATS_PER_REVERT_TIME, Command, Result
+from sunwire.control.saver import Patience, SaveAhead, Saver
+from sunwire.control.writer import Writer, result_of
+from sunwire.schema.commands import Command, Result
 from sunwire.schema.device import Event
-from sunwire.schema.errors import DeviceError, PartlyWritten, Rejected
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Refused, Rejected
+from sunwire.schema.fields import Values
+from sunwire.schema.look import Look
+from sunwire.schema.overwritten import Setting
 
-# A device that takes a write and never shows the value must not be written to for ever.
-_UNVERIFIED_TRIES = 3
-# A setpoint is repeated so often within the time after which it lapses, so that some may fail.
-# Where a repeat may wear the device's memory, one fewer has to do.
-_REPEATS_PER_KEEP_ALIVE = 4
-_WEARING_REPEATS_PER_KEEP_ALIVE = 3
+# A wish that the device turns down so often is given up, unless something has to be put back.
+_MOST_REFUSALS = 30
 _LAPSED = "could not be repeated in time, and is released as soon as the device answers"
-_OVERRULED = "has been ended or changed on the device, and is no longer repeated"
 
 log = structlog.get_logger()
 
 
 class Reason(Enum):
-    """Why a write is due."""
+    """Why the line is needed."""
 
-    CHANGED = auto()  # Another claim is in force than the one that was written.
-    REPEAT = auto()  # The device's own timer would drop the value.
+    LOOK = auto()  # The record has not been compared with what the device shows now.
+    CHANGED = auto()  # Something else is in force than what was written.
+    UNCONFIRMED = auto()  # An end has been written, and has not been read back.
     LOST = auto()  # The device no longer has the value, as after a reboot.
+    REPEAT = auto()  # The device's own timer would drop the value.
 
 
 class Reconciler:
     def __init__(
-        self, policy: Policy, writer: Writer, ledger: Ledger, group: Group, delivery: Delivery
+        self,
+        policy: Policy,
+        writer: Writer,
+        saver: Saver,
+        ledger: Ledger,
+        group: Group,
+        delivery: Delivery,
     ) -> None:
         self.group = group
         self.delivery = delivery
         self._policy = policy
         self._device = policy.device
         self._writer = writer
+        self._saver = saver
         self._ledger = ledger
         self._now = asyncio.get_running_loop().time
 
-    @property
-    def control(self) -> str:
-        return self.group.claims[-1].control
+    # Time passes.
 
-    def compare_with(self, device: Device, now: float) -> None:
-        """No write comes before this. `device` may be a copy that shows more controls."""
-        Comparison(self._policy, self._ledger, self.group, self.delivery).make(device, now)
-
-    # Claims end.
-
-    def withdraw(self, source: str, then: Setting | None = None) -> None:
-        """Lets a source's claim run out now. It stays on record until its end has been written."""
-        claims = self.group.claims
-        for index, claim in enumerate(claims):
-            if claim.source == source and not claim.is_withdrawn:
-                expiry = Expiry.of(0, self._now())
-                claims[index] = structs.replace(claim, expiry=expiry, then=then, is_withdrawn=True)
+    def withdraw(self, source: str) -> None:
+        for claim in self.group.claims:
+            if claim.source == source:
+                claim.withdraw(self._now())
 
     def advance(self, now: float) -> None:
-        """Lets time pass. Ended claims are dropped once the device holds the value in force."""
-        for claim in self.group.claims:
+        """Ended claims are dropped once the device holds what is in force."""
+        group, delivery = self.group, self.delivery
+        for claim in group.claims:
             if claim.expiry:
                 claim.expiry.follow_wall_clock(now)
         if self._device.error:
-            self.delivery.may_have_rebooted = True
+            delivery.may_have_rebooted = True
         if self._has_lapsed(now):
-            self._release_lapsed()
-        elif self._is_overruled():
-            self._stop_repeating()
-            return
-        is_in_place = self._is_held(in_force(self.group.claims, now))
-        if self.delivery.is_compared and is_in_place:
+            self._note_lapse()
+        if delivery.save and self._write_reason(now) is None:
+            self._end_save()
+        is_in_place = self.holds(group.in_force(now)) and not delivery.is_trying_to_confirm
+        if delivery.is_compared and is_in_place:
             self._drop_ended(now)
+            self._drop_spent()
+
+    def holds(self, claim: Claim | None) -> bool:
+        """Whether this claim is the one that was written, or all is put back if it is None."""
+        if claim is None:
+            return self.delivery.is_put_back or not self.group.is_owed
+        return claim is self.delivery.written
 
     def _drop_ended(self, now: float) -> None:
-        """The device holds the claim in force, so nothing is owed for those that have ended."""
-        in_place = in_force(self.group.claims, now)
-        ended = [claim for claim in self.group.claims if claim.has_ended(now)]
-        for claim in ended:
-            if claim.then:
-                self._ledger.asked[claim.then.control] = claim.then.value
+        group = self.group
+        in_place = group.setting_among(running(group.claims, now))
+        for claim in [each for each in group.claims if each.has_ended(now)]:
+            follows = group.owners_setting if claim.source == OWNER else in_place
+            if claim.source == OWNER and follows and follows.value is not None:
+                self._ledger.asked[follows.control] = follows.value
             if not claim.is_withdrawn:
-                self._report_expiry(claim, in_place)
+                self._report_expiry(claim, follows or Setting(claim.control, None), in_place)
+            group.drop(claim)
         self.delivery.result = None
-        left = standing(self.group.claims, now)
-        is_done = all_lasting(left) and not self._policy.keep_alive(in_place)
-        self.group.claims = [] if is_done else left
+        if group.in_force(now) is None and not self.delivery.is_put_back:
+            self.delivery.assume_held(None)
 
-    def _report_expiry(self, claim: Claim, in_place: Claim) -> None:
-        control, value, _ = claim.then or in_place.setting
+    def _drop_spent(self) -> None:
+        """A lasting claim is kept to be repeated or returned to, or for a setting that it needs."""
+        group = self.group
+        if group.is_pending or group.is_owed:
+            return
+        group.overwritten = None
+        lasting = group.lasting
+        if lasting and not (lasting.forces_battery or self._policy.keep_alive(lasting)):
+            group.drop(lasting)
+
+    def _report_expiry(self, claim: Claim, follows: Setting, in_place: Setting | None) -> None:
+        control, value = follows
         result = self.delivery.result
-        if result is None or value != in_place.value:
+        if result is None or follows != in_place:
             # The end took no write, since the device had the value or a lower limit is in force.
             result = Result("ok", value)
         outcome = "is back at" if result.status == "ok" else "does not show"
@@ -127,129 +136,220 @@ class Reconciler:
         details = {"control": control, "value": result.value, "status": result.status}
         self._device.report(Event("command_expired", message, details))
 
-    # A write falls due without a new command.
+    # Some setpoints, such as a BatteryInvert's, lapse in the device unless they are repeated.
 
-    def reason_to_write(self, now: float) -> Reason | None:
+    def _has_lapsed(self, now: float) -> bool:
+        written = self.delivery.written
+        if written is None or self.delivery.written_at is None:
+            return False
+        keep_alive = self._policy.keep_alive(written)
+        return keep_alive > 0 and self.delivery.is_older_than(keep_alive, now)
+
+    def _note_lapse(self) -> None:
+        """A timed claim is taken up again. An untimed one may be hours old by then, and ends."""
+        group, lapsed = self.group, self.delivery.written
+        assert lapsed
+        self.delivery.assume_held(None)
+        self._device.show_written({lapsed.control: None})
+        if lapsed is not group.lasting:
+            self._policy.forget_lapsed(group)
+            return
+        # Not every device drops a setpoint by itself, so it is released as well.
+        group.drop(lapsed)
+        if release := self._policy.release_of(lapsed.control):
+            group.claims.insert(0, Claim.lasting(release))
+        message = f"{lapsed.control} {_LAPSED}"
+        self._warn(message)
+        self._device.report(Event("command_expired", message, {"control": lapsed.control}))
+
+    # The line is needed without a new command.
+
+    def reason_to_act(self, now: float) -> Reason | None:
         delivery = self.delivery
-        may_write = self._device.online and delivery.is_compared and not delivery.is_postponed(now)
-        if not self.group.claims or not may_write:
+        if not self._device.online or self.group.control is None or delivery.is_postponed(now):
             return None
-        claim = in_force(self.group.claims, now)
-        if not self._is_held(claim):
+        if not delivery.is_compared or delivery.polled != self._polled():
+            return Reason.LOOK
+        return self._write_reason(now)
+
+    async def act(self, *, may_save: bool) -> None:
+        """Call this with the line held. If it fails, its reason comes again after a delay.
+
+        Without `may_save`, a new command waits for the disk, and nothing must come before its save.
+        """
+        control = self.group.control
+        assert control
+        try:
+            with self._writer.supervised():
+                look = await self.look(control)
+                self._confirm_if_shown(look)
+                if reason := self._write_reason(self._now()):
+                    await self._write_what_is_in_force(look, reason, may_save)
+                else:
+                    self.delivery.note_success()
+        except (Rejected, DeviceError) as error:
+            self._end_save()
+            self._note_failure(control, error)
+
+    def _write_reason(self, now: float) -> Reason | None:
+        delivery = self.delivery
+        claim = self.group.in_force(now)
+        if not self.holds(claim):
             return Reason.CHANGED
+        if delivery.confirm_at is not None and now >= delivery.confirm_at:
+            return Reason.UNCONFIRMED
+        if claim is None:
+            return None
         if self._is_lost(claim, now):
             return Reason.LOST
-        period = self._repeat_period(claim)
-        if period and delivery.is_older_than(period, now):
+        if timers.is_repeat_due(claim, self._device.controls.get(claim.control), delivery, now):
             return Reason.REPEAT
         return None
-
-    async def write_claim_in_force(self, reason: Reason) -> None:
-        """If this fails, `reason_to_write` gives its reason again after a delay."""
-        delivery, claims = self.delivery, self.group.claims
-        claim = in_force(claims, self._now())
-        is_routine = reason is Reason.REPEAT or claim.stream is not None
-        is_worth_logging = not is_routine and delivery.attempts == 0
-        command = Command(claim.control, claim.value, registers=claim.registers)
-        try:
-            result = await self._writer.write(command, claim, claims, quietly=not is_worth_logging)
-        except (Rejected, DeviceError) as error:
-            result = Result.of(error)
-            if isinstance(error, PartlyWritten):
-                self.group.is_partly_written = True
-        delivery.attempts += 1
-        if self._is_good_enough(result, reason, is_routine):
-            self.note_written(claim, result)
-            delivery.result = result
-            if reason is Reason.LOST:
-                delivery.note_rewrite(self._now())
-            return
-        if is_worth_logging:
-            is_an_end = any(each.has_ended(self._now()) for each in claims)
-            what = "undo" if is_an_end else "restore"
-            self._warn(f"cannot {what} a command yet", control=claim.control, reason=result.error)
-        delivery.postpone(self._now())
-
-    def _is_good_enough(self, result: Result, reason: Reason, is_routine: bool) -> bool:
-        if result.status != "unverified":
-            return result.status == "ok"
-        # A value that is written again and again anyway needs no further tries of its own.
-        return is_routine or reason is Reason.LOST or self.delivery.attempts >= _UNVERIFIED_TRIES
-
-    def note_written(self, claim: Claim, result: Result) -> None:
-        read_back = None if result.value is None else Setting(claim.control, result.value)
-        self.delivery.note_written(claim, read_back, self._now())
-        self.group.is_partly_written = False
-        is_as_asked = self._is_value_of(claim, result.value)
-        self.group.also_ours = [read_back] if read_back and not is_as_asked else []
-        if claim.stream and claim.stream.revert_time:
-            self._ledger.shows_timer = claim.control in self._device.hints.reverts_to
-
-    def _is_held(self, claim: Claim) -> bool:
-        return claim == self.delivery.written and not self.group.is_partly_written
-
-    def _is_value_of(self, claim: Claim, shown: object) -> bool:
-        control = self._device.controls.get(claim.control)
-        return evidence.is_same(shown, claim.value, control.step if control else 0)
 
     def _is_lost(self, claim: Claim, now: float) -> bool:
         """Whether the device has forgotten the claim in force, and may be written again.
 
         An owner's lasting claim alone is not restored, so as not to fight another controller.
         """
-        running = [each for each in standing(self.group.claims, now) if not each.is_lasting]
-        if not running:
+        others = [each for each in running(self.group.claims, now) if not each.is_lasting]
+        if not others:
             return False
-        if not self.delivery.may_rewrite(max(each.least_gap for each in running), now):
+        if not self.delivery.may_rewrite(max(each.least_gap for each in others), now):
             return False
-        return evidence.has_forgotten(self._device, claim, running, self.delivery)
+        return evidence.has_forgotten(self._device, claim, others, self.delivery)
 
-    def _repeat_period(self, claim: Claim) -> float | None:
-        if keep_alive := self._policy.keep_alive(claim):
-            if self._device.controls[claim.control].may_wear:
-                return keep_alive / _WEARING_REPEATS_PER_KEEP_ALIVE
-            return keep_alive / _REPEATS_PER_KEEP_ALIVE
-        if claim.stream and claim.stream.revert_time:
-            return claim.stream.revert_time / REPEATS_PER_REVERT_TIME
-        return None
+    def _confirm_if_shown(self, look: Look) -> None:
+        """An old read-back may have caught up long before the next try is due."""
+        goal = self.group.setting_among(running(self.group.claims, self._now()))
+        if self.delivery.confirm_at is None:
+            return
+        if not self.group.is_unconfirmed:
+            self.delivery.note_confirmed()
+        elif goal and look.shows(goal):
+            self.delivery.confirm_at = self._now()
 
-    # Some setpoints, such as a BatteryInvert's, lapse in the device unless they are repeated.
-
-    def _has_lapsed(self, now: float) -> bool:
+    async def _write_what_is_in_force(self, look: Look, reason: Reason, may_save: bool) -> None:
         delivery = self.delivery
-        if delivery.written is None or delivery.written_at is None:
+        claim = self.group.in_force(self._now())
+        is_routine = reason is Reason.REPEAT or bool(claim and claim.stream)
+        is_retry = delivery.attempts > 0 or reason is Reason.UNCONFIRMED
+        if claim is None:
+            delivery.result = await self.put_back(look, quietly=is_retry)
+            return
+        command = self._writer.command_for(look, claim, self.group, self.group.claims, None)
+        command = command._replace(is_renewal=reason is Reason.REPEAT and look.shows(claim.setting))
+        if not self._is_saved_ahead(look, command, may_save):
+            return
+        delivery.result = await self.write(look, command, claim, quietly=is_routine or is_retry)
+        self._end_save()
+        if reason is Reason.LOST:
+            delivery.note_rewrite(self._now())
+
+    def _is_saved_ahead(self, look: Look, command: Command, may_save: bool) -> bool:
+        delivery, now = self.delivery, self._now()
+        patience = self.patience_for(command)
+        if may_save:
+            delivery.save = delivery.save or SaveAhead(self._saver, self.group)
+            return delivery.save.lets_write(look, command, patience, now)
+        must_wait = patience is Patience.FULL or look.would_lose_setting(command)
+        if must_wait and look.needs_saving(command):
+            delivery.note_failure(now)
             return False
-        keep_alive = self._policy.keep_alive(delivery.written)
-        return keep_alive > 0 and delivery.is_older_than(keep_alive, now)
+        return True
 
-    def _release_lapsed(self) -> None:
-        """Not every device drops a setpoint by itself, so it is released as well."""
-        claim = self.group.claims[-1]
-        name = claim.control
-        self.delivery.written_at = None  # Otherwise it would be found to lapse again and again.
-        self.withdraw(claim.source, self._policy.setting_after_lapse(claim))
-        self._device.show_written({name: None})
-        self._report_early_end(name, _LAPSED)
+    def patience_for(self, command: Command) -> Patience:
+        is_running = self.group.is_owed and (command.stream is not None or command.is_renewal)
+        is_release = command.setting == self._policy.release_of(command.control)
+        return (
+            Patience.FULL if command.must_end and not (is_running or is_release) else Patience.BRIEF
+        )
 
-    def _is_overruled(self) -> bool:
-        """Whether a lasting setpoint has been ended or changed, as in the maker's app."""
-        claims = self.group.claims
-        claim = claims[-1]
-        is_repeated = all_lasting(claims) and self._policy.keep_alive(claim) > 0
-        if not is_repeated or not self._device.online or not self._is_held(claim):
-            return False
-        is_told = not self._device.controls[claim.control].is_write_only
-        return is_told and evidence.is_overruled(self._device, claim, self.delivery)
+    def _end_save(self) -> None:
+        if self.delivery.save:
+            self.delivery.save.end()
+            self.delivery.save = None
 
-    def _stop_repeating(self) -> None:
-        """The next repeat may be hours away, and would then force the battery out of the blue."""
-        name = self.control
-        self.group.claims = []
-        self._report_early_end(name, _OVERRULED)
+    def _note_failure(self, control: str, error: Rejected | DeviceError) -> None:
+        group, delivery, now = self.group, self.delivery, self._now()
+        claim = group.in_force(now)
+        if delivery.attempts == 0 and not self.holds(claim) and not (claim and claim.stream):
+            what = "undo" if claim is None or claim.is_lasting else "restore"
+            self._warn(f"cannot {what} a command yet", control=control, reason=str(error))
+        delivery.note_failure(now)
+        if claim is None or not claim.is_pending:
+            return
+        if group.is_owed:
+            # A fallback that cannot be written must not keep a forced charge going.
+            is_given_up = isinstance(error, Rejected) and group.former not in (None, claim.setting)
+        else:
+            is_turned_down = isinstance(error, Rejected | Refused)
+            is_given_up = is_turned_down and delivery.attempts >= _MOST_REFUSALS
+        if is_given_up:
+            self._warn("a command is given up", control=claim.control, reason=str(error))
+            group.drop(claim)
+            delivery.note_success()
 
-    def _report_early_end(self, name: str, cause: str) -> None:
-        self._warn(f"{name} {cause}")
-        self._device.report(Event("command_expired", f"{name} {cause}", {"control": name}))
+    # Looking and writing, also for a new command and at a stop. The line has to be held.
+
+    async def look(self, control: str) -> Look:
+        look = await self._writer.look(control)
+        self.delivery.polled = self._polled(control)
+        Comparison(self._policy, self._ledger, self.group, self.delivery, look).make(self._now())
+        return look
+
+    async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Result:
+        before = look.record
+        try:
+            written = await self._writer.write(look, command, claim, quietly=quietly)
+        except BaseException as error:
+            # A stop can cut a write short too.
+            if look.record != before or not isinstance(error, Rejected | DeviceError):
+                self._note_unknown_outcome()
+            raise
+        finally:
+            self.group.overwritten = look.record
+        result = result_of(written, claim.control)
+        if self.group.lasting:
+            self.group.lasting.is_pending = True
+        self._note_written(claim, result)
+        claim.is_pending = self.group.is_unconfirmed and claim.is_lasting
+        self.delivery.timer = written.timer
+        if claim.stream and claim.stream.revert_time:
+            self._ledger.shows_timer = claim.control in written.hints.reverts_to
+        return result
+
+    async def put_back(self, look: Look, *, quietly: bool) -> Result:
+        control = self.group.former.control if self.group.former else next(iter(look.controls))
+        try:
+            written = await self._writer.put_back(look, control, quietly=quietly)
+        except OutcomeUnknown:
+            self._note_unknown_outcome()
+            raise
+        finally:
+            self.group.overwritten = look.record
+        result = result_of(written, control)
+        self._note_written(None, result)
+        return result
+
+    def _note_written(self, claim: Claim | None, result: Result) -> None:
+        delivery, now = self.delivery, self._now()
+        delivery.note_written(claim, result, now)
+        delivery.polled = self._polled(claim.control if claim else None)
+        if self.group.is_unconfirmed:
+            delivery.note_unconfirmed(result, now)
+        else:
+            delivery.note_confirmed()
+
+    def _note_unknown_outcome(self) -> None:
+        """Whatever is in force has to be written again."""
+        self.delivery.assume_held(None)
+        if self.group.lasting:
+            self.group.lasting.is_pending = True
+
+    def _polled(self, control: str | None = None) -> Values:
+        device = self._device
+        members = device.group_members(control or self.group.control or "")
+        return {name: device.value_of(name) for name in members}
 
     def _warn(self, message: str, **details: object) -> None:
         log.warning(message, device=self._device.id, **details)

@@ -37,13 +37,13 @@ class Wear:
         self._device = device
 
     @contextlib.contextmanager
-    def counting(self, claim: Claim) -> Iterator[None]:
-        """Counts the writes that are made for a claim, whether or not they succeed."""
+    def counting(self, control: str, claim: Claim | None) -> Iterator[None]:
+        """Counts the writes for a claim or for its end, whether or not they succeed."""
         before = self._device.health.writes
         try:
             yield
         finally:
-            if self._may_wear(claim):
+            if self._may_wear(control, claim):
                 self._by_hour()[_hour()] += self._device.health.writes - before
                 if self._in_last_day() > _MOST_IN_A_DAY:
                     self._device.set_alarms([_ALARM])
@@ -55,11 +55,11 @@ class Wear:
         if has_alarm and self._in_last_day() <= _FEW_AGAIN:
             device.set_alarms([])
 
-    def _may_wear(self, claim: Claim) -> bool:
+    def _may_wear(self, name: str, claim: Claim | None) -> bool:
         """A stream has no least gap only where the family is known not to store its limit."""
-        if claim.stream and not claim.least_gap:
+        if claim and claim.stream and not claim.least_gap:
             return False
-        control = self._device.controls.get(claim.control)
+        control = self._device.controls.get(name)
         return control is None or control.may_wear
 
     def _by_hour(self) -> Counter[int]:

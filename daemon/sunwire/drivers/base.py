@@ -1,7 +1,7 @@
 """What a family provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -16,6 +16,8 @@ from sunwire.schema.controls import Access, Control
 from sunwire.schema.device import Event, Identity, Reading
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Controls, Look
+from sunwire.schema.overwritten import Overwritten
 
 S = TypeVar("S", bound=Struct)
 
@@ -35,7 +37,9 @@ class UnitMemory(Protocol):
     def section(self, kind: type[S]) -> S:
         """Changes to it outlive the driver, and go into the next save."""
 
-    async def save(self) -> None: ...
+    @property
+    def overwritten(self) -> Callable[[], Iterable[Overwritten]]:
+        """Gives the records of what commands have overwritten on it."""
 
     def count_write(self) -> None:
         """Call this for each request that may change the device."""
@@ -47,8 +51,8 @@ class _NoMemory:
     def section(self, kind: type[S]) -> S:
         return kind()
 
-    async def save(self) -> None:
-        pass
+    def overwritten(self) -> Iterable[Overwritten]:
+        return ()
 
     def count_write(self) -> None:
         pass
@@ -79,7 +83,7 @@ class Link:
 class Driver(ABC):
     """Every method may raise DeviceError. After one, `confirm` or `identify` comes before a poll.
 
-    `write` may run between two requests of a `read` or an `identify`.
+    A look and its write may run between two requests of a `read` or an `identify`.
     """
 
     @abstractmethod
@@ -94,6 +98,13 @@ class Driver(ABC):
 
     @abstractmethod
     async def read(self) -> Reading: ...
+
+    async def look(self, control: str, group: Controls) -> Look:
+        """Reads a control and the rest of its group. Each write is made through such a look.
+
+        This one is for a device that tells none of them.
+        """
+        return Look(group, {}, self.write)
 
     async def write(self, command: Command) -> Written:
         """Carries out a command that was checked against the controls of the identity."""

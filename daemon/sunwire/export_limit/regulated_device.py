@@ -12,12 +12,12 @@ import structlog
 from sunwire.config.model import EXPORT_LIMIT
 from sunwire.control.claims import POWER_LIMIT
 from sunwire.control.commander import Commander
-from sunwire.control.evidence import is_same
 from sunwire.control.pace import Pace
 from sunwire.export_limit import batteries
 from sunwire.export_limit.inverter import Inverter
 from sunwire.polling.device import Device
 from sunwire.schema.commands import REPEATS_PER_REVERT_TIME, Command, Result, Stream
+from sunwire.schema.controls import is_same
 from sunwire.schema.device import INVERTERS
 
 # On a device with a timer, a limit outlives sunwire by this long, which bridges a restart.

@@ -9,9 +9,9 @@ from sunwire.polling.device import Device
 from sunwire.polling.identifier import Identifier
 from sunwire.polling.link import create_driver
 from sunwire.polling.state_builder import StateBuilder
-from sunwire.schema.commands import Command, Written
+from sunwire.schema.commands import Written
 from sunwire.schema.errors import Changed, Rejected
-from sunwire.state.store import Store
+from sunwire.schema.look import Look
 
 
 class LineActuator:
@@ -23,7 +23,6 @@ class LineActuator:
         driver: Driver,
         identifier: Identifier,
         states: StateBuilder,
-        store: Store,
     ) -> None:
         self._config = config
         self._device = device
@@ -31,59 +30,44 @@ class LineActuator:
         self._driver = driver
         self._identifier = identifier
         self._states = states
-        self._store = store
 
     def hold(self) -> AbstractAsyncContextManager[None]:
         return self._line.hold()
 
-    async def write(self, command: Command) -> Written:
-        if self._device.is_beyond_access(command.control):
-            view, driver = await self._inspect_as_installer()
-            return await driver.write(_checked(command, view))
+    async def look(self, control: str) -> Look:
+        if self._device.is_beyond_access(control):
+            return await self._look_as_installer(control)
         try:
-            written = await self._write_to_own_unit(command)
+            return await self._look_at_own_unit(control)
         except Changed:
             # The same unit may only have moved its registers, or have had an update.
             self._identifier.require_identifying()
-            written = await self._write_to_own_unit(command)
+            return await self._look_at_own_unit(control)
+
+    def note_write(self, written: Written) -> None:
         self._states.note_write(written)
-        return written
 
-    async def inspect_as_installer(self) -> Device:
-        view, _ = await self._inspect_as_installer()
-        return view
-
-    async def _write_to_own_unit(self, command: Command) -> Written:
+    async def _look_at_own_unit(self, control: str) -> Look:
         await self._identifier.make_sure_before_write()
-        command = _checked(command, self._device)
         # Addresses can change hands between two good polls, so this is not only for after a gap.
         await self._driver.check_serial_number()
-        return await self._driver.write(command)
+        return await _look(self._driver, self._device, control)
 
-    async def _inspect_as_installer(self) -> tuple[Device, Driver]:
-        """A copy of the device with installer access, and a driver for it.
-
-        This serves to undo a timed command from before `access` was lowered, since the polls no
-        longer show its control.
-        """
+    async def _look_as_installer(self, control: str) -> Look:
+        """A timed command is undone even if `access` has been lowered from `installer` since."""
         device = self._device
         view = Device(device.id, device.name, device.interval, "installer", (), device.record)
-        driver = create_driver(self._config, self._line, view, Purpose.ONCE, save=self._store.save)
+        driver = create_driver(self._config, self._line, view, Purpose.ONCE)
         identity = await driver.identify()
         if not self._identifier.is_its_unit(identity):
             raise Changed("another unit now answers at this address")
         view.describe(identity, ())
-        reading = await driver.read()
-        view.state = reading.values
-        view.hints = reading.hints
-        view.settings = await driver.read_settings()
-        return view, driver
+        return await _look(driver, view, control)
 
 
-def _checked(command: Command, device: Device) -> Command:
+async def _look(driver: Driver, device: Device, control: str) -> Look:
     """What a device offers can have changed since the command was made."""
-    if command.control not in device.controls:
-        raise Rejected(f"{device.id} no longer offers {command.control}")
-    if command.registers is not None:
-        return command  # What was found goes back, even if it would not pass as a command.
-    return command._replace(value=device.controls[command.control].check(command.value))
+    if control not in device.controls:
+        raise Rejected(f"{device.id} no longer offers {control}")
+    group = {name: device.controls[name] for name in device.group_members(control)}
+    return await driver.look(control, group)

@@ -174,8 +174,9 @@ class Device:
         return self.hints.believed.get(control, self.value_of(control))
 
     def group_of(self, control: str) -> str:
-        """The name under which the claims on an offered control are kept."""
-        return self.controls[control].group or control
+        """The name under which the claims on a control are kept."""
+        known = (self.identity.controls if self.identity else CONTROLS).get(control)
+        return known.group or control if known else control
 
     def group_members(self, control: str) -> list[str]:
         """The offered controls that share their registers with this one, itself included."""

@@ -1,6 +1,6 @@
 """A device's driver, made from its configuration."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,9 @@ from sunwire.config.model import DeviceConfig
 from sunwire.drivers.base import Driver, Link, Purpose, S
 from sunwire.line.line import Line
 from sunwire.polling.device import Device
+from sunwire.schema.overwritten import Overwritten
 
-Save = Callable[[], Awaitable[None]]
+Records = Callable[[], Iterable[Overwritten]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,14 +19,10 @@ class _UnitMemory:
     """It is that of whichever unit answers for the device at the time."""
 
     device: Device
-    save_state: Save | None
+    overwritten: Records
 
     def section(self, kind: type[S]) -> S:
         return self.device.record.unit.section(kind)
-
-    async def save(self) -> None:
-        if self.save_state:
-            await self.save_state()
 
     def count_write(self) -> None:
         self.device.health.writes += 1
@@ -37,9 +34,9 @@ def create_driver(
     device: Device,
     purpose: Purpose,
     last_sent: Callable[[str], Any] = lambda control: None,
-    save: Save | None = None,
+    overwritten: Records = tuple,
 ) -> Driver:
-    """`save` writes the state file. A driver that only reads needs none."""
+    """A driver that is only for one reading needs nothing of what the commands have left."""
     table = config.table
     link = Link(
         line,
@@ -52,6 +49,6 @@ def create_driver(
         device.report,
         table.interval,
         last_sent,
-        memory=_UnitMemory(device, save),
+        memory=_UnitMemory(device, overwritten),
     )
     return drivers.family(table.driver).create(link, config.options)

@@ -27,7 +27,7 @@ from sunwire.polling.actuator import LineActuator
 from sunwire.polling.bus import Bus
 from sunwire.polling.device import Device, Presence
 from sunwire.polling.identifier import Contested, Identifier
-from sunwire.polling.link import create_driver
+from sunwire.polling.link import Records, create_driver
 from sunwire.polling.schedule import Schedule
 from sunwire.polling.state_builder import StateBuilder, use_driver
 from sunwire.schema.device import Reading
@@ -79,6 +79,7 @@ class Poller:
         bus: Bus,
         fleet: Fleet,
         last_sent: Callable[[str], Any],
+        overwritten: Records = tuple,
     ) -> None:
         self.config = config
         self.device = device
@@ -88,15 +89,13 @@ class Poller:
         self._loop = asyncio.get_running_loop()
         self._schedule = Schedule(device.interval, bus)
         use_driver(device.record, config.table.driver)
-        self.driver = create_driver(
-            config, bus.line, device, Purpose.POLL, last_sent, fleet.store.save
-        )
+        self.driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent, overwritten)
         self._states = StateBuilder(device, self._loop.time(), invert=config.table.invert)
         self.identifier = Identifier(
             device, self.driver, self._states, fleet.units, self._schedule.poll_now
         )
         self.actuator = LineActuator(
-            config, device, bus.line, self.driver, self.identifier, self._states, fleet.store
+            config, device, bus.line, self.driver, self.identifier, self._states
         )
         self._began_at = self._loop.time()  # When the poll in progress got the bus.
         self._line_openings: int | None = None  # The line's count at the last good poll.
@@ -147,14 +146,14 @@ class Poller:
         self.counts.begun += 1
         self._began_at = self._loop.time()
         try:
-            await self._take_reading(await self._read())
+            self._take_reading(await self._read())
         except DeviceError as error:
-            await self._take_failure(error)
+            self._take_failure(error)
         except Exception as error:  # noqa: BLE001 - one driver's bug must not stop the others
             if type(error) not in self._logged_bugs:
                 self._logged_bugs += (type(error),)
                 self._log.exception("internal error; please report this")
-            await self._take_failure(DeviceError(f"internal error: {error!r}"))
+            self._take_failure(DeviceError(f"internal error: {error!r}"))
 
     async def _read(self) -> Reading:
         try:
@@ -194,17 +193,12 @@ class Poller:
             raise Changed("a command found another unit during the poll")
         return reading
 
-    async def _take_reading(self, reading: Reading) -> None:
+    def _take_reading(self, reading: Reading) -> None:
         device = self.device
         read_at = self._loop.time()
         state = self._states.answered(reading, read_at)
         if self._states.take_need_to_save():
-            await self._fleet.store.save()
-            # Meanwhile a command may have found another unit, or the broker higher counters.
-            if not self.identifier.is_identified:
-                self._schedule.poll_now()
-                return
-            state = self._states.with_counters(state)
+            self._fleet.store.save()
         if not device.online:
             self._log.info("online", model=device.identity.model if device.identity else None)
         if self._outage:
@@ -217,7 +211,7 @@ class Poller:
         device.publish(self._states.with_writes(state))
         self.counts.missed += self._schedule.go_to_next_tick()
 
-    async def _take_failure(self, error: DeviceError) -> None:
+    def _take_failure(self, error: DeviceError) -> None:
         device = self.device
         now = self._loop.time()
         self.counts.failed += 1
@@ -235,7 +229,7 @@ class Poller:
         if device.presence is not Presence.OFFLINE:
             outage.offline_since = now
             self._go_offline()
-        await self._save_outage(outage, now)
+        self._save_outage(outage, now)
         delay = self._schedule.retry_delay(now - outage.offline_since, cost=now - self._began_at)
         self._schedule.due = now + max(delay, error.retry_after)
 
@@ -249,7 +243,7 @@ class Poller:
         self.device.presence = Presence.OFFLINE
         self.device.publish(state)
 
-    async def _save_outage(self, outage: _Outage, now: float) -> None:
+    def _save_outage(self, outage: _Outage, now: float) -> None:
         """With this, a restart at night still shows the inverter's counters, and that it sleeps."""
         saved_at = self._outage_saved_at
         is_too_soon = saved_at is not None and now < saved_at + _SAVE_OUTAGE_EVERY
@@ -258,4 +252,4 @@ class Poller:
         outage.is_saved = True
         self._outage_saved_at = now
         self._states.prepare_for_restart()
-        await self._fleet.store.save()
+        self._fleet.store.save()

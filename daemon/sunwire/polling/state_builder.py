@@ -54,7 +54,7 @@ class StateBuilder:
         self._describe()
 
     def take_need_to_save(self) -> bool:
-        """Whether the state file has to be written before the next state is published.
+        """Whether the state file has to be written now, since a crash would lose too much.
 
         The caller has to do that, since this says so only once.
         """

@@ -8,6 +8,7 @@ from sunwire.schema.errors import Rejected, SunwireError
 from sunwire.schema.fields import Values
 from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.numbers import as_number
+from sunwire.schema.overwritten import Setting
 
 MAX_PAYLOAD = 16 * 1024
 # A stream's value is repeated so often within its revert time, so that one repeat may fail.
@@ -36,9 +37,14 @@ class Command(NamedTuple):
     then: Any = None  # What follows the lifetime, for a device that reverts by itself.
     stream: Stream | None = None
     least_gap: float = 0  # Seconds before it may be written again, should the device lose it.
-    # For a return: the control's registers as they were found, which are written in place of
-    # `value`. See `Hints.registers`.
-    registers: Values | None = None
+    must_end: bool = False  # What it overwrites is to be put back later.
+    # It ends something or protects the grid, so it goes ahead even if nothing can be saved.
+    is_never_refused: bool = False
+    is_renewal: bool = False  # The device has this value, and only its timer has to start anew.
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.control, self.value)
 
 
 class Written(NamedTuple):
@@ -48,6 +54,7 @@ class Written(NamedTuple):
     values: Values  # Each control that the write affects, as it was read back.
     hints: Hints = NO_HINTS  # They are of the controls in `values`.
     note: str | None = None  # Why the value may not have the effect that is expected of it.
+    timer: float | None = None  # The seconds to which the command's lifetime has set a timer.
 
     def update_hints(self, before: Hints) -> Hints:
         """A device's hints after this write."""

@@ -1,5 +1,6 @@
 """What can be set on a device, and which values each control takes."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 from typing import Any, Literal
 
@@ -12,6 +13,8 @@ Access = Literal["read", "control", "installer"]
 ACCESS_LEVELS = ("read", "control", "installer")
 
 _ON_OFF = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+# A device rounds to its resolution. This is a little over half a step, since floats are not exact.
+_HALF_A_STEP = 0.501
 
 
 class Form(StrEnum):
@@ -39,7 +42,6 @@ class Control(Struct, frozen=True, omit_defaults=True):
     group: str | None = None  # controls of one group share registers, and so a lifetime
     is_setting: bool = False  # published on `settings`, not in `state`
     is_write_only: bool = False  # the device does not tell its value
-    takes_several_writes: bool = False  # half of them may leave a state that nobody asked for
     has_ramp: bool = False  # takes `ramp` and `window`
     keep_alive: float = 0  # the device drops the value unless it is repeated within these seconds
     standby_below: float = 0  # a lower value may send the device to standby
@@ -160,3 +162,23 @@ CONTROLS = {
     "export_limit": Control("Export limit", unit="W", max=10_000_000),
     "export_limit_enabled": Control("Export limit enabled", Form.SWITCH),
 }
+
+
+def forced_power(values: Mapping[str, Any]) -> float:
+    """The watts that these controls make a battery give at least, or take if they are negative."""
+    if window := values.get("battery_window"):
+        return float(max(window["min"], 0) + min(window["max"], 0))
+    return as_number(values.get("battery_power_setpoint")) or 0
+
+
+def is_same(one: Any, other: Any, step: float) -> bool:
+    """Whether two values of a control are equal, but for the device's rounding."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(is_same(one[k], other[k], step) for k in one)
+    if _is_number(one) and _is_number(other):
+        return bool(abs(one - other) <= _HALF_A_STEP * step)
+    return bool(one == other)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -15,9 +15,6 @@ class Hints(Struct, frozen=True):
     # What the device shows is in doubt, as behind a dongle whose read-back is minutes old. This is
     # the value that the last writes have most likely left.
     believed: Values = {}
-    # The registers behind a control, by key. A value alone cannot always bring them back: an export
-    # limit that is switched off has none.
-    registers: dict[str, Values] = {}
 
     def replace(self, names: Collection[str], newer: "Hints") -> "Hints":
         """These hints, with `newer` in place of all that they say about the named controls."""
@@ -26,9 +23,7 @@ class Hints(Struct, frozen=True):
             return {name: value for name, value in table.items() if name not in names}
 
         return Hints(
-            others(self.reverts_to) | newer.reverts_to,
-            others(self.believed) | newer.believed,
-            others(self.registers) | newer.registers,
+            others(self.reverts_to) | newer.reverts_to, others(self.believed) | newer.believed
         )
 
 

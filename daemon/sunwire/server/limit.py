@@ -159,7 +159,8 @@ class ClientLimit(ClientWriter):
         if outcome.done():
             return FAILURES.get(outcome.result().status)
         if is_lift:
-            await self._store.save()  # Nothing else would ever end the limit after a crash.
+            self._store.save()  # Nothing else would ever end the limit after a crash.
+            await self._store.wait_briefly()
         return None
 
     def _enqueue(self, asked: _Registers) -> asyncio.Future[Result]:

@@ -11,7 +11,6 @@ import time
 from msgspec import Struct
 
 from sunwire.config.model import ServerConfig
-from sunwire.control.claims import Setting
 from sunwire.control.commander import Commander
 from sunwire.control.evidence import shows
 from sunwire.control.ledger import ledger_of
@@ -20,6 +19,7 @@ from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import scaled
+from sunwire.schema.overwritten import Setting
 from sunwire.server.client_writer import (
     FAILURES,
     LEAST_REST,
@@ -96,7 +96,8 @@ class ClientReserve(ClientWriter):
                 client.waiting = None  # The client is told, so no further try is owed.
             raise Refused("the device did not take it", code)
         if not outcome.done() and is_news:
-            await self._store.save()  # evcc writes each level once, so a crash must not lose it.
+            self._store.save()  # evcc writes each level once, so a crash must not lose it.
+            await self._store.wait_briefly()
 
     async def run(self) -> None:
         while True:

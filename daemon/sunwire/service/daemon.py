@@ -18,6 +18,7 @@ from sunwire.control.commander import Commander
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.control.ledger import ledger_of
 from sunwire.control.policy import Policy
+from sunwire.control.stopping import Stopping
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
@@ -41,8 +42,9 @@ if TYPE_CHECKING:  # Each feature is imported only if it is configured.
     from sunwire.site.site import Site
     from sunwire.web.status import History
 
-# With the half second for the broker, a stop then takes under two seconds.
-_SAVE_PATIENCE = 1.0  # s
+# With a second for the disk and half of one for the broker, a stop then takes at most eight.
+_TIME_TO_END_COMMANDS = 6.4  # s
+_FIRST_POLL_TICK = 0.1  # s
 # The answer to a reload waits this long for a new connection to the broker.
 _BROKER_PATIENCE = 8  # s
 # The Modbus server's port is no part of the plan, since it stays open while its units are rebuilt.
@@ -131,6 +133,46 @@ class Daemon:
                 self._tasks.cancel_all()
                 for task in lasting_tasks:
                     task.cancel()
+            await self._end_battery_commands()
+
+    async def put_everything_back(self, patience: float) -> list[str]:
+        """In place of `run`: ends all claims for good. Returns what could not be put back."""
+        try:
+            async with asyncio.TaskGroup() as group:
+                polls = [group.create_task(poller.run()) for poller in self.pollers]
+                leftovers = await self._end_all_claims(patience)
+                for task in polls:
+                    task.cancel()
+        finally:
+            self._let_go_of_devices()
+            await self._store.save(last=True)
+            self._store.close()
+        return leftovers
+
+    async def _end_all_claims(self, patience: float) -> list[str]:
+        """The first polls come first, since they tell which unit's record each device has."""
+        commanders = [self._commanders[name] for name in self._pollers]
+        stoppings: dict[str, Stopping] = {}
+
+        async def end(commander: Commander) -> None:
+            while commander.device.awaits_first_poll:
+                await asyncio.sleep(_FIRST_POLL_TICK)
+            stoppings[commander.device.id] = commander.stopping()
+            await stoppings[commander.device.id].end_all()
+
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*map(end, commanders)), patience)
+        all_stoppings = (stoppings.get(it.device.id) or it.stopping() for it in commanders)
+        return [line for stopping in all_stoppings for line in stopping.leftovers()]
+
+    async def _end_battery_commands(self) -> None:
+        self._dispatcher.stop()
+        stoppings = [self._commanders[name].stopping() for name in self._pollers]
+        endings = (each.end_battery_commands() for each in stoppings if each.has_work)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*endings), _TIME_TO_END_COMMANDS)
+        for stopping in stoppings:
+            stopping.log_what_stays()
 
     def _overview(self) -> Values:
         site = self._site.device if self._site else None
@@ -170,7 +212,7 @@ class Daemon:
 
     async def _take_down_on_same_connection(self, outdated: set[str], config: Config) -> None:
         await self._take_down(outdated, config)
-        await self._store.move(state_file.path_for(config))
+        self._store.move(state_file.path_for(config))
         if BRIDGE in outdated:
             self.bridge.reconfigure(config)
 
@@ -181,7 +223,7 @@ class Daemon:
         stays_online = has_same_topics and await can_connect(config)
         await self._take_down(outdated, config)
         await self._replace_bridge(config, stays_online)
-        await self._store.move(state_file.path_for(config))
+        self._store.move(state_file.path_for(config))
 
     async def _take_down(self, outdated: set[str], config: Config) -> None:
         """The sources of commands go first, then the devices, and then their lines."""
@@ -317,7 +359,12 @@ class Daemon:
         )
         device.site_role = site.role(config.id) if site else None
         poller = Poller(
-            config, device, bus, self._fleet, lambda name: ledger_of(device).asked.get(name)
+            config,
+            device,
+            bus,
+            self._fleet,
+            lambda name: ledger_of(device).asked.get(name),
+            lambda: ledger_of(device).records(),
         )
         policy = Policy(device, table.expire_after, table.fallback)
         commander = Commander(policy, self._store, poller.actuator)
@@ -380,11 +427,14 @@ class Daemon:
 
     async def _shut_down(self, leave_no_trace: bool) -> None:
         self._dispatcher.stop()
+        self._let_go_of_devices()
+        self._store.save(last=True)
+        await self._store.wait_briefly()
+        self._store.close()
+        await self.bridge.close(plan.addresses(self._config), leave_no_trace=leave_no_trace)
+
+    def _let_go_of_devices(self) -> None:
         for poller in self._pollers.values():
             poller.prepare_for_restart()
         for bus in self._buses.values():
             bus.line.close()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._store.save(last=True), _SAVE_PATIENCE)
-        self._store.close()
-        await self.bridge.close(plan.addresses(self._config), leave_no_trace=leave_no_trace)

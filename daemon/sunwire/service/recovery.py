@@ -109,7 +109,7 @@ class Recovery:
         while not self._is_ready.is_set():
             await self._is_ready.wait()
         self.merge()
-        await self._store.save()  # before the checked counters are published
+        self._store.save()
 
     def merge(self) -> None:
         """Raises the counters to the last states. A second call with the same changes nothing."""
@@ -130,10 +130,8 @@ class Recovery:
     def _recover_from_file(self, now: float) -> None:
         store = self._store
         for unit in (*store.spare_units, *(record.unit for record in store.devices.values())):
-            ledger = unit.section(Ledger)
-            ledger.resume(now)
-            if store.was_left_running:
-                ledger.allow_for_unsaved(now)
+            for group in unit.section(Ledger).groups.values():
+                group.resume(now, store.was_left_running)
         for record in store.devices.values():
             if store.was_left_running and record.tag.left_at is None:
                 _counters(record).doubt()

@@ -10,11 +10,18 @@ from sunwire.control.ledger import ledger_of
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Look
 from sunwire.state.store import Store
 
 
 class _Configured(Struct, omit_defaults=True):
     configured: Values = {}  # The site's controls as the configuration last had them.
+
+
+class _SiteLook(Look):
+    def needs_saving(self, command: Command) -> bool:
+        """A value gets into the state file together with its claim, or not at all."""
+        return False
 
 
 class SiteControls:
@@ -37,14 +44,16 @@ class SiteControls:
     def hold(self) -> AbstractAsyncContextManager[None]:
         return self._lock
 
-    async def write(self, command: Command) -> Written:
-        self._ledger.asked[command.control] = command.value
-        await self._store.save()
-        self._on_change()
-        return Written(True, {command.control: command.value})
+    async def look(self, control: str) -> Look:
+        return _SiteLook({control: self._site.controls[control]}, self.values, self._write)
 
-    async def inspect_as_installer(self) -> Device:
-        return self._site
+    def note_write(self, written: Written) -> None:
+        self._on_change()
+
+    async def _write(self, command: Command) -> Written:
+        self._ledger.asked[command.control] = command.value
+        self._store.save()
+        return Written(True, {command.control: command.value})
 
     def _adopt(self, configured: Values) -> None:
         """A value that was set by command stands, until the configuration changes that value."""

@@ -8,6 +8,7 @@ from sunwire.schema import fields
 
 Json = dict[str, Any]
 
+_MODE, _SETPOINT = "battery_mode", "battery_power_setpoint"
 _REGULATED = "site/"
 _NO_REVERT_TIME = 366 * 86400  # version 2's guard for a limit that is not to be repeated
 # Version 2 named a unit by its model, and its serial number or else its port and unit id.
@@ -28,6 +29,12 @@ def migrate(file: Json) -> None:
             _tallies_to_continued(record)
             _apply_recalled(record)
             _apply_floors(record, recalled)
+    if file["version"] < 4:
+        for record in file["devices"].values():
+            controls = record.get("identity", {}).get("controls", {})
+            _gather_overwritten(record.get("unit", {}), controls)
+        for unit in file.get("spare_units", ()):
+            _gather_overwritten(unit, {})
 
 
 def _doubt_a_lone_battery_level(record: Json) -> None:
@@ -163,3 +170,72 @@ def _raise(continued: Json, key: str, value: float) -> float:
     rise: float = max(value - counter.get("made", 0) - counter.get("origin", 0), 0)
     counter["origin"] = counter.get("origin", 0) + rise
     return rise
+
+
+def _gather_overwritten(unit: Json, controls: Json) -> None:
+    """Version 3 kept what to undo in the claims, in their registers, and in the saved settings."""
+    groups = unit.get("groups", {})
+    for name, group in groups.items():
+        _returns_to_record(group, has_modes=name == "battery")
+    asked = unit.get("asked", {})
+    if saved := unit.pop("saved_settings", None):
+        # Only the map knows whose keys they are. Each driver drops those that are another group's.
+        commanded = unit.get("commanded_controls") or [_MODE]
+        for control in [_MODE] if _MODE in commanded else commanded:
+            group = groups.setdefault("battery" if control == _MODE else control, {})
+            _add_saved_settings(group, saved, control, asked.get(control))
+    # An untimed setpoint had no claim unless it was repeated. It stands if the device shows it.
+    is_repeated = controls.get(_SETPOINT, {}).get("keep_alive")
+    if asked.get(_SETPOINT) and controls.get(_SETPOINT, {}).get("group") and not is_repeated:
+        groups.setdefault("battery", {"claims": [_owners(_SETPOINT, asked[_SETPOINT])]})
+    if groups:
+        unit["groups"] = groups
+
+
+def _returns_to_record(group: Json, has_modes: bool) -> None:
+    """The driver works out the rest of the registers from the values, at its first look."""
+    ours = [setting[:2] for setting in group.pop("also_ours", ())]
+    doubt = "unanswered" if group.pop("is_partly_written", False) else None
+    old_claims = group.get("claims", [])
+    if all(claim["source"] == "owner" and "expiry" not in claim for claim in old_claims):
+        return
+    claims = []
+    back, registers = None, None
+    released = [_MODE, "auto"] if has_modes else [_SETPOINT, 0]
+    for claim in old_claims:
+        if claim["source"] == "owner":
+            then = claim.pop("then", None) or [
+                claim["control"],
+                claim["value"],
+                claim.get("registers"),
+            ]
+            back, registers = then[:2], then[2] if then[2:] else None
+            is_timed = "expiry" in claim
+            if is_timed and back == [_SETPOINT, claim["value"]] and claim["value"]:
+                # That was an earlier run's own forced charge, found again after a lost file.
+                back = released
+            if not registers:
+                claims.append(_owners(*back) | {"is_pending": True})
+            if not is_timed:
+                continue
+        claims.append(claim)
+        ours.append([claim["control"], claim["value"]])
+    if back and back[0] in (_SETPOINT, "battery_window"):
+        back = released  # The lasting claim brings it back, and the record never does.
+    former_registers = {key: {"former": value} for key, value in (registers or {}).items()}
+    record = {"former": back, "ours": ours, "registers": former_registers, "doubt": doubt}
+    group |= {"claims": claims, "overwritten": record}
+
+
+def _add_saved_settings(group: Json, saved: Json, control: str, asked: Any) -> None:
+    if "overwritten" not in group:
+        # The untimed command that needs them had no claim.
+        value = "charge_only" if control == _MODE and asked in (None, "auto") else asked
+        group.setdefault("claims", [_owners(control, value)])
+        former = [_MODE, "auto"] if control == _MODE else None
+        group["overwritten"] = {"former": former, "ours": [[control, value]], "registers": {}}
+    group["overwritten"]["registers"] |= {key: {"former": value} for key, value in saved.items()}
+
+
+def _owners(control: str, value: Any) -> Json:
+    return {"source": "owner", "control": control, "value": value}

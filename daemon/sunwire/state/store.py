@@ -21,7 +21,9 @@ from msgspec import Struct
 from sunwire.state.records import DeviceRecord, UnitRecord
 from sunwire.threads import in_thread
 
-VERSION = 3
+VERSION = 4
+# A save takes no longer than this, unless the disk stalls. Whoever waits for one gives up then.
+HEALTHY_SAVE = 1  # s
 _PERIOD = 1800
 _MALFORMED = (
     msgspec.DecodeError,
@@ -58,7 +60,9 @@ class Store:
         self.was_left_running = False  # the last run did not stop in good order
         self._config_path = config_path and str(config_path)
         self._is_running = True
-        self._requests = self._served = 0
+        self._next_save: asyncio.Task[str | None] | None = None  # It has not begun to write yet.
+        self._saves: set[asyncio.Task[str | None]] = set()  # All that have not ended.
+        self._former_files: list[tuple[Path | None, int | None]] = []  # Each with its lock.
         self._lock = asyncio.Lock()
         self._lock_file: int | None = None
         self._open(path)
@@ -74,21 +78,19 @@ class Store:
         unit.tag.left_at = time.time()
         self.spare_units.append(unit)
 
-    async def move(self, path: Path) -> None:
-        """Goes on in another file, with all that it knows."""
+    def move(self, path: Path) -> None:
+        """Goes on in another file, with all that it knows. The old one goes after that."""
         if path.resolve() == self._path.resolve():
             return
-        await self.save()
-        async with self._lock:
-            self.close()
-            old_path = self._path if self._may_write else None
-            self._open(path, is_moving=True)
-        await self.save()
-        if old_path and self._may_write and not self._has_warned:
-            with contextlib.suppress(OSError):
-                old_path.unlink()  # used again one day, it would be a stale file
+        # An earlier move may still hold the lock of the file that this one goes back to.
+        self._release_former_files(only=path)
+        self._former_files.append((None if self._obstacle else self._path, self._lock_file))
+        self._lock_file = None
+        self._open(path, is_moving=True)
+        self.save()
 
     def close(self) -> None:
+        self._release_former_files()
         if self._lock_file is not None:
             os.close(self._lock_file)
             self._lock_file = None
@@ -96,20 +98,30 @@ class Store:
     async def run(self) -> None:
         while True:
             # The first save marks the file as in use, which tells the next start of a crash.
-            await self.save()
+            self.save()
             await asyncio.sleep(_PERIOD)
 
-    async def save(self, *, last: bool = False) -> None:
-        """Returns once everything changed so far is on disk. Calls that overlap share a write."""
+    def save(self, *, last: bool = False) -> asyncio.Future[str | None]:
+        """Has all that was changed so far written. Calls that overlap share a write.
+
+        The result says why the file could not be written, or is None. Nobody has to await it.
+        """
         self._is_running &= not last
-        self._requests += 1
-        request = self._requests
+        if self._next_save is None:
+            self._next_save = asyncio.create_task(self._save())
+            self._saves.add(self._next_save)
+            self._next_save.add_done_callback(self._saves.discard)
         # Shielded, so that a cancelled caller cannot let a second writer at the same file.
-        await asyncio.shield(self._save(request))
+        return asyncio.shield(self._next_save)
+
+    async def wait_briefly(self) -> None:
+        """Returns once the saves that were asked for have ended, or the disk is seen to stall."""
+        if self._saves:
+            await asyncio.wait(self._saves, timeout=HEALTHY_SAVE)
 
     def _open(self, path: Path, *, is_moving: bool = False) -> None:
         self._path = path
-        self._may_write = True
+        self._obstacle: str | None = None  # Why the file must not be written.
         self._has_warned = self._is_set_aside = False
         self._written = b""  # the digest of what the file holds
         # Tells this installation's topics from another's, also after the file was lost.
@@ -118,8 +130,7 @@ class Store:
             self._lock_file = lock(path)
         except BlockingIOError:
             self.owner = os.urandom(4).hex()
-            self._may_write = False
-            self._warn("is in use by another sunwire", "give each its own `base_topic`")
+            self._leave_alone("is in use by another sunwire", "give each its own `base_topic`")
             return
         except OSError:
             pass  # other trouble shows when the file is read or written
@@ -135,22 +146,40 @@ class Store:
             for device_id, saved in file.devices.items()
         }
 
-    async def _save(self, request: int) -> None:
+    async def _save(self) -> str | None:
         async with self._lock:
-            if request <= self._served or not self._may_write:
-                return
-            self._served = self._requests
-            data = self._encode()
+            self._next_save = None
+            if self._obstacle:
+                return self._obstacle
+            path, data = self._path, self._encode()
             if (digest := _digest(data)) == self._written:
-                return
+                return None
             try:
-                await in_thread(lambda: _replace(self._path, data))
+                await in_thread(lambda: _replace(path, data))
             except OSError as error:
-                self._warn(
-                    f"cannot be written ({error.strerror})", "check `state_dir` and its disk"
-                )
-            else:
+                problem = f"cannot be written ({error.strerror})"
+                self._warn(problem, "check `state_dir` and its disk")
+                self._written = b""  # It may have got as far as the new content.
+                return problem
+            if path == self._path:
                 self._written, self._has_warned = digest, False
+                self._remove_former_files()
+            return None
+
+    def _remove_former_files(self) -> None:
+        """Used again one day, each would be a stale file."""
+        for path, _ in self._former_files:
+            if path:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+        self._release_former_files()
+
+    def _release_former_files(self, only: Path | None = None) -> None:
+        for path, lock_file in list(self._former_files):
+            if only in (None, path):
+                self._former_files.remove((path, lock_file))
+                if lock_file is not None:
+                    os.close(lock_file)
 
     def _encode(self) -> mmap.mmap:
         """Into memory that the system gets back. The heap would keep a large plant's megabytes."""
@@ -182,13 +211,15 @@ class Store:
         try:
             return _parse(self._path.read_bytes())
         except _TooNew:
-            self._may_write = False
-            self._warn("is from a newer sunwire, and is left as it is", "upgrade, or move it")
+            self._leave_alone(
+                "is from a newer sunwire, and is left as it is", "upgrade, or move it"
+            )
         except FileNotFoundError:
             pass
         except OSError as error:
-            self._may_write = False
-            self._warn(f"cannot be read ({error.strerror})", "check `state_dir` and its owner")
+            self._leave_alone(
+                f"cannot be read ({error.strerror})", "check `state_dir` and its owner"
+            )
         except _MALFORMED:
             self._set_aside()
         return None
@@ -202,10 +233,13 @@ class Store:
         try:
             shutil.copy(self._path, aside)
         except OSError:
-            self._may_write = False
-            self._warn("is corrupt, and is left as it is", "move it away")
+            self._leave_alone("is corrupt, and is left as it is", "move it away")
         else:
             log.warning("the state file is corrupt; going on without that part", kept_as=str(aside))
+
+    def _leave_alone(self, problem: str, cure: str) -> None:
+        self._obstacle = problem
+        self._warn(problem, cure)
 
     def _warn(self, problem: str, cure: str) -> None:
         if not self._has_warned:

@@ -22,8 +22,15 @@ async def ours(rig, make, unit, bus, command):
     wire = await rig.serve(bus)
     rig.add("roof", wire, "register_map", map=make, unit=unit.number, access="installer")
     driver = rig.driver("roof")
-    await driver.identify()
-    assert (await driver.write(command)).verified
+    controls = (await driver.identify()).controls
+    group = controls[command.control].group
+    members = {
+        name: each
+        for name, each in controls.items()
+        if name == command.control or (group and each.group == group)
+    }
+    look = await driver.look(command.control, members)
+    assert (await look.write(command)).verified
     return words_written(unit)
 
 

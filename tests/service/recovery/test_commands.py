@@ -443,7 +443,7 @@ async def test_the_site_starts_from_every_file_that_it_has_saved(world, monkeypa
         world.restore_files(each)
         await world.start()
         limits.add(world.state("site")["export_limit"])
-    assert limits == {0, 1000, 2000}
+    assert limits == {1000, 2000}
 
 
 async def test_a_stale_file_with_a_clients_limit_overrules_no_later_decision(world):

@@ -1,7 +1,7 @@
 """The `conext_rl` driver."""
 
 import re
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from msgspec import structs
@@ -16,6 +16,7 @@ from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.device import Identity, Reading, text
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Controls, Look
 
 _PRODUCT = re.compile(r"PVSNVC(\d{4})")
 _MOST_VAR = {3000: 1700, 4000: 2300, 5000: 2800}
@@ -64,8 +65,15 @@ class ConextRl(RegisterMap):
         identification = await self._client.call(modbus_identification.question())
         return await super().dump() | {"identification": identification.hex()}
 
-    async def write(self, command: Command) -> Written:
-        await self._protect_installers_modes(command)
+    async def look(self, control: str, group: Controls) -> Look:
+        if control in ("power_limit", *_LIMIT):
+            held = await self._read_keys(_LIMIT)
+        else:
+            held = await self._read_keys(_REACTIVE if group[control].group else [control])
+        return Look(group, held | _common(held), partial(self._write_steps, held))
+
+    async def _write_steps(self, held: Values, command: Command) -> Written:
+        _protect_installers_modes(command, held)
         verified = True
         values: Values = {}
         for step in _steps(command):
@@ -81,20 +89,19 @@ class ConextRl(RegisterMap):
                     values |= await self._read_keys(behind)
         return Written(verified, values | _common(values))
 
-    async def _protect_installers_modes(self, command: Command) -> None:
-        name = command.control
-        if name == "power_limit" and command.lifetime:
-            if _common(await self._read_keys(_LIMIT))[name] is None:
-                raise Rejected(
-                    "the inverter is limited to a share of its present output, which a timed limit "
-                    "could not return to; send an untimed power_limit first"
-                )
-        elif name in _COMMON and _steps(command) == [_RELEASE]:
-            mode = (await self._read_keys(["reactive_mode"]))["reactive_mode"]
-            if mode in _GRID_FUNCTIONS:
-                raise Rejected(
-                    f"no setpoint is in force, but {mode}; set reactive_mode to end that"
-                )
+
+def _protect_installers_modes(command: Command, held: Values) -> None:
+    name = command.control
+    if name == "power_limit":
+        if command.lifetime and _common(held)[name] is None:
+            raise Rejected(
+                "the inverter is limited to a share of its present output, which a timed limit "
+                "could not return to; send an untimed power_limit first"
+            )
+    elif name in _COMMON and _steps(command) == [_RELEASE]:
+        mode = held["reactive_mode"]
+        if mode in _GRID_FUNCTIONS:
+            raise Rejected(f"no setpoint is in force, but {mode}; set reactive_mode to end that")
 
 
 def _steps(command: Command) -> list[Values]:

@@ -27,6 +27,7 @@ from sunwire.schema.controls import Control
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Controls, Look
 from sunwire.schema.plausible import is_rating
 from sunwire.tomlfile.checking import suggestion
 
@@ -127,6 +128,7 @@ class RegisterMap(Driver):
 
     async def read(self) -> Reading:
         """One slow block in turn, and the live blocks."""
+        self._panel.begin_poll()
         self._slow.rotate(-1)
         due = list(self._slow)
         if self._has_read_slow:
@@ -166,9 +168,13 @@ class RegisterMap(Driver):
     async def relay(self, request: Read, timeout: float) -> bytes:
         return await self._client.relay(request, timeout)
 
+    async def look(self, control: str, group: Controls) -> Look:
+        if control in self._map.declared:
+            return await self._panel.look(group)
+        return Look(group, await self._read_keys([control]), self.write)
+
     async def write(self, command: Command) -> Written:
-        if command.control in self._map.declared:
-            return await self._panel.write(command)
+        """For a control that is a writable entry."""
         return await self._write({command.control: command.value}, command.lifetime)
 
     async def dump(self) -> Values:

@@ -93,7 +93,6 @@ def declared_control(name: str, declared: Declared) -> Control:
         keep_alive=declared.keep_alive or 0,
         standby_below=declared.standby_below,
         hidden_from_soc=declared.hidden_from_soc,
-        takes_several_writes=any(len(action.writes) > 1 for action in declared.actions),
     )
 
 

@@ -1,7 +1,7 @@
 """Which of a map's declared controls a unit has, and the values that they show. It does no I/O."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from msgspec import structs
@@ -59,7 +59,7 @@ def _step(register_map: Map, actions: list[Action]) -> float:
     return max((step_of(register_map.registers[key][0]) for key in keys), default=1)
 
 
-def values(register_map: Map, controls: dict[str, Control], evaluation: Evaluation) -> Values:
+def values(register_map: Map, controls: Mapping[str, Control], evaluation: Evaluation) -> Values:
     return {
         name: _value(register_map.declared[name], control, evaluation)
         for name, control in controls.items()

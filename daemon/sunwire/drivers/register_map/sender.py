@@ -23,6 +23,7 @@ _LATEST_REPEAT = 12  # s after the first try; a shorter lifetime of the command 
 class Sender:
     def __init__(self, register_map: Map, reader: Reader, client: ModbusClient) -> None:
         self.map = register_map
+        self.writes = 0  # Those that it has begun.
         self._reader = reader
         self._client = client
         self._now = asyncio.get_running_loop().time
@@ -61,6 +62,7 @@ class Sender:
 
     async def _write(self, keys: Collection[str], data: bytes) -> None:
         await asyncio.sleep(max(self._pauses_until - self._now(), 0))
+        self.writes += 1
         try:
             await self._client.call(self._call(min(self.map.places(keys)).address, data))
         finally:

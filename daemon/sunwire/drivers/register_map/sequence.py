@@ -11,9 +11,6 @@ import asyncio
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import msgspec
-
-from sunwire.drivers.base import UnitMemory
 from sunwire.drivers.register_map.sender import Sender
 from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.register_map.write_memory import Unseen, WriteMemory
@@ -34,6 +31,9 @@ class Step(NamedTuple):
     write_only: bool = False
     # It puts back a setting as the owner had it, and must read back exactly.
     restores: bool = False
+    # It puts back a register that does nothing once the command has ended. So its failure must not
+    # keep that end from being written.
+    is_idle: bool = False
 
 
 Request = Sequence[Step]  # They are neighbours, and go out together.
@@ -43,16 +43,15 @@ class WriteSequence:
     """Make a new one for each command."""
 
     def __init__(
-        self, sender: Sender, unit: UnitMemory, shown: Values, lifetime: float | None
+        self, sender: Sender, memory: WriteMemory, shown: Values, lifetime: float | None
     ) -> None:
         """`shown` has the value of each key that may be written, as it has just been read."""
         self._sender = sender
-        self._unit = unit
-        self._memory = unit.section(WriteMemory)
+        self._memory = memory
         self._lifetime = lifetime
         self._shown = dict(shown)
         self._found = shown | self._memory.likely(shown)
-        self._on_disk = msgspec.to_builtins(self._memory)
+        self.missed: set[str] = set()  # The idle keys whose writes are worth another try.
         # What was remembered of each key whose write has begun, and has not finished.
         self._begun: dict[str, Unseen | None] = {}
         self._landed: list[Request] = []  # These have reached the device, or may have.
@@ -60,20 +59,19 @@ class WriteSequence:
     async def run(self, steps: Sequence[Step], *, may_undo: bool) -> None:
         requests = self._joined(steps)
         due = [request for request in requests if any(map(self._is_due, request))]
-        # All are noted before the first is sent, so that a crash between two of them is not taken
+        # All are noted before the first is sent, so that a stop between two of them is not taken
         # for someone else's setting.
         for request in due:
             self._begin(request)
-        await self._save_if_changed()
         try:
             for request in requests:
-                if request in due or await self._has_fallen_due(request):
+                if request[0].is_idle:
+                    await self._try_to_send(request)
+                elif request in due or await self._has_fallen_due(request):
                     await self._send(request)
         except DeviceError as error:
-            failure = await self._clean_up_after(error, may_undo)
-            await self._save_if_changed()
-            raise failure from None
-        await self._save_if_changed()
+            raise await self._clean_up_after(error, may_undo) from None
+        self._cancel_unsent()
 
     def _joined(self, steps: Sequence[Step]) -> list[Request]:
         """In one request, a new mode never meets an old power."""
@@ -83,7 +81,8 @@ class WriteSequence:
         end = None
         for step in steps:
             [place] = register_map.places([step.key])
-            if may_join and place.address == end:
+            is_alone = step.is_idle or (requests and requests[-1][0].is_idle)
+            if may_join and place.address == end and not is_alone:
                 requests[-1].append(step)
             else:
                 requests.append([step])
@@ -107,14 +106,23 @@ class WriteSequence:
         for step in request:
             if step.key not in self._begun and not self._changes_nothing(step):
                 self._begun[step.key] = self._memory.unseen_writes.get(step.key)
-                self._memory.begin(step.key, step.value)
+                self._memory.begin(step.key, step.value, self._shown[step.key])
 
     def _changes_nothing(self, step: Step) -> bool:
-        """A mere renewal is not noted, which spares the state file."""
+        """A mere renewal is not noted, since it leaves no doubt."""
         shown = self._shown[step.key]
         if shown is None:
             return bool(self._memory.likely(self._shown).get(step.key) == step.value)
         return bool(shown == step.value) and not self._memory.may_differ(step.key, step.value)
+
+    async def _try_to_send(self, request: Request) -> None:
+        try:
+            if any(map(self._is_due, request)):
+                await self._send(request)
+        except Refused:
+            pass  # A Sungrow may show a power that it would not take.
+        except DeviceError:
+            self.missed.update(step.key for step in request)
 
     async def _send(self, request: Request) -> None:
         self._begin(request)
@@ -157,9 +165,12 @@ class WriteSequence:
         self._landed.append(request)
         for step in request:
             if step.key in self._begun:
-                written = Unseen(step.value, is_acknowledged=is_acknowledged)
-                is_shown = self._shown[step.key] == step.value
-                self._memory.finish(step.key, written, self._begun.pop(step.key), is_shown)
+                self._memory.finish(
+                    step.key,
+                    self._begun.pop(step.key),
+                    is_acknowledged=is_acknowledged,
+                    is_shown=self._shown[step.key] == step.value,
+                )
 
     async def _clean_up_after(self, error: DeviceError, may_undo: bool) -> DeviceError:
         """Returns the error that tells the caller what has become of the command."""
@@ -192,12 +203,6 @@ class WriteSequence:
             except DeviceError:
                 return False
         return is_complete
-
-    async def _save_if_changed(self) -> None:
-        remembered = msgspec.to_builtins(self._memory)
-        if remembered != self._on_disk:
-            self._on_disk = remembered
-            await self._unit.save()
 
 
 def _may_have_landed(error: DeviceError) -> bool:

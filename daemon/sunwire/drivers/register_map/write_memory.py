@@ -6,15 +6,19 @@ the end were skipped as unchanged, the battery would charge for good. So each wr
 until the device is seen to have it, and in the state file, since a crash may come between.
 """
 
+import math
 import time
 from collections.abc import Iterable
 
 from msgspec import Struct, structs
 
 from sunwire.schema.fields import Values
+from sunwire.schema.overwritten import appended
 
 # Owners have seen a read-back that was over two minutes old. This leaves a wide margin.
 _LONGEST_LAG = 600  # s
+# A device may round a value by this share, as one Sungrow rounds a power to 10 W.
+_ROUNDING = 0.01
 
 
 class Unseen(Struct, frozen=True, omit_defaults=True):
@@ -27,17 +31,23 @@ class Unseen(Struct, frozen=True, omit_defaults=True):
     # An earlier write was unseen too. So the read-back may show this value by chance, being older
     # than both, and then go on to show the earlier one.
     follows_another: bool = False
+    earlier: tuple[float, ...] = ()  # What an old read-back may show. It is empty if unknown.
 
     @property
     def is_recent(self) -> bool:
         return self.until is None or time.time() < self.until
 
+    def explains(self, shown: float | None) -> bool:
+        """Any other value is somebody else's, however old the read-back is."""
+        if shown is None or not self.earlier or shown in self.earlier:
+            return True
+        return math.isclose(shown, self.value, rel_tol=_ROUNDING)
+
 
 class WriteMemory(Struct, omit_defaults=True):
-    """A section of the unit's record. Both tables are by the map's keys."""
+    """A section of the unit's record."""
 
-    saved_settings: dict[str, float] = {}  # The owner's values that a mode has overwritten.
-    unseen_writes: dict[str, Unseen] = {}
+    unseen_writes: dict[str, Unseen] = {}  # By the map's keys.
     # These stay offered. A battery that has shut down looks absent, and its command must still end.
     commanded_controls: list[str] = []
 
@@ -54,16 +64,34 @@ class WriteMemory(Struct, omit_defaults=True):
         unseen = self.unseen_writes.get(key)
         return unseen is not None and not unseen.is_acknowledged
 
+    def is_in_doubt(self, key: str) -> bool:
+        """Whether what it shows may be older than its last write."""
+        unseen = self.unseen_writes.get(key)
+        return unseen is not None and unseen.is_recent
+
+    def explains(self, key: str, shown: float) -> bool:
+        """Whether it may show this only because a write has not come to show."""
+        unseen = self.unseen_writes.get(key)
+        return unseen is not None and unseen.explains(shown)
+
     def likely(self, shown: Values) -> Values:
         """The values of acknowledged writes that count for more than what is shown."""
         return {
             key: unseen.value
             for key, unseen in self.unseen_writes.items()
-            if key in shown and unseen.is_acknowledged and (unseen.is_recent or shown[key] is None)
+            if key in shown and unseen.is_acknowledged and unseen.explains(shown[key])
+            if unseen.is_recent or shown[key] is None
         }
 
-    def begin(self, key: str, value: float) -> None:
-        self.unseen_writes[key] = Unseen(value, follows_another=key in self.unseen_writes)
+    def begin(self, key: str, value: float, *shown: float | None) -> None:
+        """`shown` is what the register has been known to show before this write."""
+        last = self.unseen_writes.get(key)
+        earlier = (*last.earlier, last.value) if last and last.is_recent else ()
+        self.unseen_writes[key] = Unseen(
+            value,
+            follows_another=last is not None,
+            earlier=appended(earlier, *(each for each in shown if each is not None)),
+        )
 
     def cancel(self, key: str, earlier: Unseen | None) -> None:
         """The write has not been made. `earlier` is what was remembered before it began."""
@@ -72,7 +100,10 @@ class WriteMemory(Struct, omit_defaults=True):
         else:
             self.unseen_writes.pop(key, None)
 
-    def finish(self, key: str, written: Unseen, earlier: Unseen | None, is_shown: bool) -> None:
+    def finish(
+        self, key: str, earlier: Unseen | None, *, is_acknowledged: bool, is_shown: bool
+    ) -> None:
+        written = structs.replace(self.unseen_writes[key], is_acknowledged=is_acknowledged)
         follows_another = earlier is not None and (earlier.is_recent or not written.is_acknowledged)
         if is_shown and not follows_another:
             self.unseen_writes.pop(key, None)
@@ -85,7 +116,7 @@ class WriteMemory(Struct, omit_defaults=True):
         )
 
     def review(self, shown: Values) -> None:
-        """Takes a poll's values, and forgets the writes that are no longer in doubt.
+        """Takes values that were read after the last write, and forgets the writes that show.
 
         An acknowledged write that never shows is kept, since some registers always read 0.
         """

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import struct
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -23,6 +24,7 @@ from sunwire.schema.controls import CONTROLS, Control
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, ConfigError, ErrorReply, Rejected
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Controls, Look
 from sunwire.schema.numbers import scaled, unscaled
 
 _SWITCHES = {
@@ -133,10 +135,14 @@ class SolarInvert(Driver):
     async def relay(self, request: Read, timeout: float) -> bytes:
         return await self._client.relay(request)
 
-    async def write(self, command: Command) -> Written:
+    async def look(self, control: str, group: Controls) -> Look:
+        held = await self._same_unit()  # this read also shows whether the line echoes
+        return Look(group, self._readable_controls(held), partial(self._write, held))
+
+    async def _write(self, before: Summary, command: Command) -> Written:
         name, value = command.control, command.value
         if name == "power_limit":
-            return await self._set_limit(round(value))
+            return await self._set_limit(round(value), before)
         if name == "power_factor_setpoint":
             return await self._set_power_factor(replies.cos_phi_byte(value))
         if name == "battery_power_setpoint":
@@ -147,7 +153,6 @@ class SolarInvert(Driver):
             call = self._voltage_order(value)
         else:
             call = order(_SWITCHES[name, value])
-        await self._same_unit()  # this read also shows whether the line echoes
         await acknowledged(self._client.order(call))
         if name == "enabled":
             self._turned_off_at = None if value else asyncio.get_running_loop().time()
@@ -197,8 +202,8 @@ class SolarInvert(Driver):
             "power_factor_setpoint": held.power_factor,
         }
 
-    async def _set_limit(self, percent: int) -> Written:
-        held = before = await self._same_unit()
+    async def _set_limit(self, percent: int, before: Summary) -> Written:
+        held = before
         if not self._limit.is_stored(percent, before):
             byte = self._limit.byte(percent, before)
             held = await self._set(_SET_LIMIT, byte, lambda now: now.limit != before.limit)
@@ -206,7 +211,6 @@ class SolarInvert(Driver):
         return Written(self._limit.holds(percent, held), self._readable_controls(held))
 
     async def _set_power_factor(self, byte: int) -> Written:
-        await self._same_unit()
         held = await self._set(_SET_COS_PHI, byte, lambda now: now.cos_phi == byte)
         return Written(held.cos_phi == byte, self._readable_controls(held))
 

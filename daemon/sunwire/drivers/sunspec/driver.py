@@ -22,10 +22,10 @@ from sunwire.drivers.sunspec.silences import Silences
 from sunwire.drivers.sunspec.unit import Unit
 from sunwire.protocol.modbus import Read
 from sunwire.protocol.sunspec import definitions
-from sunwire.schema.commands import Command, Written
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import DeviceError, NotNow
 from sunwire.schema.fields import Values
+from sunwire.schema.look import Controls, Look
 
 if TYPE_CHECKING:
     from sunwire.drivers.sunspec.solaredge.batteries import Batteries
@@ -126,8 +126,8 @@ class SunSpec(Driver):
     async def relay(self, request: Read, timeout: float) -> bytes:
         return await self._client.relay(request, timeout)
 
-    async def write(self, command: Command) -> Written:
-        return await self._panel.write(command)
+    async def look(self, control: str, group: Controls) -> Look:
+        return await self._panel.look(control, group)
 
     async def read_settings(self) -> Values:
         return self._panel.settings()

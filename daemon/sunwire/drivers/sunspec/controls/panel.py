@@ -1,7 +1,9 @@
 """All the controls of one device."""
 
+from functools import partial
+
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.sunspec.chain import COMMON, read_block
+from sunwire.drivers.sunspec.chain import COMMON, Block, read_block
 from sunwire.drivers.sunspec.controls import curves, datamanager, der, immediate, settings, storage
 from sunwire.drivers.sunspec.controls.function import Function, write_steps
 from sunwire.drivers.sunspec.section import Points, Section, by_model
@@ -12,6 +14,7 @@ from sunwire.schema.errors import Changed
 from sunwire.schema.fields import Values
 from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.interning import interned_table
+from sunwire.schema.look import Controls, Look
 
 
 class Panel(Section):
@@ -49,24 +52,29 @@ class Panel(Section):
                 values |= function.present(blocks[function.model_id].values)
         return values | {name: curves.present(blocks[curves.MODELS[name]]) for name in self._curves}
 
-    async def write(self, command: Command) -> Written:
-        """Each write starts by reading its model: for its position, and for its scale factors."""
+    async def look(self, control: str, group: Controls) -> Look:
+        """Reading the model also proves its position, and gives the write its scale factors."""
         client = self._client
         blocks = self._unit.blocks
-        maker = self._unit.maker
-        if command.control in self._curves:
-            block = await read_block(client, blocks[curves.MODELS[command.control]].model)
-            return await curves.write(client, maker, block, command)
-        if command.control not in self._functions:
+        if control in self._curves:
+            block = await read_block(client, blocks[curves.MODELS[control]].model)
+            write_curve = partial(curves.write, client, self._unit.maker, block)
+            return Look(group, {control: curves.present(block)}, write_curve)
+        if control not in self._functions:
             if (await read_block(client, blocks[COMMON].model)).data != blocks[COMMON].data:
                 raise Changed("the common model changed")
-            return await datamanager.write(client, command)
-        function = self._functions[command.control]
+            return Look(group, datamanager.present(self._unit), partial(datamanager.write, client))
+        function = self._functions[control]
         block = await read_block(client, blocks[function.model_id].model)
+        hints = Hints(function.reverts_to(block.values))
+        write = partial(self._write, function, block)
+        return Look(group, function.present(block.values), write, hints)
+
+    async def _write(self, function: Function, block: Block, command: Command) -> Written:
         steps = function.steps(command, block)
         is_write_only = self.controls[command.control].is_write_only
         block, verified = await write_steps(
-            client, maker, block, steps, is_write_only=is_write_only
+            self._client, self._unit.maker, block, steps, is_write_only=is_write_only
         )
         values: Values = {}
         reverts_to: Values = {}
@@ -74,7 +82,8 @@ class Panel(Section):
             if other.model_id == function.model_id:
                 values |= other.present(block.values)
                 reverts_to |= other.reverts_to(block.values)
-        return Written(verified, values, Hints(reverts_to))
+        timer = command.lifetime if command.control in reverts_to else None
+        return Written(verified, values, Hints(reverts_to), timer=timer)
 
 
 def _common_functions(unit: Unit, retriggers: bool) -> list[Function]:

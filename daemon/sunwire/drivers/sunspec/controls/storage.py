@@ -80,6 +80,8 @@ def _steps(unit: Unit, command: Command, block: Block) -> list[Values]:
         mode |= _LIMITS_CHARGING
     if out < 100:
         mode |= _LIMITS_DISCHARGING
+    if command.is_renewal and now.get("InOutWRte_RvrtTms") == revert_time(command, unit):
+        return [{"StorCtl_Mod": mode}]  # Starting the mode again starts its timer anew.
     steps: list[Values] = [{"OutWRte": out, "InWRte": into}]
     # A GEN24 refuses an empty window even between two registers of one request. Where the new
     # OutWRte would make one with the old InWRte, the new InWRte cannot with the old OutWRte.

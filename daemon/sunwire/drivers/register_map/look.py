@@ -1,0 +1,307 @@
+"""A look at a group of declared controls, which records and puts back register by register."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from msgspec import structs
+
+from sunwire.drivers.register_map.actions import LIFETIME, SAVED, Action
+from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.planning import Planner, formers_of
+from sunwire.drivers.register_map.review import Review, never_forced, released
+from sunwire.drivers.register_map.sender import Sender
+from sunwire.drivers.register_map.sequence import Step, WriteSequence
+from sunwire.drivers.register_map.snapshot import Snapshot
+from sunwire.drivers.register_map.write_memory import WriteMemory
+from sunwire.drivers.writing import after_a_write
+from sunwire.schema.commands import Command, Written
+from sunwire.schema.controls import Control, Form
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
+from sunwire.schema.look import Look
+from sunwire.schema.numbers import tidy
+from sunwire.schema.overwritten import Doubt, Overwritten, Register, Setting
+
+_NOTHING_SAVED = (
+    "a setting of the device holds it in its present mode, and sunwire has no record of the value "
+    "that the setting had before; raise the battery's discharge limit in the maker's app"
+)
+_UNREADABLE = "the setting that this overwrites cannot be read; try again"
+
+
+class RegisterLook(Look):
+    def __init__(
+        self,
+        shown: Snapshot,
+        read_again: Callable[[], Awaitable[Snapshot]],
+        sender: Sender,
+        memory: WriteMemory,
+    ) -> None:
+        memory.review(shown.registers)
+        super().__init__(shown.controls, shown.values, self.write, shown.hints(memory))
+        self._shown = shown
+        self._read_again = read_again
+        self._sender = sender
+        self._memory = memory
+        self._planner = Planner(shown, memory)
+        self._roles = self._planner.roles
+
+    # The record.
+
+    def covering(self, command: Command) -> Overwritten | None:
+        command = self._checked(command)
+        steps = self._planner.steps_for(command, formers_of(self.record))
+        is_owed = self.record is not None and self.record.is_owed
+        # An untimed command is on record while it could stop halfway, so that it is taken back.
+        may_stop_halfway = len(steps) > 1 and any(map(self._planner.changes, steps))
+        if not (command.must_end or is_owed or may_stop_halfway or self._to_save(steps)):
+            return None
+        record = self.record or Overwritten(self._found())
+        registers = record.registers | self._covered(command, steps)
+        cover = structs.replace(record.with_ours(command.setting), registers=registers)
+        if not is_owed and self._planner.likely.is_forced:
+            return released(cover, self._planner)
+        return self._leaving_in_order(never_forced(cover, self._planner), steps)
+
+    def unwritten(self) -> Overwritten:
+        return self.record or Overwritten(self._found())
+
+    def needs_saving(self, command: Command) -> bool:
+        return self.covering(command) not in (None, self.record)
+
+    def would_lose_setting(self, command: Command) -> bool:
+        steps = self._planner.steps_for(self._checked(command), formers_of(self.record))
+        if not self._to_save(steps) <= formers_of(self.record).keys():
+            return True
+        return command.must_end and super().would_lose_setting(command)
+
+    def _reviewed(self, record: Overwritten) -> Overwritten:
+        review = Review(record, self._planner, self._memory)
+        self.is_overruled = review.is_overruled
+        self.hints = self._shown.hints(self._memory)
+        return review.record
+
+    def _found(self) -> Setting | None:
+        likely = self._planner.likely
+        is_told = any(value is not None for value in likely.values.values())
+        is_untold_mode = not is_told and any(each.group for each in self.controls.values())
+        return likely.release if likely.is_forced or is_untold_mode else likely.setting
+
+    def _to_save(self, steps: list[Step]) -> set[str]:
+        """The keys whose setting a mode is about to overwrite."""
+        planner = self._planner
+        return {
+            step.key
+            for step in steps
+            if planner.is_overwriting(step.key, step.value)
+            if not planner.is_overwriting(step.key, planner.likely.registers[step.key])
+        }
+
+    def _covered(self, command: Command, steps: list[Step]) -> dict[str, Register]:
+        """A key that needs no write is on record too, so that a change of it is noticed."""
+        known = self.record.registers if self.record else {}
+        likely = self._planner.likely.registers
+        named = {key: likely[key] for key in self._planner.registers_of(command.setting)}
+        to_save = self._to_save(steps)
+        covered = {}
+        for key, value in (named | {step.key: step.value for step in steps}).items():
+            is_recorded = key in named or key in known or key in to_save
+            if is_recorded and value is not None:
+                register = known.get(key) or Register(self._former_of(key, command))
+                covered[key] = register.with_ours(*_present(likely[key]), value)
+        return covered
+
+    def _former_of(self, key: str, command: Command) -> float | None:
+        former: float | None = self._planner.likely.registers[key]
+        if former is None:
+            former = self._planner.registers_of(self._found()).get(key)
+        is_setting = key in self._roles.saved or (command.must_end and key in self._roles.deciding)
+        if former is None and is_setting:
+            raise DeviceError(_UNREADABLE)
+        return former
+
+    def _leaving_in_order(self, cover: Overwritten, steps: list[Step]) -> Overwritten:
+        """A Sungrow in auto may hold an old direction, which would act if it came back first."""
+        release = self._planner.registers_of(self._shown.release)
+        switches = [key for key in release if key in self._roles.deciding]
+        has_group = any(control.group for control in self.controls.values())
+        if not (has_group and switches and cover.former == self._shown.release):
+            return cover
+        *earlier, mode = switches
+        if all(step.value == release[mode] for step in steps if step.key == mode):
+            return cover
+        registers = {
+            key: Register(release[key], each.ours) if key in earlier else each
+            for key, each in cover.registers.items()
+        }
+        return structs.replace(cover, registers=registers)
+
+    # Writing.
+
+    async def write(self, command: Command) -> Written:
+        command = self._checked(command)
+        action = self._planner.action_for(command.setting)
+        if self._lacks_saved_setting(action) and not action.has_fixed_writes:
+            raise Rejected(_NOTHING_SAVED)
+        notes = self.note_on(command.setting)
+        cover = self.covering(command)
+        was_owed = self.record is not None and self.record.is_owed
+        formers = formers_of(cover)
+        steps = self._planner.steps_for(command, formers)
+        if not command.must_end:
+            # It takes the place of all that was written before, but for a setting that it needs.
+            named = {write.key for write in action.writes} | self._roles.saved
+            leftovers = {key: value for key, value in formers.items() if key not in named}
+            steps = self._planner.with_leftovers(steps, leftovers)
+        # Half a release is still nearer to what was asked than none.
+        may_undo = command.setting != self._shown.release
+        after, _ = await self._carry_out(steps, cover, command.lifetime, may_undo=may_undo)
+        is_verified = self._is_carried_out(steps, after, command.setting)
+        if cover is None:
+            self.record = Overwritten(command.setting)
+        elif command.must_end:
+            self.record = self._with_read_back(cover, command.setting, steps, after)
+        elif was_owed and not (is_verified and self._is_certain()):
+            self.record = cover.with_doubt(Doubt.UNCONFIRMED)
+        else:
+            self.record = self._saved_settings_alone(cover, command.setting, after)
+        timers = (write.key for write in action.writes if write.to == LIFETIME)
+        timer = next((self._planner.timer(key, command) for key in timers), None)
+        return Written(is_verified, after.values, after.hints(self._memory), notes, timer)
+
+    async def put_back(self) -> Written:
+        record = self.record
+        assert record
+        steps = self._planner.steps_to_put_back(record)
+        if self.is_in_a_hurry:
+            steps = [step for step in steps if not step.is_idle]
+        registers = {
+            key: each if each.former is None else each.with_ours(each.former)
+            for key, each in record.registers.items()
+        }
+        cover = structs.replace(record, registers=registers)
+        after, missed = await self._carry_out(steps, cover, None, may_undo=False)
+        named = {step.key for step in steps if not step.is_idle}
+        # An idle register has had its one write, unless that got lost.
+        kept = self._roles.deciding | self._roles.saved | named | missed
+        formers = {key: value for key, value in formers_of(record).items() if key in kept}
+        read_back = self._acknowledged(after, steps).registers
+        is_back = all(
+            read_back[key] in (value, *self._untold(key)) for key, value in formers.items()
+        )
+        if is_back and not any(self._may_be_old(key, after) for key in formers):
+            self.record = Overwritten(record.former)
+        else:
+            registers = {key: each for key, each in registers.items() if key in kept}
+            self.record = Overwritten(record.former, record.ours, registers, Doubt.UNCONFIRMED)
+        is_verified = self._is_carried_out(steps, after, record.former)
+        return Written(is_verified, after.values, after.hints(self._memory))
+
+    async def _carry_out(
+        self,
+        steps: list[Step],
+        cover: Overwritten | None,
+        lifetime: float | None,
+        *,
+        may_undo: bool,
+    ) -> tuple[Snapshot, set[str]]:
+        """Returns what the device shows afterwards, and the idle keys whose writes got lost."""
+        if not steps:
+            return self._shown, set()
+        self._memory.note_commanded(self.controls)
+        before = self.record
+        self.record = cover or before
+        sequence = WriteSequence(self._sender, self._memory, self._shown.registers, lifetime)
+        try:
+            await sequence.run(steps, may_undo=may_undo)
+        except DeviceError as error:
+            # What has been undone is done with only if no read-back can be behind.
+            is_in_doubt = any(self._memory.is_in_doubt(step.key) for step in steps)
+            if not (isinstance(error, OutcomeUnknown) or is_in_doubt):
+                self.record = before
+            raise
+        with after_a_write():
+            return await self._read_again(), sequence.missed
+
+    def note_on(self, setting: Setting) -> str | None:
+        action = self._planner.action_for(self._checked(Command(*setting)).setting)
+        notes = [it.text for it in action.notes if holds(it.when, self._shown.evaluation.value)]
+        if self._lacks_saved_setting(action):
+            notes.append(_NOTHING_SAVED)
+        return "; ".join(notes) or None
+
+    def _lacks_saved_setting(self, action: Action) -> bool:
+        """Whether it should put back a setting that is overwritten, and not on record."""
+        planner = self._planner
+        return any(
+            write.key not in formers_of(self.record)
+            and planner.is_overwriting(write.key, planner.likely.registers[write.key])
+            for write in action.writes
+            if write.to == SAVED
+        )
+
+    def _checked(self, command: Command) -> Command:
+        command = super()._checked(command)
+        return command._replace(value=_rounded(command.value, self.controls[command.control]))
+
+    # What has come of a write.
+
+    def _is_carried_out(self, steps: list[Step], after: Snapshot, goal: Setting | None) -> bool:
+        after = self._acknowledged(after, steps)
+        if any(step.restores and after.registers[step.key] != step.value for step in steps):
+            return False
+        return goal is None or bool(after.values.get(goal.control) == goal.value)
+
+    def _acknowledged(self, after: Snapshot, steps: list[Step]) -> Snapshot:
+        """The acknowledgement has to do for a register that cannot be read."""
+        unread = (step for step in steps if step.write_only and after.registers[step.key] is None)
+        return after.with_registers({step.key: step.value for step in unread})
+
+    def _untold(self, key: str) -> tuple[None, ...]:
+        writes = (it for name in self.controls for it in self._shown.map.declared[name].writes)
+        return (None,) if any(it.key == key and it.write_only for it in writes) else ()
+
+    def _may_be_old(self, key: str, after: Snapshot) -> bool:
+        return after.registers[key] is not None and self._memory.is_in_doubt(key)
+
+    def _is_certain(self) -> bool:
+        keys = self._roles.deciding | self._roles.saved
+        return not any(self._may_be_old(key, self._shown) for key in keys)
+
+    def _with_read_back(
+        self, cover: Overwritten, setting: Setting, steps: list[Step], after: Snapshot
+    ) -> Overwritten:
+        """A device may make a value of its own of what it takes, and that is sunwire's too."""
+        registers = dict(cover.registers)
+        for key in registers.keys() & {step.key for step in steps}:
+            shown = after.registers[key]
+            if shown is None or not self._memory.is_in_doubt(key):
+                registers[key] = Register(registers[key].former, registers[key].ours[-1:])
+            elif shown != self._shown.registers[key] and key not in self._roles.saved:
+                *earlier, latest = registers[key].ours
+                registers[key] = Register(registers[key].former).with_ours(*earlier, shown, latest)
+        return Overwritten(cover.former, (setting,), registers)
+
+    def _saved_settings_alone(
+        self, cover: Overwritten, setting: Setting, after: Snapshot
+    ) -> Overwritten:
+        """All else is the owner's own now. A saved setting is owed until another mode comes."""
+        registers = {
+            key: each
+            for key, each in cover.registers.items()
+            if self._planner.is_overwriting(key, each.ours[-1])
+        }
+        if not registers:
+            return Overwritten(setting)
+        formers = {key: each.former for key, each in registers.items()}
+        former = after.likely(self._memory).with_registers(formers).setting
+        return Overwritten(former, (setting,), registers)
+
+
+def _present(value: float | None) -> tuple[float, ...]:
+    return () if value is None else (value,)
+
+
+def _rounded(value: Any, control: Control) -> Any:
+    if control.form is not Form.NUMBER:
+        return value
+    return tidy(round(value / control.step) * control.step)

@@ -1,0 +1,96 @@
+"""Some declared controls and their registers, at one moment. Nothing here does I/O."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+from sunwire.drivers.register_map import offers
+from sunwire.drivers.register_map.mapfile import Map
+from sunwire.drivers.register_map.sender import Held
+from sunwire.drivers.register_map.values import Evaluation
+from sunwire.drivers.register_map.write_memory import WriteMemory
+from sunwire.schema.controls import forced_power
+from sunwire.schema.fields import Values
+from sunwire.schema.hints import Hints
+from sunwire.schema.look import Controls, release_of, setting_to_return_to
+from sunwire.schema.overwritten import Setting
+
+
+class Snapshot:
+    def __init__(self, register_map: Map, controls: Controls, held: Held) -> None:
+        self.map = register_map
+        self.controls = controls
+        self.evaluation = Evaluation(register_map, held)
+        self._held = held
+
+    @cached_property
+    def values(self) -> Values:
+        """Of the controls."""
+        return offers.values(self.map, self.controls, self.evaluation)
+
+    @cached_property
+    def registers(self) -> Values:
+        """Of each key that the controls write."""
+        keys = (key for name in self.controls for key in self.map.declared[name].keys_written)
+        return {key: self.evaluation.value(key) for key in keys}
+
+    def with_registers(self, values: Mapping[str, float | None]) -> "Snapshot":
+        """As it would be if these keys had these values."""
+        changed = as_held(self.map, values)
+        return Snapshot(self.map, self.controls, self._held | changed) if changed else self
+
+    def likely(self, memory: WriteMemory) -> "Snapshot":
+        return self.with_registers(memory.likely(self.registers))
+
+    def hints(self, memory: WriteMemory) -> Hints:
+        likely = self.likely(memory)
+        hints = Hints()
+        for name, control in self.controls.items():
+            group = self._group_of(name)
+            keys = (key for each in group for key in self.map.declared[each].keys_written)
+            is_unanswered = any(map(memory.is_unanswered, keys))
+            if is_unanswered or any(likely.values[each] != self.values[each] for each in group):
+                hints.believed[name] = likely.values[name]
+            if any(map(likely._lapses, group)):
+                hints.reverts_to[name] = control.release
+        return hints
+
+    # The rest is for the controls of one group.
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether it forces a battery, or is a value that lapses. Neither is ever returned to."""
+        return bool(forced_power(self.values)) or any(map(self._lapses, self.controls))
+
+    @property
+    def setting(self) -> Setting:
+        """What it reads as, even if no command could write that. Its registers can."""
+        name, control = next(iter(self.controls.items()))
+        if writable := setting_to_return_to(self.controls, self.values):
+            return writable
+        if control.group:
+            name = "battery_mode"
+        elif name == "power_limit" and self.values[name] is None:
+            return Setting(name, control.release)  # Limits are compared, which takes a number.
+        return Setting(name, self.values[name])
+
+    @property
+    def release(self) -> Setting | None:
+        return release_of(self.controls)
+
+    def _lapses(self, name: str) -> bool:
+        control = self.controls[name]
+        return bool(control.keep_alive) and self.values[name] not in (None, control.release)
+
+    def _group_of(self, name: str) -> list[str]:
+        group = self.controls[name].group
+        return (
+            [it for it, each in self.controls.items() if each.group == group] if group else [name]
+        )
+
+
+def as_held(register_map: Map, values: Mapping[str, float | None]) -> Held:
+    return {
+        register_map.registers[key][0].places[0]: register_map.encode(key, value)
+        for key, value in values.items()
+        if value is not None
+    }
