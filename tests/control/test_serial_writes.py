@@ -147,6 +147,7 @@ async def test_a_timed_setpoint_does_not_return_to_one_that_lapsed(virtual, cont
 async def test_steering_a_battery_spares_the_sd_card(rig, still):
     await start(rig, SolarInvert(still, "battery"), "solarinvert", interval=3600, **WINDOW)
     path = rig.folder / "state" / "state.json"
+    await rig.command("it", "power_factor_setpoint", 1)  # Its result waits for the saves so far.
     saved = path.read_bytes()
     for watts in (100, 200, -300):
         assert (await rig.command("it", "battery_power_setpoint", watts))["status"] == "ok"

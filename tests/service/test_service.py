@@ -68,7 +68,7 @@ async def test_ready_watchdog_and_a_clean_stop_in_the_middle_of_a_request(
         await rig.mqtt.wait(f"sunwire/{topic}/availability", lambda word: word == "offline")
     saved = json.loads((rig.folder / "state/state.json").read_text())
     counter = saved["devices"]["roof"]["counters"]["energy_total"]
-    assert (saved["version"], counter["value"], counter["exact"]) == (3, 10_698_005, True)
+    assert (saved["version"], counter["value"], counter["exact"]) == (4, 10_698_005, True)
 
 
 @on_virtual_time

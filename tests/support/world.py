@@ -196,6 +196,9 @@ class World:
         self.broker.is_up = was_up
         self.restore_files(files)
 
+    async def put_back(self):
+        return await Daemon(self._load()).put_everything_back(patience=60)
+
     def begin_reload(self):
         return self.daemon.reload(self._load())
 

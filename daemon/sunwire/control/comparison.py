@@ -32,7 +32,7 @@ class Comparison:
     delivery: Delivery
     look: Look
 
-    def make(self, now: float) -> None:
+    def make(self, now: float, *, is_for_command: bool) -> None:
         group, delivery, look = self.group, self.delivery, self.look
         is_first = not delivery.is_compared
         if is_first:
@@ -44,7 +44,8 @@ class Comparison:
         elif is_first:
             self._take_up(now)
         elif group.lasting and not group.lasting.is_pending:
-            self._notice_change_of_lasting(group.lasting)
+            is_replaced = is_for_command or group.in_force(now) is not group.lasting
+            self._check_lasting(group.lasting, is_replaced)
         group.has_unsaved_stream = False
         delivery.is_compared = True
 
@@ -122,9 +123,15 @@ class Comparison:
             # This is a reload, so the last write is known, and the new state can show it again.
             self.policy.device.show_written(dict([delivery.read_back]))
 
-    def _notice_change_of_lasting(self, lasting: Claim) -> None:
-        """Its next repeat may be hours away, and would then force the battery out of the blue."""
-        if not evidence.shows_another(self.look, lasting, self.delivery):
+    def _check_lasting(self, lasting: Claim, is_about_to_be_replaced: bool) -> None:
+        """A lasting claim is returned to or repeated only while the device holds it.
+
+        Its next repeat may be hours away, and would otherwise force the battery out of the blue.
+        """
+        look, delivery = self.look, self.delivery
+        if is_about_to_be_replaced and look.tells and not evidence.holds(look, lasting, delivery):
+            self.group.drop(lasting)
+        if is_about_to_be_replaced or not evidence.shows_another(look, lasting, delivery):
             return
         self.group.drop(lasting)
         if self.policy.keep_alive(lasting):

@@ -54,11 +54,11 @@ def holds(look: Look, claim: Claim, delivery: Delivery) -> bool:
 def shows_another(look: Look, claim: Claim, delivery: Delivery) -> bool:
     """Whether the device plainly shows another value in place of one that it was seen to hold.
 
-    The battery mode `custom` does not count, since any setpoint gives that.
+    For a setpoint, the battery mode `custom` does not count, since any setpoint gives that.
     """
     if delivery.read_back is None or look.is_in_doubt() or holds(look, claim, delivery):
         return False
-    return any(
+    return look.values.get(claim.control) is not None or any(
         value not in (None, look.controls[name].other) for name, value in look.values.items()
     )
 

@@ -11,7 +11,7 @@ import asyncio
 
 import structlog
 
-from sunwire.control import evidence, timers
+from sunwire.control import timers
 from sunwire.control.claims import OWNER, Claim, running, winner
 from sunwire.control.command_queue import Waiting
 from sunwire.control.policy import Policy
@@ -59,10 +59,9 @@ class Intake:
 
     async def _carry_out(self, asked: Command) -> Result | None:
         group, reconciler = self.group, self._reconciler
-        look = await reconciler.look(asked.control)
+        look = await reconciler.look(asked.control, is_for_command=True)
         if self.is_unwanted:
             return Result("superseded")
-        self._forget_outdated_lasting(look)
         claim = self._policy.claim_for(asked, self.waiting.source, self._now())
         claims = self._policy.claims_with(claim, group.claims)
         former = look.unwritten().former
@@ -82,14 +81,6 @@ class Intake:
         if not self.save.lets_write(look, command, reconciler.patience_for(command), self._now()):
             return None
         return await self._write(look, command, claim)
-
-    def _forget_outdated_lasting(self, look: Look) -> None:
-        """A command returns to a lasting one only if the device still holds that."""
-        lasting = self.group.lasting
-        if lasting is None or lasting.is_pending or not look.tells:
-            return
-        if not evidence.holds(look, lasting, self._delivery):
-            self.group.drop(lasting)
 
     def _take_outranked(self, look: Look, claim: Claim) -> Result:
         if not claim.stream:

@@ -291,10 +291,11 @@ class Reconciler:
 
     # Looking and writing, also for a new command and at a stop. The line has to be held.
 
-    async def look(self, control: str) -> Look:
+    async def look(self, control: str, *, is_for_command: bool = False) -> Look:
         look = await self._writer.look(control)
         self.delivery.polled = self._polled(control)
-        Comparison(self._policy, self._ledger, self.group, self.delivery, look).make(self._now())
+        comparison = Comparison(self._policy, self._ledger, self.group, self.delivery, look)
+        comparison.make(self._now(), is_for_command=is_for_command)
         return look
 
     async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Result:

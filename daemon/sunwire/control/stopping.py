@@ -17,6 +17,7 @@ from sunwire.control.ledger import Group
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
 from sunwire.control.writer import Writer
+from sunwire.schema.controls import forced_power
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.look import Look
 
@@ -39,10 +40,6 @@ class Stopping:
         self._done: list[Reconciler] = []
         self._cause = self._device.error  # Why the last try has failed.
         self._now = asyncio.get_running_loop().time
-
-    @property
-    def has_work(self) -> bool:
-        return bool(self._reconcilers)
 
     async def end_battery_commands(self) -> None:
         """It tries until it is cancelled."""
@@ -68,12 +65,9 @@ class Stopping:
 
     def leftovers(self) -> list[str]:
         """What `end_all` has not put back, a sentence each."""
-        return [
-            f"{self._device.id}: {group.control} could not be put back{_goal(group)}: "
-            f"{self._cause or 'the device has not answered'}"
-            for reconciler in self._reconcilers
-            if reconciler not in self._done and (group := reconciler.group)
-        ]
+        cause = self._cause or "the device has not answered"
+        groups = (each.group for each in self._reconcilers if each not in self._done)
+        return [leftover(self._device.id, group, cause) for group in groups]
 
     def _would_stay(self, group: Group) -> bool:
         wishes_an_end = any(
@@ -138,6 +132,8 @@ def _outlasts_a_stop(claim: Claim) -> bool:
     return claim.is_lasting or claim.is_pending
 
 
-def _goal(group: Group) -> str:
+def leftover(device_id: str, group: Group, cause: str) -> str:
     setting = group.owners_setting
-    return f" to {setting.value}" if setting and setting.value is not None else ""
+    is_told = setting and setting.value is not None and not forced_power(dict([setting]))
+    goal = f" to {setting.value}" if setting and is_told else ""
+    return f"{device_id}: {group.control} could not be put back{goal}: {cause}"

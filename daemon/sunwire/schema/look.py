@@ -102,9 +102,9 @@ class Look:
         return self.tells or not (record and record.is_owed)
 
     def would_lose_setting(self, command: Command) -> bool:
-        """Whether only the record could bring back something that this write is first to change."""
+        """Whether a crash after this write would cost a setting, unless it is on record first."""
         cover = self.covering(command)
-        if cover is None or cover.former is None or (self.record and self.record.is_owed):
+        if cover is None or cover.former is None or not command.must_end:
             return False
         return cover.former not in (release_of(self.controls), command.setting)
 
@@ -154,7 +154,7 @@ class Look:
         # The device may have made a value of its own of it. An earlier write that was never seen
         # may still come to show.
         earlier = cover.ours if was_unseen else (command.setting,)
-        return Overwritten(cover.former, earlier).with_ours(read_back)
+        return structs.replace(cover, ours=earlier, doubt=None).with_ours(read_back)
 
     def _after_end(
         self, cover: Overwritten, command: Command, written: Written, was_unseen: bool

@@ -18,7 +18,6 @@ from sunwire.control.commander import Commander
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.control.ledger import ledger_of
 from sunwire.control.policy import Policy
-from sunwire.control.stopping import Stopping
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
@@ -28,7 +27,7 @@ from sunwire.polling.overview import overview
 from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.errors import ConfigError
 from sunwire.schema.fields import Values
-from sunwire.service import control_socket, plan, state_file, supervisor
+from sunwire.service import control_socket, leaving, plan, state_file, supervisor
 from sunwire.service.configured_records import configure_records
 from sunwire.service.control_socket import Reloaded
 from sunwire.service.part_tasks import PartTasks
@@ -42,9 +41,6 @@ if TYPE_CHECKING:  # Each feature is imported only if it is configured.
     from sunwire.site.site import Site
     from sunwire.web.status import History
 
-# With a second for the disk and half of one for the broker, a stop then takes at most eight.
-_TIME_TO_END_COMMANDS = 6.4  # s
-_FIRST_POLL_TICK = 0.1  # s
 # The answer to a reload waits this long for a new connection to the broker.
 _BROKER_PATIENCE = 8  # s
 # The Modbus server's port is no part of the plan, since it stays open while its units are rebuilt.
@@ -133,14 +129,15 @@ class Daemon:
                 self._tasks.cancel_all()
                 for task in lasting_tasks:
                     task.cancel()
-            await self._end_battery_commands()
+            self._dispatcher.stop()
+            await leaving.end_battery_commands(self._device_commanders())
 
     async def put_everything_back(self, patience: float) -> list[str]:
         """In place of `run`: ends all claims for good. Returns what could not be put back."""
         try:
             async with asyncio.TaskGroup() as group:
                 polls = [group.create_task(poller.run()) for poller in self.pollers]
-                leftovers = await self._end_all_claims(patience)
+                leftovers = await leaving.end_all(self._device_commanders(), self._store, patience)
                 for task in polls:
                     task.cancel()
         finally:
@@ -149,30 +146,8 @@ class Daemon:
             self._store.close()
         return leftovers
 
-    async def _end_all_claims(self, patience: float) -> list[str]:
-        """The first polls come first, since they tell which unit's record each device has."""
-        commanders = [self._commanders[name] for name in self._pollers]
-        stoppings: dict[str, Stopping] = {}
-
-        async def end(commander: Commander) -> None:
-            while commander.device.awaits_first_poll:
-                await asyncio.sleep(_FIRST_POLL_TICK)
-            stoppings[commander.device.id] = commander.stopping()
-            await stoppings[commander.device.id].end_all()
-
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*map(end, commanders)), patience)
-        all_stoppings = (stoppings.get(it.device.id) or it.stopping() for it in commanders)
-        return [line for stopping in all_stoppings for line in stopping.leftovers()]
-
-    async def _end_battery_commands(self) -> None:
-        self._dispatcher.stop()
-        stoppings = [self._commanders[name].stopping() for name in self._pollers]
-        endings = (each.end_battery_commands() for each in stoppings if each.has_work)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*endings), _TIME_TO_END_COMMANDS)
-        for stopping in stoppings:
-            stopping.log_what_stays()
+    def _device_commanders(self) -> list[Commander]:
+        return [self._commanders[name] for name in self._pollers]
 
     def _overview(self) -> Values:
         site = self._site.device if self._site else None

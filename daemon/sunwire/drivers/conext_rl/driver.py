@@ -1,5 +1,6 @@
 """The `conext_rl` driver."""
 
+import contextlib
 import re
 from functools import cache, partial
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from msgspec import structs
 
 from sunwire.drivers.base import Family, Link
+from sunwire.drivers.conext_rl.look import ReactiveLook
 from sunwire.drivers.register_map import mapfile
 from sunwire.drivers.register_map.driver import Chosen, RegisterMap
 from sunwire.drivers.writing import after_a_write
@@ -66,17 +68,19 @@ class ConextRl(RegisterMap):
         return await super().dump() | {"identification": identification.hex()}
 
     async def look(self, control: str, group: Controls) -> Look:
-        if control in ("power_limit", *_LIMIT):
-            held = await self._read_keys(_LIMIT)
-        else:
-            held = await self._read_keys(_REACTIVE if group[control].group else [control])
-        return Look(group, held | _common(held), partial(self._write_steps, held))
+        is_reactive = group[control].group is not None
+        keys = _LIMIT if control in ("power_limit", *_LIMIT) else (control,)
+        held = await self._read_keys(_REACTIVE if is_reactive else keys)
+        send = partial(self._write_steps, held)
+        if is_reactive:
+            return ReactiveLook(group, held | _common(held), send)
+        return Look(group, held | _common(held), partial(send, formers={}))
 
-    async def _write_steps(self, held: Values, command: Command) -> Written:
+    async def _write_steps(self, held: Values, command: Command, formers: Values) -> Written:
         _protect_installers_modes(command, held)
         verified = True
         values: Values = {}
-        for step in _steps(command):
+        for step in _with_formers(_steps(command), formers):
             with after_a_write(bool(values)):
                 written = await self._write(step, command.lifetime)
             verified = written.verified
@@ -114,6 +118,21 @@ def _steps(command: Command) -> list[Values]:
     if name == "reactive_power_setpoint" and value:
         return [{"fixed_var": value}, {"reactive_mode": "fixed_var"}]
     return [_RELEASE if name in _COMMON else {name: value}]
+
+
+def _with_formers(steps: list[Values], formers: Values) -> list[Values]:
+    """The values behind the modes go back with the mode or after it, unless it sets them itself."""
+    named = {key for step in steps for key in step}
+    *first, of_mode = steps
+    after = []
+    for key in formers.keys() - named:
+        with contextlib.suppress(Rejected):  # A unit may hold a value that it would not take.
+            former = {key: _map().controls[key].check(formers[key])}
+            if key == "fixed_cos_phi":
+                of_mode = of_mode | former  # They are neighbours.
+            else:
+                after.append(former)
+    return [*first, of_mode, *after]
 
 
 def _common(held: Values) -> Values:

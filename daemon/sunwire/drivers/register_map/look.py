@@ -70,9 +70,15 @@ class RegisterLook(Look):
 
     def would_lose_setting(self, command: Command) -> bool:
         steps = self._planner.steps_for(self._checked(command), formers_of(self.record))
-        if not self._to_save(steps) <= formers_of(self.record).keys():
-            return True
-        return command.must_end and super().would_lose_setting(command)
+        return not all(map(self._was_saved, self._to_save(steps))) or (
+            super().would_lose_setting(command)
+        )
+
+    def _was_saved(self, key: str) -> bool:
+        """Whether this very setting has been overwritten before, and so is in the state file."""
+        register = self.record.registers.get(key) if self.record else None
+        ours = register.ours if register else ()
+        return any(self._planner.is_overwriting(key, value) for value in ours)
 
     def _reviewed(self, record: Overwritten) -> Overwritten:
         review = Review(record, self._planner, self._memory)
@@ -100,7 +106,8 @@ class RegisterLook(Look):
         """A key that needs no write is on record too, so that a change of it is noticed."""
         known = self.record.registers if self.record else {}
         likely = self._planner.likely.registers
-        named = {key: likely[key] for key in self._planner.registers_of(command.setting)}
+        keys = (*self._planner.registers_of(command.setting), *self._planner.keys_of_release())
+        named = {key: likely[key] for key in keys}
         to_save = self._to_save(steps)
         covered = {}
         for key, value in (named | {step.key: step.value for step in steps}).items():
@@ -180,9 +187,13 @@ class RegisterLook(Look):
         }
         cover = structs.replace(record, registers=registers)
         after, missed = await self._carry_out(steps, cover, None, may_undo=False)
-        named = {step.key for step in steps if not step.is_idle}
         # An idle register has had its one write, unless that got lost.
-        kept = self._roles.deciding | self._roles.saved | named | missed
+        kept = {
+            *self._roles.deciding,
+            *self._roles.saved,
+            *self._planner.keys_of_release(),
+            *missed,
+        }
         formers = {key: value for key, value in formers_of(record).items() if key in kept}
         read_back = self._acknowledged(after, steps).registers
         is_back = all(
@@ -272,11 +283,11 @@ class RegisterLook(Look):
     ) -> Overwritten:
         """A device may make a value of its own of what it takes, and that is sunwire's too."""
         registers = dict(cover.registers)
-        for key in registers.keys() & {step.key for step in steps}:
+        for key in registers.keys() & {step.key for step in steps} - self._roles.saved:
             shown = after.registers[key]
             if shown is None or not self._memory.is_in_doubt(key):
                 registers[key] = Register(registers[key].former, registers[key].ours[-1:])
-            elif shown != self._shown.registers[key] and key not in self._roles.saved:
+            elif shown != self._shown.registers[key]:
                 *earlier, latest = registers[key].ours
                 registers[key] = Register(registers[key].former).with_ours(*earlier, shown, latest)
         return Overwritten(cover.former, (setting,), registers)

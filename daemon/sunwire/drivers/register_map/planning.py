@@ -61,6 +61,15 @@ class Planner:
         own = self.roles.deciding | self.roles.parameters
         return {step.key: step.value for step in steps if step.key in own}
 
+    def keys_of_release(self) -> list[str]:
+        """They are one piece, even if a command writes only some, as a GoodWe's `hold` does."""
+        release = self.shown.release
+        if not (release and self._has_modes):
+            return []
+        others = (action for action in self._actions() if action is not self._find_action(release))
+        overwritten = {write.key for action in others for write in action.writes}
+        return [key for key in self.registers_of(release) if key in overwritten]
+
     def changes(self, step: Step) -> bool:
         """Whether the register may hold another value than this step's."""
         if self._memory.may_differ(step.key, step.value):
@@ -76,7 +85,10 @@ class Planner:
 
     def steps_to_put_back(self, record: Overwritten) -> list[Step]:
         formers = formers_of(record)
-        is_to_release = self._has_modes and record.former == self.shown.release
+        of_mode = formers.keys() - self.roles.saved
+        ends_mode = any(self.changes(Step(key, formers[key])) for key in of_mode)
+        # A device may start by one register, and stop by another that no command overwrites.
+        is_to_release = self._has_modes and ends_mode and record.former == self.shown.release
         steps = []
         for write in self._order_of_putting_back():
             is_fixed = write.to not in SOURCES and not write.save

@@ -48,7 +48,8 @@ class Review:
             self._review_parameters()
         self._forget_earlier_values()
         self.record = structs.replace(self.record, registers=self._registers)
-        if self.is_overruled:
+        # With saved settings alone on record, the mode is whatever somebody has chosen by now.
+        if self.is_overruled or self._registers.keys() <= self._roles.saved:
             self._take_new_former()
 
     def _doubt_last_write(self) -> None:
@@ -69,13 +70,22 @@ class Review:
     def _is_piece_changed(self) -> bool:
         keys = self._having(self._roles.deciding)
         held = {self._holds(key) for key in keys}
-        if held <= {_Holds.OURS} or self._may_have_lapsed():
+        if self._may_have_lapsed():
             return False
+        if held <= {_Holds.OURS}:
+            return self._shows_another_mode(keys)
         if _Holds.FOREIGN in held:
             return True
         # A mix of sunwire's and former values is somebody's choice, unless it reads as before.
         formers = {key: self._registers[key].former for key in keys}
         return self._shown.with_registers(formers).values != self._shown.values
+
+    def _shows_another_mode(self, deciding: list[str]) -> bool:
+        """A mode may pass for an old read-back, but not together with a power that is new."""
+        shown = self._shown.registers
+        is_latest = all(shown[key] in (None, self._registers[key].ours[-1]) for key in deciding)
+        parameters = self._having(self._roles.parameters)
+        return not is_latest and any(self._holds(key) is _Holds.FOREIGN for key in parameters)
 
     def _may_have_lapsed(self) -> bool:
         """A timer releases a control, and a reboot may lift a limit."""
@@ -112,11 +122,11 @@ class Review:
         is_certain = self.record.doubt is None and not any(map(self._memory.is_in_doubt, registers))
         shown = self._shown.registers
         if is_certain and all(shown[key] == each.ours[-1] for key, each in registers.items()):
-            for key, each in registers.items():
-                registers[key] = Register(each.former, each.ours[-1:])
+            for key in registers.keys() - self._roles.saved:
+                registers[key] = Register(registers[key].former, registers[key].ours[-1:])
 
     def _take_new_former(self) -> None:
-        former = self._shown.with_registers(formers_of(self.record))
+        former = self._planner.likely.with_registers(formers_of(self.record))
         self.record = structs.replace(self.record, former=former.setting)
         if any(map(self._memory.is_in_doubt, self._registers)):
             # It would have to be written, which a forced mode never is.
@@ -124,9 +134,8 @@ class Review:
 
     def _holds(self, key: str) -> _Holds:
         register, shown = self._registers[key], self._shown.registers[key]
-        if shown is None or shown in register.ours or self._memory.explains(key, shown):
-            return _Holds.OURS
-        if self._planner.is_overwriting(key, shown):
+        is_ours = shown is None or shown in register.ours or self._memory.explains(key, shown)
+        if is_ours or self._planner.is_overwriting(key, shown):
             return _Holds.OURS
         return _Holds.FORMER if shown == register.former else _Holds.FOREIGN
 
