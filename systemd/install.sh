@@ -64,11 +64,19 @@ ask_for_password() {
     [ -n "$new_password" ] || echo "No password was given, so any that is stored stays."
 }
 
+# The state is kept either way, so a new installation can still put back what this could not.
+put_back() {
+    has_config && [ -x "$command" ] || return 0
+    STATE_DIRECTORY=$state "$command" put-back --config "$config" ||
+        echo "Not everything was put back. Set it in the maker's app, or install sunwire again." >&2
+}
+
 uninstall() {
     [ ! -e "$unit" ] || service disable --quiet --now sunwire
+    put_back
     rm -rf "$unit" "$command" "$program" "$builds"
     service daemon-reload
-    echo "sunwire is removed. Limits that it has set stay on devices without a timer of their own."
+    echo "sunwire is removed."
     echo "Kept: the configuration in $root/etc/sunwire, and the state in $state ($root/var/lib/sunwire)."
 }
 

@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = args.log_level or ("info" if args.command == "run" or args.trace else "warning")
     style = logs.set_up(level, args.log_format)
     # Imported late: the daemon should not carry the other commands' libraries.
-    command = importlib.import_module(f"sunwire.cli.{args.command}")
+    command = importlib.import_module(f"sunwire.cli.{args.command.replace('-', '_')}")
     try:
         return int(asyncio.run(command.run(args)))
     except SunwireError as error:
@@ -149,6 +149,8 @@ def build_parser() -> argparse.ArgumentParser:
     # Before Python 3.14, argparse takes -3kW for a flag, and has no public way to change that.
     send._negative_number_matcher = re.compile(r"-\.?\d")
     send.add_argument("--for", dest="lifetime", type=_seconds, metavar="SECONDS")
+
+    add("put-back", "end all commands for good, before sunwire is removed; stop the daemon first")
 
     dump = add("dump", "print a device's registers, with serial numbers masked")
     dump.add_argument("device", metavar="DEVICE")

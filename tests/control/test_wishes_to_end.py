@@ -1,0 +1,230 @@
+"""A wish to end something is never lost: not to an outage, a stop, or the removal of sunwire."""
+
+import asyncio
+
+import pytest
+from structlog.testing import capture_logs
+
+from sunwire.simulator.catalog import HYBRIDS
+from sunwire.simulator.fronius import Gen24, Symo
+from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.modbus import TcpBus
+from tests.support.hybrids import (
+    DEYE,
+    GOODWE,
+    HUAWEI,
+    MODE,
+    SETPOINT,
+    SOLIS,
+    SUNGROW,
+    attach,
+    lag_read_back,
+    start,
+    take_writes,
+)
+from tests.support.virtual import now, on_virtual_time
+from tests.support.world import conext
+
+
+def is_forced(unit):
+    unit.is_awake()
+    unit.refresh()
+    least, most = unit.source.battery.window
+    return least > 0 or most < 0
+
+
+async def attach_any(world, make, **keys):
+    if make in HYBRIDS:
+        return await attach(world, make, **keys)
+    return await world.attach("roof", make(world.plant), access="installer", **keys)
+
+
+@on_virtual_time
+@pytest.mark.parametrize(
+    ("make", "command", "release"),
+    [
+        (GOODWE, (SETPOINT, 4500), (MODE, "auto")),
+        (SUNGROW, (SETPOINT, 4500), (MODE, "auto")),
+        (HUAWEI, (SETPOINT, 4500), (MODE, "auto")),
+        (DEYE, (MODE, "charge_only"), (MODE, "auto")),
+        (Gen24, (MODE, "hold"), (MODE, "auto")),
+        (Symo, ("enabled", False), ("enabled", True)),
+        (conext, ("power_limit", 30), ("power_limit", 100)),
+        (conext, ("power_factor_setpoint", 0.9), ("power_factor_setpoint", 1)),
+    ],
+)
+@pytest.mark.parametrize("expire_after", [None, 900])
+@pytest.mark.parametrize("trouble", ["a gap", "offline", "offline and a crash"])
+async def test_a_release_is_written_once_the_link_is_back(
+    world, make, command, release, expire_after, trouble
+):
+    unit = await attach_any(world, make, **{"expire_after": 900} if expire_after else {})
+    await world.start(20)
+    await world.command("roof", *command)
+    unit.is_present = False
+    await asyncio.sleep(0 if trouble == "a gap" else 60)
+    result = await world.command("roof", *release)
+    assert result["status"] == "failed"
+    assert "has ended, and this is written as soon as the device answers" in result["error"]
+    await asyncio.sleep(1)
+    assert command[1] not in [each["value"] for each in world.on("roof/claims")[-1].values()]
+    if "crash" in trouble:
+        await world.crash()
+        await world.start()
+    unit.is_present = True
+    await asyncio.sleep(40)
+    assert world.state("roof")[release[0]] == release[1]
+
+
+@on_virtual_time
+async def test_a_release_outlasts_its_own_lifetime_and_needs_no_record(world):
+    unit = await attach(world, GOODWE, expire_after=60)
+    unit.write(47511, [12, 4500])
+    unit.is_present = False
+    await world.start(40)
+    assert (await world.command("roof", MODE, "auto"))["status"] == "failed"
+    await asyncio.sleep(600)
+    unit.is_present = True
+    await asyncio.sleep(40)
+    assert (unit.registers[47511], world.on("roof/claims")[-1]) == (1, {})
+
+
+@on_virtual_time
+async def test_any_other_command_to_an_offline_device_is_forgotten(world):
+    unit = await start(world, GOODWE)
+    unit.is_present = False
+    await asyncio.sleep(60)
+    assert "as soon as" not in (await world.command("roof", SETPOINT, -2000, 600))["error"]
+    unit.is_present = True
+    await asyncio.sleep(60)
+    assert take_writes(unit) == []
+
+
+@on_virtual_time
+async def test_a_release_that_the_device_turns_down_is_given_up_in_the_end(world):
+    symo = await attach_any(world, Symo)
+    symo.allows_control = False
+    await world.start()
+    assert (await world.command("roof", "power_limit", 100))["status"] == "failed"
+    await asyncio.sleep(3600)
+    assert len(symo.writes) < 70
+
+
+@on_virtual_time
+async def test_a_timed_charge_is_taken_up_again_after_an_outage(world):
+    unit = await start(world, SOLIS)
+    await world.command("roof", SETPOINT, -3000, 7200)
+    unit.is_present = False
+    await asyncio.sleep(360)
+    assert not is_forced(unit)
+    unit.is_present = True
+    await asyncio.sleep(30)
+    assert (world.state("roof")[SETPOINT], world.on("roof/event")) == (-3000, [])
+    await asyncio.sleep(6700)
+    assert is_forced(unit)
+    await asyncio.sleep(120)
+    assert not is_forced(unit)
+
+
+@on_virtual_time
+@pytest.mark.parametrize("make", [GOODWE, SUNGROW])
+@pytest.mark.parametrize(("latency", "lag"), [(0.25, 0), (0.25, 150), (1, 0)])
+@pytest.mark.parametrize("stopped_for", [30, 700])
+async def test_a_stop_ends_a_timed_charge_and_a_start_takes_it_up(
+    world, make, latency, lag, stopped_for
+):
+    unit = await attach(world, make, latency=latency)
+    await world.start(60)
+    lag_read_back(unit, lag)
+    await world.command("roof", SETPOINT, -2000, 600)
+    began_at = now()
+    await world.stop()
+    assert now() - began_at <= 8
+    assert unit.registers[47511 if make == GOODWE else 13049] == (make == GOODWE)
+    await asyncio.sleep(stopped_for)
+    await world.start(90)
+    assert is_forced(unit) == (stopped_for < 600)
+    await asyncio.sleep(600)
+    assert not is_forced(unit)
+
+
+@on_virtual_time
+@pytest.mark.parametrize("tenths", range(0, 40, 3))
+async def test_a_stop_at_any_instant_of_a_command_leaves_nothing_forced(world, tenths):
+    unit = await start(world, SUNGROW, latency=0.25)
+    world.send("roof", SETPOINT, -2000, 600)
+    await asyncio.sleep(tenths / 10)
+    await world.stop()
+    assert unit.registers[13049] == 0
+
+
+@on_virtual_time
+async def test_a_stop_leaves_what_has_a_timer_and_what_is_lasting(world):
+    huawei, goodwe = await attach(world, HUAWEI), await attach(world, GOODWE, name="barn")
+    await world.start(20)
+    await world.command("roof", SETPOINT, -2000, 600)
+    await world.command("barn", SETPOINT, -2000)
+    with capture_logs() as logs:
+        await world.stop()
+    assert (is_forced(huawei), is_forced(goodwe)) == (True, True)
+    assert [each for each in logs if each["log_level"] == "warning"] == []
+
+
+@on_virtual_time
+@pytest.mark.parametrize("command", [(SETPOINT, -2000), ("feed_in_limit", 0)])
+async def test_what_a_stop_cannot_end_is_logged(world, command):
+    unit = await start(world, GOODWE, latency=0.1)
+    await world.command("roof", *command, 600)
+    world.wire_of("roof").is_lost = lambda: command[0] == SETPOINT
+    began_at = now()
+    with capture_logs() as logs:
+        await world.stop()
+    assert now() - began_at <= 8
+    [warning] = [each for each in logs if each["log_level"] == "warning"]
+    assert (warning["device"], warning["control"]) == ("roof", command[0])
+    assert "stays in force" in warning["event"]
+    assert unit.registers[47511 if command[0] == SETPOINT else 47509] in (11, 1)
+
+
+async def test_put_back_ends_everything_for_good(rig, still):
+    units = {make: HYBRIDS[make](still) for make in (GOODWE, DEYE)}
+    for name, (make, unit) in zip(("roof", "barn"), units.items(), strict=True):
+        wire = await rig.serve(TcpBus({unit.number: unit}))
+        rig.add(name, wire, "register_map", map=make, unit=unit.number, access="installer")
+    await rig.attach("shed", symo := Symo(still), access="control")
+    await rig.attach("meter", Meter(still))
+    rig.tables["site"] = {"grid_meter": "meter"}
+    rig.tables["site.export_limit"] = {"devices": ["shed"]}
+    before = {it: {at: it.registers[at] for at in it.writable} for it in units.values()}
+    await rig.start()
+    await rig.state("shed", lambda state: state["power_limit"] < 70)
+    for command in [
+        ("shed", "power_limit", 70),
+        ("roof", SETPOINT, -2000),
+        ("roof", "feed_in_limit", 0, 600),
+        ("barn", MODE, "charge_only"),
+    ]:
+        assert (await rig.command(*command))["status"] == "ok"
+    refused = await rig.cli("put-back")
+    assert (refused.code, "sunwire is running" in refused.err) == (1, True)
+    await rig.stop()
+    done = await rig.cli("put-back")
+    assert (done.code, done.out) == (0, "All that commands had overwritten is put back.\n")
+    assert all(each.items() <= unit.registers.items() for unit, each in before.items())
+    assert symo.source.limit == 70
+
+
+@on_virtual_time
+@pytest.mark.parametrize("obstacle", ["away", "read access", "removed"])
+async def test_put_back_names_what_it_could_not(world, obstacle):
+    unit = await start(world, DEYE)
+    await world.command("roof", "feed_in_limit", 0, 600)
+    await world.stop()
+    unit.is_present = obstacle != "away"
+    if obstacle == "read access":
+        world.tables["devices.roof"]["access"] = "read"
+    elif obstacle == "removed":
+        await world.attach("meter", Meter(world.plant))
+        del world.tables["devices.roof"]
+    [leftover] = await world.put_back()
+    assert "roof: feed_in_limit could not be put back to 5000" in leftover
