@@ -4,6 +4,9 @@ Two inverters and a meter share a plant. The first address is regulated and serv
 client. After each step, no unit may hold a limit that nobody wants, no write may have reached a
 unit that it was not meant for, and no counter may have fallen, leapt or stood still.
 
+A second plant has a hybrid, behind a link and a disk that are as bad as real ones. See
+`hybrid_scenario` for what has to hold there.
+
 `SUNWIRE_SEEDS=2000` runs more seeds than the usual few.
 """
 
@@ -19,6 +22,7 @@ from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
 from tests.service.recovery.counter_watch import CounterWatch
+from tests.service.recovery.hybrid_scenario import HybridScenario
 from tests.service.recovery.wishes import UNLIMITED, Wishes
 from tests.support.virtual import now, on_virtual_time
 from tests.support.world import DAY, conext, set_limit_by_hand
@@ -373,4 +377,18 @@ async def test_no_sequence_leaves_a_limit_standing_or_a_counter_wrong(world, see
             await scenario.step()
     except Exception as error:
         error.add_note("\n".join([type(scenario.units[0]).__name__, *scenario.story]))
+        raise
+
+
+@on_virtual_time
+@pytest.mark.parametrize("seed", range(max(SEEDS, 36)))
+async def test_no_sequence_loses_a_setting_or_leaves_a_battery_forced(world, seed):
+    scenario = HybridScenario(world, seed)
+    try:
+        await scenario.set_up()
+        for _ in range(STEPS):
+            await scenario.step()
+        await scenario.calm_down()
+    except Exception as error:
+        error.add_note("\n".join(scenario.story))
         raise

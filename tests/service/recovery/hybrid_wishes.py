@@ -1,0 +1,87 @@
+"""What a hybrid's registers may hold. This is worked out from what people did, not by sunwire."""
+
+from dataclasses import dataclass, field
+
+from tests.support.virtual import now
+
+SLACK = 8  # s by which a claim may end late, even on a good link
+
+
+@dataclass
+class Sent:
+    """A command. `value` is what it puts into the piece."""
+
+    value: object
+    lifetime: float | None
+    at: float = field(default_factory=now)
+    answered_at: float | None = None  # A crash counts as an answer.
+
+    @property
+    def may_run(self):
+        if self.answered_at is None:
+            return True
+        return bool(self.lifetime) and now() < self.answered_at + self.lifetime + SLACK
+
+
+class PieceWishes:
+    """`allowed` has what a person has last put there, and more only where nobody could know."""
+
+    def __init__(self, value):
+        self.allowed = {value}
+        self.sent = []
+        self._unsaved = {value}  # What has been allowed since the file was last known to be whole.
+        self._ever = {value}
+        self._change = None  # The last one in the app: when it came to show, and what it replaced.
+
+    @property
+    def running(self):
+        return [each for each in self.sent if each.may_run]
+
+    def allow(self, *values):
+        self.allowed.update(values)
+        self._unsaved.update(values)
+        self._ever.update(values)
+
+    def set_in_app(self, value, lag):
+        """A value that it has had before may pass for a command's, or for what a reboot leaves."""
+        may_pass_for_ours = value in self._ever or any(each.value == value for each in self.sent)
+        under_way = {it.value for it in self.sent if not it.lifetime and it.answered_at is None}
+        unseen = self._change[1] if self._change and now() < self._change[0] else set()
+        self._change = now() + lag, self.allowed | unseen
+        if not may_pass_for_ours:
+            self.allowed = under_way
+        self.allow(value)
+
+    def note_write(self, looked_at):
+        """A change that did not show yet when the write was decided on may be lost."""
+        if self._change and looked_at < self._change[0]:
+            self.allow(*self._change[1])
+
+    def send(self, value, lifetime):
+        self.sent.append(Sent(value, lifetime))
+        if not lifetime:
+            self.allow(value)
+        return self.sent[-1]
+
+    def take_result(self, sent, status):
+        sent.answered_at = now()
+        is_changed_meanwhile = self._change and self._change[0] > sent.at
+        if status in ("ok", "unverified") and not sent.lifetime and not is_changed_meanwhile:
+            later = self.sent[self.sent.index(sent) :]
+            self.allowed = {each.value for each in later if not each.lifetime}
+            self._change = None
+
+    def end_timed_before(self, sent):
+        for earlier in self.sent[: self.sent.index(sent)]:
+            if earlier.answered_at is not None:
+                earlier.answered_at = min(earlier.answered_at, now() - (earlier.lifetime or 0))
+
+    def note_whole_file(self):
+        self._unsaved = set(self.allowed)
+
+    def note_end_of_run(self, is_file_whole):
+        for each in self.sent:
+            if each.answered_at is None:
+                each.answered_at = now()
+        if not is_file_whole:
+            self.allowed |= self._unsaved
