@@ -134,3 +134,27 @@ async def test_a_renewal_without_a_write_still_lasts_its_whole_lifetime(world, m
     unit.is_awake()
     unit.answer(unit.requests[0])
     assert unit.source.battery.window == (-2000, -2000)
+
+
+@pytest.mark.parametrize("lifetime", [None, 600])
+async def test_a_command_that_is_answered_during_a_stall_outlasts_a_crash(world, lifetime):
+    unit = await start(world, GOODWE)
+    world.disk.delay = 20
+    assert (await world.command("roof", "feed_in_limit", 3000, lifetime))["status"] == "ok"
+    await asyncio.sleep(0 if lifetime else 22)
+    await world.crash()
+    world.disk.delay = 0
+    await world.start(30)
+    assert (unit.registers[47509], unit.registers[47510]) == (1, 3000)
+    await asyncio.sleep(600)
+    assert unit.registers[47509] == (lifetime is None)
+
+
+async def test_a_timed_release_of_the_owners_limit_needs_the_disk_too(world):
+    unit = await start(world, SUNGROW)
+    await world.command("roof", "power_limit", 70)
+    world.disk.is_full = True
+    assert (await world.command("roof", "power_limit", 100, 60))["status"] == "rejected"
+    await asyncio.sleep(100)
+    assert unit.source.limit == 70
+    assert "a restart may undo this" in (await world.command("roof", "power_limit", 100))["note"]

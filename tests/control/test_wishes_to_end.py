@@ -8,6 +8,7 @@ from structlog.testing import capture_logs
 from sunwire.simulator.catalog import HYBRIDS
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.ifp import Inverter, SolarNet
 from sunwire.simulator.modbus import TcpBus
 from tests.support.hybrids import (
     DEYE,
@@ -19,6 +20,8 @@ from tests.support.hybrids import (
     SUNGROW,
     attach,
     lag_read_back,
+    on_next_write,
+    on_write,
     start,
     take_writes,
 )
@@ -182,7 +185,7 @@ async def test_what_a_stop_cannot_end_is_logged(world, command):
     assert now() - began_at <= 8
     [warning] = [each for each in logs if each["log_level"] == "warning"]
     assert (warning["device"], warning["control"]) == ("roof", command[0])
-    assert "stays in force" in warning["event"]
+    assert "stay in force" in warning["event"]
     assert unit.registers[47511 if command[0] == SETPOINT else 47509] in (11, 1)
 
 
@@ -228,3 +231,87 @@ async def test_put_back_names_what_it_could_not(world, obstacle):
         del world.tables["devices.roof"]
     [leftover] = await world.put_back()
     assert "roof: feed_in_limit could not be put back to 5000" in leftover
+
+
+@on_virtual_time
+async def test_a_release_ends_what_somebody_has_forced_during_the_outage(world):
+    unit = await start(world, GOODWE)
+    await world.command("roof", SETPOINT, -2000, 3600)
+    unit.is_present = False
+    unit.write(47511, [3, 4500])
+    await world.command("roof", MODE, "auto")
+    unit.is_present = True
+    await asyncio.sleep(40)
+    assert unit.registers[47511] == 1
+
+
+@on_virtual_time
+@pytest.mark.parametrize("end", ["stop", "crash"])
+@pytest.mark.parametrize("seconds", [0.1, 0.6, 1.1, 1.6])
+async def test_a_release_during_another_commands_write_outlasts_the_run(world, end, seconds):
+    unit = await start(world, GOODWE, latency=0.25)
+    has_landed = asyncio.Event()
+    on_next_write(unit, 47511, lambda store: (store(), has_landed.set()))
+    world.send("roof", SETPOINT, 4500)
+    await has_landed.wait()
+    world.send("roof", MODE, "auto")
+    await asyncio.sleep(seconds)
+    await getattr(world, end)()
+    await world.start(60)
+    assert unit.registers[47511] == 1
+
+
+@on_virtual_time
+async def test_a_late_release_is_the_value_to_return_to_where_the_device_tells_none(world):
+    unit = Inverter(world.plant)
+    table = {"driver": "fronius_ifp", "unit": 1, "access": "control"}
+    await world.attach_bus("roof", SolarNet("ring", {1: unit}), **table)
+    await world.start()
+    await world.command("roof", "power_limit", 30)
+    unit.is_present = False
+    await asyncio.sleep(60)
+    await world.command("roof", "power_limit", 100)
+    unit.is_present = True
+    await asyncio.sleep(100)
+    await world.command("roof", "power_limit", 50, 60)
+    await asyncio.sleep(70)
+    assert unit.source.limit == 100
+
+
+@on_virtual_time
+async def test_a_timed_release_that_has_run_out_lifts_no_setting_for_a_moment(world):
+    unit = await attach_any(world, conext)
+    await world.start()
+    await world.command("roof", "power_limit", 70)
+    unit.is_present = False
+    await world.command("roof", "power_limit", 100, 60)
+    await asyncio.sleep(600)
+    take_writes(unit)
+    unit.is_present = True
+    await asyncio.sleep(60)
+    assert (take_writes(unit), world.on("roof/claims")[-1]) == ([], {})
+
+
+@on_virtual_time
+@pytest.mark.parametrize("chosen", [[8, 0], [3, 1500], [12, 700]])
+async def test_a_mode_that_is_chosen_during_a_stop_stays(world, chosen):
+    unit = await start(world, GOODWE)
+    await world.command("roof", SETPOINT, -2000, 3600)
+    await world.stop()
+    unit.write(47511, chosen)
+    take_writes(unit)
+    await world.start(30)
+    assert (take_writes(unit), world.on("roof/claims")[-1]) == ([], {})
+
+
+@on_virtual_time
+@pytest.mark.parametrize("command", [(MODE, "hold"), (MODE, "charge_only"), (SETPOINT, 0)])
+@pytest.mark.parametrize("is_discarded", [False, True])
+async def test_put_back_gives_a_battery_back_or_says_that_it_has_not(world, command, is_discarded):
+    unit = await start(world, GOODWE)
+    await world.command("roof", *command)
+    await world.stop()
+    if is_discarded:
+        on_write(unit, 47511, lambda store: None)
+    leftovers = await world.put_back()
+    assert (unit.registers[47511] == 1, len(leftovers)) == (not is_discarded, is_discarded)

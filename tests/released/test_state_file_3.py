@@ -5,6 +5,7 @@ replaced.
 """
 
 import asyncio
+import json
 import time
 from pathlib import Path
 
@@ -102,3 +103,13 @@ async def test_the_untimed_commands_of_a_crash_stand(world):
     await world.command("goodwe", MODE, "hold", 20)
     await asyncio.sleep(30)
     assert world.state("goodwe")[SETPOINT] == -1500
+
+
+async def test_a_forced_charge_that_0_3_0_had_merely_found_is_not_returned_to(world):
+    units = await crashed_plant(world, 3600)
+    file = json.loads(world.copy_files()["state.json"])
+    [claim] = file["devices"]["sungrow"]["unit"]["groups"]["battery"]["claims"]
+    claim["then"] = [SETPOINT, -4000, None]
+    world.restore_files({"state.json": json.dumps(file).encode()})
+    await world.start(30)
+    assert units["sungrow"].registers[13049] == 0

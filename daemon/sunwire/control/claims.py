@@ -16,11 +16,11 @@ from msgspec import Struct, field
 
 from sunwire.control.expiry import Expiry
 from sunwire.schema.commands import Stream
-from sunwire.schema.controls import forced_power
 from sunwire.schema.overwritten import Setting
 
 OWNER = "owner"
 POWER_LIMIT = "power_limit"
+OF_A_BATTERY = ("battery_mode", "battery_power_setpoint", "battery_window")
 
 
 class Claim(Struct, eq=False, omit_defaults=True):
@@ -32,9 +32,11 @@ class Claim(Struct, eq=False, omit_defaults=True):
     least_gap: float = 0  # Seconds between two writes, to spare the device's memory.
     # It was ended before its time, which is not reported as an expiry.
     is_withdrawn: bool = field(default=False, name="is_quiet")
-    # It has to be written, whatever the device shows and however late it is. That goes for a wish
-    # to end something, and for a lasting claim over which another has been written.
+    # A lasting claim that has to be written, whatever the device shows. It has not been yet, or
+    # something else has been written over it.
     is_pending: bool = False
+    # A release that has not been written yet. Nothing that happens on the device ends it.
+    is_wish: bool = False
 
     @classmethod
     def lasting(cls, setting: Setting) -> "Claim":
@@ -49,19 +51,14 @@ class Claim(Struct, eq=False, omit_defaults=True):
         """Whether it is the owner's, and has no lifetime. What it overwrites is not put back."""
         return self.source == OWNER and self.expiry is None
 
-    @property
-    def forces_battery(self) -> bool:
-        return bool(forced_power({self.control: self.value}))
-
     def has_ended(self, now: float) -> bool:
-        return self.expiry is not None and now >= self.expiry.due and not self.is_pending
+        return self.expiry is not None and now >= self.expiry.due and not self.is_wish
 
     def withdraw(self, now: float) -> None:
         """Lets it run out now. It stays on record until its end has been written."""
         if not self.is_withdrawn:
             self.expiry = Expiry.of(0, now)
             self.is_withdrawn = True
-            self.is_pending = False
 
 
 def running(claims: Sequence[Claim], now: float) -> list[Claim]:

@@ -48,9 +48,7 @@ _TICK = 0.5  # s
 _LONGEST_WAIT_FOR_FIRST_POLL = 30  # s
 _STRANDED = "timed commands cannot be undone with read access, and wait until it is raised"
 _CUT_SHORT = "sunwire stopped during the write; read the state"
-_WRITTEN_LATER = (
-    "the command before it has ended, and this is written as soon as the device answers"
-)
+_WRITTEN_LATER = "any earlier command has ended, and this is written as soon as the device answers"
 
 log = structlog.get_logger()
 
@@ -256,7 +254,8 @@ class Commander:
         if release is None or not self._is_for_this_unit(waiting):
             return False
         claim = self._policy.claim_for(release, OWNER, self._now())
-        claim.is_pending = True
+        claim.is_wish = True
+        claim.is_pending = claim.is_lasting
         group = self._reconciler(waiting.group).group
         group.claims = self._policy.claims_with(claim, group.claims)
         self._saver.save_if_changed()
@@ -342,6 +341,9 @@ class Commander:
             self._saver.save_if_changed()
             if not waiting.command.stream:
                 await self._saver.store.wait_briefly()
+            if (trouble := self._saver.store.trouble) and waiting.source == OWNER:
+                is_timed = self.due(waiting.group, OWNER) is not None
+                result = notes.with_disk_trouble(result, trouble, waiting.is_release, is_timed)
         finally:
             waiting.reply(result)
 

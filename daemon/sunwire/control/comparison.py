@@ -6,17 +6,19 @@ overwritten 100 %. If the device shows 30, that is still to be put back. If it s
 timer or a reboot has ended the claim. If it shows 60, someone has decided since, and that stays.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import structlog
 
 from sunwire.control import evidence
-from sunwire.control.claims import OWNER, POWER_LIMIT, Claim
+from sunwire.control.claims import OF_A_BATTERY, OWNER, POWER_LIMIT, Claim
 from sunwire.control.delivery import Delivery
 from sunwire.control.ledger import Group, Ledger
 from sunwire.control.policy import Policy
 from sunwire.schema.device import Event
-from sunwire.schema.look import Look
+from sunwire.schema.errors import Rejected
+from sunwire.schema.look import Look, release_of
 from sunwire.schema.overwritten import Setting
 
 _NO_LONGER_REPEATED = "has been ended or changed on the device, and is no longer repeated"
@@ -37,9 +39,13 @@ class Comparison:
         is_first = not delivery.is_compared
         if is_first:
             self._allow_for_streams()
+        was_changed_in_stop = is_first and self._was_changed_in_stop()
         look.review(group.overwritten, self.ledger.asked)
         group.overwritten = look.record
-        if look.is_overruled:
+        self._drop_outdated_wish(now)
+        if is_first:
+            self._take_cut_short_command()
+        if look.is_overruled or was_changed_in_stop:
             self._give_way(now)
         elif is_first:
             self._take_up(now)
@@ -56,14 +62,48 @@ class Comparison:
             shown = Setting(POWER_LIMIT, self.look.values[POWER_LIMIT])
             group.overwritten = group.overwritten.with_ours(shown)
 
+    def _was_changed_in_stop(self) -> bool:
+        """A stop has put back what the timed claim overwrote, so the record cannot tell that."""
+        group, look = self.group, self.look
+        timed, left = group.timed, group.owners_setting
+        if timed is None or left is None or group.is_owed or timed.control not in OF_A_BATTERY:
+            return False
+        if look.likely_holds(timed.setting) or not look.tells:
+            return False
+        if look.is_forced:
+            return not (group.lasting and look.likely_holds(left))
+        return not any(it and look.likely_holds(it) for it in (left, release_of(look.controls)))
+
+    def _drop_outdated_wish(self, now: float) -> None:
+        """Past its lifetime, a release has only a forced battery without a record left to end."""
+        group, wish = self.group, self.group.timed
+        if wish and wish.is_wish and wish.expiry and now >= wish.expiry.due:
+            wish.is_wish = self.look.is_forced and not (group.is_owed or group.lasting)
+
+    def _take_cut_short_command(self) -> None:
+        """The last run has ended between a command's write and the save of its claim."""
+        group, claim = self.group, self.group.intended_claim
+        if claim is None or group.intended:
+            return
+        group.intended_claim = None
+        has_later_wish = any(
+            each.is_wish and each.setting != claim.setting for each in group.claims
+        )
+        if self.look.shows(claim.setting) and not has_later_wish:
+            claim.is_pending = claim.is_lasting
+            with contextlib.suppress(Rejected):  # The fallback has been changed to a wrong one.
+                group.claims = self.policy.claims_with(claim, group.claims)
+
     def _give_way(self, now: float) -> None:
         """Somebody's value stays, and what else the claims have overwritten is put back."""
         group, delivery = self.group, self.delivery
         control = group.control or next(iter(self.look.controls))
         ended = [claim for claim in group.claims if not self._goes_on(claim, now)]
         group.drop(*ended)
-        if not group.claims:
+        if delivery.written not in group.claims:
             delivery.assume_held(None)
+        if any(claim.is_wish for claim in group.claims):
+            return  # The owner's release is written over it, so it does not stay.
         value = self.look.values.get(control)
         shown = "" if value is None else f" to {value}"
         message = f"{control} was changed on the device{shown}, and that stays"
@@ -82,11 +122,14 @@ class Comparison:
 
         That is not so after a stop, since the file may be an old one.
         """
-        if claim.control != POWER_LIMIT or claim.is_lasting or not self.delivery.is_compared:
+        if claim.is_wish:
+            return True
+        shown = self.look.values.get(POWER_LIMIT)
+        if shown is None or claim.is_lasting or not self.delivery.is_compared:
             return False
         if claim.source != OWNER:
             return True
-        return not claim.has_ended(now) and claim.value < self.look.values[POWER_LIMIT]
+        return not claim.has_ended(now) and bool(claim.value < shown)
 
     def _take_up(self, now: float) -> None:
         """After a start or a reload."""
@@ -109,7 +152,7 @@ class Comparison:
         if claim.is_lasting:
             return not claim.is_pending
         is_shown = self.look.shows(claim.setting) and not self.look.is_in_doubt()
-        return is_shown and self.group.is_owed and not claim.is_pending
+        return is_shown and self.group.is_owed and not claim.is_wish
 
     def _trust_record(self) -> None:
         """For a device that does not tell the control's value. What runs is written once more."""

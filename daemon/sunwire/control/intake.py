@@ -48,10 +48,12 @@ class Intake:
                 return await self._carry_out(command)
         except Rejected:
             if self.waiting.is_release and not self.group.is_owed:
-                self.group.drop(*(claim for claim in self.group.claims if claim.is_pending))
+                self.group.drop(
+                    *(claim for claim in self.group.claims if claim.is_wish or claim.is_pending)
+                )
             raise
         except OutcomeUnknown as error:
-            if self.waiting.is_release or not self.group.is_pending:
+            if self.waiting.is_release or not self.group.awaits_write:
                 raise
             raise OutcomeUnknown(
                 f"{error}; it is taken back as soon as the device allows"
@@ -78,6 +80,7 @@ class Intake:
             if timers.has_time_left(claim, control, self._delivery, self._now()):
                 return self._take_renewal(look, claim)
             command = command._replace(is_renewal=True)
+        self.save.claim = claim
         if not self.save.lets_write(look, command, reconciler.patience_for(command), self._now()):
             return None
         return await self._write(look, command, claim)
@@ -114,13 +117,12 @@ class Intake:
             self._delivery.assume_held(earlier)
             return result
         self._take(claim)
-        if self.save.trouble and claim.source == OWNER and claim.expiry:
-            warning = f"the state file {self.save.trouble}, so after a crash this would not end"
-            result = result._replace(note="; ".join(filter(None, [result.note, warning])))
         return result
 
     def _take(self, claim: Claim) -> None:
         """The claims may have changed during the write."""
+        if self.is_unwanted and claim.source == OWNER:
+            return  # A wish to end it has become a claim meanwhile, and has to stay.
         self.group.claims = self._policy.claims_with(claim, self.group.claims)
         if self.is_unwanted:
             claim.withdraw(self._now())

@@ -17,6 +17,7 @@ class Group(Struct, omit_defaults=True):
     overwritten: Overwritten | None = None
     # That record as the next write will leave it. It is saved first, and counts after a crash.
     intended: Overwritten | None = None
+    intended_claim: Claim | None = None  # Of a new command. It stands if the write is found whole.
     # The last run crashed, so a stream may have gone on to other values than those on record.
     has_unsaved_stream: bool = field(default=False, name="is_behind")
 
@@ -42,7 +43,7 @@ class Group(Struct, omit_defaults=True):
         return self.overwritten is not None and self.overwritten.doubt is Doubt.UNCONFIRMED
 
     @property
-    def is_pending(self) -> bool:
+    def awaits_write(self) -> bool:
         """Whether a write is yet to come, even if no further command does."""
         is_to_put_back = self.is_owed and self.lasting is None
         return is_to_put_back or any(it.is_pending or not it.is_lasting for it in self.claims)
@@ -79,11 +80,11 @@ class Group(Struct, omit_defaults=True):
 
     def resume(self, now: float, has_crashed: bool) -> None:
         """Takes it up in a new run."""
-        for claim in self.claims:
-            if claim.expiry:
+        for claim in (*self.claims, self.intended_claim):
+            if claim and claim.expiry:
                 claim.expiry.resume(now)
         if not has_crashed:
-            self.intended = None
+            self.intended = self.intended_claim = None
             return
         if self.intended:
             self.overwritten = self.intended.with_doubt(Doubt.UNANSWERED)
@@ -109,7 +110,7 @@ class Ledger(Struct, omit_defaults=True):
 
     def is_pending(self) -> bool:
         """Whether something has to be undone."""
-        return any(group.is_pending for group in self.groups.values())
+        return any(group.awaits_write for group in self.groups.values())
 
     def records(self) -> Iterator[Overwritten]:
         return (group.overwritten for group in self.groups.values() if group.overwritten)

@@ -23,6 +23,15 @@ def annotated(result: Result, command: Command, device: Device, group: Group, no
     return result._replace(note="; ".join(notes) or None)
 
 
+def with_disk_trouble(result: Result, trouble: str, is_release: bool, is_timed: bool) -> Result:
+    """The command has gone ahead, although the state file lacks it."""
+    if result.status not in ("ok", "unverified") or not (is_release or is_timed):
+        return result
+    risk = "a restart may undo this" if is_release else "after a crash this would not end"
+    note = f"the state file {trouble}, so {risk}"
+    return result._replace(note=f"{result.note}; {note}" if result.note else note)
+
+
 def _of_other_claims(group: Group, now: float) -> Iterator[str]:
     holder = group.in_force(now)
     if holder and holder.source != OWNER and holder.control == POWER_LIMIT:

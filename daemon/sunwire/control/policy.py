@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sunwire.control import timers
-from sunwire.control.claims import OWNER, Claim, replaced
+from sunwire.control.claims import OF_A_BATTERY, OWNER, Claim, replaced
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, ledger_of
 from sunwire.polling.device import Device
@@ -52,9 +52,8 @@ class Policy:
     def unclaimed_value(self, name: str) -> Any:
         """The lasting value of a control without a group, as far as the polls tell it."""
         if name in self.device.hints.reverts_to:
-            return self.device.hints.reverts_to[
-                name
-            ]  # What it shows is somebody's temporary value.
+            # What it shows is somebody's temporary value.
+            return self.device.hints.reverts_to[name]
         if (shown := self.device.likely_value_of(name)) is not None:
             return shown
         # The device does not tell, so the best guess is what the owner sent last.
@@ -75,6 +74,11 @@ class Policy:
 
     def keep_alive(self, claim: Claim) -> float:
         return timers.keep_alive(claim, self.device.controls.get(claim.control))
+
+    def is_ongoing(self, claim: Claim) -> bool:
+        """Whether it takes a battery from its inverter or is repeated, unlike a plain setting."""
+        is_release = claim.setting == self.release_of(claim.control)
+        return bool(self.keep_alive(claim)) or (claim.control in OF_A_BATTERY and not is_release)
 
     def forget_lapsed(self, group: Group) -> None:
         """A configured fallback still applies, but a lapsed setpoint is not brought back."""

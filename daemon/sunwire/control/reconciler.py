@@ -117,11 +117,11 @@ class Reconciler:
     def _drop_spent(self) -> None:
         """A lasting claim is kept to be repeated or returned to, or for a setting that it needs."""
         group = self.group
-        if group.is_pending or group.is_owed:
+        if group.awaits_write or group.is_owed:
             return
         group.overwritten = None
         lasting = group.lasting
-        if lasting and not (lasting.forces_battery or self._policy.keep_alive(lasting)):
+        if lasting and not self._policy.is_ongoing(lasting):
             group.drop(lasting)
 
     def _report_expiry(self, claim: Claim, follows: Setting, in_place: Setting | None) -> None:
@@ -276,7 +276,7 @@ class Reconciler:
             what = "undo" if claim is None or claim.is_lasting else "restore"
             self._warn(f"cannot {what} a command yet", control=control, reason=str(error))
         delivery.note_failure(now)
-        if claim is None or not claim.is_pending:
+        if claim is None or not (claim.is_pending or claim.is_wish):
             return
         if group.is_owed:
             # A fallback that cannot be written must not keep a forced charge going.
@@ -313,6 +313,9 @@ class Reconciler:
         if self.group.lasting:
             self.group.lasting.is_pending = True
         self._note_written(claim, result)
+        if claim.source == OWNER:
+            self._ledger.asked[claim.control] = claim.value
+        claim.is_wish = False
         claim.is_pending = self.group.is_unconfirmed and claim.is_lasting
         self.delivery.timer = written.timer
         if claim.stream and claim.stream.revert_time:
@@ -328,6 +331,8 @@ class Reconciler:
             raise
         finally:
             self.group.overwritten = look.record
+        if not look.tells and (former := self.group.former):
+            self._ledger.asked[control] = former.value  # It is all that is known of the device.
         result = result_of(written, control)
         self._note_written(None, result)
         return result

@@ -73,7 +73,7 @@ class Saver:
 
     def _is_worth_saving(self, group: Group) -> bool:
         """A lasting claim by itself goes on after a restart only if the device shows it."""
-        if group.is_pending or group.is_owed or group.intended:
+        if group.awaits_write or group.is_owed or group.intended:
             return True
         controls = (self._device.controls.get(claim.control) for claim in group.claims)
         return any(each and not each.is_write_only for each in controls)
@@ -83,7 +83,7 @@ class SaveAhead:
     """The save that comes before one write. Make a new one for each write."""
 
     def __init__(self, saver: Saver, group: Group) -> None:
-        self.trouble: str | None = None  # Why the write is not on record, if it is not.
+        self.claim: Claim | None = None  # That of a new command, which is saved beside the record.
         self._saver = saver
         self._group = group
         self._cover: Overwritten | None = None
@@ -109,24 +109,25 @@ class SaveAhead:
         if self._saving is None or (is_outdated and patience is Patience.FULL):
             self._begin(cover, now + patience.value)
             return False
-        self.trouble = self._saving.result() if self._saving.done() else "is not written in time"
-        if self.trouble and is_essential:
+        trouble = self._saving.result() if self._saving.done() else "is not written in time"
+        if trouble and is_essential:
             raise Rejected(
                 f"this would overwrite a setting, which cannot be saved first: the state file "
-                f"{self.trouble}; check `state_dir` and its disk"
+                f"{trouble}; check `state_dir` and its disk"
             )
         return True
 
     def end(self) -> None:
         """Call this when the write has been made, has failed, or is no longer wanted."""
         if self._group.intended is self._cover:
-            self._group.intended = None
+            self._group.intended = self._group.intended_claim = None
 
     def _begin(self, cover: Overwritten | None, give_up_at: float) -> None:
         if self._saves == _MOST_SAVES:
             raise DeviceError("what this overwrites keeps changing; stop the other controller")
         self._saves += 1
         self._cover = self._group.intended = cover
+        self._group.intended_claim = self.claim
         self._give_up_at = give_up_at
         self._saving = self._saver.save()
 
@@ -142,7 +143,7 @@ def _part_of_claim(claim: Claim) -> object:
     if claim.stream:
         # Its values come too often to save. After a crash, the device shows the last one.
         return claim.source, claim.is_withdrawn, claim.expiry is None
-    part = claim.source, claim.setting, claim.is_pending
+    part = claim.source, claim.setting, claim.is_pending, claim.is_wish
     if claim.expiry is None:
         return part
     lifetime, due = claim.expiry.lifetime, claim.expiry.due

@@ -12,17 +12,16 @@ from collections.abc import Sequence
 
 import structlog
 
-from sunwire.control.claims import Claim, running, winner
+from sunwire.control.claims import OF_A_BATTERY, Claim, running, winner
 from sunwire.control.ledger import Group
 from sunwire.control.policy import Policy
 from sunwire.control.reconciler import Reconciler
 from sunwire.control.writer import Writer
 from sunwire.schema.controls import forced_power
 from sunwire.schema.errors import DeviceError, Rejected
-from sunwire.schema.look import Look
 
-_OF_A_BATTERY = ("battery_mode", "battery_power_setpoint", "battery_window")
 _RETRY_DELAY = 0.5  # s
+_UNVERIFIED_TRIES = 3
 # If a look takes longer than this, a stop has no time for the registers that do nothing.
 _SLOW_LOOK = 1  # s
 
@@ -45,7 +44,7 @@ class Stopping:
         """It tries until it is cancelled."""
         for reconciler in self._reconcilers:
             group = reconciler.group
-            if group.control in _OF_A_BATTERY and self._would_stay(group):
+            if group.control in OF_A_BATTERY and self._would_stay(group):
                 await self._insist(reconciler, is_for_good=False)
 
     async def end_all(self) -> None:
@@ -57,7 +56,7 @@ class Stopping:
             group = reconciler.group
             if reconciler not in self._done and self._would_stay(group) and group.overwritten:
                 log.warning(
-                    "a command stays in force until sunwire is back",
+                    "a command may stay in force until sunwire is back",
                     device=self._device.id,
                     control=group.control,
                     reason=self._why_it_stays(group),
@@ -70,16 +69,15 @@ class Stopping:
         return [leftover(self._device.id, group, cause) for group in groups]
 
     def _would_stay(self, group: Group) -> bool:
-        wishes_an_end = any(
-            it.is_pending and it is group.in_force(self._now()) for it in group.claims
-        )
+        in_force = group.in_force(self._now())
+        wishes_an_end = in_force is not None and (in_force.is_wish or in_force.is_pending)
         has_timer = group.control in self._device.hints.reverts_to
-        return wishes_an_end or (group.is_pending and group.is_owed and not has_timer)
+        return wishes_an_end or (group.awaits_write and group.is_owed and not has_timer)
 
     def _why_it_stays(self, group: Group) -> str:
         if self._device.access == "read":
             return "the device has read access"
-        if group.control not in _OF_A_BATTERY:
+        if group.control not in OF_A_BATTERY:
             return "a stop ends only the commands for a battery"
         return self._cause or "the device has not answered in time"
 
@@ -87,49 +85,56 @@ class Stopping:
         if self._device.access == "read":
             self._cause = 'it has access = "read"'
             return
+        unverified_tries = 0
         while control := reconciler.group.control:
             try:
                 async with self._writer.hold():
                     with self._writer.supervised():
-                        await self._end(reconciler, control, is_for_good)
-                break
+                        if await self._end(reconciler, control, is_for_good):
+                            break
             except (Rejected, DeviceError) as error:
                 self._cause = str(error)
+            else:
+                self._cause = "the device took the write, but does not show it yet"
+                unverified_tries += 1
+                if unverified_tries == _UNVERIFIED_TRIES:
+                    return
             await asyncio.sleep(_RETRY_DELAY)
         self._done.append(reconciler)
 
-    async def _end(self, reconciler: Reconciler, control: str, is_for_good: bool) -> None:
+    async def _end(self, reconciler: Reconciler, control: str, is_for_good: bool) -> bool:
+        """Returns whether the device shows that end, as far as it shows anything."""
         group, began_at = reconciler.group, self._now()
+        lasting = group.lasting
         look = await reconciler.look(control)
         if is_for_good:
-            self._drop_claims(group)
+            # A device that tells nothing may still hold a setpoint that a start would forget.
+            self._drop_claims(group, group.lasting if look.tells else lasting)
         else:
             look.is_in_a_hurry = self._now() > began_at + _SLOW_LOOK
             self._policy.forget_lapsed(group)  # Nobody would repeat it.
         left = [each for each in running(group.claims, self._now()) if _outlasts_a_stop(each)]
         claim = winner(left, group.former)
         if claim is None and group.is_owed:
-            await reconciler.put_back(look, quietly=False)
-        elif claim and claim.is_pending:
-            await self._write(reconciler, look, claim)
+            result = await reconciler.put_back(look, quietly=False)
+        elif claim and (claim.is_pending or claim.is_wish):
+            command = self._writer.command_for(look, claim, group, [claim], None)
+            result = await reconciler.write(look, command, claim, quietly=False)
+            claim.is_pending |= result.status != "ok" and look.tells and claim.is_lasting
+        else:
+            return True
+        return result.status == "ok" or not look.tells
 
-    async def _write(self, reconciler: Reconciler, look: Look, claim: Claim) -> None:
-        command = self._writer.command_for(look, claim, reconciler.group, [claim], None)
-        await reconciler.write(look, command, claim, quietly=False)
-
-    def _drop_claims(self, group: Group) -> None:
-        """Only a plain setting of the owner's stays, since nothing has to end that."""
-        lasting = group.lasting
-        is_forced = lasting and (lasting.forces_battery or self._policy.keep_alive(lasting))
-        is_of_battery = lasting and lasting.control in _OF_A_BATTERY
+    def _drop_claims(self, group: Group, lasting: Claim | None) -> None:
+        """An untimed command for a battery is released. Any other is a setting, and stays."""
         group.drop(*(each for each in group.claims if not _outlasts_a_stop(each)))
-        if lasting and (is_forced or (is_of_battery and group.is_owed)):
+        if lasting and self._policy.is_ongoing(lasting):
             release = self._policy.release_of(lasting.control)
             group.claims = [Claim.lasting(release)] if release else []
 
 
 def _outlasts_a_stop(claim: Claim) -> bool:
-    return claim.is_lasting or claim.is_pending
+    return claim.is_lasting or claim.is_wish
 
 
 def leftover(device_id: str, group: Group, cause: str) -> str:

@@ -69,12 +69,13 @@ class Writer:
 
         A device with a timer of its own is told when to return, and to what.
         """
-        is_release = claim.setting == release_of(look.controls)
+        # A timed release of what no claim has set overwrites a setting like any other command.
+        is_end = claim.setting == release_of(look.controls) and (claim.is_lasting or group.is_owed)
         is_protective = claim.control == POWER_LIMIT and claim.source != OWNER
         command = (asked or Command(claim.control, claim.value))._replace(
             stream=claim.stream,
             must_end=not claim.is_lasting,
-            is_never_refused=is_release or is_protective,
+            is_never_refused=is_end or is_protective,
         )
         if claim.stream:
             lifetime = claim.stream.revert_time

@@ -61,10 +61,6 @@ class NotShown(OutcomeUnknown):
     """A write went unanswered, and the device does not show it. Most likely it never arrived."""
 
 
-class PartlyWritten(OutcomeUnknown):
-    """A command of several writes was cut short, and those before could not be undone."""
-
-
 class Unrecognised(DeviceError):
     """A device answers, but is not what its register map describes."""
 

@@ -50,6 +50,10 @@ class Look:
         """In a group, one control's value also says that the others are not in force."""
         return any(value is not None for value in self.values.values())
 
+    @property
+    def is_forced(self) -> bool:
+        return bool(forced_power(self.values | self.hints.believed))
+
     def shows(self, setting: Setting) -> bool:
         return self._is_in(self.values, setting)
 

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 from sunwire.schema import fields
+from sunwire.schema.controls import forced_power
 
 Json = dict[str, Any]
 
@@ -175,9 +176,9 @@ def _raise(continued: Json, key: str, value: float) -> float:
 def _gather_overwritten(unit: Json, controls: Json) -> None:
     """Version 3 kept what to undo in the claims, in their registers, and in the saved settings."""
     groups = unit.get("groups", {})
-    for name, group in groups.items():
-        _returns_to_record(group, has_modes=name == "battery")
     asked = unit.get("asked", {})
+    for name, group in groups.items():
+        _returns_to_record(group, asked, controls, has_modes=name == "battery")
     if saved := unit.pop("saved_settings", None):
         # Only the map knows whose keys they are. Each driver drops those that are another group's.
         commanded = unit.get("commanded_controls") or [_MODE]
@@ -192,7 +193,7 @@ def _gather_overwritten(unit: Json, controls: Json) -> None:
         unit["groups"] = groups
 
 
-def _returns_to_record(group: Json, has_modes: bool) -> None:
+def _returns_to_record(group: Json, asked: Json, controls: Json, has_modes: bool) -> None:
     """The driver works out the rest of the registers from the values, at its first look."""
     ours = [setting[:2] for setting in group.pop("also_ours", ())]
     doubt = "unanswered" if group.pop("is_partly_written", False) else None
@@ -211,8 +212,7 @@ def _returns_to_record(group: Json, has_modes: bool) -> None:
             ]
             back, registers = then[:2], then[2] if then[2:] else None
             is_timed = "expiry" in claim
-            if is_timed and back == [_SETPOINT, claim["value"]] and claim["value"]:
-                # That was an earlier run's own forced charge, found again after a lost file.
+            if is_timed and _may_have_been_found(back, claim, asked, controls):
                 back = released
             if not registers:
                 claims.append(_owners(*back) | {"is_pending": True})
@@ -220,11 +220,19 @@ def _returns_to_record(group: Json, has_modes: bool) -> None:
                 continue
         claims.append(claim)
         ours.append([claim["control"], claim["value"]])
-    if back and back[0] in (_SETPOINT, "battery_window"):
+    if back and forced_power({back[0]: back[1]}):
         back = released  # The lasting claim brings it back, and the record never does.
     former_registers = {key: {"former": value} for key, value in (registers or {}).items()}
     record = {"former": back, "ours": ours, "registers": former_registers, "doubt": doubt}
     group |= {"claims": claims, "overwritten": record}
+
+
+def _may_have_been_found(back: list[Any], claim: Json, asked: Json, controls: Json) -> bool:
+    """Version 3 also returned to a forced charge that was merely found, as after a lost file."""
+    control, value = back
+    if not forced_power({control: value}) or controls.get(_SETPOINT, {}).get("keep_alive"):
+        return False  # It knew that a setpoint which lapses is nobody's lasting one.
+    return bool(claim["control"] == control or asked.get(control) != value)
 
 
 def _add_saved_settings(group: Json, saved: Json, control: str, asked: Any) -> None:

@@ -58,6 +58,7 @@ class Store:
         self.devices: dict[str, DeviceRecord] = {}  # by id, also of those that have left
         self.spare_units: list[UnitRecord] = []  # that no device has now
         self.was_left_running = False  # the last run did not stop in good order
+        self.trouble: str | None = None  # Why the last save has failed, if it has.
         self._config_path = config_path and str(config_path)
         self._is_running = True
         self._next_save: asyncio.Task[str | None] | None = None  # It has not begun to write yet.
@@ -149,22 +150,24 @@ class Store:
     async def _save(self) -> str | None:
         async with self._lock:
             self._next_save = None
-            if self._obstacle:
-                return self._obstacle
-            path, data = self._path, self._encode()
-            if (digest := _digest(data)) == self._written:
-                return None
-            try:
-                await in_thread(lambda: _replace(path, data))
-            except OSError as error:
-                problem = f"cannot be written ({error.strerror})"
-                self._warn(problem, "check `state_dir` and its disk")
-                self._written = b""  # It may have got as far as the new content.
-                return problem
-            if path == self._path:
-                self._written, self._has_warned = digest, False
-                self._remove_former_files()
+            self.trouble = self._obstacle or await self._write()
+            return self.trouble
+
+    async def _write(self) -> str | None:
+        path, data = self._path, self._encode()
+        if (digest := _digest(data)) == self._written:
             return None
+        try:
+            await in_thread(lambda: _replace(path, data))
+        except OSError as error:
+            problem = f"cannot be written ({error.strerror})"
+            self._warn(problem, "check `state_dir` and its disk")
+            self._written = b""  # It may have got as far as the new content.
+            return problem
+        if path == self._path:
+            self._written, self._has_warned = digest, False
+            self._remove_former_files()
+        return None
 
     def _remove_former_files(self) -> None:
         """Used again one day, each would be a stale file."""

@@ -135,14 +135,9 @@ class HybridScenario:
             to_words = rng.choice([piece.words, piece.switched_off or piece.words])
             addresses, words = piece.addresses, to_words(next(self._unused[name]))
         self._note("app", name, words)
-        before = self._held(name)
         self.unit.registers |= dict(zip(addresses, words, strict=False))
         self._note_change()
-        wishes = self.wishes[name]
-        if self._held(name) in (before, AUTO):
-            wishes.allow(self._held(name))  # It is no news, or looks like a reboot.
-        else:
-            wishes.set_in_app(self._held(name), self.lag)
+        self.wishes[name].set_in_app(self._held(name), self.lag)
 
     def _send(self, control, value, lifetime):
         self._note(control, value, lifetime)
@@ -150,6 +145,7 @@ class HybridScenario:
         is_for_battery = control in (MODE, SETPOINT)
         wishes = self.wishes[MODE if is_for_battery else control]
         sent = wishes.send(self._meaning(control, value), lifetime)
+        sent.is_wish = value == AUTO
         if control == SETPOINT and not lifetime:
             self._are_idle_registers_known = False
         if value == CHARGE_ONLY and not lifetime:

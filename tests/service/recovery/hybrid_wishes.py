@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from tests.support.virtual import now
 
 SLACK = 8  # s by which a claim may end late, even on a good link
+UNNOTICED = 60  # s for which a change may go without a poll and a look
 
 
 @dataclass
@@ -15,6 +16,11 @@ class Sent:
     lifetime: float | None
     at: float = field(default_factory=now)
     answered_at: float | None = None  # A crash counts as an answer.
+    is_wish: bool = False  # It is a release that may yet be written, although it has failed.
+
+    @property
+    def may_come(self):
+        return self.answered_at is None or self.is_wish
 
     @property
     def may_run(self):
@@ -45,10 +51,12 @@ class PieceWishes:
     def set_in_app(self, value, lag):
         """A value that it has had before may pass for a command's, or for what a reboot leaves."""
         may_pass_for_ours = value in self._ever or any(each.value == value for each in self.sent)
-        under_way = {it.value for it in self.sent if not it.lifetime and it.answered_at is None}
-        unseen = self._change[1] if self._change and now() < self._change[0] else set()
+        under_way = {it.value for it in self.sent if not it.lifetime and it.may_come}
+        unseen = self._change[1] if self._change and now() < self._change[0] + UNNOTICED else set()
         self._change = now() + lag, self.allowed | unseen
-        if not may_pass_for_ours:
+        if may_pass_for_ours:
+            self.allow(*unseen)
+        else:
             self.allowed = under_way
         self.allow(value)
 
@@ -65,6 +73,9 @@ class PieceWishes:
 
     def take_result(self, sent, status):
         sent.answered_at = now()
+        if status in ("ok", "unverified"):
+            for each in self.sent[: self.sent.index(sent) + 1]:
+                each.is_wish &= bool(sent.lifetime) and each is not sent
         is_changed_meanwhile = self._change and self._change[0] > sent.at
         if status in ("ok", "unverified") and not sent.lifetime and not is_changed_meanwhile:
             later = self.sent[self.sent.index(sent) :]

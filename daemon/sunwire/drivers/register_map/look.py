@@ -168,7 +168,7 @@ class RegisterLook(Look):
         elif command.must_end:
             self.record = self._with_read_back(cover, command.setting, steps, after)
         elif was_owed and not (is_verified and self._is_certain()):
-            self.record = cover.with_doubt(Doubt.UNCONFIRMED)
+            self.record = self._as_owners_own(cover, steps).with_doubt(Doubt.UNCONFIRMED)
         else:
             self.record = self._saved_settings_alone(cover, command.setting, after)
         timers = (write.key for write in action.writes if write.to == LIFETIME)
@@ -291,6 +291,20 @@ class RegisterLook(Look):
                 *earlier, latest = registers[key].ours
                 registers[key] = Register(registers[key].former).with_ours(*earlier, shown, latest)
         return Overwritten(cover.former, (setting,), registers)
+
+    def _as_owners_own(self, cover: Overwritten, steps: list[Step]) -> Overwritten:
+        """What the device has taken of an untimed command is what a person has last put there."""
+        taken = {
+            step.key: Register(step.value, cover.registers[step.key].ours)
+            for step in steps
+            if step.key in cover.registers.keys() - self._roles.saved
+            if self._memory.is_in_doubt(step.key)
+        }
+        if not taken:
+            return cover
+        record = structs.replace(cover, registers=cover.registers | taken)
+        former = self._planner.likely.with_registers(formers_of(record)).setting
+        return never_forced(structs.replace(record, former=former), self._planner)
 
     def _saved_settings_alone(
         self, cover: Overwritten, setting: Setting, after: Snapshot

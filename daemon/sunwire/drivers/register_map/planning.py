@@ -42,7 +42,7 @@ class Planner:
         raise Rejected(f"the device cannot take {setting.value} for {setting.control} now")
 
     def steps_for(self, command: Command, formers: Formers) -> list[Step]:
-        """None, if the control has the value. Its idle registers may then hold anything."""
+        """There are none if the control has the value. Its idle registers may hold anything."""
         steps = self._steps(self.action_for(command.setting).writes, command, formers)
         has_value = self.shown.values[command.control] == command.value
         has_more_to_do = any(

@@ -16,7 +16,7 @@ from sunwire.drivers.register_map.values import Evaluation
 from sunwire.drivers.register_map.write_memory import Unseen, WriteMemory
 from sunwire.drivers.writing import as_unknown
 from sunwire.protocol.modbus import DEVICE_FAILURE
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, PartlyWritten, Refused
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Refused
 from sunwire.schema.fields import Values
 
 # A dongle that several clients share turns down many requests with exception 4. These are the
@@ -174,7 +174,6 @@ class WriteSequence:
 
     async def _clean_up_after(self, error: DeviceError, may_undo: bool) -> DeviceError:
         """Returns the error that tells the caller what has become of the command."""
-        has_unsent = bool(self._begun)
         self._cancel_unsent()
         if not self._landed:
             return error
@@ -182,8 +181,7 @@ class WriteSequence:
         if may_undo and not is_only_write and await self._undo():
             return DeviceError(f"the command was taken back after a write failed: {error}")
         self._cancel_unsent()
-        failure = as_unknown(error)
-        return PartlyWritten(str(failure)) if has_unsent or not is_only_write else failure
+        return as_unknown(error)
 
     def _cancel_unsent(self) -> None:
         for key, earlier in self._begun.items():
