@@ -20,6 +20,7 @@ from tests.support.hybrids import (
     take_writes,
 )
 from tests.support.virtual import now, on_virtual_time
+from tests.support.world import conext
 
 pytestmark = on_virtual_time
 
@@ -158,3 +159,27 @@ async def test_a_timed_release_of_the_owners_limit_needs_the_disk_too(world):
     await asyncio.sleep(100)
     assert unit.source.limit == 70
     assert "a restart may undo this" in (await world.command("roof", "power_limit", 100))["note"]
+
+
+async def test_a_clients_limit_ends_after_a_crash_during_a_stall(world):
+    unit = await world.attach("roof", conext(world.plant), access="control")
+    world.serve("roof", min_write_interval=1)
+    await world.start()
+    world.disk.delay = STALL
+    await world.client_writes(30, 300)
+    await asyncio.sleep(STALL + 5)
+    await world.client_writes(40, 300)
+    await asyncio.sleep(5)
+    assert unit.source.limit == 40
+    await world.crash()
+    world.disk.delay = 0
+    await world.start(320)
+    assert unit.source.limit == 100
+
+
+async def test_auto_with_a_lifetime_ends_a_lasting_hold_on_a_full_disk(world):
+    unit = await start(world, GOODWE)
+    await world.command("roof", MODE, "hold")
+    world.disk.is_full = True
+    assert (await world.command("roof", MODE, "auto", 900))["status"] == "ok"
+    assert unit.registers[47511] == 1

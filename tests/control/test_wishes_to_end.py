@@ -26,7 +26,7 @@ from tests.support.hybrids import (
     take_writes,
 )
 from tests.support.virtual import now, on_virtual_time
-from tests.support.world import conext
+from tests.support.world import conext, set_limit_by_hand
 
 
 def is_forced(unit):
@@ -315,3 +315,40 @@ async def test_put_back_gives_a_battery_back_or_says_that_it_has_not(world, comm
         on_write(unit, 47511, lambda store: None)
     leftovers = await world.put_back()
     assert (unit.registers[47511] == 1, len(leftovers)) == (not is_discarded, is_discarded)
+
+
+@on_virtual_time
+@pytest.mark.parametrize(("lifetime", "at_last"), [(None, 60), (300, 60), ("put back", 70)])
+async def test_an_outranked_release_has_no_say_later(world, lifetime, at_last):
+    unit = await attach_any(world, Symo)
+    world.serve("roof")
+    await world.start()
+    await world.command("roof", "power_limit", 70)
+    await world.client_writes(30)
+    unit.is_present = False
+    await world.command("roof", "power_limit", 100, lifetime and 300)
+    unit.is_present = True
+    if lifetime == "put back":
+        await world.stop()
+        assert await world.put_back() == []
+    else:
+        await asyncio.sleep(400)
+        set_limit_by_hand(unit, 60)
+        await asyncio.sleep(20)
+        await world.client_writes(100, is_on=False)
+        await asyncio.sleep(20)
+    assert unit.source.limit == at_last
+
+
+@on_virtual_time
+async def test_a_late_release_is_followed_by_the_fallback(world):
+    unit = await attach(world, GOODWE, expire_after=120)
+    world.tables["devices.roof.fallback"] = {MODE: "hold"}
+    await world.start(20)
+    await world.command("roof", SETPOINT, -2000)
+    unit.is_present = False
+    unit.write(47511, [3, 4500])
+    await world.command("roof", MODE, "auto")
+    unit.is_present = True
+    await asyncio.sleep(200)
+    assert unit.registers[47511] == 8

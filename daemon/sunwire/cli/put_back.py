@@ -26,7 +26,7 @@ async def run(args: Namespace) -> int:
         return 0
     except BlockingIOError:
         raise SunwireError(
-            "sunwire is running, and would send its commands anew; stop it"
+            "sunwire is running; stop it first, as with: sudo systemctl stop sunwire"
         ) from None
     except OSError as error:
         raise SunwireError(f"{path}: {error.strerror}; use sudo") from None

@@ -24,10 +24,12 @@ from typing import Any
 import structlog
 
 from sunwire.control import holders, notes
+from sunwire.control.backlog import Backlog
 from sunwire.control.claims import OWNER, Claim, contenders, running
-from sunwire.control.command_queue import CommandQueue, Reply, Waiting
+from sunwire.control.command_queue import Reply, Waiting
 from sunwire.control.delivery import Deliveries, Delivery
 from sunwire.control.found_values import FoundValues
+from sunwire.control.group_writer import GroupWriter
 from sunwire.control.intake import Intake
 from sunwire.control.ledger import Group, ledger_of
 from sunwire.control.policy import Policy
@@ -61,8 +63,7 @@ class Commander:
         self._wear = Wear(self.device)
         self._writer = Writer(self.device, actuator, self._wear)
         self._saver = Saver(self.device, store, self._wakeup.ring)
-        self._queue = CommandQueue()
-        self._begun: dict[str, Intake] = {}  # By group. Its later commands wait behind it.
+        self._backlog = Backlog()
         self._now = asyncio.get_running_loop().time
         # The sources besides the owner that are configured. Until they are named, all may claim.
         self._sources: Collection[str] | None = None
@@ -93,7 +94,7 @@ class Commander:
 
     def withdraw(self, control: str, source: str) -> None:
         """Ends a source's claim now. If the device is away, the write follows when it is back."""
-        self._supersede(control, source)
+        self._backlog.supersede(control, source)
         if self.claimed(control, source) is not None:
             self._reconciler(control).withdraw(source)
             self._wakeup.ring()
@@ -148,15 +149,12 @@ class Commander:
     async def finish_waiting(self) -> None:
         """Returns once it has begun all commands that wait for neither a first poll nor a stall."""
         give_up_on_disk_at = self._now() + HEALTHY_SAVE
-        while self._servable() or (self._begun and self._now() < give_up_on_disk_at):
+        while self._servable() or (self._backlog.has_begun() and self._now() < give_up_on_disk_at):
             await asyncio.sleep(_TICK / 10)
 
     def take_waiting(self) -> list[Waiting]:
         """Hands over the commands that it has not written, once it has stopped."""
-        begun, self._begun = self._begun.values(), {}
-        for intake in begun:
-            intake.save.end()
-        return [*(intake.waiting for intake in begun), *self._queue.take_all()]
+        return self._backlog.take_all()
 
     def resubmit(self, waiting: Waiting) -> None:
         """Takes a command from before a reload, which stays meant for the same unit."""
@@ -168,7 +166,7 @@ class Commander:
 
     def stopping(self) -> Stopping:
         names = list(ledger_of(self.device).groups)
-        return Stopping(self._policy, self._writer, [self._reconciler(name) for name in names])
+        return Stopping(self._policy, [self._group_writer(name) for name in names])
 
     async def run(self) -> None:
         while True:
@@ -184,7 +182,7 @@ class Commander:
                 await self._wakeup.sleep(until=next_look)
 
     def _has_work(self) -> bool:
-        return bool(self._queue or self._begun or ledger_of(self.device).groups)
+        return bool(self._backlog or ledger_of(self.device).groups)
 
     # Time passes.
 
@@ -196,7 +194,7 @@ class Commander:
         groups = ledger_of(self.device).groups
         for name, group in list(groups.items()):
             self._advance_group(self._reconciler(name), now)
-            if group.is_empty and name not in self._begun:
+            if group.is_empty and not self._backlog.has_begun(name):
                 del groups[name]
                 self._deliveries().pop(name, None)
         if self._found_values:
@@ -204,7 +202,7 @@ class Commander:
             if self._found_values.is_done:
                 self._found_values = None
         if self.device.awaits_first_poll:
-            for waiting in self._queue.take_overdue(_LONGEST_WAIT_FOR_FIRST_POLL, now):
+            for waiting in self._backlog.queue.take_overdue(_LONGEST_WAIT_FOR_FIRST_POLL, now):
                 waiting.reply(self._failure(waiting, self._policy.unreachable()))
         self.device.publish_claims(holders.describe(self._policy, now))
 
@@ -233,20 +231,14 @@ class Commander:
         try:
             if is_release:
                 for name in self.device.group_members(command.control):
-                    self._supersede(name, source)
+                    self._backlog.supersede(name, source)
                 self._end_claim(waiting)
             self.check(command, source)
         except (Rejected, DeviceError) as error:
             reply(self._failure(waiting, error))
         else:
-            self._queue.put(waiting)
+            self._backlog.queue.put(waiting)
         self._wakeup.ring()
-
-    def _supersede(self, control: str, source: str) -> None:
-        self._queue.supersede(control, source)
-        for intake in self._begun.values():
-            if (intake.waiting.command.control, intake.waiting.source) == (control, source):
-                intake.is_unwanted = not intake.waiting.is_release
 
     def _end_claim(self, waiting: Waiting) -> bool:
         """Puts a wish to end something in place of the owner's claim, so that it is never lost."""
@@ -256,7 +248,7 @@ class Commander:
         claim = self._policy.claim_for(release, OWNER, self._now())
         claim.is_wish = True
         claim.is_pending = claim.is_lasting
-        group = self._reconciler(waiting.group).group
+        group = self._group_writer(waiting.group).group
         group.claims = self._policy.claims_with(claim, group.claims)
         self._saver.save_if_changed()
         return True
@@ -272,49 +264,30 @@ class Commander:
         return waiting.unit is None or waiting.unit is self.device.record.unit
 
     def _servable(self) -> set[str]:
-        """The groups whose oldest command can go ahead."""
-        now = self._now()
-        ready = {
-            name
-            for name, intake in self._begun.items()
-            if intake.is_unwanted or not intake.save.is_awaited(now)
-        }
-        if self.device.awaits_first_poll:
-            return ready
-        return ready | (self._queue.groups() - self._begun.keys())
+        return self._backlog.ready_groups(self._now(), may_begin=not self.device.awaits_first_poll)
 
     async def _serve_oldest(self) -> None:
         async with self._writer.hold():
             self._advance()  # Much can have happened during the wait for the line.
             if not (groups := self._servable()):
                 return
-            intake = self._take_oldest(groups)
+            # It is taken only now, so that a newer one could supersede it while the line was busy.
+            intake = self._backlog.oldest(groups, self._begin)
             try:
                 result = await self._carry_out(intake)
             except (Rejected, DeviceError) as error:
                 result = self._failure(intake.waiting, error)
             except asyncio.CancelledError:
-                self._finish(intake)
+                self._backlog.finish(intake)
                 intake.waiting.reply(Result("failed", error=_CUT_SHORT))
                 raise
             if result is None:
                 return
-            self._finish(intake)
+            self._backlog.finish(intake)
         await self._reply_once_saved(intake.waiting, result)
 
-    def _take_oldest(self, groups: set[str]) -> Intake:
-        """It is taken only now, so that a newer one could supersede it while the line was busy."""
-        if begun := [intake for name, intake in self._begun.items() if name in groups]:
-            return begun[0]
-        waiting = self._queue.take_oldest(groups)
-        reconciler = self._reconciler(waiting.group)
-        intake = Intake(waiting, self._policy, self._writer, self._saver, reconciler)
-        self._begun[waiting.group] = intake
-        return intake
-
-    def _finish(self, intake: Intake) -> None:
-        del self._begun[intake.waiting.group]
-        intake.save.end()
+    def _begin(self, waiting: Waiting) -> Intake:
+        return Intake(waiting, self._policy, self._group_writer(waiting.group), self._saver)
 
     async def _carry_out(self, intake: Intake) -> Result | None:
         """None means that it has to wait for the disk."""
@@ -361,15 +334,12 @@ class Commander:
         async with self._writer.hold():
             self._advance()  # Much can have happened during the wait for the line.
             if self._needs_line(name):
-                await self._reconciler(name).act(may_save=name not in self._begun)
+                await self._reconciler(name).act(may_save=not self._backlog.has_begun(name))
         self._advance()
 
     def _needs_line(self, name: str) -> bool:
         """A wish to end something is a claim already, and is not to be written twice."""
-        if name not in ledger_of(self.device).groups or self._queue.has_release(name):
-            return False
-        intake = self._begun.get(name)
-        if intake and intake.waiting.is_release:
+        if name not in ledger_of(self.device).groups or self._backlog.has_release(name):
             return False
         return self._reconciler(name).reason_to_act(self._now()) is not None
 
@@ -382,8 +352,12 @@ class Commander:
     def _deliveries(self) -> dict[str, Delivery]:
         return self.device.record.unit.companion(Deliveries).by_group
 
-    def _reconciler(self, name: str) -> Reconciler:
+    def _group_writer(self, name: str) -> GroupWriter:
         ledger = ledger_of(self.device)
         group = ledger.groups.setdefault(name, Group())
         delivery = self._deliveries().setdefault(name, Delivery())
-        return Reconciler(self._policy, self._writer, self._saver, ledger, group, delivery)
+        return GroupWriter(self._policy, self._writer, ledger, group, delivery)
+
+    def _reconciler(self, name: str) -> Reconciler:
+        writer = self._group_writer(name)
+        return Reconciler(self._policy, writer, self._saver, ledger_of(self.device))

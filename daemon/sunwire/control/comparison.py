@@ -52,6 +52,8 @@ class Comparison:
         elif group.lasting and not group.lasting.is_pending:
             is_replaced = is_for_command or group.in_force(now) is not group.lasting
             self._check_lasting(group.lasting, is_replaced)
+        if group.timed and group.timed.is_wish and not group.lasting:
+            self._take(group.timed)  # Its fallback was not known yet, or has been dropped above.
         group.has_unsaved_stream = False
         delivery.is_compared = True
 
@@ -91,8 +93,11 @@ class Comparison:
         )
         if self.look.shows(claim.setting) and not has_later_wish:
             claim.is_pending = claim.is_lasting
-            with contextlib.suppress(Rejected):  # The fallback has been changed to a wrong one.
-                group.claims = self.policy.claims_with(claim, group.claims)
+            self._take(claim)
+
+    def _take(self, claim: Claim) -> None:
+        with contextlib.suppress(Rejected):  # The configured fallback is a wrong one.
+            self.group.claims = self.policy.claims_with(claim, self.group.claims)
 
     def _give_way(self, now: float) -> None:
         """Somebody's value stays, and what else the claims have overwritten is put back."""

@@ -14,10 +14,9 @@ import structlog
 from sunwire.control import timers
 from sunwire.control.claims import OWNER, Claim, running, winner
 from sunwire.control.command_queue import Waiting
+from sunwire.control.group_writer import GroupWriter
 from sunwire.control.policy import Policy
-from sunwire.control.reconciler import Reconciler
 from sunwire.control.saver import SaveAhead, Saver
-from sunwire.control.writer import Writer
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import OutcomeUnknown, Rejected
 from sunwire.schema.look import Look
@@ -28,17 +27,14 @@ log = structlog.get_logger()
 class Intake:
     """Make a new one for each command."""
 
-    def __init__(
-        self, waiting: Waiting, policy: Policy, writer: Writer, saver: Saver, reconciler: Reconciler
-    ) -> None:
+    def __init__(self, waiting: Waiting, policy: Policy, writer: GroupWriter, saver: Saver) -> None:
         self.waiting = waiting
-        self.save = SaveAhead(saver, reconciler.group)
+        self.save = SaveAhead(saver, writer.group)
         self.is_unwanted = False  # Its source has withdrawn it, or has sent a wish to end it.
         self._policy = policy
         self._writer = writer
-        self._reconciler = reconciler
-        self.group = reconciler.group
-        self._delivery = reconciler.delivery
+        self.group = writer.group
+        self._delivery = writer.delivery
         self._now = asyncio.get_running_loop().time
 
     async def try_now(self, command: Command) -> Result | None:
@@ -60,8 +56,8 @@ class Intake:
             ) from None
 
     async def _carry_out(self, asked: Command) -> Result | None:
-        group, reconciler = self.group, self._reconciler
-        look = await reconciler.look(asked.control, is_for_command=True)
+        group, writer = self.group, self._writer
+        look = await writer.look(asked.control, is_for_command=True)
         if self.is_unwanted:
             return Result("superseded")
         claim = self._policy.claim_for(asked, self.waiting.source, self._now())
@@ -74,14 +70,14 @@ class Intake:
         if winner(running(claims, self._now()), former) is not claim:
             return self._take_outranked(look, claim)
 
-        command = self._writer.command_for(look, claim, group, claims, asked)
+        command = writer.command_for(look, claim, claims, asked)
         if self._is_renewal(look, claim, asked):
             control = look.controls[claim.control]
             if timers.has_time_left(claim, control, self._delivery, self._now()):
                 return self._take_renewal(look, claim)
             command = command._replace(is_renewal=True)
         self.save.claim = claim
-        if not self.save.lets_write(look, command, reconciler.patience_for(command), self._now()):
+        if not self.save.lets_write(look, command, writer.patience_for(command), self._now()):
             return None
         return await self._write(look, command, claim)
 
@@ -109,7 +105,7 @@ class Intake:
     async def _write(self, look: Look, command: Command, claim: Claim) -> Result:
         group = self.group
         earlier = self._delivery.written
-        result = await self._reconciler.write(look, command, claim, quietly=bool(claim.stream))
+        result = await self._writer.write(look, command, claim, quietly=bool(claim.stream))
         may_be_old = claim.control in self._policy.device.hints.believed
         is_ignored = result.status != "ok" and group.is_unconfirmed and not may_be_old
         if is_ignored and not self.waiting.is_release and earlier in group.claims:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct, field
 
-from sunwire.control.claims import OWNER, Claim, running, winner
+from sunwire.control.claims import OWNER, Claim, replaced, running, winner
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.overwritten import Doubt, Overwritten, Setting
@@ -91,6 +91,10 @@ class Group(Struct, omit_defaults=True):
             self.intended = None
             if self.lasting:
                 self.lasting.is_pending = True
+        if self.intended_claim and self.intended_claim.stream:
+            # Its source may have gone on to other values, so no reading has to show this one.
+            self.claims = replaced(self.claims, self.intended_claim, None)
+            self.intended_claim = None
         if self.overwritten:
             self.overwritten = self.overwritten.after_crash()
         for claim in self.claims:

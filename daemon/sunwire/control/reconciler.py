@@ -21,16 +21,13 @@ import structlog
 
 from sunwire.control import evidence, timers
 from sunwire.control.claims import OWNER, Claim, running
-from sunwire.control.comparison import Comparison
-from sunwire.control.delivery import Delivery
-from sunwire.control.ledger import Group, Ledger
+from sunwire.control.group_writer import GroupWriter
+from sunwire.control.ledger import Ledger
 from sunwire.control.policy import Policy
 from sunwire.control.saver import Patience, SaveAhead, Saver
-from sunwire.control.writer import Writer, result_of
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.device import Event
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, Refused, Rejected
-from sunwire.schema.fields import Values
+from sunwire.schema.errors import DeviceError, Refused, Rejected
 from sunwire.schema.look import Look
 from sunwire.schema.overwritten import Setting
 
@@ -52,17 +49,9 @@ class Reason(Enum):
 
 
 class Reconciler:
-    def __init__(
-        self,
-        policy: Policy,
-        writer: Writer,
-        saver: Saver,
-        ledger: Ledger,
-        group: Group,
-        delivery: Delivery,
-    ) -> None:
-        self.group = group
-        self.delivery = delivery
+    def __init__(self, policy: Policy, writer: GroupWriter, saver: Saver, ledger: Ledger) -> None:
+        self.group = writer.group
+        self.delivery = writer.delivery
         self._policy = policy
         self._device = policy.device
         self._writer = writer
@@ -83,6 +72,8 @@ class Reconciler:
         for claim in group.claims:
             if claim.expiry:
                 claim.expiry.follow_wall_clock(now)
+            if claim.is_wish and claim is not group.in_force(now):
+                claim.is_wish = False  # A lower limit outranks it, so there is nothing to write.
         if self._device.error:
             delivery.may_have_rebooted = True
         if self._has_lapsed(now):
@@ -168,7 +159,7 @@ class Reconciler:
         delivery = self.delivery
         if not self._device.online or self.group.control is None or delivery.is_postponed(now):
             return None
-        if not delivery.is_compared or delivery.polled != self._polled():
+        if not delivery.is_compared or delivery.polled != self._writer.polled():
             return Reason.LOOK
         return self._write_reason(now)
 
@@ -181,7 +172,7 @@ class Reconciler:
         assert control
         try:
             with self._writer.supervised():
-                look = await self.look(control)
+                look = await self._writer.look(control)
                 self._confirm_if_shown(look)
                 if reason := self._write_reason(self._now()):
                     await self._write_what_is_in_force(look, reason, may_save)
@@ -234,20 +225,22 @@ class Reconciler:
         is_routine = reason is Reason.REPEAT or bool(claim and claim.stream)
         is_retry = delivery.attempts > 0 or reason is Reason.UNCONFIRMED
         if claim is None:
-            delivery.result = await self.put_back(look, quietly=is_retry)
+            delivery.result = await self._writer.put_back(look, quietly=is_retry)
             return
-        command = self._writer.command_for(look, claim, self.group, self.group.claims, None)
+        command = self._writer.command_for(look, claim, self.group.claims)
         command = command._replace(is_renewal=reason is Reason.REPEAT and look.shows(claim.setting))
         if not self._is_saved_ahead(look, command, may_save):
             return
-        delivery.result = await self.write(look, command, claim, quietly=is_routine or is_retry)
+        delivery.result = await self._writer.write(
+            look, command, claim, quietly=is_routine or is_retry
+        )
         self._end_save()
         if reason is Reason.LOST:
             delivery.note_rewrite(self._now())
 
     def _is_saved_ahead(self, look: Look, command: Command, may_save: bool) -> bool:
         delivery, now = self.delivery, self._now()
-        patience = self.patience_for(command)
+        patience = self._writer.patience_for(command)
         if may_save:
             delivery.save = delivery.save or SaveAhead(self._saver, self.group)
             return delivery.save.lets_write(look, command, patience, now)
@@ -256,13 +249,6 @@ class Reconciler:
             delivery.note_failure(now)
             return False
         return True
-
-    def patience_for(self, command: Command) -> Patience:
-        is_running = self.group.is_owed and (command.stream is not None or command.is_renewal)
-        is_release = command.setting == self._policy.release_of(command.control)
-        return (
-            Patience.FULL if command.must_end and not (is_running or is_release) else Patience.BRIEF
-        )
 
     def _end_save(self) -> None:
         if self.delivery.save:
@@ -288,74 +274,6 @@ class Reconciler:
             self._warn("a command is given up", control=claim.control, reason=str(error))
             group.drop(claim)
             delivery.note_success()
-
-    # Looking and writing, also for a new command and at a stop. The line has to be held.
-
-    async def look(self, control: str, *, is_for_command: bool = False) -> Look:
-        look = await self._writer.look(control)
-        self.delivery.polled = self._polled(control)
-        comparison = Comparison(self._policy, self._ledger, self.group, self.delivery, look)
-        comparison.make(self._now(), is_for_command=is_for_command)
-        return look
-
-    async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Result:
-        before = look.record
-        try:
-            written = await self._writer.write(look, command, claim, quietly=quietly)
-        except BaseException as error:
-            # A stop can cut a write short too.
-            if look.record != before or not isinstance(error, Rejected | DeviceError):
-                self._note_unknown_outcome()
-            raise
-        finally:
-            self.group.overwritten = look.record
-        result = result_of(written, claim.control)
-        if self.group.lasting:
-            self.group.lasting.is_pending = True
-        self._note_written(claim, result)
-        if claim.source == OWNER:
-            self._ledger.asked[claim.control] = claim.value
-        claim.is_wish = False
-        claim.is_pending = self.group.is_unconfirmed and claim.is_lasting
-        self.delivery.timer = written.timer
-        if claim.stream and claim.stream.revert_time:
-            self._ledger.shows_timer = claim.control in written.hints.reverts_to
-        return result
-
-    async def put_back(self, look: Look, *, quietly: bool) -> Result:
-        control = self.group.former.control if self.group.former else next(iter(look.controls))
-        try:
-            written = await self._writer.put_back(look, control, quietly=quietly)
-        except OutcomeUnknown:
-            self._note_unknown_outcome()
-            raise
-        finally:
-            self.group.overwritten = look.record
-        if not look.tells and (former := self.group.former):
-            self._ledger.asked[control] = former.value  # It is all that is known of the device.
-        result = result_of(written, control)
-        self._note_written(None, result)
-        return result
-
-    def _note_written(self, claim: Claim | None, result: Result) -> None:
-        delivery, now = self.delivery, self._now()
-        delivery.note_written(claim, result, now)
-        delivery.polled = self._polled(claim.control if claim else None)
-        if self.group.is_unconfirmed:
-            delivery.note_unconfirmed(result, now)
-        else:
-            delivery.note_confirmed()
-
-    def _note_unknown_outcome(self) -> None:
-        """Whatever is in force has to be written again."""
-        self.delivery.assume_held(None)
-        if self.group.lasting:
-            self.group.lasting.is_pending = True
-
-    def _polled(self, control: str | None = None) -> Values:
-        device = self._device
-        members = device.group_members(control or self.group.control or "")
-        return {name: device.value_of(name) for name in members}
 
     def _warn(self, message: str, **details: object) -> None:
         log.warning(message, device=self._device.id, **details)

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 import structlog
 
 from sunwire.control.claims import OF_A_BATTERY, Claim, running, winner
+from sunwire.control.group_writer import GroupWriter
 from sunwire.control.ledger import Group
 from sunwire.control.policy import Policy
-from sunwire.control.reconciler import Reconciler
-from sunwire.control.writer import Writer
 from sunwire.schema.controls import forced_power
 from sunwire.schema.errors import DeviceError, Rejected
+from sunwire.schema.look import Look, release_of
 
 _RETRY_DELAY = 0.5  # s
 _UNVERIFIED_TRIES = 3
@@ -31,30 +31,29 @@ log = structlog.get_logger()
 class Stopping:
     """Call its methods once the commander's own task has ended."""
 
-    def __init__(self, policy: Policy, writer: Writer, reconcilers: Sequence[Reconciler]) -> None:
+    def __init__(self, policy: Policy, writers: Sequence[GroupWriter]) -> None:
         self._policy = policy
         self._device = policy.device
-        self._writer = writer
-        self._reconcilers = [each for each in reconcilers if each.group.control]
-        self._done: list[Reconciler] = []
+        self._writers = [each for each in writers if each.group.control]
+        self._done: list[GroupWriter] = []
         self._cause = self._device.error  # Why the last try has failed.
         self._now = asyncio.get_running_loop().time
 
     async def end_battery_commands(self) -> None:
         """It tries until it is cancelled."""
-        for reconciler in self._reconcilers:
-            group = reconciler.group
+        for writer in self._writers:
+            group = writer.group
             if group.control in OF_A_BATTERY and self._would_stay(group):
-                await self._insist(reconciler, is_for_good=False)
+                await self._insist(writer, is_for_good=False)
 
     async def end_all(self) -> None:
         """It tries until it is cancelled, and one control that fails holds up no other."""
-        await asyncio.gather(*(self._insist(each, is_for_good=True) for each in self._reconcilers))
+        await asyncio.gather(*(self._insist(each, is_for_good=True) for each in self._writers))
 
     def log_what_stays(self) -> None:
-        for reconciler in self._reconcilers:
-            group = reconciler.group
-            if reconciler not in self._done and self._would_stay(group) and group.overwritten:
+        for writer in self._writers:
+            group = writer.group
+            if writer not in self._done and self._would_stay(group) and group.overwritten:
                 log.warning(
                     "a command may stay in force until sunwire is back",
                     device=self._device.id,
@@ -65,7 +64,7 @@ class Stopping:
     def leftovers(self) -> list[str]:
         """What `end_all` has not put back, a sentence each."""
         cause = self._cause or "the device has not answered"
-        groups = (each.group for each in self._reconcilers if each not in self._done)
+        groups = (each.group for each in self._writers if each not in self._done)
         return [leftover(self._device.id, group, cause) for group in groups]
 
     def _would_stay(self, group: Group) -> bool:
@@ -81,16 +80,16 @@ class Stopping:
             return "a stop ends only the commands for a battery"
         return self._cause or "the device has not answered in time"
 
-    async def _insist(self, reconciler: Reconciler, *, is_for_good: bool) -> None:
+    async def _insist(self, writer: GroupWriter, *, is_for_good: bool) -> None:
         if self._device.access == "read":
             self._cause = 'it has access = "read"'
             return
         unverified_tries = 0
-        while control := reconciler.group.control:
+        while control := writer.group.control:
             try:
-                async with self._writer.hold():
-                    with self._writer.supervised():
-                        if await self._end(reconciler, control, is_for_good):
+                async with writer.hold():
+                    with writer.supervised():
+                        if await self._end(writer, control, is_for_good):
                             break
             except (Rejected, DeviceError) as error:
                 self._cause = str(error)
@@ -100,36 +99,38 @@ class Stopping:
                 if unverified_tries == _UNVERIFIED_TRIES:
                     return
             await asyncio.sleep(_RETRY_DELAY)
-        self._done.append(reconciler)
+        self._done.append(writer)
 
-    async def _end(self, reconciler: Reconciler, control: str, is_for_good: bool) -> bool:
+    async def _end(self, writer: GroupWriter, control: str, is_for_good: bool) -> bool:
         """Returns whether the device shows that end, as far as it shows anything."""
-        group, began_at = reconciler.group, self._now()
+        group, began_at = writer.group, self._now()
         lasting = group.lasting
-        look = await reconciler.look(control)
+        look = await writer.look(control)
         if is_for_good:
             # A device that tells nothing may still hold a setpoint that a start would forget.
-            self._drop_claims(group, group.lasting if look.tells else lasting)
+            self._drop_claims(group, look, group.lasting if look.tells else lasting)
         else:
             look.is_in_a_hurry = self._now() > began_at + _SLOW_LOOK
             self._policy.forget_lapsed(group)  # Nobody would repeat it.
         left = [each for each in running(group.claims, self._now()) if _outlasts_a_stop(each)]
         claim = winner(left, group.former)
         if claim is None and group.is_owed:
-            result = await reconciler.put_back(look, quietly=False)
+            result = await writer.put_back(look, quietly=False)
         elif claim and (claim.is_pending or claim.is_wish):
-            command = self._writer.command_for(look, claim, group, [claim], None)
-            result = await reconciler.write(look, command, claim, quietly=False)
+            command = writer.command_for(look, claim, [claim])
+            result = await writer.write(look, command, claim, quietly=False)
             claim.is_pending |= result.status != "ok" and look.tells and claim.is_lasting
         else:
             return True
         return result.status == "ok" or not look.tells
 
-    def _drop_claims(self, group: Group, lasting: Claim | None) -> None:
+    def _drop_claims(self, group: Group, look: Look, lasting: Claim | None) -> None:
         """An untimed command for a battery is released. Any other is a setting, and stays."""
-        group.drop(*(each for each in group.claims if not _outlasts_a_stop(each)))
-        if lasting and self._policy.is_ongoing(lasting):
-            release = self._policy.release_of(lasting.control)
+        is_unrecorded = look.is_forced and not group.is_owed
+        is_to_release = bool(group.timed and group.timed.is_wish and is_unrecorded)
+        group.drop(*(each for each in group.claims if not each.is_lasting))
+        if is_to_release or (lasting and self._policy.is_ongoing(lasting)):
+            release = release_of(look.controls)
             group.claims = [Claim.lasting(release)] if release else []
 
 

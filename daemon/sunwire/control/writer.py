@@ -1,20 +1,18 @@
-"""One look and one write, with the device's own timer set and the outcome logged."""
+"""One look and one write, with the outcome logged, counted and shown in the device's state."""
 
-import asyncio
 import contextlib
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Awaitable, Iterator
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
 import structlog
 
-from sunwire.control.claims import OWNER, POWER_LIMIT, Claim
-from sunwire.control.ledger import Group
+from sunwire.control.claims import Claim
 from sunwire.control.wear import Wear
 from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Result, Written
 from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
-from sunwire.schema.look import Look, release_of
+from sunwire.schema.look import Look
 
 _UNVERIFIED = (
     "the device took the write but does not show the value; "
@@ -46,7 +44,6 @@ class Writer:
         self._wear = wear
         self._device = device
         self._actuator = actuator
-        self._now = asyncio.get_running_loop().time
 
     @contextlib.contextmanager
     def supervised(self) -> Iterator[None]:
@@ -61,33 +58,6 @@ class Writer:
 
     async def look(self, control: str) -> Look:
         return await self._actuator.look(control)
-
-    def command_for(
-        self, look: Look, claim: Claim, group: Group, claims: Sequence[Claim], asked: Command | None
-    ) -> Command:
-        """The write for `claim`, which is in force among `claims`. `asked` is a new command.
-
-        A device with a timer of its own is told when to return, and to what.
-        """
-        # A timed release of what no claim has set overwrites a setting like any other command.
-        is_end = claim.setting == release_of(look.controls) and (claim.is_lasting or group.is_owed)
-        is_protective = claim.control == POWER_LIMIT and claim.source != OWNER
-        command = (asked or Command(claim.control, claim.value))._replace(
-            stream=claim.stream,
-            must_end=not claim.is_lasting,
-            is_never_refused=is_end or is_protective,
-        )
-        if claim.stream:
-            lifetime = claim.stream.revert_time
-        elif claim.expiry:
-            # A revert time of 0 would mean for ever, so at least a second is left.
-            lifetime = command.lifetime or max(claim.expiry.due - self._now(), 1)
-        else:
-            return command
-        at_last = [each for each in claims if not (each.expiry or each.stream)]
-        after = group.setting_among(at_last) or look.unwritten().former
-        then = after.value if after and after.control == claim.control else None
-        return command._replace(lifetime=lifetime, then=then)
 
     async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Written:
         """Raises OutcomeUnknown if the write may have landed, and any other error if it has not."""

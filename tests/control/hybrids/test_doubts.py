@@ -273,3 +273,15 @@ async def test_a_power_that_cannot_be_read_does_not_end_a_setpoint(world):
     mend()
     await asyncio.sleep(900)
     assert (world.state("roof")[SETPOINT], world.events("command_expired")) == (-2000, [])
+
+
+async def test_a_setting_that_a_bad_line_has_hidden_is_asked_for_again(world):
+    unit = await start(world, DEYE)
+    await world.command("roof", MODE, "charge_only", 600)
+    mend = refuse_reads(unit, 211, 11)
+    await world.crash()
+    await world.start(100)
+    mend()
+    unit.registers[211] = 40
+    await asyncio.sleep(600)
+    assert unit.registers[211] == 40

@@ -331,3 +331,12 @@ async def test_a_mode_from_the_app_ends_a_lasting_charge_only(world):
     unit.registers[13049] = 3
     await asyncio.sleep(10)
     assert (unit.registers[13049], unit.registers[33047]) == (3, 540)
+
+
+async def test_a_forced_mode_at_no_power_is_not_returned_to(world):
+    unit = HYBRIDS[SUNGROW](world.plant)
+    unit.registers |= {13049: 2, 13050: 0xAA, 13051: 0}
+    await start(world, SUNGROW, unit)
+    await world.command("roof", SETPOINT, -1200, 30)
+    await asyncio.sleep(40)
+    assert unit.registers[13049] == 0

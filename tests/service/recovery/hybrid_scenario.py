@@ -296,12 +296,13 @@ class HybridScenario:
 
         def note_and_answer(request):
             address, count = int.from_bytes(request[1:3]), int.from_bytes(request[3:5])
+            reply = answer(request)
             if request[0] in (6, 16):
                 self._note_write(range(address, address + (count if request[0] == 16 else 1)))
                 self._note("  write", address, request[3 if request[0] == 6 else 6 :].hex())
             elif address <= self.make.serial_address < address + count:
                 self._looked_at = now()
-            return answer(request)
+            return reply
 
         self.unit.answer = note_and_answer
 
@@ -309,7 +310,7 @@ class HybridScenario:
         for name, wishes in self.wishes.items():
             own = self.make.mode_addresses if name == MODE else self.pieces[name].addresses
             if not set(own).isdisjoint(addresses):
-                wishes.note_write(self._looked_at)
+                wishes.note_write(self._looked_at, self._held(name))
 
     def _on_message(self, topic, payload):
         if topic.endswith("/result") and (take_result := self._awaited.pop(payload["id"], None)):

@@ -6,6 +6,7 @@ from tests.support.virtual import now
 
 SLACK = 8  # s by which a claim may end late, even on a good link
 UNNOTICED = 60  # s for which a change may go without a poll and a look
+READ_BACK = 12  # s that the read-back of a write can take
 
 
 @dataclass
@@ -37,6 +38,7 @@ class PieceWishes:
         self.sent = []
         self._unsaved = {value}  # What has been allowed since the file was last known to be whole.
         self._ever = {value}
+        self._written_at = -READ_BACK
         self._change = None  # The last one in the app: when it came to show, and what it replaced.
 
     @property
@@ -54,16 +56,20 @@ class PieceWishes:
         under_way = {it.value for it in self.sent if not it.lifetime and it.may_come}
         unseen = self._change[1] if self._change and now() < self._change[0] + UNNOTICED else set()
         self._change = now() + lag, self.allowed | unseen
-        if may_pass_for_ours:
+        # Between a write and its read-back, it passes for what the device has made of that write.
+        if may_pass_for_ours or now() < self._written_at + READ_BACK:
             self.allow(*unseen)
         else:
             self.allowed = under_way
         self.allow(value)
 
-    def note_write(self, looked_at):
-        """A change that did not show yet when the write was decided on may be lost."""
+    def note_write(self, looked_at, held):
+        """A change that did not show yet when the write was decided on may be lost, or a part."""
+        self._written_at = now()
         if self._change and looked_at < self._change[0]:
             self.allow(*self._change[1])
+            if type(held) is tuple and all(held != each.value for each in self.sent):
+                self.allow(held)
 
     def send(self, value, lifetime):
         self.sent.append(Sent(value, lifetime))

@@ -109,6 +109,8 @@ class RegisterLook(Look):
         keys = (*self._planner.registers_of(command.setting), *self._planner.keys_of_release())
         named = {key: likely[key] for key in keys}
         to_save = self._to_save(steps)
+        if any(self._is_unread(key) or likely[key] is None for key in to_save):
+            raise DeviceError(_UNREADABLE)
         covered = {}
         for key, value in (named | {step.key: step.value for step in steps}).items():
             is_recorded = key in named or key in known or key in to_save
@@ -118,13 +120,15 @@ class RegisterLook(Look):
         return covered
 
     def _former_of(self, key: str, command: Command) -> float | None:
-        former: float | None = self._planner.likely.registers[key]
-        if former is None:
-            former = self._planner.registers_of(self._found()).get(key)
-        is_setting = key in self._roles.saved or (command.must_end and key in self._roles.deciding)
-        if former is None and is_setting:
+        """A battery's mode that cannot be read is taken for auto. A setting is never guessed."""
+        is_setting = command.must_end and not self.controls[command.control].group
+        if is_setting and key in self._roles.deciding and self._is_unread(key):
             raise DeviceError(_UNREADABLE)
-        return former
+        former: float | None = self._planner.likely.registers[key]
+        return self._planner.registers_of(self._found()).get(key) if former is None else former
+
+    def _is_unread(self, key: str) -> bool:
+        return self._shown.registers[key] is None and not self._shown.is_write_only(key)
 
     def _leaving_in_order(self, cover: Overwritten, steps: list[Step]) -> Overwritten:
         """A Sungrow in auto may hold an old direction, which would act if it came back first."""
@@ -268,8 +272,7 @@ class RegisterLook(Look):
         return after.with_registers({step.key: step.value for step in unread})
 
     def _untold(self, key: str) -> tuple[None, ...]:
-        writes = (it for name in self.controls for it in self._shown.map.declared[name].writes)
-        return (None,) if any(it.key == key and it.write_only for it in writes) else ()
+        return (None,) if self._shown.is_write_only(key) else ()
 
     def _may_be_old(self, key: str, after: Snapshot) -> bool:
         return after.registers[key] is not None and self._memory.is_in_doubt(key)

@@ -94,7 +94,17 @@ class Panel:
 
     async def look(self, group: Controls) -> Look:
         read = partial(self._read_group, group)
-        return RegisterLook(await read(), read, self._sender, self._memory)
+        shown = await read()
+        if missing := self._overwritten_but_unread(shown):
+            self._sender.ask_again(missing)
+            shown = await read()
+        return RegisterLook(shown, read, self._sender, self._memory)
+
+    def _overwritten_but_unread(self, shown: Snapshot) -> list[str]:
+        """Without these, nothing tells whether somebody has changed them."""
+        recorded = {key for record in self._link.memory.overwritten() for key in record.registers}
+        unread = (key for key, value in shown.registers.items() if value is None)
+        return [key for key in unread if key in recorded and not shown.is_write_only(key)]
 
     async def _read_group(self, group: Controls) -> Snapshot:
         keys = [key for name in group for key in self._map.declared[name].keys_to_write]

@@ -86,6 +86,13 @@ class Reader:
             if _now() > detour.since + _REMEMBERED_FOR:
                 del self._detours[block]
 
+    def ask_again(self, places: Set[Place]) -> None:
+        """These are known to exist, so it was a bad line that made them look missing."""
+        for block in [it for it in (*self._avoided, *self._detours) if places & {*it.places}]:
+            self._avoided.pop(block, None)
+            self._detours.pop(block, None)
+            self._strikes_left.pop(block.whole, None)
+
     def why_avoided(self, places: Set[Place]) -> DeviceError | None:
         """The error over which any of these is not asked for."""
         for block, avoidance in self._avoided.items():

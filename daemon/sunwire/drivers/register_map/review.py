@@ -73,19 +73,18 @@ class Review:
         if self._may_have_lapsed():
             return False
         if held <= {_Holds.OURS}:
-            return self._shows_another_mode(keys)
+            return self._shows_another_mode()
         if _Holds.FOREIGN in held:
             return True
         # A mix of sunwire's and former values is somebody's choice, unless it reads as before.
         formers = {key: self._registers[key].former for key in keys}
         return self._shown.with_registers(formers).values != self._shown.values
 
-    def _shows_another_mode(self, deciding: list[str]) -> bool:
-        """A mode may pass for an old read-back, but not together with a power that is new."""
-        shown = self._shown.registers
-        is_latest = all(shown[key] in (None, self._registers[key].ours[-1]) for key in deciding)
+    def _shows_another_mode(self) -> bool:
+        """A mode of somebody's own may pass for an old read-back, but not with a new power."""
         parameters = self._having(self._roles.parameters)
-        return not is_latest and any(self._holds(key) is _Holds.FOREIGN for key in parameters)
+        is_own_mode = self._shown.is_custom and not self._shown.is_forced
+        return is_own_mode and any(self._holds(key) is _Holds.FOREIGN for key in parameters)
 
     def _may_have_lapsed(self) -> bool:
         """A timer releases a control, and a reboot may lift a limit."""

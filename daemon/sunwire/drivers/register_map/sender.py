@@ -32,6 +32,9 @@ class Sender:
     async def read(self, keys: Collection[str]) -> Held:
         return await self._reader.read(self._client, self._reader.plan(self.map.places(keys)))
 
+    def ask_again(self, keys: Collection[str]) -> None:
+        self._reader.ask_again(self.map.places(keys))
+
     async def send(
         self, keys: Collection[str], data: bytes, lifetime: float | None, *, reading_is_proof: bool
     ) -> Held:

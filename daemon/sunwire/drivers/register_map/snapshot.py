@@ -33,6 +33,10 @@ class Snapshot:
         keys = (key for name in self.controls for key in self.map.declared[name].keys_written)
         return {key: self.evaluation.value(key) for key in keys}
 
+    def is_write_only(self, key: str) -> bool:
+        writes = (it for name in self.controls for it in self.map.declared[name].writes)
+        return any(write.key == key and write.write_only for write in writes)
+
     def with_registers(self, values: Mapping[str, float | None]) -> "Snapshot":
         """As it would be if these keys had these values."""
         changed = as_held(self.map, values)
@@ -59,7 +63,19 @@ class Snapshot:
     @property
     def is_forced(self) -> bool:
         """Whether it forces a battery, or is a value that lapses. Neither is ever returned to."""
-        return bool(forced_power(self.values)) or any(map(self._lapses, self.controls))
+        # A forced mode at 0 W counts too, since it acts again with any other power.
+        has_setpoint = self.values.get("battery_power_setpoint") is not None
+        is_forced_mode = has_setpoint and self.is_custom
+        return (
+            is_forced_mode
+            or bool(forced_power(self.values))
+            or any(map(self._lapses, self.controls))
+        )
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether it reads as none of the modes that can be chosen."""
+        return any(it.other and self.values[name] == it.other for name, it in self.controls.items())
 
     @property
     def setting(self) -> Setting:
