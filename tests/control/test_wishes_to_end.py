@@ -352,3 +352,18 @@ async def test_a_late_release_is_followed_by_the_fallback(world):
     unit.is_present = True
     await asyncio.sleep(200)
     assert unit.registers[47511] == 8
+
+
+@on_virtual_time
+@pytest.mark.parametrize(("fallback", "mode"), [({}, 0), ({MODE: "hold"}, 2)])
+async def test_a_release_past_its_lifetime_still_ends_a_forced_mode(world, fallback, mode):
+    unit = await attach(world, SUNGROW, expire_after=60)
+    world.tables["devices.roof.fallback"] = fallback
+    unit.registers |= {13049: 2, 13050: 0xAA, 13051: 0}
+    unit.is_present = False
+    await world.start(40)
+    await world.command("roof", MODE, "auto")
+    await asyncio.sleep(200)
+    unit.is_present = True
+    await asyncio.sleep(60)
+    assert (unit.registers[13049], unit.registers[13050]) == (mode, 0xCC)

@@ -37,6 +37,7 @@ class Comparison:
     def make(self, now: float, *, is_for_command: bool) -> None:
         group, delivery, look = self.group, self.delivery, self.look
         is_first = not delivery.is_compared
+        timed_wish = group.timed if group.timed and group.timed.is_wish else None
         if is_first:
             self._allow_for_streams()
         was_changed_in_stop = is_first and self._was_changed_in_stop()
@@ -52,8 +53,8 @@ class Comparison:
         elif group.lasting and not group.lasting.is_pending:
             is_replaced = is_for_command or group.in_force(now) is not group.lasting
             self._check_lasting(group.lasting, is_replaced)
-        if group.timed and group.timed.is_wish and not group.lasting:
-            self._take(group.timed)  # Its fallback was not known yet, or has been dropped above.
+        if timed_wish and timed_wish is group.timed and not group.lasting:
+            self._take(timed_wish)  # Its fallback was not known yet, or has been dropped above.
         group.has_unsaved_stream = False
         delivery.is_compared = True
 

@@ -27,7 +27,7 @@ from sunwire.control.policy import Policy
 from sunwire.control.saver import Patience, SaveAhead, Saver
 from sunwire.schema.commands import Command, Result
 from sunwire.schema.device import Event
-from sunwire.schema.errors import DeviceError, Refused, Rejected
+from sunwire.schema.errors import DeviceError, Refused, Rejected, Unreadable
 from sunwire.schema.look import Look
 from sunwire.schema.overwritten import Setting
 
@@ -266,7 +266,8 @@ class Reconciler:
             return
         if group.is_owed:
             # A fallback that cannot be written must not keep a forced charge going.
-            is_given_up = isinstance(error, Rejected) and group.former not in (None, claim.setting)
+            is_impossible = isinstance(error, Rejected | Unreadable)
+            is_given_up = is_impossible and group.former not in (None, claim.setting)
         else:
             is_turned_down = isinstance(error, Rejected | Refused)
             is_given_up = is_turned_down and delivery.attempts >= _MOST_REFUSALS

@@ -61,6 +61,10 @@ class NotShown(OutcomeUnknown):
     """A write went unanswered, and the device does not show it. Most likely it never arrived."""
 
 
+class Unreadable(DeviceError):
+    """The device answers, but not with a setting that a write would overwrite."""
+
+
 class Unrecognised(DeviceError):
     """A device answers, but is not what its register map describes."""
 

@@ -285,3 +285,21 @@ async def test_a_setting_that_a_bad_line_has_hidden_is_asked_for_again(world):
     unit.registers[211] = 40
     await asyncio.sleep(600)
     assert unit.registers[211] == 40
+
+
+async def test_a_stop_does_not_search_for_a_power_that_cannot_be_read(world):
+    unit = await start(world, SUNGROW, latency=0.25)
+    await world.command("roof", SETPOINT, -2000, 3000)
+    refuse_reads(unit, 13051, 11)
+    await asyncio.sleep(2900)
+    await world.stop()
+    assert unit.registers[13049] == 0
+
+
+async def test_a_lasting_charge_only_comes_back_by_its_record_alone(world):
+    unit = await start(world, HUAWEI)
+    await world.command("roof", MODE, "charge_only")
+    await world.command("roof", SETPOINT, 2000, 120)
+    refuse_reads(unit, 47077, 2)
+    await asyncio.sleep(150)
+    assert settings(HUAWEI, unit)[:2] == [0, 0]

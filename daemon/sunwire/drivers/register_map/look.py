@@ -16,7 +16,7 @@ from sunwire.drivers.register_map.write_memory import WriteMemory
 from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Control, Form
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected, Unreadable
 from sunwire.schema.look import Look
 from sunwire.schema.numbers import tidy
 from sunwire.schema.overwritten import Doubt, Overwritten, Register, Setting
@@ -44,6 +44,10 @@ class RegisterLook(Look):
         self._memory = memory
         self._planner = Planner(shown, memory)
         self._roles = self._planner.roles
+
+    @property
+    def is_forced(self) -> bool:
+        return self._planner.likely.is_forced
 
     # The record.
 
@@ -109,8 +113,10 @@ class RegisterLook(Look):
         keys = (*self._planner.registers_of(command.setting), *self._planner.keys_of_release())
         named = {key: likely[key] for key in keys}
         to_save = self._to_save(steps)
-        if any(self._is_unread(key) or likely[key] is None for key in to_save):
-            raise DeviceError(_UNREADABLE)
+        # The owner's lasting mode comes back by the record alone, since it has a timed one to end.
+        to_read = (key for key in to_save if command.must_end or not self._was_saved(key))
+        if any(self._is_unread(key) or likely[key] is None for key in to_read):
+            raise Unreadable(_UNREADABLE)
         covered = {}
         for key, value in (named | {step.key: step.value for step in steps}).items():
             is_recorded = key in named or key in known or key in to_save
@@ -123,7 +129,7 @@ class RegisterLook(Look):
         """A battery's mode that cannot be read is taken for auto. A setting is never guessed."""
         is_setting = command.must_end and not self.controls[command.control].group
         if is_setting and key in self._roles.deciding and self._is_unread(key):
-            raise DeviceError(_UNREADABLE)
+            raise Unreadable(_UNREADABLE)
         former: float | None = self._planner.likely.registers[key]
         return self._planner.registers_of(self._found()).get(key) if former is None else former
 

@@ -1,5 +1,6 @@
 """One device's declared controls: finding them, and reading them for a poll or a write."""
 
+import asyncio
 from collections.abc import Collection, Iterable
 from functools import partial
 
@@ -16,6 +17,9 @@ from sunwire.schema.errors import Changed, DeviceError
 from sunwire.schema.fields import Values
 from sunwire.schema.hints import Hints
 from sunwire.schema.look import Controls, Look
+
+# Asking for a register that the device ignores takes several timeouts.
+_ASK_AGAIN_EVERY = 300  # s
 
 
 class Panel:
@@ -36,6 +40,7 @@ class Panel:
         ]
         self._polled_keys = self._keys_to_fetch(self._all_keys(self._allowed))
         self._writes_before_poll = 0
+        self._ask_again_at = 0.0
 
     async def identify(self, static: Held, *, is_same_unit: bool) -> dict[str, Control]:
         """With read access nothing is asked, except by a scan, which suggests more access."""
@@ -95,14 +100,21 @@ class Panel:
     async def look(self, group: Controls) -> Look:
         read = partial(self._read_group, group)
         shown = await read()
-        if missing := self._overwritten_but_unread(shown):
+        now = asyncio.get_running_loop().time()
+        if now >= self._ask_again_at and (missing := self._unread_settings(shown)):
+            self._ask_again_at = now + _ASK_AGAIN_EVERY
             self._sender.ask_again(missing)
             shown = await read()
         return RegisterLook(shown, read, self._sender, self._memory)
 
-    def _overwritten_but_unread(self, shown: Snapshot) -> list[str]:
-        """Without these, nothing tells whether somebody has changed them."""
+    def _unread_settings(self, shown: Snapshot) -> list[str]:
+        """Without these, nothing tells whether somebody has changed them.
+
+        A battery's mode is left out, since its end must not wait for a search.
+        """
         recorded = {key for record in self._link.memory.overwritten() for key in record.registers}
+        if any(control.group for control in shown.controls.values()):
+            recorded = set(filter(self._map.overwriting_values, recorded))
         unread = (key for key, value in shown.registers.items() if value is None)
         return [key for key in unread if key in recorded and not shown.is_write_only(key)]
 
