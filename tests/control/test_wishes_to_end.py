@@ -367,3 +367,15 @@ async def test_a_release_past_its_lifetime_still_ends_a_forced_mode(world, fallb
     unit.is_present = True
     await asyncio.sleep(60)
     assert (unit.registers[13049], unit.registers[13050]) == (mode, 0xCC)
+
+
+@on_virtual_time
+async def test_a_timed_release_during_a_write_returns_to_that_command(world):
+    unit = await start(world, GOODWE, latency=0.25)
+    await world.command("roof", SETPOINT, -3500)
+    on_next_write(unit, 47511, lambda store: (store(), world.send("roof", MODE, "auto", 30)))
+    await world.command("roof", SETPOINT, 4600)
+    await asyncio.sleep(15)
+    assert unit.registers[47511] == 1
+    await asyncio.sleep(30)
+    assert (unit.registers[47511], unit.registers[47512]) == (12, 4600)

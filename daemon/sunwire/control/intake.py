@@ -117,8 +117,11 @@ class Intake:
 
     def _take(self, claim: Claim) -> None:
         """The claims may have changed during the write."""
-        if self.is_unwanted and claim.source == OWNER:
-            return  # A wish to end it has become a claim meanwhile, and has to stay.
-        self.group.claims = self._policy.claims_with(claim, self.group.claims)
-        if self.is_unwanted:
+        group = self.group
+        wishes = [each for each in group.claims if each.is_wish] if self.is_unwanted else []
+        group.claims = self._policy.claims_with(claim, group.claims)
+        if self.is_unwanted and claim.source != OWNER:
             claim.withdraw(self._now())
+        for wish in wishes:
+            # It has come after this command, and so has to stay on top.
+            group.claims = self._policy.claims_with(wish, group.claims)

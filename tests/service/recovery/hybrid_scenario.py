@@ -252,7 +252,7 @@ class HybridScenario:
     async def _check(self):
         give_up_at = now() + PATIENCE
         while faults := self._faults():
-            if now() < self._is_away_until or self.world.on("roof/availability")[-1] == "offline":
+            if not self._can_be_written():
                 give_up_at = now() + PATIENCE
             assert now() < 100_000, "the device has never come back"
             assert now() < give_up_at, faults
@@ -260,6 +260,12 @@ class HybridScenario:
         if self._is_file_whole and not self._awaited:
             for wishes in self.wishes.values():
                 wishes.note_whole_file()
+
+    def _can_be_written(self):
+        """On a lossy link, a GEN24's storage model can look absent until it is asked for again."""
+        is_online = self.world.on("roof/availability")[-1] == "online"
+        has_controls = MODE in self.world.on("roof/info")[-1]["controls"]
+        return is_online and has_controls and now() >= self._is_away_until
 
     def _faults(self):
         self.unit.is_awake()

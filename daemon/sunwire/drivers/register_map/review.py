@@ -139,8 +139,12 @@ class Review:
         return _Holds.FORMER if shown == register.former else _Holds.FOREIGN
 
     def _keep(self, key: str) -> None:
-        if (shown := self._shown.registers[key]) is not None:
-            self._registers[key] = Register(shown, (shown,))
+        if (shown := self._shown.registers[key]) is None:
+            return
+        # An old read-back may go on to show what sunwire has written since.
+        is_behind = any(map(self._memory.is_in_doubt, self._registers))
+        earlier = self._registers[key].ours if is_behind and key not in self._roles.saved else ()
+        self._registers[key] = Register(shown, earlier).with_ours(shown)
 
     def _having(self, role: frozenset[str]) -> list[str]:
         return [key for key in self._registers if key in role]
