@@ -119,6 +119,7 @@ async def test_nothing_falls_in_a_crash(rig, still, state_file):
         conext.source.energy += 100
         await rig.state("barn", energy_total=conext.source.energy)
     last = await rig.state("site", lambda state: state["energy_import"] > 50)
+    await rig.saved('"counters"')
     await rig.kill()
     if state_file == "is lost":
         (rig.folder / "state/state.json").unlink()
@@ -145,6 +146,7 @@ async def test_the_site_counts_what_was_made_while_it_was_down(rig, still):
     rig.tables["site"] = {"grid_meter": "meter", "grid_invert": True}
     await rig.spawn()
     await rig.state("site", lambda state: state["load_power"] is not None, pv_energy=0)
+    await rig.saved('"counters"', times=2)
     await rig.kill()
     gen24.source.energy += 500
     gen24.source.battery.charged += 300

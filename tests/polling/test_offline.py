@@ -54,7 +54,7 @@ async def test_a_crash_at_night_loses_nothing(rig):
     await rig.state("roof", energy_total=10_698_007)
     symo.is_present = False
     asleep = await rig.state("roof", status="sleeping")
-    await until(lambda: b'"asleep":true' in (rig.folder / "state/state.json").read_bytes())
+    await rig.saved('"asleep":true')
     await rig.kill()
     await rig.mqtt.wait("sunwire/bridge/availability", lambda word: word == "offline")
     since = rig.mark
@@ -70,6 +70,7 @@ async def test_a_crash_by_day_never_publishes_an_older_counter(rig, still):
     for _ in range(3):
         symo.source.energy += 7
         await rig.state("roof", energy_total=symo.source.energy)
+    await rig.saved('"counters"')
     await rig.kill()
     symo.is_present = False
     await rig.spawn()

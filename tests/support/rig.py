@@ -16,7 +16,7 @@ from sunwire.polling.device import Device, Observer
 from sunwire.polling.link import create_driver
 from sunwire.service.daemon import Daemon
 from sunwire.simulator.modbus import RtuBus, TcpBus
-from tests.support.broker import Broker, Watcher
+from tests.support.broker import Broker, Watcher, until
 from tests.support.forks import fork
 from tests.support.wires import FaultyWire
 
@@ -136,6 +136,11 @@ class Rig:
         """`sunwire run`, as a process."""
         await self.start_broker()
         self.process = await self.launch("run", "-c", self.write(), **environment)
+
+    async def saved(self, text, times=1):
+        """Waits for the state file to hold this, since no state waits for the disk."""
+        path = self.folder / "state/state.json"
+        await until(lambda: path.exists() and path.read_text().count(text) >= times)
 
     async def kill(self):
         self.process.kill()
