@@ -51,6 +51,14 @@ class Claim(Struct, eq=False, omit_defaults=True):
         """Whether it is the owner's, and has no lifetime. What it overwrites is not put back."""
         return self.source == OWNER and self.expiry is None
 
+    @property
+    def is_timed_by_owner(self) -> bool:
+        return self.source == OWNER and self.expiry is not None
+
+    @property
+    def must_be_written(self) -> bool:
+        return self.is_pending or self.is_wish
+
     def has_ended(self, now: float) -> bool:
         return self.expiry is not None and now >= self.expiry.due and not self.is_wish
 
@@ -67,7 +75,7 @@ def running(claims: Sequence[Claim], now: float) -> list[Claim]:
 
 def contenders(claims: Sequence[Claim]) -> list[Claim]:
     """The claims, but for a lasting one that waits beneath a timed one."""
-    has_timed = any(claim.source == OWNER and claim.expiry for claim in claims)
+    has_timed = any(claim.is_timed_by_owner for claim in claims)
     return [claim for claim in claims if not (has_timed and claim.is_lasting)]
 
 
@@ -88,8 +96,7 @@ def winner(claims: Sequence[Claim], former: Setting | None) -> Claim | None:
 
 def replaced(claims: Sequence[Claim], new: Claim, fallback: Setting | None) -> list[Claim]:
     """The claims once `new` is taken. A timed one of the owner's is followed by `fallback`."""
-    is_timed_by_owner = new.source == OWNER and new.expiry is not None
-    keeps_lasting = is_timed_by_owner and fallback is None
+    keeps_lasting = new.is_timed_by_owner and fallback is None
     kept = [it for it in claims if it.source != new.source or (it.is_lasting and keeps_lasting)]
-    beneath = [Claim.lasting(fallback)] if is_timed_by_owner and fallback else []
+    beneath = [Claim.lasting(fallback)] if new.is_timed_by_owner and fallback else []
     return [*kept, *beneath, new]

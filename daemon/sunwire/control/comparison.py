@@ -114,7 +114,7 @@ class Comparison:
         shown = "" if value is None else f" to {value}"
         message = f"{control} was changed on the device{shown}, and that stays"
         kind = "setting_changed"
-        if any(claim.source == OWNER and claim.expiry for claim in ended):
+        if any(claim.is_timed_by_owner for claim in ended):
             kind = "command_expired"
             message += "; the command has ended"
         elif group.claims:

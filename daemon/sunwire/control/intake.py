@@ -44,9 +44,7 @@ class Intake:
                 return await self._carry_out(command)
         except Rejected:
             if self.waiting.is_release and not self.group.is_owed:
-                self.group.drop(
-                    *(claim for claim in self.group.claims if claim.is_wish or claim.is_pending)
-                )
+                self.group.drop(*(claim for claim in self.group.claims if claim.must_be_written))
             raise
         except OutcomeUnknown as error:
             if self.waiting.is_release or not self.group.awaits_write:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec import Struct, field
 
-from sunwire.control.claims import OWNER, Claim, replaced, running, winner
+from sunwire.control.claims import Claim, replaced, running, winner
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.overwritten import Doubt, Overwritten, Setting
@@ -55,7 +55,7 @@ class Group(Struct, omit_defaults=True):
     @property
     def timed(self) -> Claim | None:
         """The owner's timed claim."""
-        return next((it for it in self.claims if it.source == OWNER and it.expiry), None)
+        return next((it for it in self.claims if it.is_timed_by_owner), None)
 
     @property
     def former(self) -> Setting | None:
@@ -69,6 +69,9 @@ class Group(Struct, omit_defaults=True):
     def in_force(self, now: float) -> Claim | None:
         """None means that all is to be as it was before."""
         return winner(running(self.claims, now), self.former)
+
+    def setting_in_force(self, now: float) -> Setting | None:
+        return self.setting_among(running(self.claims, now))
 
     def setting_among(self, claims: Sequence[Claim]) -> Setting | None:
         """What would be in force if these were its claims."""

@@ -67,10 +67,8 @@ class Policy:
 
     def claims_with(self, claim: Claim, claims: Sequence[Claim]) -> list[Claim]:
         """A group's claims once this one is taken."""
-        is_timed_by_owner = claim.source == OWNER and claim.expiry is not None
-        return replaced(
-            claims, claim, self._fallback_for(claim.control) if is_timed_by_owner else None
-        )
+        fallback = self._fallback_for(claim.control) if claim.is_timed_by_owner else None
+        return replaced(claims, claim, fallback)
 
     def keep_alive(self, claim: Claim) -> float:
         return timers.keep_alive(claim, self.device.controls.get(claim.control))

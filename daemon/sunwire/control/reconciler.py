@@ -93,7 +93,7 @@ class Reconciler:
 
     def _drop_ended(self, now: float) -> None:
         group = self.group
-        in_place = group.setting_among(running(group.claims, now))
+        in_place = group.setting_in_force(now)
         for claim in [each for each in group.claims if each.has_ended(now)]:
             follows = group.owners_setting if claim.source == OWNER else in_place
             if claim.source == OWNER and follows and follows.value is not None:
@@ -211,9 +211,9 @@ class Reconciler:
 
     def _confirm_if_shown(self, look: Look) -> None:
         """An old read-back may have caught up long before the next try is due."""
-        goal = self.group.setting_among(running(self.group.claims, self._now()))
         if self.delivery.confirm_at is None:
             return
+        goal = self.group.setting_in_force(self._now())
         if not self.group.is_unconfirmed:
             self.delivery.note_confirmed()
         elif goal and look.shows(goal):
@@ -262,7 +262,7 @@ class Reconciler:
             what = "undo" if claim is None or claim.is_lasting else "restore"
             self._warn(f"cannot {what} a command yet", control=control, reason=str(error))
         delivery.note_failure(now)
-        if claim is None or not (claim.is_pending or claim.is_wish):
+        if claim is None or not claim.must_be_written:
             return
         if group.is_owed:
             # A fallback that cannot be written must not keep a forced charge going.

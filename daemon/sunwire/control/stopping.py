@@ -69,7 +69,7 @@ class Stopping:
 
     def _would_stay(self, group: Group) -> bool:
         in_force = group.in_force(self._now())
-        wishes_an_end = in_force is not None and (in_force.is_wish or in_force.is_pending)
+        wishes_an_end = in_force is not None and in_force.must_be_written
         has_timer = group.control in self._device.hints.reverts_to
         return wishes_an_end or (group.awaits_write and group.is_owed and not has_timer)
 
@@ -116,7 +116,7 @@ class Stopping:
         claim = winner(left, group.former)
         if claim is None and group.is_owed:
             result = await writer.put_back(look, quietly=False)
-        elif claim and (claim.is_pending or claim.is_wish):
+        elif claim and claim.must_be_written:
             command = writer.command_for(look, claim, [claim])
             result = await writer.write(look, command, claim, quietly=False)
             claim.is_pending |= result.status != "ok" and look.tells and claim.is_lasting

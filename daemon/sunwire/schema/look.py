@@ -71,6 +71,10 @@ class Look:
 
     # The record.
 
+    @property
+    def is_owed(self) -> bool:
+        return self.record is not None and self.record.is_owed
+
     def review(self, record: Overwritten | None, last_sent: Values) -> None:
         """This comes first. `last_sent` has the owner's values, for a device that tells none."""
         self._last_sent = last_sent
@@ -90,11 +94,9 @@ class Look:
 
     def covering(self, command: Command) -> Overwritten | None:
         """The record that has to be saved before this write, if it takes any."""
-        record = self.record
-        is_owed = record is not None and record.is_owed
-        if not (command.must_end or is_owed):
+        if not (command.must_end or self.is_owed):
             return None
-        return (record or Overwritten(self._found())).with_ours(command.setting)
+        return (self.record or Overwritten(self._found())).with_ours(command.setting)
 
     def needs_saving(self, command: Command) -> bool:
         cover, record = self.covering(command), self.record
@@ -103,7 +105,7 @@ class Look:
         if record and command.stream:
             return False  # Its values come too often. After a crash, the device shows the last.
         # Where no reading tells whose a value is, the values need not be on record either.
-        return self.tells or not (record and record.is_owed)
+        return self.tells or not self.is_owed
 
     def would_lose_setting(self, command: Command) -> bool:
         """Whether a crash after this write would cost a setting, unless it is on record first."""

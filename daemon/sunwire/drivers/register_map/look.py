@@ -54,15 +54,14 @@ class RegisterLook(Look):
     def covering(self, command: Command) -> Overwritten | None:
         command = self._checked(command)
         steps = self._planner.steps_for(command, formers_of(self.record))
-        is_owed = self.record is not None and self.record.is_owed
         # An untimed command is on record while it could stop halfway, so that it is taken back.
         may_stop_halfway = len(steps) > 1 and any(map(self._planner.changes, steps))
-        if not (command.must_end or is_owed or may_stop_halfway or self._to_save(steps)):
+        if not (command.must_end or self.is_owed or may_stop_halfway or self._to_save(steps)):
             return None
-        record = self.record or Overwritten(self._found())
+        record = self.unwritten()
         registers = record.registers | self._covered(command, steps)
         cover = structs.replace(record.with_ours(command.setting), registers=registers)
-        if not is_owed and self._planner.likely.is_forced:
+        if not self.is_owed and self._planner.likely.is_forced:
             return released(cover, self._planner)
         return self._leaving_in_order(never_forced(cover, self._planner), steps)
 
@@ -161,7 +160,7 @@ class RegisterLook(Look):
             raise Rejected(_NOTHING_SAVED)
         notes = self.note_on(command.setting)
         cover = self.covering(command)
-        was_owed = self.record is not None and self.record.is_owed
+        was_owed = self.is_owed
         formers = formers_of(cover)
         steps = self._planner.steps_for(command, formers)
         if not command.must_end:
