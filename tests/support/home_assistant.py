@@ -95,4 +95,4 @@ class Recorder:
             if seen == {key: str(value) for key, value in values.items()}:
                 return
             await asyncio.sleep(0.1)
-        assert seen == values
+        assert seen == values, seen

@@ -12,7 +12,6 @@ from sunwire.config.model import HomeAssistant
 from sunwire.mqtt.client import Client
 from sunwire.mqtt.discovery import MOVING, Discovery
 from sunwire.polling.device import Device
-from sunwire.polling.memory import DeviceMemory
 from sunwire.schema.interning import interned_table
 from sunwire.state.records import DeviceRecord
 
@@ -113,4 +112,4 @@ class Announcer:
 def _is_just_swapped(device: Device) -> bool:
     """A new unit has delivered no keys yet, so to announce it now would remove every entity."""
     was_announced = bool(device.record.section(Announced).entities)
-    return was_announced and device.id != "site" and not device.record.section(DeviceMemory).keys
+    return was_announced and device.id != "site" and not device.has_delivered

@@ -7,6 +7,7 @@ from typing import Any
 
 import structlog
 
+from sunwire.polling.memory import DeviceMemory
 from sunwire.schema import fields
 from sunwire.schema.controls import CONTROLS, Access, Control
 from sunwire.schema.device import Event, Identity
@@ -151,6 +152,11 @@ class Device:
     @property
     def awaits_first_poll(self) -> bool:
         return self.presence is Presence.UNKNOWN
+
+    @property
+    def has_delivered(self) -> bool:
+        """Whether its present unit has ever given a reading. Until then, it has no fields."""
+        return bool(self.record.section(DeviceMemory).keys)
 
     @property
     def rating(self) -> float | None:

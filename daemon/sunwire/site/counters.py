@@ -95,7 +95,7 @@ class CounterSources:
         """The device's own key for each of the site's counters that it adds to, if known yet."""
         # An id that is used again has its old identity, and may yet be given another's counters.
         is_yet_to_count = not device.online and not device.record.section(DeviceCounters).continued
-        if device.identity is None or is_yet_to_count:
+        if device.identity is None or not device.has_delivered or is_yet_to_count:
             return None
         if device is self._grid.meter:
             return {key: own for key in OPPOSITES if (own := self._grid.counter_key(key))}
