@@ -18,6 +18,7 @@ from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
 from sunwire.schema.overwritten import Overwritten
+from sunwire.schema.value_look import ValueLook
 
 S = TypeVar("S", bound=Struct)
 
@@ -104,7 +105,7 @@ class Driver(ABC):
 
         This one is for a device that tells none of them.
         """
-        return Look(group, {}, self.write)
+        return ValueLook(group, {}, self.write)
 
     async def write(self, command: Command) -> Written:
         """Carries out a command that was checked against the controls of the identity."""

@@ -11,6 +11,7 @@ from sunwire.polling.device import Device
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Look
+from sunwire.schema.value_look import ValueLook
 from sunwire.state.store import Store
 
 
@@ -18,7 +19,7 @@ class _Configured(Struct, omit_defaults=True):
     configured: Values = {}  # The site's controls as the configuration last had them.
 
 
-class _SiteLook(Look):
+class _SiteLook(ValueLook):
     def needs_saving(self, command: Command) -> bool:
         """A value gets into the state file together with its claim, or not at all."""
         return False

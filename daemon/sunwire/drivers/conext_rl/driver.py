@@ -19,6 +19,7 @@ from sunwire.schema.device import Identity, Reading, text
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
+from sunwire.schema.value_look import ValueLook
 
 _PRODUCT = re.compile(r"PVSNVC(\d{4})")
 _MOST_VAR = {3000: 1700, 4000: 2300, 5000: 2800}
@@ -74,7 +75,7 @@ class ConextRl(RegisterMap):
         send = partial(self._write_steps, held)
         if is_reactive:
             return ReactiveLook(group, held | _common(held), send)
-        return Look(group, held | _common(held), partial(send, formers={}))
+        return ValueLook(group, held | _common(held), partial(send, formers={}))
 
     async def _write_steps(self, held: Values, command: Command, formers: Values) -> Written:
         _protect_installers_modes(command, held)

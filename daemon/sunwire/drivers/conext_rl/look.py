@@ -11,14 +11,15 @@ from msgspec import structs
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import is_same
 from sunwire.schema.fields import Values
-from sunwire.schema.look import Controls, Look
+from sunwire.schema.look import Controls
 from sunwire.schema.overwritten import Overwritten, Register
+from sunwire.schema.value_look import ValueLook
 
 # The register that each control overwrites, besides the mode.
 _BEHIND = {"power_factor_setpoint": "fixed_cos_phi", "reactive_power_setpoint": "fixed_var"}
 
 
-class ReactiveLook(Look):
+class ReactiveLook(ValueLook):
     def __init__(
         self,
         controls: Controls,

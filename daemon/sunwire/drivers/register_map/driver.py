@@ -29,6 +29,7 @@ from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
 from sunwire.schema.plausible import is_rating
+from sunwire.schema.value_look import ValueLook
 from sunwire.tomlfile.checking import suggestion
 
 # For so long, one reply serves both an inverter and its meter. That outlasts two lost datagrams.
@@ -171,7 +172,7 @@ class RegisterMap(Driver):
     async def look(self, control: str, group: Controls) -> Look:
         if control in self._map.declared:
             return await self._panel.look(group)
-        return Look(group, await self._read_keys([control]), self.write)
+        return ValueLook(group, await self._read_keys([control]), self.write)
 
     async def write(self, command: Command) -> Written:
         """For a control that is a writable entry."""

@@ -7,8 +7,9 @@ from msgspec import structs
 
 from sunwire.drivers.register_map.actions import LIFETIME, SAVED, Action
 from sunwire.drivers.register_map.conditions import holds
+from sunwire.drivers.register_map.cover import Cover
 from sunwire.drivers.register_map.planning import Planner, formers_of
-from sunwire.drivers.register_map.review import Review, never_forced, released
+from sunwire.drivers.register_map.review import Review, never_forced
 from sunwire.drivers.register_map.sender import Sender
 from sunwire.drivers.register_map.sequence import Step, WriteSequence
 from sunwire.drivers.register_map.snapshot import Snapshot
@@ -16,7 +17,7 @@ from sunwire.drivers.register_map.write_memory import WriteMemory
 from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Control, Form
-from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected, Unreadable
+from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
 from sunwire.schema.look import Look
 from sunwire.schema.numbers import tidy
 from sunwire.schema.overwritten import Doubt, Overwritten, Register, Setting
@@ -25,7 +26,6 @@ _NOTHING_SAVED = (
     "a setting of the device holds it in its present mode, and sunwire has no record of the value "
     "that the setting had before; raise the battery's discharge limit in the maker's app"
 )
-_UNREADABLE = "the setting that this overwrites cannot be read; try again"
 
 
 class RegisterLook(Look):
@@ -37,7 +37,7 @@ class RegisterLook(Look):
         memory: WriteMemory,
     ) -> None:
         memory.review(shown.registers)
-        super().__init__(shown.controls, shown.values, self.write, shown.hints(memory))
+        super().__init__(shown.controls, shown.values, shown.hints(memory))
         self._shown = shown
         self._read_again = read_again
         self._sender = sender
@@ -52,18 +52,7 @@ class RegisterLook(Look):
     # The record.
 
     def covering(self, command: Command) -> Overwritten | None:
-        command = self._checked(command)
-        steps = self._planner.steps_for(command, formers_of(self.record))
-        # An untimed command is on record while it could stop halfway, so that it is taken back.
-        may_stop_halfway = len(steps) > 1 and any(map(self._planner.changes, steps))
-        if not (command.must_end or self.is_owed or may_stop_halfway or self._to_save(steps)):
-            return None
-        record = self.unwritten()
-        registers = record.registers | self._covered(command, steps)
-        cover = structs.replace(record.with_ours(command.setting), registers=registers)
-        if not self.is_owed and self._planner.likely.is_forced:
-            return released(cover, self._planner)
-        return self._leaving_in_order(never_forced(cover, self._planner), steps)
+        return self._cover().record_for(self._checked(command))
 
     def unwritten(self) -> Overwritten:
         return self.record or Overwritten(self._found())
@@ -72,16 +61,8 @@ class RegisterLook(Look):
         return self.covering(command) not in (None, self.record)
 
     def would_lose_setting(self, command: Command) -> bool:
-        steps = self._planner.steps_for(self._checked(command), formers_of(self.record))
-        return not all(map(self._was_saved, self._to_save(steps))) or (
-            super().would_lose_setting(command)
-        )
-
-    def _was_saved(self, key: str) -> bool:
-        """Whether this very setting has been overwritten before, and so is in the state file."""
-        register = self.record.registers.get(key) if self.record else None
-        ours = register.ours if register else ()
-        return any(self._planner.is_overwriting(key, value) for value in ours)
+        overwrites_unsaved = self._cover().overwrites_unsaved(self._checked(command))
+        return overwrites_unsaved or super().would_lose_setting(command)
 
     def _reviewed(self, record: Overwritten) -> Overwritten:
         review = Review(record, self._planner, self._memory)
@@ -90,66 +71,10 @@ class RegisterLook(Look):
         return review.record
 
     def _found(self) -> Setting | None:
-        likely = self._planner.likely
-        is_told = any(value is not None for value in likely.values.values())
-        is_untold_mode = not is_told and any(each.group for each in self.controls.values())
-        return likely.release if likely.is_forced or is_untold_mode else likely.setting
+        return self._cover().found()
 
-    def _to_save(self, steps: list[Step]) -> set[str]:
-        """The keys whose setting a mode is about to overwrite."""
-        planner = self._planner
-        return {
-            step.key
-            for step in steps
-            if planner.is_overwriting(step.key, step.value)
-            if not planner.is_overwriting(step.key, planner.likely.registers[step.key])
-        }
-
-    def _covered(self, command: Command, steps: list[Step]) -> dict[str, Register]:
-        """A key that needs no write is on record too, so that a change of it is noticed."""
-        known = self.record.registers if self.record else {}
-        likely = self._planner.likely.registers
-        keys = (*self._planner.registers_of(command.setting), *self._planner.keys_of_release())
-        named = {key: likely[key] for key in keys}
-        to_save = self._to_save(steps)
-        # The owner's lasting mode comes back by the record alone, since it has a timed one to end.
-        to_read = (key for key in to_save if command.must_end or not self._was_saved(key))
-        if any(self._is_unread(key) or likely[key] is None for key in to_read):
-            raise Unreadable(_UNREADABLE)
-        covered = {}
-        for key, value in (named | {step.key: step.value for step in steps}).items():
-            is_recorded = key in named or key in known or key in to_save
-            if is_recorded and value is not None:
-                register = known.get(key) or Register(self._former_of(key, command))
-                covered[key] = register.with_ours(*_present(likely[key]), value)
-        return covered
-
-    def _former_of(self, key: str, command: Command) -> float | None:
-        """A battery's mode that cannot be read is taken for auto. A setting is never guessed."""
-        is_setting = command.must_end and not self.controls[command.control].group
-        if is_setting and key in self._roles.deciding and self._is_unread(key):
-            raise Unreadable(_UNREADABLE)
-        former: float | None = self._planner.likely.registers[key]
-        return self._planner.registers_of(self._found()).get(key) if former is None else former
-
-    def _is_unread(self, key: str) -> bool:
-        return self._shown.registers[key] is None and not self._shown.is_write_only(key)
-
-    def _leaving_in_order(self, cover: Overwritten, steps: list[Step]) -> Overwritten:
-        """A Sungrow in auto may hold an old direction, which would act if it came back first."""
-        release = self._planner.registers_of(self._shown.release)
-        switches = [key for key in release if key in self._roles.deciding]
-        has_group = any(control.group for control in self.controls.values())
-        if not (has_group and switches and cover.former == self._shown.release):
-            return cover
-        *earlier, mode = switches
-        if all(step.value == release[mode] for step in steps if step.key == mode):
-            return cover
-        registers = {
-            key: Register(release[key], each.ours) if key in earlier else each
-            for key, each in cover.registers.items()
-        }
-        return structs.replace(cover, registers=registers)
+    def _cover(self) -> Cover:
+        return Cover(self._shown, self._planner, self.record)
 
     # Writing.
 
@@ -328,10 +253,6 @@ class RegisterLook(Look):
         formers = {key: each.former for key, each in registers.items()}
         former = after.likely(self._memory).with_registers(formers).setting
         return Overwritten(former, (setting,), registers)
-
-
-def _present(value: float | None) -> tuple[float, ...]:
-    return () if value is None else (value,)
 
 
 def _rounded(value: Any, control: Control) -> Any:

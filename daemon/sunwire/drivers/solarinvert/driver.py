@@ -26,6 +26,7 @@ from sunwire.schema.errors import Changed, ConfigError, ErrorReply, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
 from sunwire.schema.numbers import scaled, unscaled
+from sunwire.schema.value_look import ValueLook
 
 _SWITCHES = {
     ("enabled", False): 0x34,
@@ -137,7 +138,7 @@ class SolarInvert(Driver):
 
     async def look(self, control: str, group: Controls) -> Look:
         held = await self._same_unit()  # this read also shows whether the line echoes
-        return Look(group, self._readable_controls(held), partial(self._write, held))
+        return ValueLook(group, self._readable_controls(held), partial(self._write, held))
 
     async def _write(self, before: Summary, command: Command) -> Written:
         name, value = command.control, command.value

@@ -15,6 +15,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.interning import interned_table
 from sunwire.schema.look import Controls, Look
+from sunwire.schema.value_look import ValueLook
 
 
 class Panel(Section):
@@ -59,16 +60,18 @@ class Panel(Section):
         if control in self._curves:
             block = await read_block(client, blocks[curves.MODELS[control]].model)
             write_curve = partial(curves.write, client, self._unit.maker, block)
-            return Look(group, {control: curves.present(block)}, write_curve)
+            return ValueLook(group, {control: curves.present(block)}, write_curve)
         if control not in self._functions:
             if (await read_block(client, blocks[COMMON].model)).data != blocks[COMMON].data:
                 raise Changed("the common model changed")
-            return Look(group, datamanager.present(self._unit), partial(datamanager.write, client))
+            return ValueLook(
+                group, datamanager.present(self._unit), partial(datamanager.write, client)
+            )
         function = self._functions[control]
         block = await read_block(client, blocks[function.model_id].model)
         hints = Hints(function.reverts_to(block.values))
         write = partial(self._write, function, block)
-        return Look(group, function.present(block.values), write, hints)
+        return ValueLook(group, function.present(block.values), write, hints)
 
     async def _write(self, function: Function, block: Block, command: Command) -> Written:
         steps = function.steps(command, block)
