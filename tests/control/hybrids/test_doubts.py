@@ -275,9 +275,10 @@ async def test_a_power_that_cannot_be_read_does_not_end_a_setpoint(world):
     assert (world.state("roof")[SETPOINT], world.events("command_expired")) == (-2000, [])
 
 
-async def test_a_setting_that_a_bad_line_has_hidden_is_asked_for_again(world):
+@pytest.mark.parametrize("lifetime", [150, 600])
+async def test_a_setting_that_a_bad_line_has_hidden_is_asked_for_again(world, lifetime):
     unit = await start(world, DEYE)
-    await world.command("roof", MODE, "charge_only", 600)
+    await world.command("roof", MODE, "charge_only", lifetime)
     mend = refuse_reads(unit, 211, 11)
     await world.crash()
     await world.start(100)

@@ -18,8 +18,9 @@ from sunwire.schema.fields import Values
 from sunwire.schema.hints import Hints
 from sunwire.schema.look import Controls, Look
 
-# Asking for a register that the device ignores takes several timeouts.
-_ASK_AGAIN_EVERY = 300  # s
+# Asking for a register that the device ignores takes several timeouts. So the next search waits for
+# this many times as long as the last one took.
+_REST_AFTER_SEARCH = 10
 
 
 class Panel:
@@ -100,11 +101,14 @@ class Panel:
     async def look(self, group: Controls) -> Look:
         read = partial(self._read_group, group)
         shown = await read()
-        now = asyncio.get_running_loop().time()
-        if now >= self._ask_again_at and (missing := self._unread_settings(shown)):
-            self._ask_again_at = now + _ASK_AGAIN_EVERY
+        now = asyncio.get_running_loop().time
+        if now() >= self._ask_again_at and (missing := self._unread_settings(shown)):
+            began_at = now()
             self._sender.ask_again(missing)
-            shown = await read()
+            try:
+                shown = await read()
+            finally:
+                self._ask_again_at = now() + _REST_AFTER_SEARCH * (now() - began_at)
         return RegisterLook(shown, read, self._sender, self._memory)
 
     def _unread_settings(self, shown: Snapshot) -> list[str]:
