@@ -162,6 +162,28 @@ async def test_a_conext_gets_back_the_values_behind_its_modes(world, mode, contr
 
 
 @pytest.mark.parametrize(
+    ("found", "control", "value"),
+    [
+        ({0xFAF0: 1, 0xFAF1: 100}, "power_limit", 40),
+        ({0xFA60: 1, 0xFA61: 100}, "power_factor_setpoint", 0.9),
+        ({0xFA60: 1, 0xFA61: 100, 0xFA66: 12}, "reactive_power_setpoint", 30),
+        ({0xFA60: 3, 0xFA61: 95, 0xFA66: 0}, "power_factor_setpoint", 0.9),
+        ({0xFA60: 3, 0xFA66: 0}, "reactive_power_setpoint", 30),
+    ],
+)
+async def test_a_conext_gets_back_a_mode_that_did_nothing(world, found, control, value):
+    unit = conext(world.plant)
+    unit.registers |= found
+    await world.attach("roof", unit, access="installer")
+    await world.start()
+    for _ in range(2):
+        assert (await world.command("roof", control, value, 30))["status"] == "ok"
+    await asyncio.sleep(40)
+    assert found.items() <= unit.registers.items()
+    assert [event["status"] for event in world.events("command_expired")] == ["ok"]
+
+
+@pytest.mark.parametrize(
     ("make", "found"),
     [
         (GOODWE, {47512: 700}),

@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec import structs
 
 from sunwire.drivers.base import Family, Link
-from sunwire.drivers.conext_rl.look import ReactiveLook
+from sunwire.drivers.conext_rl.look import MODES, ConextLook
 from sunwire.drivers.register_map import mapfile
 from sunwire.drivers.register_map.driver import Chosen, RegisterMap
 from sunwire.drivers.writing import after_a_write
@@ -19,7 +19,6 @@ from sunwire.schema.device import Identity, Reading, text
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
-from sunwire.schema.value_look import ValueLook
 
 _PRODUCT = re.compile(r"PVSNVC(\d{4})")
 _MOST_VAR = {3000: 1700, 4000: 2300, 5000: 2800}
@@ -73,15 +72,14 @@ class ConextRl(RegisterMap):
         keys = _LIMIT if control in ("power_limit", *_LIMIT) else (control,)
         held = await self._read_keys(_REACTIVE if is_reactive else keys)
         send = partial(self._write_steps, held)
-        if is_reactive:
-            return ReactiveLook(group, held | _common(held), send)
-        return ValueLook(group, held | _common(held), partial(send, formers={}))
+        return ConextLook(group, held | _common(held), _map().controls, send)
 
     async def _write_steps(self, held: Values, command: Command, formers: Values) -> Written:
         _protect_installers_modes(command, held)
         verified = True
         values: Values = {}
-        for step in _with_formers(_steps(command), formers):
+        steps = _with_former_mode(_steps(command), command, held | formers, formers)
+        for step in _with_formers(steps, formers):
             with after_a_write(bool(values)):
                 written = await self._write(step, command.lifetime)
             verified = written.verified
@@ -121,12 +119,25 @@ def _steps(command: Command) -> list[Values]:
     return [_RELEASE if name in _COMMON else {name: value}]
 
 
+def _with_former_mode(
+    steps: list[Values], command: Command, held: Values, formers: Values
+) -> list[Values]:
+    """The former mode goes back wherever it gives the value that is asked for, as 100 % does."""
+    mode = MODES.get(command.control)
+    if mode not in formers:
+        return steps
+    *first, of_mode = steps
+    restoring = [*first, of_mode | {mode: formers[mode]}]
+    after = held | {key: value for step in restoring for key, value in step.items()}
+    return restoring if _common(after)[command.control] == command.value else steps
+
+
 def _with_formers(steps: list[Values], formers: Values) -> list[Values]:
     """The values behind the modes go back with the mode or after it, unless it sets them itself."""
     named = {key for step in steps for key in step}
     *first, of_mode = steps
     after = []
-    for key in formers.keys() - named:
+    for key in formers.keys() - named - {*MODES.values()}:
         with contextlib.suppress(Rejected):  # A unit may hold a value that it would not take.
             former = {key: _map().controls[key].check(formers[key])}
             if key == "fixed_cos_phi":

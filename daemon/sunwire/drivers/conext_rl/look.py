@@ -1,7 +1,8 @@
-"""A look at a Conext's reactive controls, which also puts back the values behind its modes.
+"""A look at a Conext's common controls, which also puts back the modes and values behind them.
 
 A timed power factor overwrites `fixed_cos_phi`. Once the installer's mode is back, that register
-does nothing, but it would as soon as somebody chose its mode again.
+does nothing, but it would as soon as somebody chose its mode again. And a power factor of 1 may
+have been the mode `off`, or `fixed_cos_phi` at 1.
 """
 
 from collections.abc import Awaitable, Callable
@@ -15,39 +16,58 @@ from sunwire.schema.look import Controls
 from sunwire.schema.overwritten import Overwritten, Register
 from sunwire.schema.value_look import ValueLook
 
-# The register that each control overwrites, besides the mode.
+# The mode that each control overwrites.
+MODES = {
+    "power_limit": "active_power_basis",
+    "power_factor_setpoint": "reactive_mode",
+    "reactive_power_setpoint": "reactive_mode",
+}
+# The register that it overwrites besides, and that its release leaves as it is.
 _BEHIND = {"power_factor_setpoint": "fixed_cos_phi", "reactive_power_setpoint": "fixed_var"}
 
 
-class ReactiveLook(ValueLook):
+class ConextLook(ValueLook):
     def __init__(
         self,
         controls: Controls,
         held: Values,
+        registers: Controls,
         send: Callable[[Command, Values], Awaitable[Written]],
     ) -> None:
-        """`held` has the controls and their registers. `send` also takes those to put back."""
+        """`held` has the controls and their `registers`. `send` also takes those to put back."""
         super().__init__(controls, held, lambda command: send(command, self._to_put_back(command)))
         self._held = held
+        self._registers = registers
 
     def covering(self, command: Command) -> Overwritten | None:
         cover = super().covering(command)
-        key = _BEHIND.get(command.control)
-        is_release = command.value == self.controls[command.control].release
-        if cover is None or key is None or is_release or not command.must_end:
+        if cover is None or not command.must_end:
             return cover
-        register = cover.registers.get(key) or Register(self._held[key])
-        registers = cover.registers | {key: register.with_ours(command.value)}
+        registers = dict(cover.registers)
+        mode = MODES.get(command.control)
+        if mode and not self.is_owed and self._held[mode] is not None:
+            # A record holds numbers, so it has the mode's place among the options.
+            registers[mode] = Register(self._registers[mode].options.index(self._held[mode]))
+        key = _BEHIND.get(command.control)
+        if key and command.value != self.controls[command.control].release:
+            register = registers.get(key) or Register(self._held[key])
+            registers[key] = register.with_ours(command.value)
         return structs.replace(cover, registers=registers)
 
     def _to_put_back(self, command: Command) -> Values:
-        """Those that still hold what a timed command wrote, unless this one is timed too."""
+        """The mode, and the values that are still a timed command's, unless this is timed too."""
         if command.must_end or self.record is None:
             return {}
-        return {
+        recorded = self.record.registers
+        modes = {
+            mode: self._registers[mode].options[int(former)]
+            for mode in recorded.keys() & MODES.values()
+            if (former := recorded[mode].former) is not None
+        }
+        return modes | {
             key: register.former
             for control, key in _BEHIND.items()
-            if (register := self.record.registers.get(key)) and register.former != self._held[key]
+            if (register := recorded.get(key)) and register.former != self._held[key]
             if any(
                 is_same(self._held[key], it, self.controls[control].step) for it in register.ours
             )
