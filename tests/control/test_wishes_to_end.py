@@ -5,6 +5,7 @@ import asyncio
 import pytest
 from structlog.testing import capture_logs
 
+from sunwire.cli.common import toml_tables
 from sunwire.simulator.catalog import HYBRIDS
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
@@ -215,6 +216,54 @@ async def test_put_back_ends_everything_for_good(rig, still):
     assert (done.code, done.out) == (0, "All that commands had overwritten is put back.\n")
     assert all(each.items() <= unit.registers.items() for unit, each in before.items())
     assert symo.source.limit == 70
+
+
+@pytest.mark.parametrize("whose", ["the service's", "an earlier base topic's"])
+async def test_put_back_finds_the_state_file(rig, still, whose):
+    unit = HYBRIDS[DEYE](still)
+    await rig.attach("roof", unit, "register_map", map=DEYE, access="control")
+    await rig.start()
+    await rig.state("roof")
+    await rig.command("roof", MODE, "charge_only")
+    await rig.stop()
+    if whose == "the service's":
+        for folder in ("etc/sunwire", "etc/systemd/system", "var/lib/private"):
+            (rig.folder / folder).mkdir(parents=True)
+        (rig.folder / "etc/systemd/system/sunwire.service").touch()
+        (rig.folder / "state").rename(rig.folder / "var/lib/private/sunwire")
+        path = rig.folder / "etc/sunwire/sunwire.toml"
+        path.write_text(toml_tables(rig.tables))
+    else:
+        rig.tables["mqtt"]["base_topic"] = "solar"
+        path = rig.write()
+    assert (await rig.cli("put-back", "--config", path)).code == 0
+    assert unit.registers[211] == 85
+
+
+@on_virtual_time
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b'{"version": 4, "dev', "is corrupt"), (b'{"version": 99}', "newer")]
+)
+async def test_put_back_does_not_vouch_for_a_file_that_it_cannot_read(world, content, cause):
+    await start(world, DEYE)
+    await world.stop()
+    world.restore_files({"state.json": content})
+    [leftover] = await world.put_back()
+    assert cause in leftover
+
+
+@on_virtual_time
+async def test_a_renewed_command_outlasts_a_stop_on_a_slow_disk(world):
+    unit = await start(world, GOODWE)
+    world.disk.delay = 1.5
+    for _ in range(5):
+        await world.command("roof", SETPOINT, -2000, 180)
+        await asyncio.sleep(60)
+    began_at = now()
+    await world.stop()
+    assert now() - began_at <= 8
+    await world.start(40)
+    assert is_forced(unit)
 
 
 @on_virtual_time

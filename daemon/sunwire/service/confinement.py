@@ -12,7 +12,8 @@ from sunwire.config.model import Config, Mqtt
 
 _CONFIG, _UNIT = Path("etc/sunwire/sunwire.toml"), Path("etc/systemd/system/sunwire.service")
 _HIDDEN = ("home", "root", "run/user", "tmp", "var/tmp")
-_WRITABLE = ("var/lib/sunwire", "var/lib/private/sunwire")
+_STATE = "var/lib/private/sunwire"
+_WRITABLE = ("var/lib/sunwire", _STATE)
 _OWN_NAMES = {"sunwire", "dialout"}
 
 
@@ -21,6 +22,11 @@ def installed_below(path: Path) -> Path | None:
     path = Path(os.path.abspath(path))  # noqa: PTH100 - it may be a link to somewhere else
     root = Path(*path.parts[: -len(_CONFIG.parts)])
     return root if path == root / _CONFIG and (root / _UNIT).exists() else None
+
+
+def state_dir(root: Path) -> Path:
+    """Where the service keeps its state, which systemd tells only the service itself."""
+    return root / _STATE
 
 
 def is_customised(root: Path) -> bool:

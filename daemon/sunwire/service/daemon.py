@@ -33,6 +33,7 @@ from sunwire.service.control_socket import Reloaded
 from sunwire.service.part_tasks import PartTasks
 from sunwire.service.plan import BRIDGE, PAGE, SERVER, SITE
 from sunwire.service.recovery import Recovery
+from sunwire.state.store import HEALTHY_SAVE
 from sunwire.state.units import Units
 
 if TYPE_CHECKING:  # Each feature is imported only if it is configured.
@@ -79,6 +80,7 @@ class Daemon:
         self._tasks = PartTasks()
         self._reloads = asyncio.Queue[_Reload]()
         self._is_starting = True
+        self._time_for_last_save: float = HEALTHY_SAVE
         self._add_bridge(config)
         self._build(plan.parts(config))
 
@@ -130,7 +132,8 @@ class Daemon:
                 for task in lasting_tasks:
                     task.cancel()
             self._dispatcher.stop()
-            await leaving.end_battery_commands(self._device_commanders())
+            spare_time = await leaving.end_battery_commands(self._device_commanders())
+            self._time_for_last_save += spare_time
 
     async def put_everything_back(self, patience: float) -> list[str]:
         """In place of `run`: ends all claims for good. Returns what could not be put back."""
@@ -404,7 +407,7 @@ class Daemon:
         self._dispatcher.stop()
         self._let_go_of_devices()
         self._store.save(last=True)
-        await self._store.wait_briefly()
+        await self._store.wait_briefly(self._time_for_last_save)
         self._store.close()
         await self.bridge.close(plan.addresses(self._config), leave_no_trace=leave_no_trace)
 

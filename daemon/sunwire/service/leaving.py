@@ -14,13 +14,17 @@ _TIME_TO_END_COMMANDS = 6.4  # s
 _FIRST_POLL_TICK = 0.1  # s
 
 
-async def end_battery_commands(commanders: Sequence[Commander]) -> None:
+async def end_battery_commands(commanders: Sequence[Commander]) -> float:
+    """Returns the seconds that it has not needed, which a slow disk may have for the last save."""
+    now = asyncio.get_running_loop().time
+    give_up_at = now() + _TIME_TO_END_COMMANDS
     stoppings = [each.stopping() for each in commanders if ledger_of(each.device).groups]
     with contextlib.suppress(TimeoutError):
         endings = asyncio.gather(*(each.end_battery_commands() for each in stoppings))
         await asyncio.wait_for(endings, _TIME_TO_END_COMMANDS)
     for stopping in stoppings:
         stopping.log_what_stays()
+    return max(give_up_at - now(), 0)
 
 
 async def end_all(commanders: Sequence[Commander], store: Store, patience: float) -> list[str]:
@@ -39,6 +43,8 @@ async def end_all(commanders: Sequence[Commander], store: Store, patience: float
     leftovers = [
         line for each in commanders for line in (stoppings.get(each) or each.stopping()).leftovers()
     ]
+    if store.loss:
+        leftovers.append(f"the state file {store.loss}, so check the settings in the maker's app")
     return leftovers + [
         leftover(unit.tag.last_id or "a former device", group, "it is no longer configured")
         for unit in store.spare_units

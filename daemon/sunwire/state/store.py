@@ -59,6 +59,7 @@ class Store:
         self.spare_units: list[UnitRecord] = []  # that no device has now
         self.was_left_running = False  # the last run did not stop in good order
         self.trouble: str | None = None  # Why the last save has failed, if it has.
+        self.loss: str | None = None  # Why something that the file held is not known, if so.
         self._config_path = config_path and str(config_path)
         self._is_running = True
         self._next_save: asyncio.Task[str | None] | None = None  # It has not begun to write yet.
@@ -115,10 +116,10 @@ class Store:
         # Shielded, so that a cancelled caller cannot let a second writer at the same file.
         return asyncio.shield(self._next_save)
 
-    async def wait_briefly(self) -> None:
+    async def wait_briefly(self, seconds: float = HEALTHY_SAVE) -> None:
         """Returns once the saves that were asked for have ended, or the disk is seen to stall."""
         if self._saves:
-            await asyncio.wait(self._saves, timeout=HEALTHY_SAVE)
+            await asyncio.wait(self._saves, timeout=seconds)
 
     def _open(self, path: Path, *, is_moving: bool = False) -> None:
         self._path = path
@@ -231,6 +232,7 @@ class Store:
         if self._is_set_aside:
             return
         self._is_set_aside = True
+        self.loss = "is corrupt"
         names = (self._path.with_name(f"{self._path.name}.corrupt-{n}") for n in count(1))
         aside = next(name for name in names if not name.exists())
         try:
@@ -241,7 +243,7 @@ class Store:
             log.warning("the state file is corrupt; going on without that part", kept_as=str(aside))
 
     def _leave_alone(self, problem: str, cure: str) -> None:
-        self._obstacle = problem
+        self._obstacle = self.loss = problem
         self._warn(problem, cure)
 
     def _warn(self, problem: str, cure: str) -> None:
