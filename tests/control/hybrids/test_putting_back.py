@@ -169,6 +169,9 @@ async def test_a_conext_gets_back_the_values_behind_its_modes(world, mode, contr
         ({0xFA60: 1, 0xFA61: 100, 0xFA66: 12}, "reactive_power_setpoint", 30),
         ({0xFA60: 3, 0xFA61: 95, 0xFA66: 0}, "power_factor_setpoint", 0.9),
         ({0xFA60: 3, 0xFA66: 0}, "reactive_power_setpoint", 30),
+        ({0xFA60: 3, 0xFA66: 0}, "reactive_mode", "off"),
+        ({0xFA60: 0}, "reactive_mode", "var_by_voltage"),
+        ({0xFA60: 1, 0xFA61: 100}, "reactive_mode", "cos_phi_by_power"),
     ],
 )
 async def test_a_conext_gets_back_a_mode_that_did_nothing(world, found, control, value):
@@ -181,6 +184,18 @@ async def test_a_conext_gets_back_a_mode_that_did_nothing(world, found, control,
     await asyncio.sleep(40)
     assert found.items() <= unit.registers.items()
     assert [event["status"] for event in world.events("command_expired")] == ["ok"]
+
+
+async def test_a_conext_keeps_a_mode_that_somebody_has_turned_off(world):
+    unit = conext(world.plant)
+    unit.registers |= {0xFA60: 1, 0xFA61: 100}
+    await world.attach("roof", unit, access="installer")
+    await world.start()
+    await world.command("roof", "power_factor_setpoint", 0.9, 30)
+    await asyncio.sleep(29)
+    unit.registers[0xFA60] = 0
+    await asyncio.sleep(10)
+    assert unit.registers[0xFA60] == 0
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable
 
 from msgspec import structs
 
+from sunwire.drivers.conext_rl.steps import MODES, written_by
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import is_same
 from sunwire.schema.fields import Values
@@ -16,13 +17,7 @@ from sunwire.schema.look import Controls
 from sunwire.schema.overwritten import Overwritten, Register
 from sunwire.schema.value_look import ValueLook
 
-# The mode that each control overwrites.
-MODES = {
-    "power_limit": "active_power_basis",
-    "power_factor_setpoint": "reactive_mode",
-    "reactive_power_setpoint": "reactive_mode",
-}
-# The register that it overwrites besides, and that its release leaves as it is.
+# The register that each control overwrites besides its mode, and that its release leaves as it is.
 _BEHIND = {"power_factor_setpoint": "fixed_cos_phi", "reactive_power_setpoint": "fixed_var"}
 
 
@@ -44,10 +39,11 @@ class ConextLook(ValueLook):
         if cover is None or not command.must_end:
             return cover
         registers = dict(cover.registers)
-        mode = MODES.get(command.control)
-        if mode and not self.is_owed and self._held[mode] is not None:
-            # A record holds numbers, so it has the mode's place among the options.
-            registers[mode] = Register(self._registers[mode].options.index(self._held[mode]))
+        written = written_by(command)
+        for mode in MODES & written.keys():
+            register = registers.get(mode) or Register(self._number(mode, self._held[mode]))
+            ours = self._registers[mode].options.index(written[mode])
+            registers[mode] = register.with_ours(ours)
         key = _BEHIND.get(command.control)
         if key and command.value != self.controls[command.control].release:
             register = registers.get(key) or Register(self._held[key])
@@ -55,14 +51,15 @@ class ConextLook(ValueLook):
         return structs.replace(cover, registers=registers)
 
     def _to_put_back(self, command: Command) -> Values:
-        """The mode, and the values that are still a timed command's, unless this is timed too."""
+        """Those that nobody else has changed since a timed command, unless this is timed too."""
         if command.must_end or self.record is None:
             return {}
         recorded = self.record.registers
         modes = {
             mode: self._registers[mode].options[int(former)]
-            for mode in recorded.keys() & MODES.values()
+            for mode in MODES & recorded.keys()
             if (former := recorded[mode].former) is not None
+            if self._number(mode, self._held[mode]) in (former, *recorded[mode].ours)
         }
         return modes | {
             key: register.former
@@ -72,3 +69,7 @@ class ConextLook(ValueLook):
                 is_same(self._held[key], it, self.controls[control].step) for it in register.ours
             )
         }
+
+    def _number(self, mode: str, text: str | None) -> int | None:
+        """A record holds numbers, so it has a mode's place among the options."""
+        return None if text is None else self._registers[mode].options.index(text)
