@@ -209,8 +209,10 @@ async def test_put_back_ends_everything_for_good(rig, still):
         ("barn", MODE, "charge_only"),
     ]:
         assert (await rig.command(*command))["status"] == "ok"
-    refused = await rig.cli("put-back")
-    assert (refused.code, "sunwire is running" in refused.err) == (1, True)
+    (rig.folder / "copy.toml").write_text(rig.path.read_text())
+    for name in ("sunwire.toml", "copy.toml"):
+        refused = await rig.cli("put-back", "--config", name)
+        assert (refused.code, "sunwire is running" in refused.err) == (1, True)
     await rig.stop()
     done = await rig.cli("put-back")
     assert (done.code, done.out) == (0, "All that commands had overwritten is put back.\n")
@@ -240,16 +242,25 @@ async def test_put_back_finds_the_state_file(rig, still, whose):
     assert unit.registers[211] == 85
 
 
+@pytest.mark.parametrize("content", ['{"version": 4, "dev', '{"version": 99}'])
+async def test_put_back_leaves_a_file_that_it_cannot_read(rig, still, content):
+    await rig.attach("roof", Symo(still))
+    (file := rig.folder / "state/state.json").parent.mkdir()
+    file.write_text(content)
+    refused = await rig.cli("put-back", "--config", rig.write())
+    assert (refused.code, "nothing was put back" in refused.err) == (1, True)
+    assert file.read_text() == content
+
+
 @on_virtual_time
-@pytest.mark.parametrize(
-    ("content", "cause"), [(b'{"version": 4, "dev', "is corrupt"), (b'{"version": 99}', "newer")]
-)
-async def test_put_back_does_not_vouch_for_a_file_that_it_cannot_read(world, content, cause):
+async def test_put_back_does_not_vouch_for_a_corrupt_record(world):
     await start(world, DEYE)
+    await world.command("roof", MODE, "charge_only")
     await world.stop()
-    world.restore_files({"state.json": content})
+    data = world.copy_files()["state.json"]
+    world.restore_files({"state.json": data.replace(b'"claims":[', b'"claims":[7,')})
     [leftover] = await world.put_back()
-    assert cause in leftover
+    assert "is corrupt" in leftover
 
 
 @on_virtual_time

@@ -1,3 +1,4 @@
+import os
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -5,23 +6,29 @@ from pathlib import Path
 from sunwire.config.load import find, load
 from sunwire.config.model import Config, Mqtt
 from sunwire.schema.errors import SunwireError
-from sunwire.service import confinement, control_socket
+from sunwire.service import confinement, control_socket, state_file
 from sunwire.service.daemon import Daemon
+from sunwire.state import store
 
 # This is enough for a first poll and a few tries through a slow Wi-Fi logger.
 _PATIENCE = 60  # s
+_RUNNING = "sunwire is running; stop it first, as with: sudo systemctl stop sunwire"
 
 
 async def run(args: Namespace) -> int:
-    path = find(args.config).absolute()
-    config = _load(path)
-    if await control_socket.ask_for_status(path):
-        raise SunwireError(
-            "sunwire is running; stop it first, as with: sudo systemctl stop sunwire"
-        )
-    if not _has_state_file(config.state_dir):
-        print(f"Nothing is on record to put back, since {config.state_dir} has no state file.")
+    config = _load(find(args.config).absolute())
+    try:
+        file = await _unused_state_file(config)
+    except OSError as error:
+        raise SunwireError(f"{config.state_dir}: {error.strerror}; use sudo") from None
+    if file is None:
+        print(f"Nothing is on record to put back, since there is no {state_file.path_for(config)}.")
         return 0
+    if store.peek(file) is None:
+        raise SunwireError(
+            f"{file} is corrupt or from a newer sunwire, so nothing was put back; "
+            "check the settings in the maker's app"
+        )
     if leftovers := await Daemon(config, trace=args.trace).put_everything_back(_PATIENCE):
         raise SunwireError("\n".join(leftovers))
     print("All that commands had overwritten is put back.")
@@ -36,11 +43,14 @@ def _load(path: Path) -> Config:
     return replace(config, mqtt=Mqtt(base_topic=config.mqtt.base_topic))
 
 
-def _has_state_file(folder: Path) -> bool:
-    """That of an earlier base topic counts too, since a start would go on with it."""
-    try:
-        return any(each.match("state*.json") for each in folder.iterdir())
-    except FileNotFoundError:
-        return False
-    except OSError as error:
-        raise SunwireError(f"{folder}: {error.strerror}; use sudo") from None
+async def _unused_state_file(config: Config) -> Path | None:
+    assert config.path
+    if await control_socket.ask_for_status(config.path):
+        raise SunwireError(_RUNNING)
+    file = state_file.find(config)
+    if file:
+        try:
+            os.close(store.lock(file))
+        except BlockingIOError:
+            raise SunwireError(_RUNNING) from None
+    return file

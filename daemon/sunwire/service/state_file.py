@@ -26,6 +26,14 @@ def path_for(config: Config) -> Path:
     return config.state_dir / f"{name}.json"
 
 
+def find(config: Config) -> Path | None:
+    """The file that a start would go on with. Raises OSError if the folder is closed."""
+    if (path := path_for(config)).exists():
+        return path
+    earlier = _earlier_files(config)
+    return next((file for file, content in earlier if _has_device_of(content, config)), None)
+
+
 def open_store(config: Config) -> Store:
     path = path_for(config)
     units: list[dict[str, Any]] = []
