@@ -220,7 +220,7 @@ async def test_put_back_ends_everything_for_good(rig, still):
     assert symo.source.limit == 70
 
 
-@pytest.mark.parametrize("whose", ["the service's", "an earlier base topic's"])
+@pytest.mark.parametrize("whose", ["the service's", "an earlier topic's", "of another address"])
 async def test_put_back_finds_the_state_file(rig, still, whose):
     unit = HYBRIDS[DEYE](still)
     await rig.attach("roof", unit, "register_map", map=DEYE, access="control")
@@ -237,6 +237,8 @@ async def test_put_back_finds_the_state_file(rig, still, whose):
         path.write_text(toml_tables(rig.tables))
     else:
         rig.tables["mqtt"]["base_topic"] = "solar"
+        if whose == "of another address":
+            await rig.attach("roof", unit, "register_map", map=DEYE, access="control")
         path = rig.write()
     assert (await rig.cli("put-back", "--config", path)).code == 0
     assert unit.registers[211] == 85

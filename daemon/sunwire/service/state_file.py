@@ -27,11 +27,13 @@ def path_for(config: Config) -> Path:
 
 
 def find(config: Config) -> Path | None:
-    """The file that a start would go on with. Raises OSError if the folder is closed."""
+    """The file that a start would take its units from. Raises OSError if the folder is closed."""
     if (path := path_for(config)).exists():
         return path
-    earlier = _earlier_files(config)
-    return next((file for file, content in earlier if _has_device_of(content, config)), None)
+    for file, content in _earlier_files(config):
+        if _has_device_of(content, config) or content.config == str(config.path):
+            return file
+    return None
 
 
 def open_store(config: Config) -> Store:

@@ -186,6 +186,17 @@ async def test_a_conext_gets_back_a_mode_that_did_nothing(world, found, control,
     assert [event["status"] for event in world.events("command_expired")] == ["ok"]
 
 
+async def test_no_release_ends_a_conexts_grid_function_that_was_there_before(world):
+    unit = conext(world.plant)
+    unit.registers[0xFA60] = 4
+    await world.attach("roof", unit, access="installer")
+    await world.start()
+    await world.command("roof", "reactive_mode", "var_by_voltage", 60)
+    assert (await world.command("roof", "power_factor_setpoint", 1))["status"] == "rejected"
+    await asyncio.sleep(100)
+    assert unit.registers[0xFA60] == 4
+
+
 async def test_a_conext_keeps_a_mode_that_somebody_has_turned_off(world):
     unit = conext(world.plant)
     unit.registers |= {0xFA60: 1, 0xFA61: 100}

@@ -73,8 +73,7 @@ class ConextRl(RegisterMap):
         return ConextLook(group, held | common(held), _map().controls, send)
 
     async def _write_steps(self, held: Values, command: Command, formers: Values) -> Written:
-        if "reactive_mode" not in formers:  # Otherwise the mode is a timed command's.
-            _protect_installers_modes(command, held)
+        _protect_installers_modes(command, held, formers)
         verified = True
         values: Values = {}
         for step in with_formers(command, held, formers, _map().controls):
@@ -91,7 +90,7 @@ class ConextRl(RegisterMap):
         return Written(verified, values | common(values))
 
 
-def _protect_installers_modes(command: Command, held: Values) -> None:
+def _protect_installers_modes(command: Command, held: Values, formers: Values) -> None:
     name = command.control
     if name == "power_limit":
         if command.lifetime and common(held)[name] is None:
@@ -101,7 +100,8 @@ def _protect_installers_modes(command: Command, held: Values) -> None:
             )
     elif name in COMMON and steps_for(command) == [RELEASE]:
         mode = held["reactive_mode"]
-        if mode in _GRID_FUNCTIONS:
+        is_of_timed_command = formers.get("reactive_mode", mode) != mode
+        if mode in _GRID_FUNCTIONS and not is_of_timed_command:
             raise Rejected(f"no setpoint is in force, but {mode}; set reactive_mode to end that")
 
 
