@@ -8,7 +8,7 @@ COPY systemd/build.sh /source/systemd/
 RUN bash /source/systemd/build.sh /opt/sunwire
 
 FROM ${BASE_IMAGE}
-RUN useradd --uid 10001 --groups dialout --home-dir /var/lib/sunwire --no-create-home sunwire \
+RUN useradd --uid 10001 --groups dialout,plugdev --home-dir /var/lib/sunwire --no-create-home sunwire \
     && install -d -o sunwire /var/lib/sunwire
 COPY --from=build /opt/sunwire /opt/sunwire
 ENV PATH=/opt/sunwire/bin:/usr/local/bin:/usr/bin:/bin \

@@ -17,7 +17,7 @@ services:
     # The adapter, under the name that the configuration gives it. Remove this if you have none.
     devices:
       - /dev/serial/by-id/usb-FTDI_FT232R-if00-port0:/dev/serial/by-id/usb-FTDI_FT232R-if00-port0
-    group_add: [dialout]
+    group_add: [dialout, plugdev]
     ports: ["127.0.0.1:8480:8480"] # needs [http] listen = "0.0.0.0:8480"
     restart: unless-stopped
 

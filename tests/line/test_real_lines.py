@@ -3,7 +3,9 @@
 import asyncio
 import errno
 import fcntl
+import grp
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -175,6 +177,25 @@ async def test_missing_permission_and_missing_port_are_explained(tmp_path, monke
     with monkeypatch.context() as patch, pytest.raises(LineDown, match="dialout"):
         patch.setattr(os, "open", denied)  # root, which CI may be, is denied nothing
         await port.open(asyncio.Protocol())
+
+
+@pytest.mark.parametrize(
+    ("environment", "cure"),
+    [((), "usermod -aG plugdev"), (("INVOCATION_ID", "STATE_DIRECTORY"), "Groups=plugdev")],
+)
+async def test_a_denied_port_is_explained_by_its_own_group(
+    tmp_path, monkeypatch, environment, cure
+):
+    def denied(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    (path := tmp_path / "ttyUSB0").touch()
+    monkeypatch.setattr(grp, "getgrgid", lambda number: SimpleNamespace(gr_name="plugdev"))
+    for name in environment:
+        monkeypatch.setenv(name, "set by systemd")
+    with monkeypatch.context() as patch, pytest.raises(LineDown, match=cure):
+        patch.setattr(os, "open", denied)
+        await SerialPort(str(path), 9600).open(asyncio.Protocol())
 
 
 async def test_a_line_that_never_falls_quiet_does_not_hang(rig, still):

@@ -10,14 +10,13 @@ from array import array
 import serial
 import serial_asyncio
 
+from sunwire.line.port_access import denial
 from sunwire.schema.errors import LineDown
 
 _BUSY = "is in use by another program; stop it first (a running sunwire, a getty, ModemManager)"
 _EXPLANATIONS = {
     errno.ENOENT: "does not exist; check that the adapter is plugged in, and look in "
     "/dev/serial/by-id for its name",
-    errno.EACCES: "may not be opened by this user; add the user to the group dialout "
-    "(sudo usermod -aG dialout $USER) and log in again",
     errno.EBUSY: _BUSY,
     errno.EAGAIN: _BUSY,
 }
@@ -120,7 +119,8 @@ def open_port(
         transport: asyncio.Transport = _Transport(asyncio.get_running_loop(), protocol, port)
     except (OSError, ValueError, termios.error) as error:
         unusable = f"cannot be used as a serial port at {settings} ({error})"
-        reason = _EXPLANATIONS.get(getattr(error, "errno", 0), unusable)
+        number = getattr(error, "errno", 0)
+        reason = denial(path) if number == errno.EACCES else _EXPLANATIONS.get(number, unusable)
         raise LineDown(f"{path} {reason}") from None
     return transport
 

@@ -14,7 +14,7 @@ _CONFIG, _UNIT = Path("etc/sunwire/sunwire.toml"), Path("etc/systemd/system/sunw
 _HIDDEN = ("home", "root", "run/user", "tmp", "var/tmp")
 _STATE = "var/lib/private/sunwire"
 _WRITABLE = ("var/lib/sunwire", _STATE)
-_OWN_NAMES = {"sunwire", "dialout"}
+_OWN_NAMES = {"sunwire", "dialout", "plugdev"}
 
 
 def installed_below(path: Path) -> Path | None:

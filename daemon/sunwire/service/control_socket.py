@@ -22,6 +22,7 @@ from msgspec import Struct
 
 from sunwire import drivers
 from sunwire.config.model import DeviceConfig
+from sunwire.line.port_access import group_of
 from sunwire.line.serial import SerialPort
 from sunwire.polling.inspection import Look, Report, inspect
 from sunwire.polling.poller import Poller
@@ -206,7 +207,8 @@ async def _look(request: _LookRequest, held: list[Poller], peer: _Peer) -> Answe
         return Answer(refusal=f"{request.port} was reconfigured meanwhile; try again")
     port = held[0].config.port
     if isinstance(port, SerialPort) and not _may_open(peer, port):
-        return Answer(refusal=f"{port} is not for this user; use sudo, or join the group dialout")
+        cure = f"use sudo, or join the group {group_of(port.path)}"
+        return Answer(refusal=f"{port} is not for this user; {cure}")
     for poller in held:
         if (own := _LookRequest.about(poller.config, request.look)).address == request.address:
             break
