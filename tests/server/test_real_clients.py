@@ -23,7 +23,7 @@ from tests.support.virtual import on_virtual_time
 pytestmark = on_virtual_time
 
 NOT_IMPLEMENTED, NO_SCALE_FACTOR = 0xFFFF, 0x8000
-LIMIT, LIMIT_SCALE, RESERVE = 5, 23, 10
+LIMIT, LIMIT_SCALE, RESERVE, RESERVE_SCALE = 5, 23, 10, 56
 CONTROL = {"device": "roof", "control": True}
 BATTERY_CONTROL = {"device": "roof", "battery_control": True}
 
@@ -155,7 +155,10 @@ async def test_evcc_reads_a_battery_and_sets_its_reserve(world, make):
     assert battery.WHRtg.cvalue == state.get("battery_capacity")
 
     owners_reserve = state["battery_min_soc"]
-    await client.write(battery.model_addr + RESERVE, round(18 / 10**battery.SoC_SF.value))
+    # Its integer setter reads the whole model, applies the scale factor, and writes the one point.
+    words = await client.read(battery.model_addr + 2, 62)
+    scale_factor = int.from_bytes(words[RESERVE_SCALE - 2].to_bytes(2), signed=True)
+    await client.write(battery.model_addr + RESERVE, round(18 / 10**scale_factor))
     await asyncio.sleep(10)
     assert world.state("roof")["battery_min_soc"] == 18
     assert (await client.model(802)).SoCRsvMin.cvalue == 18
@@ -392,16 +395,19 @@ async def test_an_open_connection_gets_the_chain_of_a_units_new_device(world):
     assert {101, 103, 802} & set(await client.chain()) == {101}
 
 
-async def test_a_current_that_goes_missing_costs_no_client_its_grid_power(world):
+async def test_evcc_takes_no_current_that_goes_missing_for_0(world):
     points = {"W": 500, "W_SF": 0, "A_SF": 0, "AphA": 1, "AphB": 1, "AphC": 1}
     meter = await world.attach("meter", handmade("Acme", {203: points}))
     client = await start(world, {126: {"device": "meter"}})
     with capture_logs() as logged:
         meter.set(203, {"AphC": None, "A_SF": 0})
         await asyncio.sleep(30)
-    assert (await client.model(213)).W.value == 500
-    assert await code(client.read(40077, 2)) == 6
+    assert await code(client.read(40071, 124)) == 6  # It reads this for each point.
+    assert await code(client.read(40097, 2)) == 0  # This is the power alone.
     assert ["no phase currents" in each for each in warnings(logged)] == [True]
+    meter.set(203, {"AphC": 1, "A_SF": 0})
+    await asyncio.sleep(10)
+    assert await code(client.read(40071, 124)) == 0
 
 
 async def test_a_meter_that_tells_only_sums_gets_no_phase_current(world):

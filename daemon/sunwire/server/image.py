@@ -34,8 +34,6 @@ class _Registers(NamedTuple):
     models: dict[int, range]  # the addresses of each
     measured: list[range]  # the addresses that can go stale
     unknown: list[range]  # and those that have no value now
-    unknown_currents: list[range]
-    powers: list[range]
 
     def words(self, span: range) -> bytes:
         return self.data[2 * (span.start - BASE) : 2 * (span.stop - BASE)]
@@ -62,11 +60,6 @@ class Image:
         for span in registers.unknown if is_up_to_date else registers.measured:
             if _overlap(asked, span):
                 raise NotNow("no current value", BUSY)
-        # evcc reads each current alone, and would take a missing one for 0 A. A client that reads
-        # the whole model must not lose its grid power over that.
-        has_power = any(_overlap(asked, span) for span in registers.powers)
-        if not has_power and any(_overlap(asked, span) for span in registers.unknown_currents):
-            raise NotNow("no current value", BUSY)
         return registers.words(asked)
 
     async def write(self, request: Write, session: Session) -> None:
@@ -150,7 +143,7 @@ class Image:
 
     def _build(self, shape: Shape, own: Mapping[int, Values]) -> _Registers:
         data = _MARKER
-        registers = _Registers(b"", {}, [], [], [], [])
+        registers = _Registers(b"", {}, [], [])
         for model, length in shape:
             found = layout(model, length)
             assert found
@@ -160,13 +153,8 @@ class Image:
                 registers.measured.append(registers.models[model][HEADER:])
             values = self._models.values(model, found.points) | own.get(model, {})
             for name, point in found.points.items():
-                span = range(at + point.offset, at + point.end)
-                if name == "W":
-                    registers.powers.append(span)
                 if values.get(name) is UNKNOWN:
-                    is_phase_current = name.startswith("Aph")
-                    spans = registers.unknown_currents if is_phase_current else registers.unknown
-                    spans.append(span)
+                    registers.unknown.append(range(at + point.offset, at + point.end))
                     del values[name]
             values = self._scale_factors(model, found.points, values) | values
             data += _encode(found.points, values | {"ID": model, "L": length}, HEADER + length)

@@ -127,7 +127,8 @@ class Models:
     def _meter(self, model: int) -> Values:
         served = self._served
         table = _GENERATOR if served.is_inverter else _METER
-        # evcc takes a missing current for 0 A, also in its fuse protection.
+        # evcc takes a missing current for 0 A, also in its fuse protection. It reads the whole
+        # model for each point, so only an exception for that read keeps it from doing so.
         needed = ("W",) if served.is_inverter else ("W", *_CURRENTS[1:])
         found = _NO_POWER | self._pick(table, self._ac_values(), needed)
         if served.is_inverter:
