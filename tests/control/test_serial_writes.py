@@ -38,6 +38,8 @@ def orders(wire):
         ("solar", "dc_voltage_setpoint", 74.4, "38 02 02E8"),
         ("solar", "dc_voltage_setpoint", 0, "39 01 01"),
         ("battery", "dc_voltage_setpoint", 0, "38 02 0000"),
+        ("solar", "dc_voltage_preset", True, "38 02 0000"),
+        ("wind", "dc_voltage_preset", False, "39 01 01"),
         ("solar", "power_factor_setpoint", 0.9, "3B 01 50"),
         ("solar", "power_factor_setpoint", -0.9, "3B 01 78"),
         ("solar", "power_factor_setpoint", 1, "3B 01 64"),
@@ -315,3 +317,38 @@ async def test_a_setpoint_is_not_kept_alive_on_a_swapped_battery(virtual, interv
     assert len(unit.writes) == 1
     assert [event.type for event in virtual.events] == ["counter_reset"]
     assert virtual.state("it")["battery_power_setpoint"] is None
+
+
+@on_virtual_time
+@pytest.mark.parametrize(
+    ("lasting", "timed", "volts"),
+    [
+        ([], ("dc_voltage_preset", True), None),
+        ([("dc_voltage_setpoint", 70)], ("dc_voltage_preset", True), 70),
+        (
+            [("dc_voltage_setpoint", 70), ("dc_voltage_preset", True)],
+            ("dc_voltage_setpoint", 80),
+            0,
+        ),
+        (
+            [("dc_voltage_preset", True), ("dc_voltage_setpoint", 0)],
+            ("dc_voltage_setpoint", 80),
+            None,
+        ),
+    ],
+)
+async def test_a_solarinverts_preset_and_setpoint_return_to_each_other(
+    world, lasting, timed, volts
+):
+    """0 V is the preset, and None is tracking."""
+    unit = SolarInvert(world.plant)
+    await world.attach_bus("roof", RtuBus({1: unit}), driver="solarinvert", access="control")
+    await world.start()
+    for command in lasting:
+        await world.command("roof", *command)
+    await world.stop()
+    await world.start()
+    assert (await world.command("roof", *timed, 30))["status"] == "ok"
+    assert unit.set_voltage == (0 if timed[1] is True else timed[1])
+    await asyncio.sleep(40)
+    assert (unit.set_voltage, world.state("roof")["dc_voltage_preset"]) == (volts, volts == 0)

@@ -294,3 +294,13 @@ async def test_an_sma_gets_the_whole_command_although_it_shows_none_of_it(rig):
     await start(rig, sma, "control")
     result = await rig.command("roof", "power_limit", 60)
     assert (result["status"], list(sma.writes)) == ("unverified", [(40348, [6000]), (40352, [1])])
+
+
+@pytest.mark.parametrize(("seconds", "status"), [(300, "ok"), (301, "rejected")])
+@pytest.mark.parametrize(("control", "value"), [("power_limit", 50), ("enabled", False)])
+async def test_a_datamanagers_window_ends_at_300_s(rig, still, control, value, seconds, status):
+    await rig.attach("roof", symo := Symo(still), access="control")
+    await rig.start()
+    await rig.state("roof", since=0)
+    result = await rig.command("roof", control, value, window=seconds)
+    assert (result["status"], bool(symo.writes)) == (status, status == "ok")

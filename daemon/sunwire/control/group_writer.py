@@ -91,7 +91,7 @@ class GroupWriter:
             self.group.lasting.is_pending = True
         self._note_written(claim, result)
         if claim.source == OWNER:
-            self._ledger.asked[claim.control] = claim.value
+            self._ledger.note_asked(self._device, *claim.setting)
         claim.is_wish = False
         claim.is_pending = self.group.is_unconfirmed and claim.is_lasting
         self.delivery.timer = written.timer
@@ -109,7 +109,7 @@ class GroupWriter:
         finally:
             self.group.overwritten = look.record
         if not look.tells and (former := self.group.former):
-            self._ledger.asked[control] = former.value  # It is all that is known of the device.
+            self._ledger.note_asked(self._device, *former)  # It is all that is known of the device.
         result = result_of(written, control)
         self._note_written(None, result)
         return result

@@ -1,6 +1,7 @@
 """What has been claimed of a unit. It is in the unit's record, so it follows the unit."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from msgspec import Struct, field
 
@@ -114,6 +115,13 @@ class Ledger(Struct, omit_defaults=True):
     asked: Values = {}  # The owner's last value for each control.
     shows_timer: bool = False  # The unit was seen to show the revert time of a stream's limit.
     reported: Values = {}  # Each value of unknown origin that the owner was told of.
+
+    def note_asked(self, device: Device, control: str, value: Any) -> None:
+        """Where the device tells none of a group, only its last value says which is in force."""
+        for name in device.group_members(control):
+            if device.controls[name].is_write_only:
+                self.asked.pop(name, None)
+        self.asked[control] = value
 
     def is_pending(self) -> bool:
         """Whether something has to be undone."""

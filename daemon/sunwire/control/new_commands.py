@@ -134,7 +134,7 @@ class NewCommands:
         command = self._policy.check(waiting.command, waiting.source)
         result = await intake.try_now(command)
         if result and result.status != "superseded" and waiting.source == OWNER:
-            ledger_of(self._device).asked[command.control] = command.value
+            ledger_of(self._device).note_asked(self._device, *command.setting)
             result = notes.annotated(result, command, self._device, intake.group, self._now())
             self._log_note(command, result.note)
         return result

@@ -97,7 +97,7 @@ class Reconciler:
         for claim in [each for each in group.claims if each.has_ended(now)]:
             follows = group.owners_setting if claim.source == OWNER else in_place
             if claim.source == OWNER and follows and follows.value is not None:
-                self._ledger.asked[follows.control] = follows.value
+                self._ledger.note_asked(self._device, *follows)
             if not claim.is_withdrawn:
                 self._report_expiry(claim, follows or Setting(claim.control, None), in_place)
             group.drop(claim)

@@ -148,8 +148,10 @@ class ValueLook(Look):
             # The device's timer is running, so what it shows is somebody's temporary value. Were
             # that taken for the owner's setting, it would never be lifted.
             return self.hints.reverts_to[name]
-        if self.values[name] is not None or control.group:
+        if self.values[name] is not None:
             return self.values[name]
+        if control.group:
+            return self._last_sent.get(name) if control.is_write_only else None
         if control.keep_alive:
             return control.release  # Nobody has repeated it, so the device has dropped it.
         return self._last_sent.get(name, control.release)

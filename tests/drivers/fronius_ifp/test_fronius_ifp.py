@@ -12,7 +12,7 @@ from sunwire.simulator.ifp import Inverter, SensorCard, SolarNet, frame
 from sunwire.simulator.plant import Plant
 from tests.support.broker import until
 from tests.support.virtual import MemoryPort, on_virtual_time
-from tests.support.wires import echo
+from tests.support.wires import FaultyWire, echo
 
 H = bytes.fromhex
 
@@ -323,3 +323,33 @@ async def test_error_forwarding_that_is_not_confirmed_is_reported(virtual, still
         await asyncio.sleep(60)
     [warning] = [each["event"] for each in logs if each["log_level"] == "warning"]
     assert ("error forwarding" in warning, virtual.state("ig")["status"]) == (True, "running")
+
+
+@on_virtual_time
+@pytest.mark.parametrize(("system", "sent"), [("ring", "07 00 01"), ("easy", "0D 00 02")])
+@pytest.mark.parametrize("way", ["reload", "restart"])
+async def test_error_forwarding_is_turned_off_again_once(world, system, sent, way):
+    inverter, keys = Inverter(world.plant), {"driver": "fronius_ifp", "error_forwarding": True}
+    wire = await world.attach_bus("ig", SolarNet(system, {1: inverter}), FaultyWire, **keys)
+    await world.start()
+    assert inverter.forwards_errors
+    del world.tables["devices.ig"]["error_forwarding"]
+    for _ in range(2):
+        if way == "restart":
+            await world.stop()
+        await (world.start() if way == "restart" else world.reload())
+    assert not inverter.forwards_errors
+    assert sum(request[6:-1] == H(sent) for request in wire.requests) == 1
+
+
+@on_virtual_time
+async def test_an_interface_card_forwards_errors_until_no_inverter_wants_that(world):
+    inverters = {number: Inverter(world.plant) for number in (1, 2)}
+    keys = {"driver": "fronius_ifp", "error_forwarding": True}
+    await world.attach_bus("ig", SolarNet("card", inverters), **keys)
+    world.tables["devices.barn"] = world.tables["devices.ig"] | {"unit": 2}
+    await world.start()
+    for name, forwards in (("ig", True), ("barn", False)):
+        world.tables[f"devices.{name}"]["error_forwarding"] = False
+        await world.reload()
+        assert inverters[2].forwards_errors == forwards

@@ -50,6 +50,12 @@ class Options(Struct, frozen=True):
     rated_power: Annotated[float, Meta(gt=0)] | None = None
 
 
+class _Forwarding(Struct, omit_defaults=True):
+    """A section of the unit's record."""
+
+    forwards_errors: bool = False  # sunwire has turned that on, and so is the one to turn it off.
+
+
 class _Unit(Driver):
     device: int
     table: Mapping[int, Measurement]
@@ -165,6 +171,13 @@ class Inverter(_Unit):
         self._phases: set[str] = set()
         self._limits_power = False
         self._was_awake = self._identified_awake = False
+        self._has_tried_to_stop_forwarding = False
+        if options.error_forwarding and link.purpose is Purpose.POLL:
+            self._client.ring.forwarding_for.add(link.unit)
+
+    def close(self) -> None:
+        super().close()
+        self._client.ring.forwarding_for.discard(self._link.unit)
 
     async def identify(self) -> Identity:
         model = models.model(await self._identify_type())
@@ -174,6 +187,7 @@ class Inverter(_Unit):
         firmware = await self._read_firmware()
         await self._ask_whether_it_limits_power()
         forwards = await self._set_up_forwarding()
+        self._has_tried_to_stop_forwarding = False
         # A unit that is only half awake refuses what it can do, so it is asked again once it feeds.
         is_complete = forwards and (self._limits_power or self._link.access == "read")
         self._identified_awake = (
@@ -212,10 +226,22 @@ class Inverter(_Unit):
             log.warning("error forwarding was refused, or not confirmed", number=self._link.unit)
         return False
 
+    async def _remember_or_stop_forwarding(self) -> None:
+        """This is part of a poll, since the unit has its record only once it is identified."""
+        memory = self._link.memory.section(_Forwarding)
+        if self._options.error_forwarding:
+            memory.forwards_errors = True
+        elif memory.forwards_errors and not self._has_tried_to_stop_forwarding:
+            self._has_tried_to_stop_forwarding = True
+            is_off = await self._client.stop_forwarding(self._interface, self._link.unit)
+            memory.forwards_errors = not is_off
+
     async def read(self) -> Reading:
         power = await self._read_power()
         if power and not self._identified_awake:
             raise Changed("the inverter is now fully awake")
+        if self._link.purpose is Purpose.POLL:
+            await self._remember_or_stop_forwarding()
         values: Values = {"ac_power": power, "status": _status_by_power(power)}
         due = self._due_statistics()
         self._was_slow = False

@@ -17,7 +17,8 @@ from sunwire.schema.fields import Values
 VERSION = 0x01
 OBEYED = 0xFF  # replaces the number of each inverter that carried out a broadcast
 _DATE, _ACTIVE_INVERTERS, _ACTIVE_SENSOR_CARDS, _SOLAR_NET = 0x03, 0x04, 0x05, 0x06
-_ERROR_SENDING, _ERROR_FORWARDING, _TURN_ON = 0x07, 0x0D, 0x55
+_ERROR_SENDING, _ERROR_FORWARDING = 0x07, 0x0D
+_TURN_ON, _TURN_OFF = 0x55, 0x00
 _CARD, _EASY = 1, 2  # every other type is an inverter, speaking for an RS-485 ring
 _SYSTEMS = {_CARD: "Interface Card or Box", _EASY: "Interface Card easy"}
 _TIMEOUT = 2.0  # s
@@ -43,6 +44,7 @@ class Ring:
     def __init__(self) -> None:
         self.listeners: dict[tuple[int, int], Callable[[Event], None]] = {}  # by device and number
         self.forwarding_since: date | None = None
+        self.forwarding_for: set[int] = set()  # The numbers of the inverters that are to forward.
         self._states = ifp.StateListener()
 
     def __call__(self, data: bytes) -> None:
@@ -145,24 +147,36 @@ class Client:
         """Whether the inverter will now send its state codes unasked."""
         if self._link.purpose is not Purpose.POLL:
             return True
+        if interface.is_ring:
+            return await self._set_sending(number, _TURN_ON)
+        today = date.today()
+        if self.ring.forwarding_since != today and await self._set_forwarding(interface, _TURN_ON):
+            self.ring.forwarding_since = today
+        return self.ring.forwarding_since == today
+
+    async def stop_forwarding(self, interface: Interface, number: int) -> bool:
+        """Whether that is done. An Interface Card has one switch for all its inverters."""
+        if interface.is_ring:
+            return await self._set_sending(number, _TURN_OFF)
+        if self.ring.forwarding_for:
+            return True
+        self.ring.forwarding_since = None
+        return await self._set_forwarding(interface, _TURN_OFF)
+
+    async def _set_sending(self, number: int, order: int) -> bool:
+        frame = Frame(INTERFACE, 0, _ERROR_SENDING, bytes([order, number]))
         with contextlib.suppress(Refused):
-            if interface.is_ring:
-                frame = Frame(INTERFACE, 0, _ERROR_SENDING, bytes([_TURN_ON, number]))
-                return await self.ask(frame, 2) == bytes([_TURN_ON, OBEYED])
-            today = date.today()
-            if self.ring.forwarding_since != today and await self._turn_on_forwarding(interface):
-                self.ring.forwarding_since = today
-            return self.ring.forwarding_since == today
+            return await self.ask(frame, 2) == bytes([order, OBEYED])
         return False
 
-    async def _turn_on_forwarding(self, interface: Interface) -> bool:
+    async def _set_forwarding(self, interface: Interface, order: int) -> bool:
         extra = 2
         if interface.type == _CARD:  # it wants to be told the day of the month, by its own clock
             clock = await self._optional(_DATE, 6)
             extra = clock[0] if clock else date.today().day
-        frame = Frame(INTERFACE, 0, _ERROR_FORWARDING, bytes([_TURN_ON, extra]))
-        with contextlib.suppress(NoAnswer):
-            return (await self.ask(frame, once=True) or frame.data)[0] == _TURN_ON
+        frame = Frame(INTERFACE, 0, _ERROR_FORWARDING, bytes([order, extra]))
+        with contextlib.suppress(Refused, NoAnswer):
+            return (await self.ask(frame, once=True) or frame.data)[0] == order
         return False
 
     async def _optional(self, command: int, size: int) -> bytes | None:

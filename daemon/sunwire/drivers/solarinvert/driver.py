@@ -20,7 +20,7 @@ from sunwire.drivers.writing import acknowledged, write_and_read_back
 from sunwire.protocol.modbus import Call, Read
 from sunwire.protocol.solarinvert import order
 from sunwire.schema.commands import Command, Written
-from sunwire.schema.controls import CONTROLS, Control
+from sunwire.schema.controls import CONTROLS, Control, Form
 from sunwire.schema.device import Identity, Reading
 from sunwire.schema.errors import Changed, ConfigError, ErrorReply, Rejected
 from sunwire.schema.fields import Values
@@ -35,7 +35,9 @@ _SWITCHES = {
     ("idle", False): 0x37,
 }
 _SET_VOLTAGE, _RELEASE_VOLTAGE, _SET_COS_PHI, _SET_POWER, _SET_LIMIT = 0x38, 0x39, 0x3B, 0x3F, 0x44
-_WRITE_ONLY = ("enabled", "idle", "dc_voltage_setpoint", "battery_power_setpoint")
+_VOLTAGE, _PRESET = "dc_voltage_setpoint", "dc_voltage_preset"
+_WRITE_ONLY = ("enabled", "idle", _VOLTAGE, _PRESET, "battery_power_setpoint")
+_CONTROLS = CONTROLS | {_PRESET: Control("Preset DC voltage", Form.SWITCH, release=False)}
 _ERRORS_EVERY = 60  # s
 _TURNING_OFF = 10  # s; a working state may still be read for so long after 34h
 _LONGEST_START = 60  # s; a unit that stays in INIT for longer was switched off
@@ -112,7 +114,7 @@ class SolarInvert(Driver):
         now = asyncio.get_running_loop().time()
         values |= self._on_or_off(state, now)
         if state in replies.TRACKING:
-            values["dc_voltage_setpoint"] = 0
+            values |= {_VOLTAGE: 0, _PRESET: False}
         if now >= self._errors_due:
             self._errors_due = now + _ERRORS_EVERY
             with contextlib.suppress(ErrorReply):
@@ -149,15 +151,17 @@ class SolarInvert(Driver):
         if name == "battery_power_setpoint":
             value = round(value)
             call = self._power_order(value)
-        elif name == "dc_voltage_setpoint":
+        elif name == _VOLTAGE:
             value = round(value, 1)
             call = self._voltage_order(value)
+        elif name == _PRESET:
+            call = order(_SET_VOLTAGE, bytes(2)) if value else order(_RELEASE_VOLTAGE)
         else:
             call = order(_SWITCHES[name, value])
         await acknowledged(self._client.order(call))
         if name == "enabled":
             self._turned_off_at = None if value else asyncio.get_running_loop().time()
-        return Written(True, {name: value})
+        return Written(True, _displaced_by(name, value) | {name: value})
 
     def _on_or_off(self, state: int, now: float) -> Values:
         """A unit that is off has the same state as one that starts."""
@@ -246,15 +250,25 @@ class SolarInvert(Driver):
         return order(_SET_VOLTAGE, unscaled(volts, -1).to_bytes(2))
 
 
+def _displaced_by(name: str, value: object) -> Values:
+    """The unit holds either a given voltage or its preset, whose value it does not tell."""
+    if name == _PRESET:
+        return {_VOLTAGE: None if value else 0}
+    return {_PRESET: False} if name == _VOLTAGE else {}
+
+
 def _controls(summary: Summary) -> dict[str, Control]:
     keep_alive = _BATTERY_TIMEOUT if summary.type == BATTERY else 0
     most = min(summary.rated_power or _MOST_POWER, _MOST_POWER)
     changes: dict[str, Values] = {
         "enabled": {},
         "idle": {},
-        "dc_voltage_setpoint": {"max": summary.most_volts, "keep_alive": keep_alive},
+        _VOLTAGE: {"max": summary.most_volts, "keep_alive": keep_alive},
         "power_factor_setpoint": {"least": 0.9, "step": 0.005},
     }
+    if summary.type != BATTERY:
+        changes[_VOLTAGE]["group"] = _VOLTAGE
+        changes[_PRESET] = {"group": _VOLTAGE}
     if summary.type == SOLAR:
         changes["power_limit"] = {}
     elif summary.type == BATTERY:
@@ -263,7 +277,7 @@ def _controls(summary: Summary) -> dict[str, Control]:
     for name in changes.keys() & _WRITE_ONLY:
         changes[name]["may_wear"] = False  # The inverter forgets these when it restarts.
     return {
-        name: structs.replace(CONTROLS[name], is_write_only=name in _WRITE_ONLY, **each)
+        name: structs.replace(_CONTROLS[name], is_write_only=name in _WRITE_ONLY, **each)
         for name, each in changes.items()
     }
 

@@ -46,6 +46,7 @@ class Maker:
     ignores_absent_points: bool = False  # others may refuse a whole request for one
     hides_controls: bool = False  # model 123 reads 0 % and "disconnected" at full output
     longest_timer: int | None = None
+    longest_window: int | None = None  # the seconds within which a command may start
     standby_below: float = 0
 
 
@@ -76,7 +77,11 @@ FRONIUS = Maker(
     longest_timer=28800,
 )
 DATAMANAGER = replace(
-    FRONIUS, vendor_faults=fronius_states.EVENTS, has_own_registers=True, standby_below=10
+    FRONIUS,
+    vendor_faults=fronius_states.EVENTS,
+    has_own_registers=True,
+    longest_window=300,
+    standby_below=10,
 )
 SYMO_HYBRID = replace(DATAMANAGER, battery_is_second_string=True)
 # Its `WH` wraps at 42.9 MWh, and as a float loses whole Wh above 16.8 MWh.

@@ -46,6 +46,9 @@ def _timers(unit: Unit, block: Block, prefix: str, command: Command, is_on: bool
     ):
         if asked and f"{prefix}_{name}" not in block.values:
             raise Rejected(f"this device has no `{key}` for {command.control}; leave it out")
+    longest = unit.maker.longest_window
+    if longest and (command.window or 0) > longest:
+        raise Rejected(f"this device takes a `window` of at most {longest} s; send a shorter one")
     known = block.layout.points if unit.maker.ignores_absent_points else block.values
     return {name: seconds for name, seconds in timers.items() if name in known}
 
