@@ -13,6 +13,8 @@ from sunwire.schema.hints import NO_HINTS, Hints
 
 DeviceKind = Literal["inverter", "wind_inverter", "meter", "string_combiner", "sensor", "site"]
 INVERTERS = ("inverter", "wind_inverter")
+IDLE_WATTS = 50  # An inverter or a battery whose power is below this does no work.
+AT_REST = ("sleeping", "off", "standby", "starting")  # The statuses of one that does not feed in.
 
 
 class Identity(Struct, frozen=True, omit_defaults=True):

@@ -92,7 +92,8 @@ async def test_every_capture_arrives_at_the_broker(rig):
         for point, value in unit.expected.items():
             for pattern, key in SAME.items():
                 if re.fullmatch(pattern, point) and not (name == SOLAREDGE and "203" in point):
-                    assert state[key] == value, (name, point)
+                    is_placeholder = state["status"] == "sleeping" and "Tmp" in point and not value
+                    assert state[key] == (None if is_placeholder else value), (name, point)
         info = rig.mqtt.latest[f"sunwire/d{index}/info"]
         assert info["serial_number"] == unit.expected["1.SN"]
         assert info["manufacturer"] == unit.expected["1.Mn"].strip()

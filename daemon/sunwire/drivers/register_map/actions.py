@@ -11,6 +11,7 @@ Text = Annotated[str, Meta(min_length=1)]
 # What a write can set its key to, besides a number.
 VALUE, MAGNITUDE, LIFETIME, SAVED = "value", "magnitude", "lifetime", "saved"
 SOURCES = (VALUE, MAGNITUDE, LIFETIME, SAVED)
+LEAST_KEEP_ALIVE = 3  # s
 
 
 class Write(Struct, frozen=True):
@@ -58,7 +59,8 @@ class Declared(Struct, frozen=True):
     when: Any = {}
     min: Any = None  # This and `max` are a number, or a key that has one.
     max: Any = None
-    keep_alive: Annotated[float, Meta(ge=3, le=31_622_400)] | None = None
+    keep_alive: Annotated[float, Meta(ge=LEAST_KEEP_ALIVE, le=31_622_400)] | None = None
+    keep_alive_from: Text | None = None  # A key with the unit's own time, which may be shorter.
     release: Any = None
     standby_below: Annotated[float, Meta(ge=0, le=100)] = 0
     hidden_from_soc: bool = False
@@ -93,5 +95,7 @@ class Declared(Struct, frozen=True):
 
     @property
     def all_keys(self) -> list[str]:
-        bounds = [each for each in (self.min, self.max) if isinstance(each, str)]
+        bounds = [
+            each for each in (self.min, self.max, self.keep_alive_from) if isinstance(each, str)
+        ]
         return [*self.keys_to_write, *self.when, *bounds]

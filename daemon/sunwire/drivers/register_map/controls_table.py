@@ -68,6 +68,7 @@ def _declared(checker: Checker, where: str, table: Any) -> Declared | None:
     return structs.replace(
         declared,
         reads=declared.reads.lower(),
+        keep_alive_from=declared.keep_alive_from and declared.keep_alive_from.lower(),
         actions=actions,
         when=conditions.parse(checker, f"{where}.when", declared.when),
         min=_number_or_word(declared.min),
@@ -262,6 +263,11 @@ def _problems_across(controls: Mapping[str, Declared]) -> Iterator[tuple[str, st
             yield name, "needs a `battery_mode` with an action for auto, which ends it"
         if declared.keep_alive and not control.group and control.release is None:
             yield name, "has `keep_alive`, so it needs the `release` value to which it lapses"
+        if declared.keep_alive_from and not declared.keep_alive:
+            yield (
+                name,
+                "has `keep_alive_from`, so it needs the `keep_alive` for a unit without that",
+            )
         if declared.keep_alive and not any(write.renews for write in declared.writes):
             yield name, "has `keep_alive`, so mark the write that restarts the timer with `renews`"
         for key in _keys_shared(name, controls):

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -10,6 +11,7 @@ from msgspec import Meta, Struct
 from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
 from sunwire.drivers.register_map import dump, library, mapfile, offers
+from sunwire.drivers.register_map.blanks import Blanks
 from sunwire.drivers.register_map.blocks import Block
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
@@ -43,6 +45,7 @@ class Options(Struct, frozen=True):
     map: str
     subdevice: Annotated[int, Meta(ge=1, le=2)] = 1
     recognise: bool = True
+    variant: str | None = None
 
 
 class Chosen(NamedTuple):
@@ -51,6 +54,13 @@ class Chosen(NamedTuple):
     name: str | None = None  # of a built-in one
     file: Path | None = None  # of any other
     insists: bool = False  # The owner is sure of the map, so the device need not be recognised.
+    variant: str | None = None
+
+    @property
+    def of_device(self) -> Map:
+        """That of the inverter or of its meter."""
+        part = self.map.meter if self.is_meter and self.map.meter else self.map
+        return replace(part, variant=self.variant) if self.variant else part
 
 
 class RegisterMap(Driver):
@@ -58,7 +68,7 @@ class RegisterMap(Driver):
         self._chosen = chosen
         self._link = link
         whole = chosen.map
-        self._map = whole.meter if chosen.is_meter and whole.meter else whole
+        self._map = chosen.of_device
         self._client = ModbusClient(
             link, whole.connection.timeout, trusts_length=not whole.connection.wrong_tcp_length
         )
@@ -81,6 +91,7 @@ class RegisterMap(Driver):
         self._live = self._all_live
         self._held: dict[Place, bytes] = {}  # what is not read at each poll
         self._has_read_slow = False
+        self._blanks = Blanks(self._map, whole)
         self._serial_number: Values = {}
         self._once_keys = [key for key in self._map.shown if self._map.registers[key][0].once]
         self._sender = Sender(self._map, self._reader, self._client)
@@ -150,7 +161,9 @@ class RegisterMap(Driver):
             for key in (*self._polled, *self._slow_keys, *self._once_keys)
             if key in self._map.shown and key not in stale
         ]
-        return Reading({"status": "running"} | evaluation.values(keys) | controls, stale, hints)
+        values = evaluation.values(keys)
+        self._blanks.screen(values, self._live, live)
+        return Reading({"status": "running"} | values | controls, stale, hints)
 
     async def read_settings(self) -> Values:
         return await self._read_keys(k for k, each in self._map.controls.items() if each.is_setting)
@@ -298,7 +311,20 @@ def _load(options: Options, folder: Path) -> Chosen:
         chosen = Chosen(mapfile.load(file), is_meter, file=file)
     if chosen.is_meter and not chosen.map.meter:
         raise ConfigError("this map has no [meter]; remove `subdevice`")
-    return chosen._replace(insists=not options.recognise)
+    variant = _checked_variant(options.variant.strip().lower(), chosen) if options.variant else None
+    return chosen._replace(insists=not options.recognise, variant=variant)
+
+
+def _checked_variant(variant: str, chosen: Chosen) -> str:
+    known, meter = chosen.of_device.variants, chosen.map.meter
+    if variant in known:
+        return variant
+    if meter and variant in meter.variants:
+        raise ConfigError(
+            "this `variant` is the meter's; move it to the table with `subdevice = 2`"
+        )
+    cure = suggestion(variant, known) if known else "remove it"
+    raise ConfigError(f"the map has no `variant` {variant!r:.40}; {cure}")
 
 
 def _defaults(chosen: Chosen) -> Values:
@@ -307,7 +333,7 @@ def _defaults(chosen: Chosen) -> Values:
 
 
 def _possible_controls(chosen: Chosen) -> dict[str, Control]:
-    register_map = chosen.map.meter if chosen.is_meter and chosen.map.meter else chosen.map
+    register_map = chosen.of_device
     declared = {name: offers.widest(name, each) for name, each in register_map.declared.items()}
     return register_map.controls | declared
 

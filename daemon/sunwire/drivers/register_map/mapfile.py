@@ -37,6 +37,12 @@ class Map:
     when: Condition  # must hold at each poll
     meter: "Map | None" = None  # whose `registers` include the inverter's helpers
     declared: dict[str, Declared] = field(default_factory=dict)  # its `[controls]`
+    variant: str | None = None  # the one that the owner has chosen
+
+    @property
+    def variants(self) -> list[str]:
+        named = (entry.variant for entries in self.registers.values() for entry in entries)
+        return [each for each in dict.fromkeys(named) if each]
 
     @cached_property
     def own_fields(self) -> dict[str, Field]:
@@ -245,6 +251,7 @@ def _entry(checker: Checker, where: str, table: Any, header: Header) -> Register
     return structs.replace(
         entry,
         table=entry.table or header.table,
+        variant=entry.variant and entry.variant.lower(),
         word_order=entry.word_order or header.word_order,
         unavailable=entry.unavailable or header.unavailable,
         missing=_number(checker, f"{where}.missing", entry.missing),

@@ -6,7 +6,13 @@ from typing import Any
 
 from msgspec import structs
 
-from sunwire.drivers.register_map.actions import MAGNITUDE, VALUE, Action, Declared
+from sunwire.drivers.register_map.actions import (
+    LEAST_KEEP_ALIVE,
+    MAGNITUDE,
+    VALUE,
+    Action,
+    Declared,
+)
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.meaning import declared_control, step_of
@@ -38,6 +44,9 @@ def _offer(register_map: Map, name: str, evaluation: Evaluation) -> Control | No
     if not actions:
         return None
     control = declared_control(name, declared)
+    own_time = _bound(declared.keep_alive_from, evaluation)
+    if own_time is not None and LEAST_KEEP_ALIVE <= own_time < control.keep_alive:
+        control = structs.replace(control, keep_alive=own_time)
     if control.form is Form.SELECT:
         return _with_options_of(actions, control)
     if control.form is Form.NUMBER:

@@ -60,7 +60,8 @@ def _source_problems(register: Register) -> Iterator[str]:
 
 def _sum_and_text_problems(key: str, register: Register) -> Iterator[str]:
     is_worked_out = register.is_computed or register.constant is not None
-    if is_worked_out and (key == "alarms" or register.bits or not register.is_number):
+    is_worked_out_alarm = key == "alarms" and register.constant != 0
+    if is_worked_out and (is_worked_out_alarm or register.bits or not register.is_number):
         yield "a `sum`, `product` or `mean` is a number, without `enum`, `bits` or `version`"
     if register.text and (key == "alarms" or _has_another_source(register)):
         yield "a `text` stands in place of a register or a sum, and cannot be an alarm"
@@ -141,6 +142,8 @@ def _option_problems(key: str, register: Register, options: Sequence[str]) -> li
 
 
 def _can_name_alarms(register: Register) -> bool:
+    if register.constant is not None:
+        return register.constant == 0
     return register.is_integer and bool(register.enum or register.bits or register.name)
 
 

@@ -68,6 +68,7 @@ class Register(Struct, frozen=True):
     when: Any = {}  # the loader makes these three conditions
     unless: Any = {}
     negate_if: Any = {}
+    variant: Annotated[str, Meta(min_length=1)] | None = None
     optional: bool = False
     alone: bool = False
     enum: dict[Any, Any] = {}  # the loader makes it number -> text

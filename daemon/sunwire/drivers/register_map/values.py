@@ -35,12 +35,14 @@ class Evaluation:
         return self._known[key]
 
     def _of_entry(self, key: str, entry: Register) -> Any:
+        if entry.variant and entry.variant != self._map.variant:
+            return _ABSENT
         if not holds(entry.when, self.value) or (entry.unless and holds(entry.unless, self.value)):
             return _ABSENT
         if entry.text:
             return entry.text.lower() if _has_options(key) else entry.text
         if entry.constant is not None:
-            return as_number(entry.constant)
+            return [] if key == "alarms" else as_number(entry.constant)
         value = self._computed(entry) if entry.address is None else self._from_registers(key, entry)
         if entry.negate_if and isinstance(value, int | float):
             return self._signed(value, entry.negate_if)

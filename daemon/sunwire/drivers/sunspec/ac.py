@@ -33,6 +33,7 @@ _SURELY_PERCENT = 1.5  # No fraction is so large.
 _TELLING_FRACTION = 0.2  # If both PF and W/VA are above this, a small PF is a fraction.
 _PERCENT_OVER_RATIO = 10  # A fraction is 1 times W/VA, and a percentage is 100 times that.
 _RESTING = ("off", "sleeping", "standby")
+_MPPT = 4  # the state of one that feeds in
 _AT_WORK = 100  # W; no inverter at rest uses this much
 _ALL_ZERO = "the device answers with zeros only; check its own bus (Solar Net, the meter's cable)"
 
@@ -152,7 +153,8 @@ class Inverter(Section):
     def _is_empty_reply(self, own: Values) -> bool:
         """A Datamanager with Solar Net trouble sends zeros and "fault". A true fault keeps `WH`."""
         has_nothing = "W" in own and not any(map(own.get, self._table))
-        return has_nothing and own.get("St", own.get("InvSt")) in (0, FAULT)
+        runs_without_mains = own.get("St") == _MPPT and own.get("Hz") == 0
+        return has_nothing and (runs_without_mains or own.get("St", own.get("InvSt")) in (0, FAULT))
 
     def _mend(self, own: Values) -> None:
         if self._maker.currents_may_be_signed and "A_SF" in own:

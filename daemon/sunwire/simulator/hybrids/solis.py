@@ -5,7 +5,7 @@ from sunwire.simulator.plant import Battery, Plant
 
 _MIN_SOC, _DISCHARGE_POWER, _FORCED, _CHARGE_POWER = 43011, 43129, 43135, 43136
 _STOP, _CHARGE, _DISCHARGE = range(3)
-_LAPSES_AFTER = 300  # s
+_MINUTES = 43282  # A forced mode lapses after so many.
 
 
 class SolisHybrid(Hybrid):
@@ -22,7 +22,7 @@ class SolisHybrid(Hybrid):
         self._forced_at = 0.0
         self.inputs = zeros((33000, 33040), (33049, 33180), (33250, 33286))
         self.inputs |= text(33004, serial) | {33000: 0x3105, 33095: 3, 33133: 512}
-        self.registers = zeros((43129, 43136)) | {_MIN_SOC: 20}
+        self.registers = zeros((43129, 43136)) | {_MIN_SOC: 20, _MINUTES: 5}
         self.obey()
 
     def write(self, address: int, values: list[int]) -> None:
@@ -42,7 +42,7 @@ class SolisHybrid(Hybrid):
 
     def refresh(self) -> None:
         source, plant, battery = self.source, self.plant, self.battery
-        if plant.seconds >= self._forced_at + _LAPSES_AFTER:
+        if plant.seconds >= self._forced_at + 60 * self.registers[_MINUTES]:
             self.registers[_FORCED] = _STOP
             self.obey()
         inputs = self.inputs
