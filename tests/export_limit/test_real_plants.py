@@ -73,6 +73,16 @@ async def test_an_hour_at_rest(virtual, noise, most):
     assert (bench.alarms, max(bench.exports(1200)) <= 0) == ([], True)
 
 
+async def test_a_small_plant_does_not_chase_its_meters_jitter(virtual):
+    bench = Bench(virtual, kind=None, interval=1, noise=40)
+    roof = bench.add("roof", panels=2800, rating=3000)
+    await bench.start().play([1000], 120)
+    roof.writes.clear()
+    await asyncio.sleep(600)
+    assert 6 * len(roof.writes) <= 400
+    assert -60 < sum(bench.exports(600)) / len(bench.exports(600)) < 0
+
+
 FAULTS = {
     "stuck": lambda grid: 400,
     "frozen near 0": lambda grid: 12,

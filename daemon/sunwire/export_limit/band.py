@@ -13,6 +13,11 @@ _WIDTH = 0.015  # of the plant's rating
 # take the sun from the battery bit by bit.
 _SLACK = 0.004  # of the plant's rating
 _LEAST_SLACK = 25  # W
+# A small plant's band is narrower than some meters' jitter, and so is widened for up to this much.
+# Larger steps are the load's, and are followed.
+_MOST_JITTER = 50  # W
+# The band holds the jitter to both sides, and the error of the one reading that has set the limit.
+_JITTERS_IN_BAND = 3
 
 
 class Band(NamedTuple):
@@ -25,11 +30,18 @@ class Band(NamedTuple):
 
     @classmethod
     def of(
-        cls, export_limit: float, plant_rating: float, has_storage: bool, balance: float
+        cls,
+        export_limit: float,
+        plant_rating: float,
+        has_storage: bool,
+        balance: float,
+        jitter: float,
     ) -> "Band":
         """`balance` is the grid reading at which a battery holds the grid."""
         slack = max(_SLACK * plant_rating, _LEAST_SLACK)
-        bottom = export_limit - max(_WIDTH * plant_rating, 2 * slack)
+        # Only its lower end gives way, so that no more is exported than with a steady meter.
+        room_for_jitter = _JITTERS_IN_BAND * min(jitter, _MOST_JITTER) - slack
+        bottom = export_limit - max(_WIDTH * plant_rating, 2 * slack, room_for_jitter)
         top = max(export_limit, slack - balance)
         # At a limit of about 0, the middle is an import, which a battery would discharge to cover.
         is_held_by_battery = has_storage and export_limit < slack

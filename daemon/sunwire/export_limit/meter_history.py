@@ -11,6 +11,7 @@ import operator
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from statistics import median
 from typing import NamedTuple
 
 from sunwire.export_limit.caution import Caution
@@ -37,6 +38,10 @@ _ROUND = 0.5  # s
 _SMOOTHING = 0.3
 # A step of this share of a large move is no noise, and `smooth_grid` follows it at once.
 _STEP_SHARE = 0.25
+# The jitter is judged by so many steps between readings. It reaches about this many times their
+# median to either side.
+_STEPS_KEPT = 40
+_JITTER_PER_MEDIAN_STEP = 1.8
 
 
 class _Reading(NamedTuple):
@@ -68,6 +73,7 @@ class MeterHistory:
         self._supplies: deque[float] = deque()
         self._goals: deque[_Goal] = deque()
         self._readings: deque[_Reading] = deque()  # Repeats of a value are left out.
+        self._steps: deque[float] = deque(maxlen=_STEPS_KEPT)
         self._estimated_at: float | None = None
         self._unfollowed = Streak()  # There is a large move that the meter does not show.
 
@@ -75,6 +81,12 @@ class MeterHistory:
     def goal(self) -> float:
         """The supply once the inverters have obeyed their limits."""
         return self._goals[-1].supply
+
+    @property
+    def jitter(self) -> float:
+        """By how many W the readings stray from their mean. It is 0 until that can be told."""
+        is_known = len(self._steps) == _STEPS_KEPT
+        return _JITTER_PER_MEDIAN_STEP * median(self._steps) if is_known else 0
 
     @property
     def delay(self) -> float:
@@ -127,6 +139,7 @@ class MeterHistory:
         if is_first or grid != self.grid:
             self.changed_at = read_at
             self._keep(_Reading(read_at, grid))
+        self._steps.append(abs(grid - self.grid))
         is_step = abs(grid - self.smooth_grid) >= _STEP_SHARE * large_move
         self.smooth_grid += (grid - self.smooth_grid) * (1 if is_step else _SMOOTHING)
         self.grid = grid

@@ -140,7 +140,8 @@ class Regulator:
         """A test of the meter comes first, and nothing is regulated while it lasts."""
         history = self._history
         has_storage = moment.storage is not None
-        band = Band.of(export_limit, moment.plant_rating, has_storage, self._probe.balance.point)
+        balance = self._probe.balance.point
+        band = Band.of(export_limit, moment.plant_rating, has_storage, balance, history.jitter)
         self._exporting.update(-history.grid > band.top, history.read_at)
         if self._meter_check.is_testing:
             return self._continue_test(fleet, moment)
