@@ -35,13 +35,13 @@ async def test_polls_do_not_pile_up_after_a_slow_one(virtual, still):
     assert virtual.pollers["meter"].counts.missed == 7
 
 
-async def test_a_dead_device_is_retried_each_minute_with_a_fifth_of_its_bus(virtual, still):
+async def test_a_dead_device_is_retried_within_a_minute_with_a_fifth_of_its_bus(virtual, still):
     port = MemoryPort(TcpBus({1: Meter(still)}), is_mute=lambda request: request[6] == 2)
     virtual.add("alive", port, interval=1)
     virtual.add("dead", port, unit=2, interval=1)
     await asyncio.sleep(1800)
     waits = gaps(time for time, request in port.sent if request[6] == 2)
-    assert 49.9 <= min(waits) <= max(waits) <= 60.2  # each try takes the 10 s of its timeout
+    assert 14.9 <= min(waits) <= max(waits) <= 60.2  # A try takes 3 s, and now and then all 10.
     assert len(virtual.states["alive"]) > 0.79 * 1800
     assert len(virtual.states["dead"]) == 1
 

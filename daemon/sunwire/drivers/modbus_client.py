@@ -8,9 +8,10 @@ from typing import TypeVar
 
 from sunwire.drivers.base import Link, Purpose
 from sunwire.drivers.carriers import Carrier, TcpCarrier
+from sunwire.drivers.patience import Patience
 from sunwire.protocol import modbus
 from sunwire.protocol.modbus import BUSY, DEVICE_FAILURE, GATEWAY_TIMEOUT, NO_PATH, Call, Read
-from sunwire.schema.errors import LineDown, NoAnswer, NotNow
+from sunwire.schema.errors import ErrorReply, LineDown, NoAnswer, NotNow
 
 T = TypeVar("T")
 
@@ -53,6 +54,7 @@ class ModbusClient:
         self._may_insist = may_insist
         self._carrier = _carrier(link, trusts_length)
         self._contact = _Contact.NONE_YET
+        self._patience = Patience(link.line)
 
     @property
     def is_lossy(self) -> bool:
@@ -88,9 +90,22 @@ class ModbusClient:
         return self._link.timeout or self._carrier.timeout(self.default_timeout)
 
     async def _exchange(self, call: Call) -> bytes:
+        full = timeout = self._timeout
         if not call.only_reads:
             self._link.memory.count_write()
-        return await self._carrier.exchange(call, self._timeout)
+        elif self._link.timeout is None and self._link.purpose is Purpose.POLL:
+            timeout = self._patience.timeout(full)
+        try:
+            reply = await self._carrier.exchange(call, timeout)
+        except NoAnswer as error:
+            if not isinstance(error, LineDown):
+                self._patience.note_silence(was_full_try=timeout == full)
+            raise
+        except ErrorReply:
+            self._patience.note_reply()
+            raise
+        self._patience.note_reply()
+        return reply
 
     async def _exchange_insistently(self, call: Call) -> bytes:
         now = asyncio.get_running_loop().time

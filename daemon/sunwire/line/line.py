@@ -100,6 +100,8 @@ class Line:
         self.openings = 0
         self.double_replies = 0  # The requests that turned out to have two replies.
         self.active_at = self._loop.time()  # When the last exchange ended.
+        self.answered_at = self.active_at  # When the last reply came.
+        self.last_response_time = 0.0
         self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
 
         self._turns = Turns()
@@ -217,7 +219,9 @@ class Line:
             self._recover_from_timeout(channel)
             cause = self._conflict() or self._explain(request, unanswered.received, timeout)
             raise NoAnswer(cause) from None
-        self.health.add_response_time(self._loop.time() - sent_at)
+        self.answered_at = self._loop.time()
+        self.last_response_time = self.answered_at - sent_at
+        self.health.add_response_time(self.last_response_time)
         return reply
 
     async def _linger(self, channel: Channel, seconds: float) -> None:
