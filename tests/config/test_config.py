@@ -159,6 +159,14 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
         (serial("a", "register_map"), "`map` is missing"),
         (ROOF + "[site]\ngrid_meter = 'rof'", "did you mean `roof`?"),
         (ROOF + "[site.export_limit]\ndevices = ['roof']", "needs `grid_meter` or `grid_topic`"),
+        (ROOF + "[site]\npv_topics = [{ key = 'power' }]", "`topic` is missing"),
+        (ROOF + "[site]\npv_topics = [{ topic = 'a', scal = 2 }]", "did you mean `scale`"),
+        (ROOF + "[site]\npv_topics = [{ topic = 'a', scale = 0 }]", "must not be 0"),
+        (ROOF + "[site]\npv_topics = ['a/#']", "must be one topic"),
+        (ROOF + "[site]\npv_topics = ['a', { topic = 'a' }]", "would count 'a' twice"),
+        (ROOF + "[site]\npv_topics = [7]", "must be a list such as"),
+        (ROOF + "[site]\ngrid_topic = 'a'\npv_topics = 'a'", "names the grid's power"),
+        (ROOF + "[site]\ngrid_topic = 'a'\ngrid_export_key = 'b'", "needs a `grid_key`"),
         (ROOF + "[site.export_limit]\ndevices = ['roof']", 'needs `access = "control"`'),
         (serial("a", "conext_rl") + "[site.export_limit]\ndevices = ['a']", "permanent memory"),
         (serial("a", "solarinvert") + "[site.export_limit]\ndevices = ['a']", "min_write_interval"),
@@ -167,12 +175,6 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
 )
 def test_a_mistake_is_explained(tmp_path, text, complaint):
     assert complaint in "\n".join(problems(tmp_path, text))
-
-
-def test_the_meter_of_an_export_limit_gets_a_short_timeout(tmp_path):
-    site = "[site]\ngrid_meter = 'm'\n[site.export_limit]\ndevices = ['roof']"
-    text = ROOF + "access = 'control'\n" + ROOF.replace("roof", "m") + "unit = 240\n" + site
-    assert loaded(tmp_path, text).devices["m"].table.timeout == 3
 
 
 def test_one_port_under_two_names_is_one_bus(tmp_path):

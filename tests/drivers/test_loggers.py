@@ -126,7 +126,7 @@ async def test_a_banner_in_place_of_the_first_reply_costs_no_poll(world, plug):
 @pytest.mark.parametrize("asleep", ["the logger", "only the inverter"])
 async def test_a_night_is_sleep(world, plug, framing, asleep):
     wire = await plug(framing)
-    wire.unit.registers |= {175: 0, 35138: 0, 35183: 0}
+    wire.unit.registers |= {175: 0, 35138: 0, 35183: 0, 37007: 5}  # Its battery is empty.
     await world.start()
     wire.unit.is_present = False
     if asleep == "the logger":

@@ -9,7 +9,6 @@ from datetime import date, datetime
 import pytest
 
 from sunwire.config.model import SiteTable
-from sunwire.energy.memory import SiteCounters
 from sunwire.polling.device import Device, Presence
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.device import Identity, Reading, timestamp
@@ -56,8 +55,8 @@ class Run:
         }
         *members, meter = self.devices.values()
         grid = Grid(SiteTable(grid_meter="meter"), meter, GridMemory())
-        memory = store.device("site").section(SiteCounters)
-        self.site = recovery.site = CounterSources(memory, members, grid)
+        record = store.device("site")
+        self.site = recovery.site = CounterSources(record, members, grid, has_pv_topics=False)
         for name, state in last_states.items():
             recovery.take_state(name, state)
         recovery.merge()

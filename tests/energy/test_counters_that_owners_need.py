@@ -176,7 +176,7 @@ async def test_a_meter_without_counters_and_a_slow_topic_count_by_their_power(vi
     other.add("roof", MemoryPort(TcpBus({1: hybrid()})))
     site = other.add_site(SiteConfig(SiteTable(grid_topic="grid")))
     for _ in range(3):
-        site.take_grid_message(b"-3600", is_retained=False)
+        site.take_message("grid", b"-3600", is_retained=False)
         await asyncio.sleep(300)
     await other.close()
     assert virtual.state("site")["energy_import"] == pytest.approx(900, abs=6)

@@ -1,5 +1,6 @@
 import pytest
 
+from sunwire.config.load import load
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.plant import Plant
@@ -36,8 +37,9 @@ async def test_a_sleeping_inverter_is_0_wind_is_no_pv_and_a_meter_may_count_back
     rig.tables["site"] = {"grid_meter": "meter", "grid_invert": True}
     await rig.start()
     await rig.state("site", pv_power=75, grid_power=-419)
-    symo.is_present = False
-    await rig.state("site", pv_power=0, battery_power=0, load_power=-413)
+    rig.tables["site"]["grid_invert"] = symo.is_present = False
+    await rig.daemon.reload(load(rig.write()))
+    await rig.state("site", pv_power=0, battery_power=0, load_power=425)
 
 
 @pytest.mark.parametrize(

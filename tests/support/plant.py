@@ -147,7 +147,7 @@ class Bench:
             if self.topic and seconds >= sent_at + self.topic - 1e-6:
                 sent_at, self.losing = seconds, self.losing - 1
                 if self.losing < 0:
-                    self.site.take_grid_message(json.dumps(self.sensor.grid).encode(), False)
+                    self.site.take_message("grid", json.dumps(self.sensor.grid).encode(), False)
             await asyncio.sleep(STEP)
 
     async def play(self, loads=LOADS, seconds=60):

@@ -46,6 +46,8 @@ def _print_summary(config: Config) -> None:
 def _print_site(site: SiteConfig) -> None:
     source = site.table.grid_meter or site.table.grid_topic or "nowhere"
     print(f"Site, grid reading from {source}")
+    for each in site.table.pv_topics:
+        print(f"  PV power from {each.topic}")
     if limit := site.export_limit:
         print(f"  export limit {limit.limit:g} W on {', '.join(limit.devices)}")
 

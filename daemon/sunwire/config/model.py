@@ -123,15 +123,29 @@ class ExportLimit(Struct, frozen=True):
     min_write_interval: Annotated[float, Meta(gt=0, le=86400)] | None = None
 
 
+class PvTopic(Struct, frozen=True):
+    topic: Text
+    key: Text | None = None
+    scale: Annotated[float, Meta(ge=-1e6, le=1e6)] = 1
+
+
 class SiteTable(Struct, frozen=True):
     name: Text = "Site"
     devices: list[str] | None = None
     grid_meter: Text | None = None
     grid_topic: Text | None = None
     grid_key: Text | None = None
+    grid_export_key: Text | None = None
     grid_scale: Annotated[float, Meta(gt=0, le=1e6)] = 1
     grid_invert: bool = False
     grid_timeout: Annotated[float, Meta(gt=0, le=3600)] | None = None
+    pv_topics: tuple[PvTopic, ...] = ()
+
+    @property
+    def topics(self) -> list[str]:
+        """Those of other programs that it listens to."""
+        of_pv = [each.topic for each in self.pv_topics]
+        return [self.grid_topic, *of_pv] if self.grid_topic else of_pv
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The `[site]` and `[site.export_limit]` tables."""
 
-from dataclasses import replace
 from typing import Any
 
 from msgspec import structs
@@ -9,22 +8,24 @@ from sunwire.config.model import (
     GRID_TIMEOUT,
     DeviceConfig,
     ExportLimit,
+    PvTopic,
     SiteConfig,
     SiteTable,
-    by_bus,
 )
 from sunwire.tomlfile.checking import Checker, suggestion
 
 _LIMIT = "site.export_limit"
-_SHORT_TIMEOUT = 3  # s, for the devices that the regulator has to wait for
+_PV_TOPICS = "site.pv_topics"
+_MOST_PV_TOPICS = 100
 
 
 def load_site(
     checker: Checker, raw: Any, devices: dict[str, DeviceConfig], ids: list[str]
 ) -> SiteConfig:
-    """With an export limit, this also shortens the timeouts of some `devices`, in place."""
     given = checker.lowered("site", raw)
+    pv_topics = _pv_topics(checker, given.pop("pv_topics", []))
     table = checker.convert("site", given, SiteTable, beside=["export_limit"]) or SiteTable()
+    table = structs.replace(table, pv_topics=pv_topics)
     _check_grid_topic(checker, table, given)
     if table.grid_meter:
         _check_ids(checker, "site.grid_meter", [table.grid_meter], ids)
@@ -35,7 +36,6 @@ def load_site(
     if limit is None:
         return SiteConfig(table)
     _check_meter(checker, table, devices)
-    _shorten_timeouts(devices, {table.grid_meter, *limit.devices}, table.grid_meter)
     _check_limited_ids(checker, limit, table.grid_meter)
     regulated = [devices[each] for each in limit.devices if each in devices]
     for device in regulated:
@@ -46,13 +46,42 @@ def load_site(
 def _check_grid_topic(checker: Checker, table: SiteTable, given: dict[str, Any]) -> None:
     topic = table.grid_topic
     if not topic:
-        for key in given.keys() & {"grid_key", "grid_scale"}:
+        for key in given.keys() & {"grid_key", "grid_export_key", "grid_scale"}:
             checker.note(f"site.{key}", "goes with `grid_topic`; add that, or remove this")
         return
     if table.grid_meter:
         checker.note("site", "has both `grid_meter` and `grid_topic`; keep one")
+    if table.grid_export_key and table.grid_key in (None, table.grid_export_key):
+        checker.note("site.grid_export_key", "needs a `grid_key` with the path of the import")
+    if any((each.topic, each.key) == (topic, table.grid_key) for each in table.pv_topics):
+        checker.note(_PV_TOPICS, "names the grid's power; remove that entry")
+    _check_topic(checker, "site.grid_topic", topic)
+
+
+def _pv_topics(checker: Checker, raw: Any) -> tuple[PvTopic, ...]:
+    """A single entry needs no list around it, and one that has only a topic needs no table."""
+    entries = raw if isinstance(raw, list) else [raw]
+    if len(entries) > _MOST_PV_TOPICS:
+        checker.note(_PV_TOPICS, f"has over {_MOST_PV_TOPICS} entries; name a topic with their sum")
+        return ()
+    found: dict[tuple[str, str | None], PvTopic] = {}
+    for entry in entries:
+        table = {"topic": entry} if isinstance(entry, str) else entry
+        if not isinstance(table, dict):
+            checker.note(_PV_TOPICS, 'must be a list such as [{ topic = "solar/ac/power" }]')
+        elif source := checker.convert(_PV_TOPICS, table, PvTopic):
+            _check_topic(checker, f"{_PV_TOPICS}.topic", source.topic)
+            if not source.scale:
+                checker.note(f"{_PV_TOPICS}.scale", "must not be 0; use 1 for W, or 1000 for kW")
+            if (source.topic, source.key) in found:
+                checker.note(_PV_TOPICS, f"would count {source.topic!r} twice; remove one entry")
+            found[source.topic, source.key] = source
+    return tuple(found.values())
+
+
+def _check_topic(checker: Checker, where: str, topic: str) -> None:
     if "+" in topic or "#" in topic or not topic.isprintable():
-        checker.note("site.grid_topic", "must be one topic, without + or #")
+        checker.note(where, "must be one topic, without + or #")
 
 
 def _export_limit(checker: Checker, raw: Any, ids: list[str]) -> ExportLimit | None:
@@ -95,19 +124,6 @@ def _check_ids(checker: Checker, where: str, named: list[str], ids: list[str]) -
     for each in named:
         if each not in ids:
             checker.note(where, f"there is no device {each!r}; {suggestion(each, ids)}")
-
-
-def _shorten_timeouts(
-    devices: dict[str, DeviceConfig], needed: set[str | None], meter: str | None
-) -> None:
-    """On a shared bus, the regulator has to wait for each request to a silent device."""
-    for bus in by_bus(devices):
-        for device in bus:
-            holds_up = any(each.id in needed and each is not device for each in bus)
-            is_slow = device.table.driver == "sunspec" and holds_up
-            if device.table.timeout is None and (is_slow or device.id == meter):
-                table = structs.replace(device.table, timeout=_SHORT_TIMEOUT)
-                devices[device.id] = replace(device, table=table)
 
 
 def _check_meter(checker: Checker, table: SiteTable, devices: dict[str, DeviceConfig]) -> None:

@@ -17,6 +17,9 @@ from msgspec import Struct, field
 
 # A crash can leave the state file behind by this many hours.
 _UNSAVED_HOURS = 0.5
+# While nothing goes offline, a gap between two powers is only lost replies. Energy is added up
+# across one of up to this length.
+LONGEST_GAP_ONLINE = 300  # s
 # Home Assistant takes a value below this share of the last one for a reset, and books all of it.
 _NEW_CYCLE = 0.9
 

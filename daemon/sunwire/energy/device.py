@@ -10,14 +10,18 @@ Assistant is given the latter. As long as the two are the same, a state has no `
 """
 
 import re
+import time
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from msgspec import structs
 
-from sunwire.energy.counter import ContinuedCounter, watt_hours
+from sunwire.energy import nights
+from sunwire.energy.counter import LONGEST_GAP_ONLINE, ContinuedCounter, watt_hours
+from sunwire.energy.daybook import LONGEST_WAIT_FOR_CLOCK
 from sunwire.energy.guard import Break, Cause, CounterGuard
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
+from sunwire.energy.nights import Gap
 from sunwire.energy.rise import UNKNOWN_RATING, known_power
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Kind, Values
@@ -28,10 +32,7 @@ from sunwire.schema.numbers import total
 from sunwire.state.boot import boot_id
 
 _TRACKER = re.compile(r"pv\d+_energy")
-# A gap is taken for a night if it is this long, and the inverter has rested for this much of it.
-_NIGHT = 8 * 3600  # s
-_LEAST_REST = 4 * 3600  # s
-# Across a longer gap than this, or than so many polls, the power is unknown and adds no energy.
+# Across a longer outage than this, or than so many polls, the power is unknown and adds no energy.
 _LONGEST_GAP = 60  # s
 _LONGEST_GAP_IN_POLLS = 3
 # A continued counter that differs by no more than this from the unit's own is the same.
@@ -41,6 +42,16 @@ _ROUNDING = 0.002
 class _Poll(NamedTuple):
     at: float
     state: Values
+    longest_gap: float  # Energy is added up until the next poll, if that comes within this time.
+
+
+class _FirstGap(NamedTuple):
+    """That of `energy_today` since the last run."""
+
+    gap: Gap
+    reading_before: float
+    began_at: float  # It is in Unix time.
+    ended_at: float  # It is on the loop's clock.
 
 
 class DeviceEnergy:
@@ -54,6 +65,7 @@ class DeviceEnergy:
         self._longest_gap = max(_LONGEST_GAP, _LONGEST_GAP_IN_POLLS * interval)
         self._unit: Nameplate | None = None  # The one that has answered in this run.
         self._last_poll: _Poll | None = None
+        self._first_gap: _FirstGap | None = None
         self._rating: float | None = None
         self._all_counters: dict[str, Field] = {}
         self._own_counters: dict[str, Field] = {}  # The unit has these, and they pass the guard.
@@ -79,7 +91,7 @@ class DeviceEnergy:
         memory.readings.update(_turned(readings) if memory.inverted else readings)
         for key in memory.readings.keys() & memory.continued.keys():
             memory.continued[key].last_reading = memory.readings[key].value
-        self._last_poll = None
+        self._last_poll = self._first_gap = None
         self._start_guard(now)
         what, old, new = difference
         message = f"the {what} changed from {old} to {new}"
@@ -146,14 +158,23 @@ class DeviceEnergy:
             values["pv_energy"] = self._sum_of_trackers(values)
         day = self._memory.continued.get("energy_today")
         made_by_day_before = day.made if day else None
+        if "energy_total" in self._computed:
+            self._note_first_gap(values, now)
         breaks = self._follow_own_counters(values, state, now)
         for key in self._computed:
             if key in FROM_POWER:
                 self._add_from_power(key, state, now)
             else:
-                self._add_up_days(made_by_day_before)
-        self._last_poll = _Poll(now, state) if self._computed else None
+                self._add_up_days(made_by_day_before, now)
+        longest_gap = max(self._longest_gap, LONGEST_GAP_ONLINE)
+        self._last_poll = _Poll(now, state, longest_gap) if self._computed else None
         return [_reset_event(each, values[each.key]) for each in breaks if each.is_reset]
+
+    def interrupt(self) -> None:
+        """The device has gone offline."""
+        self.guard.interrupt()
+        if self._last_poll:
+            self._last_poll = self._last_poll._replace(longest_gap=self._longest_gap)
 
     def fill(self, state: Values) -> Values:
         """Puts the counters into a state."""
@@ -207,21 +228,22 @@ class DeviceEnergy:
         if memory.unchecked:
             memory.unchecked.read.add(key)
 
-    def _add_up_days(self, made_by_day_before: float | None) -> None:
+    def _add_up_days(self, made_by_day_before: float | None, now: float) -> None:
         day = self._memory.continued.get("energy_today")
         if day is None:
             return
         if "energy_total" not in self._memory.continued:
             self._memory.continued["energy_total"] = ContinuedCounter(origin=day.value)
         elif made_by_day_before is not None:
-            self._memory.continued["energy_total"].add(day.made - made_by_day_before)
+            made = day.made - made_by_day_before + self._made_unseen(now)
+            self._memory.continued["energy_total"].add(made)
         self._computed_counter("energy_total").doubted_value = None
 
     def _add_from_power(self, key: str, state: Values, now: float) -> None:
         counter = self._computed_counter(key)
         power, sign = FROM_POWER[key]
         last = self._last_poll
-        if last and now - last.at <= self._longest_gap:
+        if last and now - last.at <= last.longest_gap:
             before = last.state.get(power)
             after = state[power]
             if before is not None and after is not None:
@@ -236,22 +258,48 @@ class DeviceEnergy:
         return counter
 
     def _sum_of_trackers(self, values: Values) -> float | None:
-        """A tracker that has stopped counting keeps its last value, and so holds up no other."""
+        """A tracker that has stopped counting keeps its last value, and so holds up no other.
+
+        One that has never counted, and has no power, has no panel.
+        """
         parts = {key: values.get(key) for key in self._trackers}
         if any(parts.values()):
             for key, part in parts.items():
                 if not part and key in self._memory.readings:
                     parts[key] = self._memory.readings[key].value
+                elif not part and values.get(key.replace("energy", "power")) == 0:
+                    parts[key] = 0
         return total(list(parts.values()))
 
     def _has_rested(self, key: str, values: Values, now: float) -> bool:
         """After a night that nobody saw, a day counter has restarted even if it is higher."""
-        if not key.endswith("_today") or (gap := self.guard.age(key, now)) <= _NIGHT:
-            return False
-        hours_before = self._memory.readings.get("operating_hours")
-        hours = values.get("operating_hours")
-        worked = 3600 * (hours - hours_before.value) if hours and hours_before else 0
-        return gap - worked > _LEAST_REST
+        return key.endswith("_today") and self._gap(key, values, now).had_night
+
+    def _gap(self, key: str, values: Values, now: float) -> Gap:
+        before = self._memory.readings.get("operating_hours")
+        worked = nights.worked(before.value if before else None, values.get("operating_hours"))
+        return Gap(self.guard.age(key, now), worked, values.get(key) or 0, self._rating)
+
+    def _note_first_gap(self, values: Values, now: float) -> None:
+        """A day counter that seems to have gone on may be of another day, once the clock is set."""
+        before = self._memory.readings.get("energy_today")
+        if before and not self.guard.was_read("energy_today"):
+            gap = self._gap("energy_today", values, now)
+            has_gone_on = gap.worked and gap.reading > before.value and not gap.had_night
+            self._first_gap = (
+                _FirstGap(gap, before.value, before.time, now) if has_gone_on else None
+            )
+
+    def _made_unseen(self, now: float) -> float:
+        """What was missed of that day, as soon as the clock tells that it was another."""
+        first = self._first_gap
+        if first is None:
+            return 0
+        seconds = time.time() - (now - first.ended_at) - first.began_at
+        had_night = first.gap._replace(seconds=seconds).had_night
+        if had_night or now > first.ended_at + LONGEST_WAIT_FOR_CLOCK:
+            self._first_gap = None
+        return first.reading_before if had_night else 0
 
 
 def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:

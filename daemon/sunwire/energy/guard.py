@@ -121,6 +121,10 @@ class CounterGuard:
         """The counters whose latest samples are not believed yet."""
         return tuple([key for key, watch in self._watches.items() if watch.candidate])
 
+    def was_read(self, key: str) -> bool:
+        """Whether it has had a good sample in this run."""
+        return self._watches[key].read_at is not None
+
     def age(self, key: str, now: float) -> float:
         """The seconds since the last good sample."""
         read_at = self._watches[key].read_at
@@ -228,6 +232,7 @@ class CounterGuard:
 
     def _accept(self, sample: _Sample) -> None:
         watch = self._watches[sample.key]
+        since_last = 0 if watch.read_at is None else sample.at - watch.read_at
         watch.read_at = sample.at
         watch.is_after_gap = False
         watch.drop_candidate()
@@ -241,8 +246,12 @@ class CounterGuard:
             # samples need no save.
             reading.exact = False
             self.must_save = True
+        # A clock that is behind must not date a day earlier than an earlier run has. The next run
+        # would take the difference for a night.
+        is_same_period = sample.field.kind is Kind.PERIOD and sample.value >= reading.value
+        is_clock_behind = is_same_period and time.time() < reading.time
         reading.value = sample.value
-        reading.time = time.time()
+        reading.time = reading.time + since_last if is_clock_behind else time.time()
 
     # What becomes of a candidate.
 

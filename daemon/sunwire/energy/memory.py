@@ -63,6 +63,8 @@ class SiteCounters(Counters, omit_defaults=True):
     day: date | None = None
     # This has each counter's `made` at the midnight that began `day`.
     day_starts: dict[str, float] = field(default_factory=dict)
+    time_zone: int | None = None  # That of `day`, in seconds west of UTC.
+    running_at: int | None = None  # When the site was last seen running, in Unix time.
 
     def forget_members(self, ids: Collection[str]) -> None:
         """What these make until they are next seen as members is not the site's."""

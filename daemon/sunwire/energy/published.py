@@ -9,12 +9,14 @@ ways end at the same values, so it does not matter whether the device or the bro
 
 import time
 from collections.abc import Collection, Mapping
-from datetime import date, datetime
+from datetime import datetime
 from typing import NamedTuple
 
+from sunwire.energy import nights
 from sunwire.energy.counter import ContinuedCounter
 from sunwire.energy.guard import NEW_PERIOD_SHARE
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
+from sunwire.energy.nights import Gap
 from sunwire.energy.rise import UNSEEN_HOURS_OF_A_REBOOT, can_follow, can_follow_unseen
 from sunwire.schema import fields
 from sunwire.schema.fields import Field, Kind, Values
@@ -224,7 +226,7 @@ def _made_since(
         return 0
     if counter.last_reading is not None:
         return _rise(published.counters[key], counter.last_reading, published.time, rating)
-    return _made_by_days_since(memory, published) if key == "energy_total" else 0
+    return _made_by_days_since(memory, published, rating) if key == "energy_total" else 0
 
 
 def _rise(then: PublishedCounter, reading: float, at: float, rating: float | None) -> float:
@@ -241,7 +243,9 @@ def _may_follow(then: PublishedCounter, reading: float, at: float, rating: float
     )
 
 
-def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> float:
+def _made_by_days_since(
+    memory: DeviceCounters, published: PublishedState, rating: float | None
+) -> float:
     """For a total that is added up from days.
 
     What the day counter has made, and what the total has, are both sure not to be too high. So the
@@ -251,8 +255,11 @@ def _made_by_days_since(memory: DeviceCounters, published: PublishedState) -> fl
     then = published.counters.get("energy_today")
     if now is None or then is None:
         return 0
-    is_later_day = date.fromtimestamp(now.time) > date.fromtimestamp(published.time)
-    if now.value != then.reading and (is_later_day or now.value < NEW_PERIOD_SHARE * then.reading):
+    hours = memory.readings.get("operating_hours")
+    hours_then = published.counters.get("operating_hours")
+    worked = nights.worked(hours_then.reading, hours.value) if hours and hours_then else None
+    had_night = Gap(now.time - published.time, worked, now.value, rating).had_night
+    if now.value != then.reading and (had_night or now.value < NEW_PERIOD_SHARE * then.reading):
         of_today = now.value  # The day counter has started again since.
     else:
         of_today = now.value - then.reading

@@ -5,12 +5,12 @@ that has made 500 Wh at a mark of 480 adds 20. A member that is new to the site 
 with its next reading, so that what it has made elsewhere is left out.
 """
 
-import time
-from collections.abc import Collection, Mapping, Sequence
-from datetime import date, datetime
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from sunwire.energy.calendar import Calendar
 from sunwire.energy.counter import ContinuedCounter
+from sunwire.energy.daybook import Daybook
 from sunwire.energy.memory import DeviceCounters, Mark, SiteCounters
 from sunwire.energy.published import Progress, PublishedState
 from sunwire.schema.fields import Values
@@ -30,21 +30,26 @@ class Member(NamedTuple):
 
 
 class SiteEnergy:
-    def __init__(self, memory: SiteCounters) -> None:
+    def __init__(
+        self, memory: SiteCounters, daybook: Daybook, loop_time: Callable[[], float]
+    ) -> None:
         self._memory = memory
         for key in SITE_COUNTERS:
             memory.continued.setdefault(key, ContinuedCounter())
-        for key in SITE_DAILY:
-            memory.day_starts.setdefault(key, self.counter(key).made)
-        self._clocks_date: date | None = None  # The date that the clock last gave in this run.
+        self._calendar = Calendar(memory, daybook, loop_time)
 
     def counter(self, key: str) -> ContinuedCounter:
         return self._memory.continued[key]
 
+    def add(self, key: str, made: float) -> None:
+        """Adds energy that was worked out from a power."""
+        now = self._calendar.follow_clock()
+        self.counter(key).add(made)
+        self._calendar.book(key, made, now)
+
     def advance(self, members: Sequence[Member]) -> None:
         """Adds what the members have made."""
-        now = time.time()
-        self._follow_calendar(now)
+        now = self._calendar.follow_clock()
         marks = {}
         for member in members:
             self._follow_rename(member, members)
@@ -65,8 +70,7 @@ class SiteEnergy:
             is_shown = counter.doubted_value is None
             values[key] = counter.value if is_shown else None
             if key in SITE_DAILY:
-                today = max(round(counter.made - self._memory.day_starts[key], 3), 0)
-                values[f"{key}_today"] = today if is_shown else None
+                values[f"{key}_today"] = self._calendar.today(key) if is_shown else None
         return values
 
     def merge(
@@ -96,37 +100,28 @@ class SiteEnergy:
                     self._memory.outdate(key)  # Its marks are as old as those of the others.
             if self._memory.raise_to(key, value, made):
                 raised.append(key)
-                self._restore_today(key, published, made)
+                self._calendar.restore(key, published, made)
         if raised:
             self._restart_marks(raised, members, of_members)
-
-    def _follow_calendar(self, now: float) -> None:
-        memory = self._memory
-        today = date.fromtimestamp(now)
-        is_midnight = self._clocks_date is not None and (today - self._clocks_date).days == 1
-        self._clocks_date = today
-        # A Pi that starts without a clock may be days behind, so an earlier date begins no day.
-        # But the day on record may be the wrong one, so a midnight that is seen does.
-        if memory.day is None or today > memory.day or (is_midnight and today < memory.day):
-            memory.day = today
-            memory.day_starts = {key: self.counter(key).made for key in SITE_DAILY}
 
     def _add_rise(self, key: str, member: Member, own_key: str, now: float) -> Mark | None:
         """Adds what a member's counter has made since its mark, and returns the new mark."""
         counter = member.counters.continued.get(own_key)
         if counter is None:
             return None
-        mark = self._memory.marks.get(_name(member.id, own_key))
+        name = _name(member.id, own_key)
+        mark = self._memory.marks.get(name)
         if mark is None:
             is_waiting = member.id in self._memory.newcomers and not member.is_up_to_date(own_key)
-            return None if is_waiting else Mark(counter.made, now)
-        rise = max(counter.made - mark.made, 0)
-        if rise:
+            if is_waiting:
+                return None
+        elif (rise := counter.made - mark.made) > 0:
             self.counter(key).add(rise)
-            if key in SITE_DAILY:
-                # The part that was made before midnight is kept out of today's energy.
-                self._memory.day_starts[key] += rise * (1 - _share_of_today(mark.time, now))
-        return Mark(counter.made, now if rise or member.is_up_to_date(own_key) else mark.time)
+            self._calendar.book(key, rise, now, name)
+        elif not member.is_up_to_date(own_key):
+            return Mark(counter.made, mark.time)
+        self._calendar.note_mark(name)
+        return Mark(counter.made, now)
 
     def _follow_rename(self, member: Member, members: Sequence[Member]) -> None:
         former_id = member.counters.former_id
@@ -138,20 +133,6 @@ class SiteEnergy:
         for own_key in member.counters.continued:
             if mark := marks.pop(_name(former_id, own_key), None):
                 marks[_name(member.id, own_key)] = mark
-
-    def _restore_today(self, key: str, published: PublishedState, made_since: float) -> None:
-        if key not in SITE_DAILY:
-            return
-        memory = self._memory
-        now = time.time()
-        today = published.counters.get(f"{key}_today")
-        if today and published.time >= _midnight(now):
-            made_today = today.value + made_since
-        elif memory.unchecked and memory.unchecked.since < _midnight(now):
-            return  # It has been counting since before midnight, and knows today's by itself.
-        else:
-            made_today = made_since * _share_of_today(published.time, now)
-        memory.day_starts[key] = self.counter(key).made - made_today
 
     def _restart_marks(
         self,
@@ -185,13 +166,3 @@ def _name(member_id: str, own_key: str) -> str:
 def _made_since(member: Member, key: str, progress: Progress | None) -> float:
     own_key = (member.keys or {}).get(key, "")
     return progress.made.get(own_key, 0) if progress else 0
-
-
-def _midnight(now: float) -> float:
-    return datetime.combine(date.fromtimestamp(now), datetime.min.time()).timestamp()
-
-
-def _share_of_today(start: float, now: float) -> float:
-    """Nobody knows when in a gap its energy was made, so it is split by time."""
-    midnight = _midnight(now)
-    return (now - midnight) / (now - start) if start < midnight else 1

@@ -107,7 +107,8 @@ class Limiter:
             alarms = self._limit_export(controls["export_limit"], self._now())
         else:
             self._turn_off()
-        return Outcome({"export_limit_status": self._status.value}, alarms)
+        values = {"export_limit_status": self._status.value}
+        return Outcome(values, alarms, distrusts_grid=self._memory.verdict is not None)
 
     def _turn_off(self) -> None:
         if self._status is not Status.OFF:

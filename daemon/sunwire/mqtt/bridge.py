@@ -51,7 +51,7 @@ class Bridge(Observer):
         dispatcher: Dispatcher,
         recovery: Recipient,
         send_result: Callable[[str, bytes], None],
-        on_grid_message: Handler,
+        on_site_message: Handler,
     ) -> None:
         """`send_result` uses the bridge that runs by then, since a command can outlast this one."""
         base = config.mqtt.base_topic
@@ -62,7 +62,7 @@ class Bridge(Observer):
         self._store = store
         self._dispatcher = dispatcher
         self._send_result = send_result
-        self._on_grid_message = on_grid_message
+        self._on_site_message = on_site_message
         self._ids_with_settings: set[str] = set()
         self._ids_with_claims: set[str] = set()
         self._announcer = Announcer(config.homeassistant, base, client)
@@ -167,8 +167,8 @@ class Bridge(Observer):
             # Home Assistant's birth topic is a setting of its own, which does not follow `prefix`.
             for prefix in (config.homeassistant.prefix, HomeAssistant().prefix):
                 handlers[f"{prefix}/status"] = self._on_birth
-        if config.site and (topic := config.site.table.grid_topic):
-            handlers[topic] = self._on_grid_message
+        if config.site:
+            handlers |= dict.fromkeys(config.site.table.topics, self._on_site_message)
         self.client.subscribe(handlers)
 
     def _on_command(self, message: Message) -> None:

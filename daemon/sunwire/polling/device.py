@@ -1,6 +1,6 @@
 """A device as its consumers see it: the MQTT bridge, the status page and the site."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -81,6 +81,8 @@ class Device:
     read_at: float | None = None  # The time of the last good poll, on the loop's clock.
     error: str | None = None  # Why the last poll failed, if it did.
     site_role: str | None = None  # The kind of device as which the site would count it.
+    # The site calls this when a silent inverter may be working. It is offline from then on.
+    disbelieve_sleep: Callable[[], None] = lambda: None
 
     def describe(self, identity: Identity, delivered: Sequence[str]) -> None:
         """`delivered` are the keys of its values. The observers hear only of a change."""

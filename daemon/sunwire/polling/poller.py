@@ -102,6 +102,7 @@ class Poller:
         self._outage: _Outage | None = None
         self._outage_saved_at: float | None = None
         self._logged_bugs: tuple[type, ...] = ()
+        device.disbelieve_sleep = self._disbelieve_sleep
 
     @property
     def _log(self) -> structlog.typing.FilteringBoundLogger:
@@ -141,6 +142,12 @@ class Poller:
         """The broker still holds the last run's values, which must not pass for live ones."""
         if not self.device.state:
             self.device.publish(self._states.silent())
+
+    def _disbelieve_sleep(self) -> None:
+        self._log.warning("offline", reason="it is silent while power flows into the grid")
+        self._states.disbelieve_sleep()
+        self._fleet.store.save()
+        self.device.publish(self._states.silent())
 
     async def _poll(self) -> None:
         self.counts.begun += 1

@@ -15,6 +15,7 @@ from msgspec import structs
 
 from sunwire.energy.device import DeviceEnergy
 from sunwire.energy.memory import DeviceCounters, PartingReadings
+from sunwire.polling import sleep
 from sunwire.polling.device import Device
 from sunwire.polling.memory import DeviceMemory
 from sunwire.polling.screening import Bounds, inverted
@@ -25,11 +26,6 @@ from sunwire.schema.hints import Hints
 from sunwire.schema.interning import interned, interned_table
 from sunwire.schema.nameplate import Nameplate
 from sunwire.state.records import DeviceRecord
-
-# An inverter whose powers are below this share of its rating, or else these watts, is idle.
-_IDLE_SHARE = 0.02
-_IDLE_WATTS = 50
-_OUTPUTS = ("ac_power", "battery_power")
 
 log = structlog.get_logger()
 
@@ -120,7 +116,7 @@ class StateBuilder:
         for event in self._energy.take(values, state, now):
             self._report(event)
         self._device.withheld_counters = self._energy.guard.withheld()
-        self._is_idle = self._idles(state)
+        self._is_idle = sleep.is_idle(self._device, state, self._is_idle)
         if self._memory.asleep:
             self._memory.asleep = False
             self._must_save = True
@@ -131,13 +127,16 @@ class StateBuilder:
 
     def silent(self) -> Values:
         """The one state that is published when a device stops answering."""
-        self._energy.guard.interrupt()
+        self._energy.interrupt()
         state: Values = dict.fromkeys(self._device.keys)
         for key, field in self._device.fields.items():
             if field.kind is Kind.POWER and self._is_idle:
                 state[key] = 0
         state.update(time=timestamp(), status="sleeping" if self._is_idle else "offline")
         return self._energy.fill(state)
+
+    def disbelieve_sleep(self) -> None:
+        self._is_idle = self._memory.asleep = False
 
     def with_counters(self, state: Values) -> Values:
         """A copy of a state, with the counters as they stand now."""
@@ -196,17 +195,6 @@ class StateBuilder:
         for key, reading in list(self._device.record.section(DeviceCounters).readings.items()):
             if not self._bounds.allow(key, reading.value):
                 self._energy.forget(key)
-
-    def _idles(self, state: Values) -> bool:
-        """Whether a silence after this state would be sleep, and no fault."""
-        identity = self._device.identity
-        if identity is None or identity.kind not in INVERTERS:
-            return False
-        if state.get("ac_power") is None:
-            return state["status"] in ("sleeping", "off") or self._is_idle
-        # A hybrid that charges its battery has no output either, but is wide awake.
-        threshold = _IDLE_SHARE * identity.rated_power if identity.rated_power else _IDLE_WATTS
-        return all(abs(state.get(key) or 0) < threshold for key in _OUTPUTS)
 
     def _report_alarms(self, alarms: list[str]) -> None:
         for alarm in alarms:

@@ -7,6 +7,7 @@ and the dispatcher, which the daemon owns and hands to each part that it builds.
 import asyncio
 import contextlib
 import gc
+import time
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -95,6 +96,7 @@ class Daemon:
     def reload(self, config: Config) -> asyncio.Future[list[str]]:
         """Raises ConfigError, and then changes nothing. The result names the changed parts."""
         plan.verify(config)
+        time.tzset()  # Python goes by the time zone of its start until it is told to look again.
         self._dispatcher.pause()
         changed: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
         self._reloads.put_nowait(_Reload(config, changed))
@@ -319,14 +321,14 @@ class Daemon:
             self._dispatcher,
             self._recovery,
             lambda topic, payload: self.bridge.client.send(topic, payload),
-            self._take_grid_message,
+            self._take_site_message,
         )
         self._observers.insert(0, self.bridge)
         self._tasks.plan(BRIDGE, self.bridge.run)
 
-    def _take_grid_message(self, message: Message) -> None:
+    def _take_site_message(self, message: Message) -> None:
         if self._site:
-            self._site.take_grid_message(message.payload, message.retained)
+            self._site.take_message(message.topic, message.payload, message.retained)
 
     def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
         table = config.table

@@ -25,9 +25,9 @@ class _BridgeBasis(NamedTuple):
 def parts(config: Config) -> dict[str, object]:
     """By name. A reload keeps the parts for which this stays equal."""
     found: dict[str, object] = dict(config.devices)
-    grid_topic = config.site and config.site.table.grid_topic
+    of_site = config.site.table.topics if config.site else []
     login = (structs.replace(config.mqtt, value_topics=False), _ages(config))
-    topics = (config.mqtt.value_topics, config.homeassistant, config.state_dir, grid_topic)
+    topics = (config.mqtt.value_topics, config.homeassistant, config.state_dir, of_site)
     found[BRIDGE] = _BridgeBasis(login, topics)
     if config.site:
         found[SITE] = (config.site, config.devices)

@@ -2,9 +2,9 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
-from sunwire.energy.counter import watt_hours
+from sunwire.energy.counter import LONGEST_GAP_ONLINE, watt_hours
+from sunwire.energy.daybook import Daybook
 from sunwire.energy.memory import DeviceCounters, SiteCounters
 from sunwire.energy.published import Progress, PublishedState
 from sunwire.energy.rise import UNKNOWN_RATING
@@ -12,7 +12,9 @@ from sunwire.energy.site import Member, SiteEnergy
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, LOAD_ENERGY, OPPOSITES, SITE_COUNTERS
-from sunwire.site.grid import Grid, GridReading
+from sunwire.site.grid import Grid
+from sunwire.site.readings import PowerReading
+from sunwire.state.records import DeviceRecord
 
 # This is the most that is expected at a grid connection of unknown size.
 _HOUSE = 10_000  # W
@@ -20,49 +22,65 @@ _HOUSE = 10_000  # W
 _GUARD_PATIENCE = 60  # s
 
 
-class _Load(NamedTuple):
-    watts: float
-    at: float
+class _Trail:
+    """The last sample of a power that is added up, and whether an outage has followed it."""
+
+    def __init__(self) -> None:
+        self.last: PowerReading | None = None
+        self.has_had_outage = False
+
+    def step_to(self, new: PowerReading, bridged_gap: float) -> PowerReading | None:
+        """Returns the last sample, if the time since is to be counted."""
+        last = self.last
+        longest = bridged_gap if self.has_had_outage else max(bridged_gap, LONGEST_GAP_ONLINE)
+        self.last, self.has_had_outage = new, False
+        return last if last and new.at - last.at <= longest else None
 
 
 class CounterSources:
-    def __init__(self, memory: SiteCounters, counted: Sequence[Device], grid: Grid) -> None:
-        self._energy = SiteEnergy(memory)
+    def __init__(
+        self, record: DeviceRecord, counted: Sequence[Device], grid: Grid, has_pv_topics: bool
+    ) -> None:
+        self._now = asyncio.get_running_loop().time
+        self._energy = SiteEnergy(
+            record.section(SiteCounters), record.companion(Daybook), self._now
+        )
         self._devices = [*counted, grid.meter] if grid.meter else counted
         self._grid = grid
-        self._last_reading: GridReading | None = None
-        self._last_load: _Load | None = None
-        self._now = asyncio.get_running_loop().time
+        self._has_pv_topics = has_pv_topics
+        self._grid_trail = _Trail()
+        self._load_trail = _Trail()
         self._started_at = self._now()
         self._energy.advance(self._members())
 
     def take_grid_reading(self) -> None:
-        """Adds up import and export from the power, unless the meter counts them itself.
-
-        The site does not know whether the export limit trusts the meter, so a frozen one counts.
-        """
-        last = self._last_reading
-        new = self._grid.fresh_reading()
-        if new is None or (last and last.at == new.at):
-            return
-        self._last_reading = new
-        if last is None or new.at - last.at > self._grid.bridged_gap:
-            return
-        for key in self._from_grid_power():
-            sign = 1 if key == "energy_import" else -1
-            made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
-            self._energy.counter(key).add(made)
+        """Adds up import and export from the power, unless the meter counts them itself."""
+        trail, new = self._grid_trail, self._grid.fresh_reading()
+        if self._grid.is_distrusted:
+            trail.last = None
+        elif new and new != trail.last and (last := trail.step_to(new, self._grid.bridged_gap)):
+            for key in self._from_grid_power():
+                sign = 1 if key == "energy_import" else -1
+                made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
+                self._energy.add(key, made)
 
     def take_load(self, watts: float, now: float) -> None:
-        """Adds up the house's energy, across the same gaps as the grid's.
+        """Adds up the house's energy.
 
-        No device counts it, so a longer gap is left out. The other counters could not stand in for
-        that time: while one of them is missing or behind, exported sun would pass for the house's.
+        No device counts it, so a longer outage is left out. The other counters could not stand in
+        for it: while one of them is missing or behind, exported sun would pass for the house's.
         """
-        last = self._last_load
-        self._last_load = _Load(watts, now)
-        if last and now - last.at <= self._grid.bridged_gap:
-            self._energy.counter(LOAD_ENERGY).add(watt_hours(last.watts, watts, now - last.at))
+        if last := self._load_trail.step_to(PowerReading(watts, now), self._grid.bridged_gap):
+            self._energy.add(LOAD_ENERGY, watt_hours(last.watts, watts, now - last.at))
+
+    def take_pv_energy(self, made: float) -> None:
+        """Of a source that is no member, and has no counter."""
+        self._energy.add("pv_energy", made)
+
+    def note_outages(self, now: float, *, is_load_away: bool) -> None:
+        is_grid_away = self._grid.is_away(now)
+        self._grid_trail.has_had_outage |= is_grid_away
+        self._load_trail.has_had_outage |= is_grid_away or is_load_away
 
     def advance(self) -> Values:
         """Adds what the members have made, and returns the site's counters."""
@@ -116,7 +134,8 @@ class CounterSources:
         A member that has answered has made up for whatever the state file lacked of it. Of each
         other member, the file may lack as much as its rating allows.
         """
-        unsaved_watts = _HOUSE if key in self._from_power() else 0.0
+        has_topics = key == "pv_energy" and self._has_pv_topics
+        unsaved_watts = _HOUSE if has_topics or key in self._from_power() else 0.0
         for device in self._devices:
             own_key = (self._keys(device) or {}).get(key)
             if own_key is None:

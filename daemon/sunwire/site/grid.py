@@ -1,10 +1,7 @@
 """The grid reading, from a meter or from another device's topic."""
 
 import asyncio
-from collections import deque
 from dataclasses import dataclass, field
-from statistics import median_low
-from typing import NamedTuple
 
 import msgspec
 
@@ -14,24 +11,13 @@ from sunwire.schema.device import INVERTERS
 from sunwire.schema.keys import OPPOSITES
 from sunwire.schema.numbers import tidy
 from sunwire.schema.plausible import MOST_POWER
-from sunwire.site.grid_messages import GridMessages
+from sunwire.site.power_messages import PowerMessages
+from sunwire.site.readings import GAPS_TO_WAIT, SLOWEST_FOR_ENERGY, PowerReading, Readings
 
-# A topic's usual gap is the median of so many. Until there is one, this gap is assumed.
-_GAPS_KEPT = 5
-_ASSUMED_GAP = 10  # s
-# A wait of so many usual gaps allows for one lost message, and for some lateness of the next.
-_GAPS_TO_WAIT = 2.3
-# A topic's usual gap counts only up to these. An older power is of no use to the export limit,
-# while energy can still be added up from a slow topic.
+# A topic's usual gap counts only up to this, since an older power is of no use to the export limit.
 _SLOWEST_FOR_POWER = 30  # s
-_SLOWEST_FOR_ENERGY = 900  # s
 # A Tasmota sends every five minutes unless it is told otherwise, and one message may be lost.
 _FIRST_MESSAGE = 660  # s
-
-
-class GridReading(NamedTuple):
-    watts: float  # Import is positive.
-    at: float
 
 
 @dataclass
@@ -40,16 +26,15 @@ class GridMemory:
 
     source: object = None
     since: float = 0  # When this source was first listened to.
-    latest: GridReading | None = None
-    # The seconds between a topic's last messages.
-    gaps: deque[float] = field(default_factory=lambda: deque(maxlen=_GAPS_KEPT))
+    readings: Readings = field(default_factory=Readings)  # Import is positive.
+    is_distrusted: bool = False  # The export limit has found that they are not the grid's.
 
     def use(self, source: object) -> None:
         if source != self.source:
             self.source = source
             self.since = asyncio.get_running_loop().time()
-            self.latest = None
-            self.gaps.clear()
+            self.readings = Readings()
+            self.is_distrusted = False
 
 
 class Grid:
@@ -57,10 +42,10 @@ class Grid:
         self.meter = meter
         self.exists = bool(meter or table.grid_topic)
         # This is all that a reading depends on, which the site's name and members are not.
-        self.source = (meter, msgspec.structs.replace(table, name="", devices=None))
+        self.source = (meter, msgspec.structs.replace(table, name="", devices=None, pv_topics=()))
         self._table = table
         self._memory = memory
-        self._messages = GridMessages(table.grid_key)
+        self._messages = PowerMessages(table.grid_key, table.grid_export_key)
         memory.use(self.source)
         if meter:
             self.take_state(meter)
@@ -80,7 +65,11 @@ class Grid:
         if self.misplacement:
             return [self.misplacement]
         topic = self._table.grid_topic
-        if topic and self._memory.latest is None and now > self._memory.since + _FIRST_MESSAGE:
+        if (
+            topic
+            and self._memory.readings.latest is None
+            and now > self._memory.since + _FIRST_MESSAGE
+        ):
             cure = (
                 self._messages.warning or "check `grid_topic`, and that the sender uses this broker"
             )
@@ -92,19 +81,34 @@ class Grid:
         """The seconds without a reading after which the grid counts as silent."""
         if self._table.grid_timeout:
             return self._table.grid_timeout
-        if self.meter or self._memory.latest is None:
+        if self.meter and self.meter.error is None:
+            # Its next poll may have to wait for a whole timeout of another device on its bus.
+            return GRID_TIMEOUT + self.meter.interval
+        if self.meter or self._memory.readings.latest is None:
             return GRID_TIMEOUT
-        return max(GRID_TIMEOUT, _GAPS_TO_WAIT * min(self._usual_gap, _SLOWEST_FOR_POWER))
+        return max(GRID_TIMEOUT, self._memory.readings.patience(_SLOWEST_FOR_POWER))
 
     @property
     def bridged_gap(self) -> float:
-        """The longest time between two readings for which energy is counted."""
-        usual = self.meter.interval if self.meter else min(self._usual_gap, _SLOWEST_FOR_ENERGY)
-        return max(self.timeout, _GAPS_TO_WAIT * usual)
+        """The longest time between two readings that needs no excuse, such as a lost reply."""
+        if self.meter:
+            return max(self.timeout, GAPS_TO_WAIT * self.meter.interval)
+        return max(self.timeout, self._memory.readings.patience(SLOWEST_FOR_ENERGY))
+
+    def is_away(self, now: float) -> bool:
+        """Whether it has an outage, which is more than being late."""
+        if self.meter:
+            return not self.meter.online
+        latest = self._memory.readings.latest
+        return latest is None or now - latest.at > self.bridged_gap
 
     @property
-    def _usual_gap(self) -> float:
-        return median_low(self._memory.gaps or [_ASSUMED_GAP])
+    def is_distrusted(self) -> bool:
+        return self._memory.is_distrusted
+
+    @is_distrusted.setter
+    def is_distrusted(self, is_distrusted: bool) -> None:
+        self._memory.is_distrusted = is_distrusted
 
     def counter_key(self, key: str) -> str | None:
         """The meter's own key for the site's import or export, if it counts that."""
@@ -113,9 +117,9 @@ class Grid:
         own_key = OPPOSITES[key] if self._table.grid_invert else key
         return own_key if own_key in self.meter.fields else None
 
-    def reading(self, now: float) -> GridReading | None:
+    def reading(self, now: float) -> PowerReading | None:
         """The latest reading, as long as it can stand for the present."""
-        latest = self._memory.latest
+        latest = self._memory.readings.latest
         if latest is None:
             return None
         if self.meter:
@@ -125,13 +129,13 @@ class Grid:
             is_current = not self.is_silent(now)
         return latest if is_current else None
 
-    def fresh_reading(self) -> GridReading | None:
+    def fresh_reading(self) -> PowerReading | None:
         """The reading that has just been taken, if there was one."""
-        latest = self._memory.latest
+        latest = self._memory.readings.latest
         return self.reading(latest.at) if latest else None
 
     def is_silent(self, now: float) -> bool:
-        latest = self._memory.latest
+        latest = self._memory.readings.latest
         return latest is None or now - latest.at > self.timeout
 
     def take_state(self, meter: Device) -> None:
@@ -146,8 +150,6 @@ class Grid:
             return
         power = tidy(number * self._table.grid_scale)
         if abs(power) <= MOST_POWER:
-            if self._memory.latest:
-                self._memory.gaps.append(now - self._memory.latest.at)
             self._take(power, now)
 
     def advance(self, now: float) -> None:
@@ -156,4 +158,4 @@ class Grid:
     def _take(self, power: float, at: float) -> None:
         if self._table.grid_invert:
             power = 0 - power  # A plain minus would turn 0.0 into -0.0, which is published as such.
-        self._memory.latest = GridReading(power, at)
+        self._memory.readings.take(PowerReading(power, at))

@@ -8,17 +8,19 @@ from typing import NamedTuple, Protocol
 from sunwire.config.model import SiteTable
 from sunwire.control.commander import Commander
 from sunwire.control.policy import Policy
-from sunwire.energy.memory import SiteCounters
 from sunwire.energy.published import Progress, PublishedState
 from sunwire.polling.device import Device, Observer, Presence
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import Identity, timestamp
 from sunwire.schema.fields import Field, Values
-from sunwire.schema.keys import SITE_KEYS
+from sunwire.schema.keys import SITE_KEYS, SITE_POWERS
+from sunwire.site import balance, pv_topics
+from sunwire.site.balance import Balance
 from sunwire.site.controls import SiteControls
 from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid
-from sunwire.site.totals import totals, unknown_totals
+from sunwire.site.pv_topics import PvSource
+from sunwire.site.totals import Powers, inverters_among, powers_of, totals
 from sunwire.state.store import Store
 
 ID = "site"
@@ -34,6 +36,10 @@ class Outcome(NamedTuple):
 
     values: Values  # for its fields
     alarms: list[str]  # all that are active
+    distrusts_grid: bool = False  # It has found the grid reading frozen or reversed.
+
+
+_NO_OUTCOME = Outcome({}, [])
 
 
 class Controller(Protocol):
@@ -72,7 +78,10 @@ class Site(Observer):
         record = store.device(ID)
         self.device = Device(ID, table.name, interval, "control", observers, record)
         self.device.presence = Presence.ONLINE
-        self._counters = CounterSources(record.section(SiteCounters), self._counted, self._grid)
+        self._topics = [PvSource(each, record, self._loop.time()) for each in table.pv_topics]
+        self._balance = record.companion(Balance)
+        self._counters = CounterSources(record, self._counted, grid, bool(self._topics))
+        self._grid_topic = table.grid_topic
 
         configured = controller.configured if controller else {}
         own_fields = controller.fields if controller else {}
@@ -94,12 +103,16 @@ class Site(Observer):
             self._has_news = True
             self._changed.set()
 
-    def take_grid_message(self, payload: bytes, is_retained: bool) -> None:
-        if not is_retained:  # Nobody knows how old a retained one is.
-            self._grid.take_message(payload, self._loop.time())
+    def take_message(self, topic: str, payload: bytes, is_retained: bool) -> None:
+        now = self._loop.time()
+        if topic == self._grid_topic and not is_retained:  # Nobody knows how old a retained one is.
+            self._grid.take_message(payload, now)
             self._counters.take_grid_reading()
-            self._has_news = True
-            self._changed.set()
+        for source in self._topics:
+            if source.topic == topic:
+                self._counters.take_pv_energy(source.take_message(payload, is_retained, now))
+        self._has_news |= not is_retained
+        self._changed.set()
 
     def merge(self, published: PublishedState, of_members: Mapping[str, Progress]) -> None:
         """Lets the counters go on from the last state that an earlier run has published."""
@@ -122,26 +135,59 @@ class Site(Observer):
         now = self._loop.time()
         self.device.read_at = now
         self._grid.advance(now)
+        outcome = self._controller.step(self._controls.values) if self._controller else _NO_OUTCOME
+        self._grid.is_distrusted = outcome.distrusts_grid
         powers = self._totals(now)
         # Without news the counter stands still, or each tick would make a new state.
         if self._has_news and powers["load_power"] is not None:
             self._counters.take_load(powers["load_power"], now)
         values = {"status": "running", **powers, **self._counters.advance()}
-        alarms = self._grid.alarms(now)
-        if self._controller:
-            outcome = self._controller.step(self._controls.values)
-            alarms += outcome.alarms
-            values |= outcome.values | self._controls.values
-        self.device.set_alarms(alarms)
+        values |= outcome.values | self._controls.values
+        self.device.set_alarms([*self._alarms(now), *outcome.alarms])
         is_unchanged = values.items() <= self.device.state.items()
         if self._has_news or not is_unchanged:
             self._has_news = False
             self.device.publish({"time": timestamp(), **values})
 
+    def _alarms(self, now: float) -> list[str]:
+        alarms = self._grid.alarms(now)
+        for source in self._topics:
+            alarms += source.alarms(now)
+        return [*alarms, balance.ALARM] if self._balance.has_lasted else alarms
+
     def _totals(self, now: float) -> Values:
         kinds = (device.identity.kind for device in self._counted if device.identity)
         if self._grid.misplacement and "meter" in kinds:
             # The meter and an inverter have changed places, so the sums would lack that inverter.
-            return unknown_totals()
-        reading = self._grid.reading(now)
-        return totals(self._counted, reading.watts if reading else None, now)
+            return dict.fromkeys(SITE_POWERS)
+        reading = None if self._grid.is_distrusted else self._grid.reading(now)
+        grid = reading.watts if reading else None
+        sources = self._sources(now)
+        found = totals(list(sources.values()), grid)
+        self._balance.judge(found["load_power"], reading, list(sources.values()), now)
+        if self._balance.is_unexplained:
+            found = totals(self._without_sleep(sources), grid)
+        is_false = self._balance.has_lasted or self._grid.is_distrusted
+        is_one_away = any(it.read_at is None and it.output is None for it in sources.values())
+        self._counters.note_outages(now, is_load_away=is_false or is_one_away)
+        return found | {"load_power": None} if is_false else found
+
+    def _sources(self, now: float) -> dict[Device | PvSource, Powers]:
+        inverters = inverters_among(self._counted)
+        is_dark = bool(self._topics) and pv_topics.is_dark(inverters, now)
+        return {
+            **{device: powers_of(device, now) for device in inverters},
+            **{source: source.powers(is_dark, now) for source in self._topics},
+        }
+
+    def _without_sleep(self, sources: Mapping[Device | PvSource, Powers]) -> list[Powers]:
+        """Any silent inverter may be the one that exports. If that lasts, none of them is asleep.
+
+        It does not fall asleep again when the export ends, since the house may use its power then.
+        """
+        powers = []
+        for source, each in sources.items():
+            if each.is_taken_for_asleep and self._balance.has_lasted:
+                source.disbelieve_sleep()
+            powers.append(Powers() if each.is_taken_for_asleep else each)
+        return powers

@@ -1,28 +1,49 @@
-"""Sums over devices. One that depends on an offline or stale device is null."""
+"""Sums over the site's sources. One that depends on an offline or stale source is null."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sunwire.polling.device import Device
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
-from sunwire.schema.keys import SITE_POWERS
 from sunwire.schema.numbers import total
 
 
-def totals(devices: Sequence[Device], grid: float | None, now: float) -> Values:
-    # A device that has never answered may be an inverter.
-    inverters = [each for each in devices if not each.identity or each.identity.kind in INVERTERS]
-    batteries = [each for each in inverters if not each.identity or each.has_battery]
+class Powers(NamedTuple):
+    """What one inverter adds to the totals."""
+
+    pv: float | None = None
+    battery: float | None = None
+    output: float | None = None
+    read_at: float | None = None  # It is None while the inverter is silent.
+
+    @property
+    def is_taken_for_asleep(self) -> bool:
+        return self.read_at is None and self.output is not None
+
+
+def inverters_among(devices: Sequence[Device]) -> list[Device]:
+    """A device that has never answered may be one."""
+    return [each for each in devices if not each.identity or each.identity.kind in INVERTERS]
+
+
+def powers_of(device: Device, now: float) -> Powers:
+    may_have_battery = not device.identity or device.has_battery
+    return Powers(
+        pv=_pv_power(device, now),
+        battery=_power(device, "battery_power", now) if may_have_battery else 0,
+        output=_power(device, "ac_power", now),
+        read_at=device.read_at if device.online else None,
+    )
+
+
+def totals(sources: Sequence[Powers], grid: float | None) -> Values:
     return {
-        "pv_power": total([_pv_power(each, now) for each in inverters]),
-        "battery_power": total([_power(each, "battery_power", now) for each in batteries]),
+        "pv_power": total([each.pv for each in sources]),
+        "battery_power": total([each.battery for each in sources]),
         "grid_power": grid,
-        "load_power": total([grid, *(_power(each, "ac_power", now) for each in inverters)]),
+        "load_power": total([grid, *(each.output for each in sources)]),
     }
-
-
-def unknown_totals() -> Values:
-    return dict.fromkeys(SITE_POWERS)
 
 
 def _power(device: Device, key: str, now: float) -> float | None:

@@ -1,11 +1,11 @@
-"""Finding the grid's power in the messages of another device's topic.
+"""Finding a power in the messages of another device's topic.
 
 A Shelly sends its events and its counters on the same topic as its power, so a message without the
 key is no mistake. Only if the key stays away is the owner told, with the paths that did come.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import structlog
@@ -17,17 +17,29 @@ _MAX_PAYLOAD = 16 * 1024  # bytes
 _MOST_MISSES_AT_FIRST = 5
 _MOST_PATHS = 60
 _LONGEST_PATH = 100  # characters
-_TOO_LARGE = (
-    f"a message on `grid_topic` has over {_MAX_PAYLOAD} bytes, and is ignored; "
-    "name a topic that has the power in a shorter one"
-)
 
 log = structlog.get_logger()
 
 
-class GridMessages:
-    def __init__(self, key: str | None) -> None:
+class Names(NamedTuple):
+    """What a warning calls the topic and its keys."""
+
+    topic: str
+    key: str
+
+
+_OF_THE_GRID = Names("`grid_topic`", "`grid_key`")
+
+
+class PowerMessages:
+    def __init__(
+        self, key: str | None, export_key: str | None = None, names: Names = _OF_THE_GRID
+    ) -> None:
+        """With an `export_key`, the power is the number at `key` less the one there."""
         self._key = key
+        self._export_key = export_key
+        self._names = names
+        self._missing_key = key  # The last message lacked this one.
         self._has_found_key = False
         self._key_warning: str | None = None  # Only one is given.
         self._has_ignored_one = False
@@ -42,7 +54,14 @@ class GridMessages:
         """The likeliest reason why no power comes."""
         if self._key_warning and not self._may_have_ignored_key:
             return self._key_warning
-        return _TOO_LARGE if self._has_ignored_one else None
+        return self._too_large if self._has_ignored_one else None
+
+    @property
+    def _too_large(self) -> str:
+        return (
+            f"a message on {self._names.topic} has over {_MAX_PAYLOAD} bytes, and is ignored; "
+            "name a topic that has the power in a shorter one"
+        )
 
     def number_in(self, payload: bytes, now: float) -> float | None:
         if len(payload) > _MAX_PAYLOAD:
@@ -50,18 +69,21 @@ class GridMessages:
             return None
         numbers = _numbers_by_path(payload)
         number = numbers.get(self._key)
-        if number is None:
+        # An import and an export of two messages could be of different moments.
+        export = numbers.get(self._export_key) if self._export_key else 0
+        if number is None or export is None:
+            self._missing_key = self._key if number is None else self._export_key
             self._note_miss(numbers, now)
             return None
         if self.warning and not self._has_found_key:
-            log.info("the power has now been found on `grid_topic`")
+            log.info(f"the power has now been found on {self._names.topic}")
         self._has_found_key = True
         self._misses = 0
         self._paths_seen = []
-        return number
+        return number - abs(export)  # Some readers give the export a minus sign.
 
     def advance(self, timeout: float, now: float) -> None:
-        """After `timeout` seconds without a power, the grid counts as silent."""
+        """After `timeout` seconds without a power, the topic counts as silent."""
         if self._misses and now > self._first_miss_at + timeout:
             self._warn_of_misses()
 
@@ -81,7 +103,7 @@ class GridMessages:
     def _ignore_oversized(self, payload: bytes) -> None:
         if not self._has_ignored_one:
             self._has_ignored_one = True
-            log.warning(_TOO_LARGE)
+            log.warning(self._too_large)
         last_name = (self._key or "").rpartition(".")[2]
         if last_name.encode() in payload:
             self._may_have_ignored_key = True
@@ -90,12 +112,15 @@ class GridMessages:
         if self._key_warning or self._may_have_ignored_key:
             return
         paths = ", ".join(path if path.isprintable() else repr(path) for path in self._paths_seen)
+        topic, key = self._names
+        if self._missing_key != self._key:
+            key = "`grid_export_key`"
         if paths:
-            cure = f"set `grid_key` to the path of the power, among these: {paths}"
+            cure = f"set {key} to the path of the power, among these: {paths}"
         else:
-            cure = "check `grid_topic`, and remove `grid_key` if the message is a bare number"
-        place = f" at {self._key!r}" if self._key else ""
-        self._key_warning = f"the messages on `grid_topic` hold no number{place}; {cure}"
+            cure = f"check {topic}, and remove {key} if the message is a bare number"
+        place = f" at {self._missing_key!r}" if self._missing_key else ""
+        self._key_warning = f"the messages on {topic} hold no number{place}; {cure}"
         log.warning(self._key_warning)
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 from structlog.testing import capture_logs
 
-from sunwire.site.grid_messages import GridMessages
+from sunwire.site.power_messages import PowerMessages
 
 SHELLY = {"src": "shellypro3em-0cb815fc", "dst": "shellypro3em-0cb815fc/events"}
 POWER = SHELLY | {
@@ -34,11 +34,11 @@ def payload(message):
     ],
 )
 def test_a_key_is_found_whatever_dots_it_has(key, message):
-    assert GridMessages(key).number_in(payload(message), 0) == -250.5
+    assert PowerMessages(key).number_in(payload(message), 0) == -250.5
 
 
 def test_other_messages_on_the_topic_are_no_mistake():
-    messages = GridMessages("params.em:0.total_act_power")
+    messages = PowerMessages("params.em:0.total_act_power")
     with capture_logs() as logs:
         for second, message in enumerate([EVENT, COUNTERS, POWER, *[EVENT] * 9, POWER] * 5):
             expected = -250.5 if message is POWER else None
@@ -49,7 +49,7 @@ def test_other_messages_on_the_topic_are_no_mistake():
 
 @pytest.mark.parametrize(("repeats", "seconds"), [(1, 12), (3, 0)])
 def test_a_key_that_stays_away_gets_one_warning_with_the_paths_seen(repeats, seconds):
-    messages = GridMessages("total_act_power")
+    messages = PowerMessages("total_act_power")
     with capture_logs() as logs:
         for message in [POWER, COUNTERS | {"line\nbreak": 1}] * repeats:
             assert messages.number_in(payload(message), 0) is None
@@ -62,7 +62,7 @@ def test_a_key_that_stays_away_gets_one_warning_with_the_paths_seen(repeats, sec
 
 
 def test_long_lists_do_not_crowd_out_the_power():
-    messages = GridMessages("total_act_power")
+    messages = PowerMessages("total_act_power")
     with capture_logs() as logs:
         for message in [{"params": {"values": list(range(99))}}, *[POWER] * 4]:
             messages.number_in(payload(message), 0)
@@ -80,13 +80,13 @@ def test_long_lists_do_not_crowd_out_the_power():
 )
 def test_a_message_of_the_wrong_kind_is_named_at_once(key, message, advice):
     with capture_logs() as logs:
-        assert GridMessages(key).number_in(message, 0) is None
+        assert PowerMessages(key).number_in(message, 0) is None
     assert advice in logs[0]["event"]
 
 
 @pytest.mark.parametrize("others_before", [0, 5])
 def test_an_oversized_message_is_blamed_and_not_the_key(others_before):
-    messages = GridMessages("params.em:0.total_act_power")
+    messages = PowerMessages("params.em:0.total_act_power")
     oversized = POWER | {"history": [0.5] * 9000}
     with capture_logs() as logs:
         for second, message in enumerate([EVENT] * others_before + [oversized, EVENT] * 20):
@@ -98,7 +98,22 @@ def test_an_oversized_message_is_blamed_and_not_the_key(others_before):
 
 
 def test_an_oversized_message_without_the_key_does_not_hide_a_wrong_key():
-    messages = GridMessages("powr")
+    messages = PowerMessages("powr")
     for message in [{"history": [0.5] * 9000}, *[{"power": 5}] * 5]:
         messages.number_in(payload(message), 0)
     assert "among these: power" in messages.warning
+
+
+@pytest.mark.parametrize(
+    ("imports", "exports", "watts"), [(400, 0, 400), (0, 250, -250), (0, -9, -9)]
+)
+def test_import_and_export_under_two_keys(imports, exports, watts):
+    message = TIME | {"P1": {"Power_in": imports, "Power_out": exports}}
+    assert PowerMessages("P1.Power_in", "P1.Power_out").number_in(payload(message), 0) == watts
+
+
+def test_an_import_without_its_export_is_no_power():
+    messages = PowerMessages("P1.Power_in", "P1.Power_uot")
+    for _ in range(5):
+        assert messages.number_in(payload({"P1": {"Power_in": 0, "Power_out": 250}}), 0) is None
+    assert "at 'P1.Power_uot'; set `grid_export_key`" in messages.warning
