@@ -11,6 +11,7 @@ from sunwire.simulator.fronius_accessories import Meter
 from sunwire.site.pv_topics import PvSource
 from sunwire.state.records import DeviceRecord
 from tests.support.virtual import on_virtual_time
+from tests.support.world import set_limit_by_hand
 
 pytestmark = on_virtual_time
 
@@ -69,6 +70,38 @@ async def test_a_key_and_a_scale(world, plant, entry, payload):
     await world.reload()
     await tell(world, None, payload=payload)
     assert sun_on_balcony(world) == 600
+
+
+@pytest.mark.parametrize("pace", [30.06, 60, 300.5])
+async def test_a_plug_that_also_sends_at_each_change_loses_nothing(pace):
+    source = PvSource(PvTopic(TOPIC), DeviceRecord("site", {}, None), now=0)
+    bursts = [start + second for start in range(100, 7200, 610) for second in range(8)]
+    times = sorted([*bursts, *(count * pace for count in range(int(7200 / pace) + 1))])
+    made = 0
+    for at in times:
+        assert at < 1800 or source.powers(False, at).pv == 600
+        made += source.take_message(b"600", False, at)
+    assert made == pytest.approx(600 * times[-1] / 3600, rel=0.05)
+
+
+async def test_an_inverter_that_is_held_back_is_no_sign_of_night(world, plant):
+    set_limit_by_hand(world.unit_at("roof"), 0)
+    await world.start()
+    await tell(world, 450)
+    await asyncio.sleep(40)
+    assert (world.state("roof")["ac_power"], world.state("site")["pv_power"]) == (0, None)
+
+
+async def test_an_old_power_of_a_slow_topic_hides_the_house_without_an_alarm(world, plant):
+    _, balcony = plant
+    world.plant.fixed_load = 100
+    await world.start()
+    for _ in range(3):
+        await asyncio.sleep(300)
+        await tell(world, 0, 5)
+    balcony.panels = 800
+    await asyncio.sleep(90)
+    assert (world.state("site")["load_power"], world.events("alarm")) == (None, [])
 
 
 async def test_it_sleeps_after_dusk_also_across_a_restart(world, plant):

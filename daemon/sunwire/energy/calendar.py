@@ -49,6 +49,9 @@ class Calendar:
         """This run has given the mark its time."""
         self._daybook.marked.add(name)
 
+    def forget_mark(self, name: str) -> None:
+        self._daybook.marked.discard(name)
+
     def book(self, key: str, made: float, now: float, mark_name: str | None = None) -> None:
         """Dates what was just added to a counter: it was made now, or since a mark."""
         if key not in SITE_DAILY:

@@ -5,9 +5,9 @@ has stopped. The 20 kWh that the inverter has counted meanwhile seem to be of th
 later the clock is set, 14 hours forward. All that this run has dated moves with it, so the 20 kWh
 were made from 23:00 to 13:00, and most of them are today's.
 
-Only the first step of the clock is taken for that, and only if the run began at about the time at
-which the last one ended, or earlier. Any other step is time that has passed, as for a virtual
-machine that was paused.
+Only a first and early step of the clock is taken for that, and only if the run began at about the
+time at which the last one ended, or earlier. Any other step is time that has passed, as for a
+virtual machine that was paused.
 """
 
 from collections import defaultdict
@@ -17,8 +17,8 @@ from datetime import date, datetime
 _LEAST_STEP = 60  # s
 # The state file and the time that a Pi keeps for its next boot may be this far apart.
 _SAME_TIME = 3600  # s
-# A clock that has not been set by then is taken to be right.
-LONGEST_WAIT_FOR_CLOCK = 24 * 3600  # s
+# A clock that has not been set by then is taken to be right. A later step is more likely a pause.
+LONGEST_WAIT_FOR_CLOCK = 2 * 3600  # s
 # Energy that comes bit by bit is put together into entries of this length.
 _ENTRY_LENGTH = 600  # s
 

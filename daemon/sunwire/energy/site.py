@@ -151,6 +151,7 @@ class SiteEnergy:
         # Any other mark is from before the publication, so the rise from it would count twice.
         for name in marks.keys() - counted:
             del marks[name]
+            self._calendar.forget_mark(name)
         for member in members:
             self._memory.newcomers.add(member.id)
             if progress := of_members.get(member.id):

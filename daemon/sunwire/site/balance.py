@@ -27,6 +27,7 @@ class Balance:
 
     def __init__(self) -> None:
         self.has_lasted = False
+        self.is_confirmed = False  # Each source has also been read since it began.
         self._since: float | None = None
         self._judged_at = 0.0
 
@@ -47,10 +48,11 @@ class Balance:
         elif self._since is None:
             self._since = now
         elif now >= self._since + _PATIENCE:
+            self.has_lasted = True
             # One old reading may be all that is wrong, until that source has been read again.
             times = (each.read_at for each in sources if each.read_at is not None)
-            self.has_lasted |= min([grid.at, *times]) > self._since
+            self.is_confirmed |= min([grid.at, *times]) > self._since
 
     def _end(self) -> None:
         self._since = None
-        self.has_lasted = False
+        self.has_lasted = self.is_confirmed = False

@@ -153,7 +153,7 @@ class Site(Observer):
         alarms = self._grid.alarms(now)
         for source in self._topics:
             alarms += source.alarms(now)
-        return [*alarms, balance.ALARM] if self._balance.has_lasted else alarms
+        return [*alarms, balance.ALARM] if self._balance.is_confirmed else alarms
 
     def _totals(self, now: float) -> Values:
         kinds = (device.identity.kind for device in self._counted if device.identity)
@@ -187,7 +187,7 @@ class Site(Observer):
         """
         powers = []
         for source, each in sources.items():
-            if each.is_taken_for_asleep and self._balance.has_lasted:
+            if each.is_taken_for_asleep and self._balance.is_confirmed:
                 source.disbelieve_sleep()
             powers.append(Powers() if each.is_taken_for_asleep else each)
         return powers

@@ -67,6 +67,33 @@ async def test_today_is_as_if_the_clock_had_been_right(world, file, boots_at, is
     assert world.state("site")["pv_energy_today"] == pytest.approx(20_000 * 13 / 14 + 100, abs=20)
 
 
+async def test_a_crash_soon_after_the_first_start_misdates_nothing(world):
+    source = await a_symo(world)
+    world.turn_clock(11 * HOUR - 60)
+    await world.start(30)
+    source.energy += 500
+    await asyncio.sleep(30)
+    await world.crash()
+    source.energy += 62_000
+    await world.start(50)
+    world.turn_clock(62 * HOUR)
+    await asyncio.sleep(30)
+    assert world.state("site")["pv_energy_today"] == pytest.approx(13_000, abs=50)
+
+
+async def test_a_later_step_of_the_clock_is_a_pause(world):
+    source = await a_symo(world)
+    world.tables["devices.roof"]["interval"] = 600
+    await world.start()
+    await world.stop()
+    await world.start()
+    source.energy += 800
+    await asyncio.sleep(2 * HOUR)
+    world.turn_clock(14 * HOUR)
+    await asyncio.sleep(10)
+    assert (world.state("site")["pv_energy"], world.state("site")["pv_energy_today"]) == (800, 0)
+
+
 async def test_a_clock_that_is_set_within_the_day_changes_nothing(world):
     source = await a_symo(world)
     await world.start()
