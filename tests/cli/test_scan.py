@@ -18,7 +18,7 @@ from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.broker import free_port
 from tests.support.modbus import serve
-from tests.support.wires import capture
+from tests.support.wires import capture, case
 
 FOUND = {
     "datamanager": {"inverter": 1, "meter": 240, "sensor": 245, "string_combiner": 101},
@@ -171,3 +171,13 @@ async def test_without_a_target_nothing_is_contacted(capsys, monkeypatch):
     lines = capsys.readouterr().out.splitlines()
     assert "sunwire scan /dev/ttyUSB7" in lines
     assert all(line.startswith(("#", "sunwire scan ")) and " 127." not in line for line in lines)
+
+
+@pytest.mark.slow
+async def test_a_slow_make_leaves_time_for_the_next_unit(rig):
+    units = {1: case("solax-x3-hybrid-g4-15k"), 2: case("eastron-sdm630-basjes")}
+    done = await scan(rig, await rig.serve(RtuBus(units)), "--framing", "rtu")
+    assert {table["map"] for table in done.devices.values()} == {
+        "solax-hybrid-g4",
+        "eastron-sdm630",
+    }

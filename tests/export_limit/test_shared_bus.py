@@ -68,5 +68,5 @@ async def test_a_unit_that_comes_back_slower_is_found(world):
     latencies[BARN] = None
     await asyncio.sleep(60)
     latencies[BARN] = 4
-    await asyncio.sleep(480)
+    await asyncio.sleep(200)
     assert world.state("barn")["status"] == "running"

@@ -86,6 +86,7 @@ async def test_a_plug_that_also_sends_at_each_change_loses_nothing(pace):
 
 async def test_an_inverter_that_is_held_back_is_no_sign_of_night(world, plant):
     set_limit_by_hand(world.unit_at("roof"), 0)
+    world.tables["devices.roof"]["access"] = "control"
     await world.start()
     await tell(world, 450)
     await asyncio.sleep(40)

@@ -258,17 +258,12 @@ class DeviceEnergy:
         return counter
 
     def _sum_of_trackers(self, values: Values) -> float | None:
-        """A tracker that has stopped counting keeps its last value, and so holds up no other.
-
-        One that has never counted, and has no power, has no panel.
-        """
+        """A tracker that has stopped counting keeps its last value, and so holds up no other."""
         parts = {key: values.get(key) for key in self._trackers}
         if any(parts.values()):
             for key, part in parts.items():
                 if not part and key in self._memory.readings:
                     parts[key] = self._memory.readings[key].value
-                elif not part and values.get(key.replace("energy", "power")) == 0:
-                    parts[key] = 0
         return total(list(parts.values()))
 
     def _has_rested(self, key: str, values: Values, now: float) -> bool:

@@ -102,6 +102,7 @@ class Line:
         self.active_at = self._loop.time()  # When the last exchange ended.
         self.answered_at = self.active_at  # When the last reply came.
         self.last_response_time = 0.0
+        self.unclaimed_bytes = 0  # These were no part of a reply that came in time.
         self.tracers: list[Callable[[str, bytes], None]] = [self.log_frame] if trace else []
 
         self._turns = Turns()
@@ -153,6 +154,7 @@ class Line:
         """The channel calls this."""
         for tracer in self.tracers:
             tracer("received", data)
+        self.unclaimed_bytes += len(data)
         self._quiet.since = self._loop.time()
         if is_stray:
             self._quiet.expects_late_frame = True
@@ -219,6 +221,7 @@ class Line:
             self._recover_from_timeout(channel)
             cause = self._conflict() or self._explain(request, unanswered.received, timeout)
             raise NoAnswer(cause) from None
+        self.unclaimed_bytes -= len(reply)
         self.answered_at = self._loop.time()
         self.last_response_time = self.answered_at - sent_at
         self.health.add_response_time(self.last_response_time)

@@ -129,8 +129,9 @@ class Models:
         table = _GENERATOR if served.is_inverter else _METER
         # evcc takes a missing current for 0 A, also in its fuse protection. It reads the whole
         # model for each point, so only an exception for that read keeps it from doing so.
-        needed = ("W",) if served.is_inverter else ("W", *_CURRENTS[1:])
-        found = _NO_POWER | self._pick(table, self._ac_values(), needed)
+        values = self._ac_values()
+        needed = ("W",) if served.is_inverter else ("W", *_currents_of_live_phases(values))
+        found = _NO_POWER | self._pick(table, values, needed)
         if served.is_inverter:
             for name in ("W", "WphA", "WphB", "WphC", "VAR"):  # A generator's meter counts export.
                 if found.get(name) not in (None, UNKNOWN):
@@ -230,6 +231,12 @@ class Models:
         alarms = self._device.state.get("alarms") or []
         word = sum(1 << bit for bit in point.symbols if flags(point, 1 << bit)[0] in alarms)
         return word or (None if alarms else 0)
+
+
+def _currents_of_live_phases(values: Values) -> list[str]:
+    """Behind a blown fuse, a map shows neither voltage nor current, and 0 A is true."""
+    voltages = (values.get(f"ac_voltage_l{number}", True) for number in (1, 2, 3))
+    return [name for name, volts in zip(_CURRENTS[1:], voltages, strict=True) if volts]
 
 
 def _with_power_factor_in_percent(found: Values) -> Values:

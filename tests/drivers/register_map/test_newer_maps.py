@@ -122,12 +122,12 @@ def shelly(inputs=(), model="SPEM-003CEBEU", is_swapped=True):
 
 
 async def read(rig, unit, name, **keys):
-    await rig.attach("it", unit, "register_map", map=name, **keys)
+    await rig.attach("it", unit, "register_map", map=name, pause=0, **keys)
     return await rig.read("it")
 
 
 async def identity(rig, unit, name):
-    await rig.attach("it", unit, "register_map", map=name)
+    await rig.attach("it", unit, "register_map", map=name, pause=0)
     return await rig.driver("it").identify()
 
 
@@ -221,7 +221,7 @@ async def test_a_high_voltage_deyes_meter_has_no_counters(rig):
         ({86: 0}, {"status": None}),
         ({86: 0, 103: 4}, {"status": None, "alarms": []}),
         ({59: 0, 86: 0}, {"status": "standby"}),
-        ({63: 0, 69: 0, 90: 0}, dict.fromkeys(("energy_total", "pv1_energy", "temperature"))),
+        ({63: 0, 90: 0}, dict.fromkeys(("energy_total", "temperature"))),
         ({18: 0x101}, {"pv2_voltage": ABSENT, "pv2_energy": ABSENT, "pv_power": 38}),
         ({18: 0x401, 74: 1, 75: 1}, {"pv4_voltage": 0, "pv3_energy": 6_553_700}),
         ({8: 0, 113: 300, 114: 10}, {"pv_power": 103, "pv4_voltage": ABSENT}),

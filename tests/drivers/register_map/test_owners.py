@@ -10,6 +10,7 @@ from sunwire.config.load import load
 from sunwire.schema.errors import ConfigError
 from sunwire.simulator.modbus import TcpBus
 from tests.support import hybrids
+from tests.support.modbus import code, connect, serve
 from tests.support.sunspec import handmade
 from tests.support.virtual import now, on_virtual_time
 from tests.support.wires import FaultyWire, case, case_names
@@ -71,9 +72,35 @@ async def test_a_microinverters_unknown_words_are_no_alarm_and_no_fault(world, w
     assert (state["alarms"], state["status"] == "fault") == ([], False)
 
 
-async def test_an_input_without_a_panel_holds_up_no_yield(world):
-    state = await state_of(world, MICRO, {77: 0, 78: 0, 115: 0, 116: 0})
+async def test_an_input_that_has_not_counted_holds_up_no_yield(world):
+    state = await state_of(world, MICRO, {77: 0, 78: 0})
     assert state["pv_energy"] == 47_200 + 44_100 + 62_400
+
+
+async def test_a_microinverters_zeros_at_dawn_are_no_yield(world):
+    unit = await attach(world, MICRO)
+    await world.start()
+    for addresses in ((77, 78), range(63, 79)):
+        unit.registers |= dict.fromkeys(addresses, 0)
+        await asyncio.sleep(20)
+    states = world.on("roof/state")
+    assert {(state["pv_energy"], state["pv4_energy"]) for state in states} == {(203_000, 49_300)}
+
+
+async def test_a_growatt_without_the_first_block_is_read_soon(world):
+    await attach(world, MOD, meter={})
+    await world.start(30)
+    assert (world.state("roof")["ac_power"], world.state("meter")["ac_power"]) == (5359.3, -4965.9)
+
+
+async def test_a_dead_phase_costs_no_client_its_meter(world):
+    unit = await attach(world, "eastron-sdm630-basjes")
+    port = serve(world, {126: {"device": "roof"}})
+    await world.start(30)
+    unit.inputs |= dict.fromkeys((4, 5, 10, 11, 16, 17), 0)
+    await asyncio.sleep(20)
+    client = await connect(world, port)
+    assert await code(client.read(40071, 124)) == 0
 
 
 async def test_a_growatt_that_counts_eight_trackers_shows_those_with_a_voltage(world):
@@ -90,7 +117,7 @@ async def test_a_rebranded_solax_runs_in_the_newer_modes(world, mode):
 
 
 @pytest.mark.parametrize(
-    ("code", "tenths", "volts", "degrees"),
+    ("status", "tenths", "volts", "degrees"),
     [
         (0xA000, 0, None, None),
         (0xA000, 215, None, 21.5),
@@ -100,8 +127,8 @@ async def test_a_rebranded_solax_runs_in_the_newer_modes(world, mode):
     ],
     ids=["asleep", "asleep and warm", "standby", "a blackout", "a fault"],
 )
-async def test_zeros_at_rest_are_no_readings(world, code, tenths, volts, degrees):
-    state = await state_of(world, "huawei-3ktl-l1-night", {32089: code, 32087: tenths})
+async def test_zeros_at_rest_are_no_readings(world, status, tenths, volts, degrees):
+    state = await state_of(world, "huawei-3ktl-l1-night", {32089: status, 32087: tenths})
     assert (state["ac_voltage"], state["ac_frequency"]) == (volts, volts)
     assert (state["temperature"], state["ac_power"]) == (degrees, 0)
 
@@ -129,6 +156,8 @@ async def test_a_sunspec_inverter_that_runs_on_zeros_alone_gives_no_reading(worl
         ("solis-hybrid-f5-charging", 33079),
         ("solis-hybrid-f5-charging", 33263),
         ("huawei-l1-dusk", 32080),
+        ("huawei-luna-charging", 32016),
+        (MOD, 3171),
         (SOLAX, 22),
         (SOLAX, 108),
     ],
@@ -146,7 +175,7 @@ async def test_a_block_of_zeros_from_a_running_unit_is_no_reading(world, name, a
     await asyncio.sleep(60)
     for device, true in before.items():
         states = world.on(f"{device}/state", since)
-        assert states
+        assert states or true["status"] == "offline"
         for key in true.keys() - {"time", "status"}:
             assert all(state[key] in (true[key], None) for state in states), key
         assert {state["status"] for state in states} <= {"running", "offline", None}

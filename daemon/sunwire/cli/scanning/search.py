@@ -220,7 +220,11 @@ class Search:
             if self._is_complete(sweep) or (unit not in usual and self._is_over_budget(started)):
                 return
             self._progress.set_description_str(f"unit {unit}")
+            began_at, found_before = self._now(), len(self.found)
             await self._try_at(sweep, replace(link, unit=unit), usual.get(unit, []), candidates)
+            if len(self.found) > found_before:
+                # A slow make, such as a SolaX, must not use up the time of the next unit.
+                started += self._now() - began_at
 
     async def _try_behind_solarman(
         self, sweep: Sweep, candidates: list[Candidate], link: Link

@@ -11,10 +11,13 @@ from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.register import Place
 from sunwire.schema.device import AT_REST, IDLE_WATTS, INVERTERS
 from sunwire.schema.fields import Values
+from sunwire.schema.keys import BATTERY_COUNTERS
 
 # None of these is 0 on a device that works.
 _OF_THE_MAINS = ("ac_voltage", "ac_frequency")
-_OF_AN_INVERTER = (*_OF_THE_MAINS, "energy_total", "pv_energy")
+_OF_AN_INVERTER = (*_OF_THE_MAINS, "energy_total", "pv_energy", *BATTERY_COUNTERS)
+# Either of these may be unused, but then the other one is in the same block.
+_OF_THE_SUN = ("pv1_voltage", "pv2_voltage")
 _POWERS = ("ac_power", "pv_power", "battery_power")
 
 
@@ -45,8 +48,10 @@ class Blanks:
             return _places(self._map, _OF_THE_MAINS) | _places(self._whole, _OF_THE_MAINS)
         if kind not in INVERTERS or not self._may_be_working(values):
             return frozenset()
+        has_sun = (values.get("pv_power") or 0) >= IDLE_WATTS
+        keys = (*_OF_AN_INVERTER, *_OF_THE_SUN) if has_sun else _OF_AN_INVERTER
         # A key may have entries in blocks that this unit does not use, so its value has to be 0.
-        return _places(self._map, [key for key in _OF_AN_INVERTER if values.get(key) == 0])
+        return _places(self._map, [key for key in keys if values.get(key) == 0])
 
     def _may_be_working(self, values: Values) -> bool:
         """The status may itself be one of the zeros, so a power counts for more."""

@@ -11,7 +11,7 @@ from sunwire.schema.fields import Values
 
 
 def possible_places(register_map: Map, identity: Values) -> frozenset[Place]:
-    """The places of all entries whose `when` may hold. `identity` has what never changes."""
+    """The places of the other keys' entries whose `when` may hold. `identity` never changes."""
     known = dict(identity)
     possible = dict(register_map.registers)
     while True:
@@ -21,7 +21,7 @@ def possible_places(register_map: Map, identity: Values) -> frozenset[Place]:
         if not absent:
             break
         known |= dict.fromkeys(absent)
-    entries = (entry for entries in possible.values() for entry in entries)
+    entries = (entry for key in possible.keys() - identity.keys() for entry in possible[key])
     return frozenset(place for entry in entries for place in entry.places)
 
 
