@@ -93,6 +93,13 @@ async def test_a_growatt_without_the_first_block_is_read_soon(world):
     assert (world.state("roof")["ac_power"], world.state("meter")["ac_power"]) == (5359.3, -4965.9)
 
 
+async def test_an_unused_input_is_no_sign_of_a_false_block(world):
+    """This Growatt serves its first block, and zeros in place of the copy."""
+    first_block = {0: 1, 2: 31000, 3: 3000, 36: 30000, 37: 5000, 38: 2300, 56: 12345, 92: 13000}
+    state = await state_of(world, MOD, dict.fromkeys(range(3200), 0) | first_block)
+    assert (state["ac_power"], state["pv_power"], state["pv2_voltage"]) == (3000, 3100, 0)
+
+
 async def test_a_dead_phase_costs_no_client_its_meter(world):
     unit = await attach(world, "eastron-sdm630-basjes")
     port = serve(world, {126: {"device": "roof"}})

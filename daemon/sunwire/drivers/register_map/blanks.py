@@ -16,7 +16,7 @@ from sunwire.schema.keys import BATTERY_COUNTERS
 # None of these is 0 on a device that works.
 _OF_THE_MAINS = ("ac_voltage", "ac_frequency")
 _OF_AN_INVERTER = (*_OF_THE_MAINS, "energy_total", "pv_energy", *BATTERY_COUNTERS)
-# Either of these may be unused, but then the other one is in the same block.
+# Either of these may be unused, but not both while there is sun.
 _OF_THE_SUN = ("pv1_voltage", "pv2_voltage")
 _POWERS = ("ac_power", "pv_power", "battery_power")
 
@@ -49,7 +49,8 @@ class Blanks:
         if kind not in INVERTERS or not self._may_be_working(values):
             return frozenset()
         has_sun = (values.get("pv_power") or 0) >= IDLE_WATTS
-        keys = (*_OF_AN_INVERTER, *_OF_THE_SUN) if has_sun else _OF_AN_INVERTER
+        lacks_panels = has_sun and not any(map(values.get, _OF_THE_SUN))
+        keys = (*_OF_AN_INVERTER, *_OF_THE_SUN) if lacks_panels else _OF_AN_INVERTER
         # A key may have entries in blocks that this unit does not use, so its value has to be 0.
         return _places(self._map, [key for key in keys if values.get(key) == 0])
 
