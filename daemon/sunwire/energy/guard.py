@@ -175,7 +175,7 @@ class CounterGuard:
     def mark_exact(self) -> None:
         """No sample is expected for a while, so nothing newer than these will be published."""
         for key, reading in self._readings.items():
-            if self._watches[key].read_at is not None:
+            if self.was_read(key):
                 reading.exact = True
 
     def forget(self, key: str) -> None:
@@ -286,7 +286,7 @@ class CounterGuard:
         return None
 
     def _is_rise_since_last_run(self, old: float, sample: _Sample) -> bool:
-        if self._watches[sample.key].read_at is not None:
+        if self.was_read(sample.key):
             return False
         return can_follow_unseen(old, sample.value, sample.field, sample.power, self._unseen_hours)
 

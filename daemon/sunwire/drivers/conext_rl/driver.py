@@ -10,7 +10,8 @@ from sunwire.drivers.base import Family, Link
 from sunwire.drivers.conext_rl.look import ConextLook
 from sunwire.drivers.conext_rl.steps import COMMON, RELEASE, common, steps_for, with_formers
 from sunwire.drivers.register_map import mapfile
-from sunwire.drivers.register_map.driver import Chosen, RegisterMap
+from sunwire.drivers.register_map.choice import Chosen
+from sunwire.drivers.register_map.driver import RegisterMap
 from sunwire.drivers.writing import after_a_write
 from sunwire.protocol import modbus_identification
 from sunwire.schema.commands import Command, Written

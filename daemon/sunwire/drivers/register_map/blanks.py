@@ -34,12 +34,15 @@ class Blanks:
         """Makes null whatever depends on such a block."""
         if blanks := [block.places for block in blocks if _is_blank(block, held)]:
             telling = self._telling_places(values)
-            false = {place for places in blanks if telling.intersection(places) for place in places}
-            for key in values if false else ():
-                if false & self._map.places(self._map.with_needs([key])):
-                    values[key] = None
+            for places in blanks:
+                if not telling.isdisjoint(places):
+                    values.update(dict.fromkeys(self._depending_on(places, values)))
         if (output := values.get("ac_power")) is not None:
             self._was_working = abs(output) >= IDLE_WATTS
+
+    def _depending_on(self, places: Iterable[Place], keys: Iterable[str]) -> list[str]:
+        of, block = self._map, frozenset(places)
+        return [key for key in keys if block & of.places(of.with_needs([key]))]
 
     def _telling_places(self, values: Values) -> frozenset[Place]:
         kind = self._map.header.kind

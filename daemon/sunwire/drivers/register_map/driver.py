@@ -2,17 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Any, NamedTuple
-
-from msgspec import Meta, Struct
+from typing import Any
 
 from sunwire.drivers.base import Candidate, Driver, Family, Framing, Link, Purpose
 from sunwire.drivers.modbus_client import ModbusClient
-from sunwire.drivers.register_map import dump, library, mapfile, offers
+from sunwire.drivers.register_map import dump, library, offers
 from sunwire.drivers.register_map.blanks import Blanks
 from sunwire.drivers.register_map.blocks import Block
+from sunwire.drivers.register_map.choice import Chosen, Options, choose
 from sunwire.drivers.register_map.conditions import holds
 from sunwire.drivers.register_map.mapfile import Map
 from sunwire.drivers.register_map.meaning import IDENTITY_KEYS
@@ -27,40 +24,17 @@ from sunwire.protocol.modbus import Read
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import Control
 from sunwire.schema.device import Identity, Reading
-from sunwire.schema.errors import Changed, ConfigError, DeviceError, Refused
+from sunwire.schema.errors import Changed, DeviceError, Refused
 from sunwire.schema.fields import Values
 from sunwire.schema.look import Controls, Look
 from sunwire.schema.plausible import is_rating
 from sunwire.schema.value_look import ValueLook
-from sunwire.tomlfile.checking import suggestion
 
 # For so long, one reply serves both an inverter and its meter. That outlasts two lost datagrams.
 _LONGEST_SHARING = 2.5  # s
 # The Wi-Fi logger that comes with each make, by the first word of a map's name.
 _LOGGERS: dict[str, Framing] = {"deye": "solarman", "solis": "solarman", "goodwe": "goodwe_udp"}
 _NO_METER = "the inverter has no grid meter, or has lost it; check the meter's cable"
-
-
-class Options(Struct, frozen=True):
-    map: str
-    subdevice: Annotated[int, Meta(ge=1, le=2)] = 1
-    recognise: bool = True
-    variant: str | None = None
-
-
-class Chosen(NamedTuple):
-    map: Map
-    is_meter: bool = False
-    name: str | None = None  # of a built-in one
-    file: Path | None = None  # of any other
-    insists: bool = False  # The owner is sure of the map, so the device need not be recognised.
-    variant: str | None = None
-
-    @property
-    def of_device(self) -> Map:
-        """That of the inverter or of its meter."""
-        part = self.map.meter if self.is_meter and self.map.meter else self.map
-        return replace(part, variant=self.variant) if self.variant else part
 
 
 class RegisterMap(Driver):
@@ -296,37 +270,6 @@ class RegisterMap(Driver):
         return Written(is_verified, Evaluation(self._map, held).values(values))
 
 
-def _load(options: Options, folder: Path) -> Chosen:
-    """A file of the owner's wins over a built-in name."""
-    name = options.map.lower()
-    file = folder / options.map
-    is_meter = options.subdevice == 2
-    if name in library.NAMES and not file.is_file():
-        chosen = Chosen(library.load(name), is_meter, name=name)
-    elif not file.suffix and not file.exists():
-        raise ConfigError(
-            f"`map` is neither a file nor built in; {suggestion(name, library.NAMES)}"
-        )
-    else:
-        chosen = Chosen(mapfile.load(file), is_meter, file=file)
-    if chosen.is_meter and not chosen.map.meter:
-        raise ConfigError("this map has no [meter]; remove `subdevice`")
-    variant = _checked_variant(options.variant.strip().lower(), chosen) if options.variant else None
-    return chosen._replace(insists=not options.recognise, variant=variant)
-
-
-def _checked_variant(variant: str, chosen: Chosen) -> str:
-    known, meter = chosen.of_device.variants, chosen.map.meter
-    if variant in known:
-        return variant
-    if meter and variant in meter.variants:
-        raise ConfigError(
-            "this `variant` is the meter's; move it to the table with `subdevice = 2`"
-        )
-    cure = suggestion(variant, known) if known else "remove it"
-    raise ConfigError(f"the map has no `variant` {variant!r:.40}; {cure}")
-
-
 def _defaults(chosen: Chosen) -> Values:
     connection = chosen.map.connection
     return {"unit": connection.unit, "baudrate": connection.baudrate, "pause": connection.pause}
@@ -353,7 +296,7 @@ def _candidate(name: str) -> Candidate:
 FAMILY = Family(
     RegisterMap,
     Options,
-    prepare=_load,
+    prepare=choose,
     defaults=_defaults,
     files=lambda chosen: [chosen.file] if chosen.file else [],
     controls=_possible_controls,
