@@ -1,11 +1,12 @@
-"""The house of these tests takes a steady 2 kW."""
+"""The house of these tests takes a steady 2 kW, unless a test says otherwise."""
 
 import asyncio
+import random
 from itertools import pairwise
 
 import pytest
 
-from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from tests.support.virtual import now, on_virtual_time
 
@@ -69,3 +70,38 @@ async def test_a_slow_grid_topic_loses_none(world):
         await asyncio.sleep(300)
         energies.append(world.state("site")["load_energy"])
     assert energies[-1] - energies[-4] == pytest.approx(500, rel=0.02)
+
+
+async def pass_clouds(plant):
+    rng = random.Random(1)
+    for _ in range(15):
+        for sun in (0.2, 1):
+            await asyncio.sleep(rng.uniform(20, 200))
+            plant.fixed_sun = sun
+
+
+@pytest.mark.parametrize(("grid_every", "roof_every"), [(10, 5), (60, 5), (5, 15)])
+async def test_clouds_are_not_booked_as_the_houses(world, grid_every, roof_every):
+    """The sun swings by 6 kW above a house of 400 W, and the two are read at different moments."""
+    world.plant.fixed_load = 400
+    await world.attach("roof", Symo(world.plant), interval=roof_every)
+    world.tables["site"] = {"grid_topic": "grid"}
+    await world.start(12)
+    clouds = asyncio.create_task(pass_clouds(world.plant))
+    for _ in range(1 + 3600 // grid_every):
+        world.broker.publish("grid", str(world.plant.grid).encode())
+        await asyncio.sleep(grid_every)
+    await clouds
+    assert world.state("site")["load_energy"] == pytest.approx(400, rel=0.05)
+
+
+@pytest.mark.parametrize("watts", [-60, -3000])
+async def test_a_house_that_seemed_to_give_power_has_nothing_to_make_up_for(world, watts):
+    world.plant.fixed_load = watts
+    await world.attach("roof", Symo(world.plant), interval=10)
+    await world.attach("meter", Meter(world.plant), interval=10)
+    world.tables["site"] = {"grid_meter": "meter"}
+    await world.start(1800)
+    world.plant.fixed_load = 2000
+    await asyncio.sleep(180)
+    assert world.state("site")["load_energy"] == pytest.approx(100, abs=10)

@@ -17,9 +17,6 @@ from msgspec import Struct, field
 
 # A crash can leave the state file behind by this many hours.
 _UNSAVED_HOURS = 0.5
-# While nothing goes offline, a gap between two powers is only lost replies. Energy is added up
-# across one of up to this length.
-LONGEST_GAP_ONLINE = 300  # s
 # Home Assistant takes a value below this share of the last one for a reset, and books all of it.
 _NEW_CYCLE = 0.9
 
@@ -33,11 +30,6 @@ class CounterCheck(Enum):
     PENDING = auto()  # The broker should answer in a moment, so no counter is shown yet.
     OVERDUE = auto()  # The broker is away. The counters are shown, and may be corrected later.
     DONE = auto()
-
-
-def watt_hours(before: float, after: float, seconds: float) -> float:
-    """The energy between two readings of a power. Only what is above 0 counts."""
-    return (max(before, 0) + max(after, 0)) / 2 * seconds / 3600
 
 
 class ContinuedCounter(Struct, omit_defaults=True, gc=False):

@@ -10,19 +10,19 @@ Assistant is given the latter. As long as the two are the same, a state has no `
 """
 
 import re
-import time
+from collections import defaultdict
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
 
 from msgspec import structs
 
 from sunwire.energy import nights
-from sunwire.energy.counter import LONGEST_GAP_ONLINE, ContinuedCounter, watt_hours
-from sunwire.energy.daybook import LONGEST_WAIT_FOR_CLOCK
+from sunwire.energy.counter import ContinuedCounter
+from sunwire.energy.days import TotalOfDays
 from sunwire.energy.guard import Break, Cause, CounterGuard
 from sunwire.energy.memory import DeviceCounters, PartingReadings, SavedCounter
 from sunwire.energy.nights import Gap
 from sunwire.energy.rise import UNKNOWN_RATING, known_power
+from sunwire.energy.trail import Trail
 from sunwire.schema.device import INVERTERS, Event, Identity
 from sunwire.schema.fields import Field, Kind, Values
 from sunwire.schema.interning import interned_table
@@ -33,25 +33,10 @@ from sunwire.state.boot import boot_id
 
 _TRACKER = re.compile(r"pv\d+_energy")
 # Across a longer outage than this, or than so many polls, the power is unknown and adds no energy.
-_LONGEST_GAP = 60  # s
-_LONGEST_GAP_IN_POLLS = 3
+_BRIDGED_GAP = 60  # s
+_BRIDGED_POLLS = 3
 # A continued counter that differs by no more than this from the unit's own is the same.
 _ROUNDING = 0.002
-
-
-class _Poll(NamedTuple):
-    at: float
-    state: Values
-    longest_gap: float  # Energy is added up until the next poll, if that comes within this time.
-
-
-class _FirstGap(NamedTuple):
-    """That of `energy_today` since the last run."""
-
-    gap: Gap
-    reading_before: float
-    began_at: float  # It is in Unix time.
-    ended_at: float  # It is on the loop's clock.
 
 
 class DeviceEnergy:
@@ -62,10 +47,10 @@ class DeviceEnergy:
         self._memory = memory
         self._invert = invert
         self._adds_up = adds_up
-        self._longest_gap = max(_LONGEST_GAP, _LONGEST_GAP_IN_POLLS * interval)
+        self._bridged_gap = max(_BRIDGED_GAP, _BRIDGED_POLLS * interval)
         self._unit: Nameplate | None = None  # The one that has answered in this run.
-        self._last_poll: _Poll | None = None
-        self._first_gap: _FirstGap | None = None
+        self._trails: dict[str, Trail] = defaultdict(Trail)  # By the counter that each adds to.
+        self._total_of_days = TotalOfDays(memory)
         self._rating: float | None = None
         self._all_counters: dict[str, Field] = {}
         self._own_counters: dict[str, Field] = {}  # The unit has these, and they pass the guard.
@@ -91,7 +76,8 @@ class DeviceEnergy:
         memory.readings.update(_turned(readings) if memory.inverted else readings)
         for key in memory.readings.keys() & memory.continued.keys():
             memory.continued[key].last_reading = memory.readings[key].value
-        self._last_poll = self._first_gap = None
+        self._trails.clear()
+        self._total_of_days = TotalOfDays(memory)
         self._start_guard(now)
         what, old, new = difference
         message = f"the {what} changed from {old} to {new}"
@@ -156,25 +142,22 @@ class DeviceEnergy:
             self.meet(self._unit, PartingReadings(), now)
         if self._trackers:
             values["pv_energy"] = self._sum_of_trackers(values)
-        day = self._memory.continued.get("energy_today")
-        made_by_day_before = day.made if day else None
         if "energy_total" in self._computed:
-            self._note_first_gap(values, now)
+            self._total_of_days.begin_poll(self._first_gap(values, now), now)
         breaks = self._follow_own_counters(values, state, now)
         for key in self._computed:
             if key in FROM_POWER:
                 self._add_from_power(key, state, now)
-            else:
-                self._add_up_days(made_by_day_before, now)
-        longest_gap = max(self._longest_gap, LONGEST_GAP_ONLINE)
-        self._last_poll = _Poll(now, state, longest_gap) if self._computed else None
+            elif "energy_today" in self._memory.continued:
+                self._total_of_days.end_poll(now)
+                self._computed_counter(key).doubted_value = None
         return [_reset_event(each, values[each.key]) for each in breaks if each.is_reset]
 
     def interrupt(self) -> None:
         """The device has gone offline."""
         self.guard.interrupt()
-        if self._last_poll:
-            self._last_poll = self._last_poll._replace(longest_gap=self._longest_gap)
+        for trail in self._trails.values():
+            trail.note_outage()
 
     def fill(self, state: Values) -> Values:
         """Puts the counters into a state."""
@@ -228,26 +211,11 @@ class DeviceEnergy:
         if memory.unchecked:
             memory.unchecked.read.add(key)
 
-    def _add_up_days(self, made_by_day_before: float | None, now: float) -> None:
-        day = self._memory.continued.get("energy_today")
-        if day is None:
-            return
-        if "energy_total" not in self._memory.continued:
-            self._memory.continued["energy_total"] = ContinuedCounter(origin=day.value)
-        elif made_by_day_before is not None:
-            made = day.made - made_by_day_before + self._made_unseen(now)
-            self._memory.continued["energy_total"].add(made)
-        self._computed_counter("energy_total").doubted_value = None
-
     def _add_from_power(self, key: str, state: Values, now: float) -> None:
         counter = self._computed_counter(key)
         power, sign = FROM_POWER[key]
-        last = self._last_poll
-        if last and now - last.at <= last.longest_gap:
-            before = last.state.get(power)
-            after = state[power]
-            if before is not None and after is not None:
-                counter.add(watt_hours(sign * before, sign * after, now - last.at))
+        stretch = self._trails[key].step_to(state[power], now, self._bridged_gap)
+        counter.add(stretch.watt_hours(sign))
         counter.end_doubt_if_safe(self._rating or UNKNOWN_RATING)
 
     def _computed_counter(self, key: str) -> ContinuedCounter:
@@ -275,26 +243,11 @@ class DeviceEnergy:
         worked = nights.worked(before.value if before else None, values.get("operating_hours"))
         return Gap(self.guard.age(key, now), worked, values.get(key) or 0, self._rating)
 
-    def _note_first_gap(self, values: Values, now: float) -> None:
-        """A day counter that seems to have gone on may be of another day, once the clock is set."""
-        before = self._memory.readings.get("energy_today")
-        if before and not self.guard.was_read("energy_today"):
-            gap = self._gap("energy_today", values, now)
-            has_gone_on = gap.worked and gap.reading > before.value and not gap.had_night
-            self._first_gap = (
-                _FirstGap(gap, before.value, before.time, now) if has_gone_on else None
-            )
-
-    def _made_unseen(self, now: float) -> float:
-        """What was missed of that day, as soon as the clock tells that it was another."""
-        first = self._first_gap
-        if first is None:
-            return 0
-        seconds = time.time() - (now - first.ended_at) - first.began_at
-        had_night = first.gap._replace(seconds=seconds).had_night
-        if had_night or now > first.ended_at + LONGEST_WAIT_FOR_CLOCK:
-            self._first_gap = None
-        return first.reading_before if had_night else 0
+    def _first_gap(self, values: Values, now: float) -> Gap | None:
+        """That of the day counter since the last run, until this run has read it."""
+        key = "energy_today"
+        is_first = key in self._memory.readings and not self.guard.was_read(key)
+        return self._gap(key, values, now) if is_first else None
 
 
 def _wanted_counters(identity: Identity, standard: set[str]) -> list[str]:

@@ -3,12 +3,12 @@
 import asyncio
 from collections.abc import Mapping, Sequence
 
-from sunwire.energy.counter import LONGEST_GAP_ONLINE, watt_hours
 from sunwire.energy.daybook import Daybook
 from sunwire.energy.memory import DeviceCounters, SiteCounters
 from sunwire.energy.published import Progress, PublishedState
 from sunwire.energy.rise import UNKNOWN_RATING
 from sunwire.energy.site import Member, SiteEnergy
+from sunwire.energy.trail import Trail
 from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, LOAD_ENERGY, OPPOSITES, SITE_COUNTERS
@@ -22,21 +22,6 @@ _HOUSE = 10_000  # W
 _GUARD_PATIENCE = 60  # s
 
 
-class _Trail:
-    """The last sample of a power that is added up, and whether an outage has followed it."""
-
-    def __init__(self) -> None:
-        self.last: PowerReading | None = None
-        self.has_had_outage = False
-
-    def step_to(self, new: PowerReading, bridged_gap: float) -> PowerReading | None:
-        """Returns the last sample, if the time since is to be counted."""
-        last = self.last
-        longest = bridged_gap if self.has_had_outage else max(bridged_gap, LONGEST_GAP_ONLINE)
-        self.last, self.has_had_outage = new, False
-        return last if last and new.at - last.at <= longest else None
-
-
 class CounterSources:
     def __init__(
         self, record: DeviceRecord, counted: Sequence[Device], grid: Grid, has_pv_topics: bool
@@ -48,30 +33,36 @@ class CounterSources:
         self._devices = [*counted, grid.meter] if grid.meter else counted
         self._grid = grid
         self._has_pv_topics = has_pv_topics
-        self._grid_trail = _Trail()
-        self._load_trail = _Trail()
+        self._grid_trail = Trail()
+        self._load_trail = Trail()
+        self._load_booked_ahead = 0.0  # Wh
         self._started_at = self._now()
         self._energy.advance(self._members())
 
     def take_grid_reading(self) -> None:
         """Adds up import and export from the power, unless the meter counts them itself."""
-        trail, new = self._grid_trail, self._grid.fresh_reading()
         if self._grid.is_distrusted:
-            trail.last = None
-        elif new and new != trail.last and (last := trail.step_to(new, self._grid.bridged_gap)):
+            self._grid_trail.cut()
+        elif new := self._grid.fresh_reading():
+            stretch = self._grid_trail.step_to(new.watts, new.at, self._grid.bridged_gap)
             for key in self._from_grid_power():
-                sign = 1 if key == "energy_import" else -1
-                made = watt_hours(sign * last.watts, sign * new.watts, new.at - last.at)
-                self._energy.add(key, made)
+                self._energy.add(key, stretch.watt_hours(1 if key == "energy_import" else -1))
 
-    def take_load(self, watts: float, now: float) -> None:
-        """Adds up the house's energy.
+    def take_load(self, load: PowerReading) -> None:
+        """Adds up the house's energy from its power at the time of a grid reading.
 
-        No device counts it, so a longer outage is left out. The other counters could not stand in
-        for it: while one of them is missing or behind, exported sun would pass for the house's.
+        Between two of those, only the inverters are read, and each cloud would pass for a change in
+        the house. One that comes just before a grid reading still does, as often upwards as
+        downwards. The counter cannot fall, so what is below 0 is taken off what follows.
+
+        No device counts this energy, so a longer outage is left out. The other counters could not
+        stand in for it: while one of them is missing or behind, exported sun would pass for the
+        house's.
         """
-        if last := self._load_trail.step_to(PowerReading(watts, now), self._grid.bridged_gap):
-            self._energy.add(LOAD_ENERGY, watt_hours(last.watts, watts, now - last.at))
+        stretch = self._load_trail.step_to(load.watts, load.at, self._grid.bridged_gap)
+        used = stretch.watt_hours() - stretch.watt_hours(-1) - self._load_booked_ahead
+        self._load_booked_ahead = max(-used, 0)
+        self._energy.add(LOAD_ENERGY, max(used, 0))
 
     def take_pv_energy(self, made: float) -> None:
         """Of a source that is no member, and has no counter."""
@@ -79,8 +70,11 @@ class CounterSources:
 
     def note_outages(self, now: float, *, is_load_away: bool) -> None:
         is_grid_away = self._grid.is_away(now)
-        self._grid_trail.has_had_outage |= is_grid_away
-        self._load_trail.has_had_outage |= is_grid_away or is_load_away
+        if is_grid_away:
+            self._grid_trail.note_outage()
+        if is_grid_away or is_load_away:
+            self._load_trail.note_outage()
+            self._load_booked_ahead = 0
 
     def advance(self) -> Values:
         """Adds what the members have made, and returns the site's counters."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from msgspec import Struct
 
 from sunwire.config.model import PvTopic
-from sunwire.energy.counter import LONGEST_GAP_ONLINE, watt_hours
+from sunwire.energy.trail import Trail
 from sunwire.polling.device import Device
 from sunwire.schema.device import IDLE_WATTS
 from sunwire.schema.numbers import tidy
@@ -44,6 +44,7 @@ class _Heard:
 
     since: float  # When it was first listened to.
     readings: Readings = field(default_factory=Readings)
+    trail: Trail = field(default_factory=Trail)
     # The latest gaps that came near the least patience, each as its length and its end.
     long_gaps: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=20))
 
@@ -82,8 +83,7 @@ class PvSource:
     def take_message(self, payload: bytes, is_retained: bool, now: float) -> float:
         """Returns the Wh that it has made since its last message."""
         number = self._messages.number_in(payload, now)
-        last = self._heard.readings.latest
-        if number is None or (is_retained and last):
+        if number is None or (is_retained and self._heard.readings.latest):
             return 0
         watts = tidy(number * self._table.scale) + 0
         if abs(watts) > MOST_POWER:
@@ -95,9 +95,7 @@ class PvSource:
         if is_retained:
             return 0  # Nobody knows how old it is, so it tells only how the sender fell silent.
         self._heard.take(PowerReading(watts, now))
-        if last is None or now - last.at > max(self._heard.patience(now), LONGEST_GAP_ONLINE):
-            return 0
-        return watt_hours(last.watts, watts, now - last.at)
+        return self._heard.trail.step_to(watts, now, self._heard.patience(now)).watt_hours()
 
     def powers(self, is_dark: bool, now: float) -> Powers:
         latest, patience = self._heard.readings.latest, self._heard.patience(now)

@@ -20,6 +20,7 @@ from sunwire.site.controls import SiteControls
 from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid
 from sunwire.site.pv_topics import PvSource
+from sunwire.site.readings import PowerReading
 from sunwire.site.totals import Powers, inverters_among, powers_of, totals
 from sunwire.state.store import Store
 
@@ -138,9 +139,7 @@ class Site(Observer):
         outcome = self._controller.step(self._controls.values) if self._controller else _NO_OUTCOME
         self._grid.is_distrusted = outcome.distrusts_grid
         powers = self._totals(now)
-        # Without news the counter stands still, or each tick would make a new state.
-        if self._has_news and powers["load_power"] is not None:
-            self._counters.take_load(powers["load_power"], now)
+        self._add_up_load(powers["load_power"], now)
         values = {"status": "running", **powers, **self._counters.advance()}
         values |= outcome.values | self._controls.values
         self.device.set_alarms([*self._alarms(now), *outcome.alarms])
@@ -148,6 +147,14 @@ class Site(Observer):
         if self._has_news or not is_unchanged:
             self._has_news = False
             self.device.publish({"time": timestamp(), **values})
+
+    def _add_up_load(self, watts: float | None, now: float) -> None:
+        grid = self._grid.reading(now)
+        if watts is None or grid is None:
+            return
+        # A little below 0 is the meters' own error, which may last and is never made up for.
+        counted = watts if self._balance.is_unexplained else max(watts, 0)
+        self._counters.take_load(PowerReading(counted, grid.at))
 
     def _alarms(self, now: float) -> list[str]:
         alarms = self._grid.alarms(now)
