@@ -7,7 +7,7 @@ only a label: after a change of it, the daemon must find the file that it had be
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -26,29 +26,34 @@ def path_for(config: Config) -> Path:
     return config.state_dir / f"{name}.json"
 
 
+class _Earlier(NamedTuple):
+    """A file of this configuration, from when it had another base topic."""
+
+    path: Path
+    content: store.Content
+    # If not, either the addresses have changed too, or it is a second container's, whose
+    # configuration has the same path.
+    has_same_device: bool
+
+
 def find(config: Config) -> Path | None:
     """The file that a start would take its units from. Raises OSError if the folder is closed."""
     if (path := path_for(config)).exists():
         return path
-    for file, content in _earlier_files(config):
-        if _has_device_of(content, config) or content.config == str(config.path):
-            return file
-    return None
+    return next((earlier.path for earlier in _earlier_files(config)), None)
 
 
 def open_store(config: Config) -> Store:
     path = path_for(config)
     units: list[dict[str, Any]] = []
     with contextlib.suppress(OSError):  # the store names the trouble with the folder
-        for other, content in _earlier_files(config) if not path.exists() else ():
-            if _has_device_of(content, config):
-                other.rename(path)
-                log.info("going on with the state of another base topic", was=str(other))
+        for earlier in _earlier_files(config) if not path.exists() else ():
+            if earlier.has_same_device:
+                earlier.path.rename(path)
+                log.info("going on with the state of another base topic", was=str(earlier.path))
                 return Store(path, config.path)
-            # Either the addresses have changed too, or it is a second container's, whose
-            # configuration has the same path. So the file stays, and the serial numbers decide.
-            if content.config == str(config.path):
-                units += [saved["unit"] for saved in content.devices.values() if "unit" in saved]
+            # The file may be another daemon's. So it stays, and the serial numbers decide.
+            units += [it["unit"] for it in earlier.content.devices.values() if "unit" in it]
     opened = Store(path, config.path)
     for saved in units:
         if isinstance(saved, dict):
@@ -56,7 +61,7 @@ def open_store(config: Config) -> Store:
     return opened
 
 
-def _earlier_files(config: Config) -> list[tuple[Path, store.Content]]:
+def _earlier_files(config: Config) -> list[_Earlier]:
     """Those in the folder that no other daemon is known to have, the latest first."""
     files = config.state_dir.glob("state*.json")
     found = []
@@ -66,8 +71,11 @@ def _earlier_files(config: Config) -> list[tuple[Path, store.Content]]:
         except OSError:
             continue  # its daemon is running
         content = store.peek(file)
-        if content and not _is_of_other_configuration(content, config):
-            found.append((file, content))
+        if content is None or _is_of_other_configuration(content, config):
+            continue
+        has_same_device = _has_device_of(content, config)
+        if has_same_device or content.config == str(config.path):
+            found.append(_Earlier(file, content, has_same_device))
     return found
 
 
