@@ -115,14 +115,16 @@ async def test_a_forced_charge_that_0_3_0_had_merely_found_is_not_returned_to(wo
     assert units["sungrow"].registers[13049] == 0
 
 
-@pytest.mark.parametrize("asked", [{MODE: "hold"}, {SETPOINT: 0, MODE: "auto"}])
-@pytest.mark.parametrize(("mode_now", "mode_left"), [(8, 1), (4, 4)], ids=["holds", "changed"])
-async def test_an_untimed_hold_of_0_3_0_is_ended_for_good(world, asked, mode_now, mode_left):
-    """A GoodWe holds in its mode 8, and is left to itself in mode 1."""
+async def test_a_mode_that_0_3_0_had_merely_found_is_no_command(world):
+    """That version noted the mode to which it had returned among the values that were asked."""
     units = await crashed_plant(world, 3600)
     file = json.loads(world.copy_files()["state.json"])
-    file["devices"]["goodwe"]["unit"]["asked"] = asked
+    file["devices"]["goodwe"]["unit"]["asked"] = {MODE: "custom"}
     world.restore_files({"state.json": json.dumps(file).encode()})
-    units["goodwe"].registers |= {47511: mode_now, 47512: 0}
+    units["goodwe"].registers[47511] = 4
+    await world.start(30)
+    await world.command("goodwe", SETPOINT, -3000, 60)
+    await asyncio.sleep(120)
+    await world.stop()
     assert await world.put_back() == []
-    assert units["goodwe"].registers[47511] == mode_left
+    assert [units["goodwe"].registers[at] for at in (47511, 47512)] == [4, 1500]

@@ -185,24 +185,12 @@ def _gather_overwritten(unit: Json, controls: Json) -> None:
         for control in [_MODE] if _MODE in commanded else commanded:
             group = groups.setdefault("battery" if control == _MODE else control, {})
             _add_saved_settings(group, saved, control, asked.get(control))
-    if claim := _untimed_battery_claim(asked, controls):
-        groups.setdefault("battery", {"claims": [claim]})
+    # An untimed setpoint had no claim unless it was repeated. It stands if the device shows it.
+    is_repeated = controls.get(_SETPOINT, {}).get("keep_alive")
+    if asked.get(_SETPOINT) and controls.get(_SETPOINT, {}).get("group") and not is_repeated:
+        groups.setdefault("battery", {"claims": [_owners(_SETPOINT, asked[_SETPOINT])]})
     if groups:
         unit["groups"] = groups
-
-
-def _untimed_battery_claim(asked: Json, controls: Json) -> Json | None:
-    """Version 3 had no claim for it unless it was repeated. It stands if the device shows it.
-
-    The file does not tell which of the two controls was set last, so a forced power goes first.
-    """
-    order = (_SETPOINT, _MODE) if asked.get(_SETPOINT) else (_MODE, _SETPOINT)
-    for name in order:
-        control = controls.get(name, {})
-        was_unclaimed = control.get("group") and not control.get("keep_alive")
-        if was_unclaimed and asked.get(name) not in (None, "auto"):
-            return _owners(name, asked[name])
-    return None
 
 
 def _returns_to_record(group: Json, asked: Json, controls: Json, has_modes: bool) -> None:
