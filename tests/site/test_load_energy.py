@@ -72,27 +72,67 @@ async def test_a_slow_grid_topic_loses_none(world):
     assert energies[-1] - energies[-4] == pytest.approx(500, rel=0.02)
 
 
+def send_grid_power(world):
+    world.plant.advance()
+    world.broker.publish("grid", str(round(world.plant.grid)).encode())
+
+
 async def pass_clouds(plant):
     rng = random.Random(1)
     for _ in range(15):
         for sun in (0.2, 1):
             await asyncio.sleep(rng.uniform(20, 200))
+            plant.advance()
             plant.fixed_sun = sun
 
 
-@pytest.mark.parametrize(("grid_every", "roof_every"), [(10, 5), (60, 5), (5, 15)])
-async def test_clouds_are_not_booked_as_the_houses(world, grid_every, roof_every):
+@pytest.mark.parametrize(("grid_every", "roof_every"), [(10, 5), (60, 5), (5, 15), (30, 15)])
+@pytest.mark.parametrize("has_sleeper", [False, True])
+async def test_clouds_are_not_booked_as_the_houses(world, grid_every, roof_every, has_sleeper):
     """The sun swings by 6 kW above a house of 400 W, and the two are read at different moments."""
     world.plant.fixed_load = 400
     await world.attach("roof", Symo(world.plant), interval=roof_every)
     world.tables["site"] = {"grid_topic": "grid"}
+    if has_sleeper:
+        world.tables["site.pv_topics"] = {"topic": "balcony"}
     await world.start(12)
+    world.broker.publish("balcony", b"0")
     clouds = asyncio.create_task(pass_clouds(world.plant))
     for _ in range(1 + 3600 // grid_every):
-        world.broker.publish("grid", str(world.plant.grid).encode())
+        send_grid_power(world)
         await asyncio.sleep(grid_every)
     await clouds
-    assert world.state("site")["load_energy"] == pytest.approx(400, rel=0.05)
+    assert world.state("site")["load_energy"] == pytest.approx(400, rel=0.02)
+
+
+async def test_sun_and_shade_between_two_polls_cancel_out(world):
+    world.plant.fixed_load, world.plant.fixed_sun = 400, 0.5
+    await world.attach("roof", Symo(world.plant), interval=60)
+    world.tables["site"] = {"grid_topic": "grid"}
+    await world.start(2)
+    for second in range(0, 1210, 5):
+        world.plant.advance()
+        world.plant.fixed_sun = {20: 0.7, 30: 0.3}.get(second % 60, 0.5)
+        send_grid_power(world)
+        await asyncio.sleep(5)
+    assert world.state("site")["load_energy"] == pytest.approx(400 / 3, rel=0.03)
+
+
+@pytest.mark.parametrize("reader", ["sends each change", "is slow, and a battery covers the hob"])
+async def test_a_hob_is_booked_for_as_long_as_it_is_on(world, reader):
+    """It adds 2 kW to a house of 300 W for 10 s of each minute, which makes 633 W on average."""
+    is_slow = "slow" in reader
+    world.plant.fixed_load, world.plant.fixed_sun = 300, 0
+    await world.attach("roof", (Gen24 if is_slow else Symo)(world.plant), interval=5)
+    world.tables["site"] = {"grid_topic": "grid"}
+    await world.start(12)
+    for second in range(0, 1810, 10):
+        world.plant.advance()
+        world.plant.fixed_load = 2300 if second % 60 == 10 else 300
+        if second % 60 in ((0,) if is_slow else (0, 10, 20)):
+            send_grid_power(world)
+        await asyncio.sleep(10)
+    assert world.state("site")["load_energy"] == pytest.approx(633 / 2, rel=0.02)
 
 
 @pytest.mark.parametrize("watts", [-60, -3000])

@@ -22,6 +22,11 @@ _PATIENCE = 60  # s
 _LONGEST_GAP = 900  # s
 
 
+def is_within_error(load: float, grid: float) -> bool:
+    """Whether a house can use this power, allowing for the error of the readings."""
+    return -load <= _LEAST_ERROR + _ERROR_SHARE * abs(grid)
+
+
 class Balance:
     """A companion of the site's record, so that a reload does not lift its alarm."""
 
@@ -43,7 +48,7 @@ class Balance:
                 self._end()
             return
         self._judged_at = now
-        if -load <= _LEAST_ERROR + _ERROR_SHARE * abs(grid.watts):
+        if is_within_error(load, grid.watts):
             self._end()
         elif self._since is None:
             self._since = now

@@ -13,7 +13,7 @@ from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, LOAD_ENERGY, OPPOSITES, SITE_COUNTERS
 from sunwire.site.grid import Grid
-from sunwire.site.readings import PowerReading
+from sunwire.site.house import House, Sources
 from sunwire.state.records import DeviceRecord
 
 # This is the most that is expected at a grid connection of unknown size.
@@ -34,8 +34,7 @@ class CounterSources:
         self._grid = grid
         self._has_pv_topics = has_pv_topics
         self._grid_trail = Trail()
-        self._load_trail = Trail()
-        self._load_booked_ahead = 0.0  # Wh
+        self._house = House()
         self._started_at = self._now()
         self._energy.advance(self._members())
 
@@ -48,21 +47,10 @@ class CounterSources:
             for key in self._from_grid_power():
                 self._energy.add(key, stretch.watt_hours(1 if key == "energy_import" else -1))
 
-    def take_load(self, load: PowerReading) -> None:
-        """Adds up the house's energy from its power at the time of a grid reading.
-
-        Between two of those, only the inverters are read, and each cloud would pass for a change in
-        the house. One that comes just before a grid reading still does, as often upwards as
-        downwards. The counter cannot fall, so what is below 0 is taken off what follows.
-
-        No device counts this energy, so a longer outage is left out. The other counters could not
-        stand in for it: while one of them is missing or behind, exported sun would pass for the
-        house's.
-        """
-        stretch = self._load_trail.step_to(load.watts, load.at, self._grid.bridged_gap)
-        used = stretch.watt_hours() - stretch.watt_hours(-1) - self._load_booked_ahead
-        self._load_booked_ahead = max(-used, 0)
-        self._energy.add(LOAD_ENERGY, max(used, 0))
+    def take_load(self, sources: Sources, now: float) -> None:
+        used = self._house.step(self._grid.reading(now), sources, self._grid.bridged_gap, now)
+        if used:
+            self._energy.add(LOAD_ENERGY, used)
 
     def take_pv_energy(self, made: float) -> None:
         """Of a source that is no member, and has no counter."""
@@ -73,8 +61,7 @@ class CounterSources:
         if is_grid_away:
             self._grid_trail.note_outage()
         if is_grid_away or is_load_away:
-            self._load_trail.note_outage()
-            self._load_booked_ahead = 0
+            self._house.note_outage()
 
     def advance(self) -> Values:
         """Adds what the members have made, and returns the site's counters."""

@@ -19,8 +19,8 @@ from sunwire.site.balance import Balance
 from sunwire.site.controls import SiteControls
 from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid
+from sunwire.site.house import Sources
 from sunwire.site.pv_topics import PvSource
-from sunwire.site.readings import PowerReading
 from sunwire.site.totals import Powers, inverters_among, powers_of, totals
 from sunwire.state.store import Store
 
@@ -139,7 +139,6 @@ class Site(Observer):
         outcome = self._controller.step(self._controls.values) if self._controller else _NO_OUTCOME
         self._grid.is_distrusted = outcome.distrusts_grid
         powers = self._totals(now)
-        self._add_up_load(powers["load_power"], now)
         values = {"status": "running", **powers, **self._counters.advance()}
         values |= outcome.values | self._controls.values
         self.device.set_alarms([*self._alarms(now), *outcome.alarms])
@@ -147,14 +146,6 @@ class Site(Observer):
         if self._has_news or not is_unchanged:
             self._has_news = False
             self.device.publish({"time": timestamp(), **values})
-
-    def _add_up_load(self, watts: float | None, now: float) -> None:
-        grid = self._grid.reading(now)
-        if watts is None or grid is None:
-            return
-        # A little below 0 is the meters' own error, which may last and is never made up for.
-        counted = watts if self._balance.is_unexplained else max(watts, 0)
-        self._counters.take_load(PowerReading(counted, grid.at))
 
     def _alarms(self, now: float) -> list[str]:
         alarms = self._grid.alarms(now)
@@ -172,14 +163,20 @@ class Site(Observer):
         sources = self._sources(now)
         found = totals(list(sources.values()), grid)
         self._balance.judge(found["load_power"], reading, list(sources.values()), now)
+        self._add_up_load(sources, now)
         if self._balance.is_unexplained:
             found = totals(self._without_sleep(sources), grid)
         is_false = self._balance.has_lasted or self._grid.is_distrusted
-        is_one_away = any(it.read_at is None and it.output is None for it in sources.values())
-        self._counters.note_outages(now, is_load_away=is_false or is_one_away)
         return found | {"load_power": None} if is_false else found
 
-    def _sources(self, now: float) -> dict[Device | PvSource, Powers]:
+    def _add_up_load(self, sources: Sources, now: float) -> None:
+        is_false = self._balance.is_confirmed or self._grid.is_distrusted
+        is_one_away = any(it.read_at is None and it.output is None for it in sources.values())
+        self._counters.note_outages(now, is_load_away=is_false or is_one_away)
+        if not is_false:
+            self._counters.take_load(sources, now)
+
+    def _sources(self, now: float) -> Sources:
         inverters = inverters_among(self._counted)
         is_dark = bool(self._topics) and pv_topics.is_dark(inverters, now)
         return {
@@ -187,7 +184,7 @@ class Site(Observer):
             **{source: source.powers(is_dark, now) for source in self._topics},
         }
 
-    def _without_sleep(self, sources: Mapping[Device | PvSource, Powers]) -> list[Powers]:
+    def _without_sleep(self, sources: Sources) -> list[Powers]:
         """Any silent inverter may be the one that exports. If that lasts, none of them is asleep.
 
         It does not fall asleep again when the export ends, since the house may use its power then.
