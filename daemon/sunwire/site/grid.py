@@ -10,7 +10,6 @@ from sunwire.polling.device import Device
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.keys import OPPOSITES
 from sunwire.schema.numbers import tidy
-from sunwire.schema.plausible import MOST_POWER
 from sunwire.site.power_messages import PowerMessages
 from sunwire.site.readings import GAPS_TO_WAIT, SLOWEST_FOR_ENERGY, PowerReading, Readings
 
@@ -146,16 +145,15 @@ class Grid:
 
     def take_message(self, payload: bytes, now: float) -> None:
         number = self._messages.number_in(payload, now)
-        if number is None:
-            return
-        power = tidy(number * self._table.grid_scale)
-        if abs(power) <= MOST_POWER:
-            self._take(power, now)
+        if number is not None:
+            self._take(tidy(number * self._table.grid_scale), now)
 
     def advance(self, now: float) -> None:
         self._messages.advance(self.timeout, now)
 
     def _take(self, power: float, at: float) -> None:
+        if not self._memory.readings.admit(power, "grid"):
+            return
         if self._table.grid_invert:
             power = 0 - power  # A plain minus would turn 0.0 into -0.0, which is published as such.
         self._memory.readings.take(PowerReading(power, at))

@@ -16,7 +16,6 @@ from sunwire.energy.trail import Trail
 from sunwire.polling.device import Device
 from sunwire.schema.device import IDLE_WATTS
 from sunwire.schema.numbers import tidy
-from sunwire.schema.plausible import MOST_POWER
 from sunwire.site.power_messages import Names, PowerMessages
 from sunwire.site.readings import SLOWEST_FOR_ENERGY, PowerReading, Readings
 from sunwire.site.totals import Powers, powers_of
@@ -86,7 +85,7 @@ class PvSource:
         if number is None or (is_retained and self._heard.readings.latest):
             return 0
         watts = tidy(number * self._table.scale) + 0
-        if abs(watts) > MOST_POWER:
+        if not self._heard.readings.admit(watts, self.topic):
             return 0
         if abs(watts) < IDLE_WATTS:
             self._asleep.add(self._name)

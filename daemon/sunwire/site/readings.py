@@ -1,8 +1,13 @@
-"""The latest power of one source, and how long the next one may take."""
+"""The latest power of one source, how large the next one may be, and how long it may take."""
 
 from collections import deque
 from statistics import median_low
 from typing import NamedTuple
+
+import structlog
+
+from sunwire.energy.rise import UNKNOWN_RATING
+from sunwire.schema.plausible import MOST_POWER
 
 # A topic's usual gap is the median of so many. Until there is one, this gap is assumed.
 _GAPS_KEPT = 5
@@ -11,6 +16,10 @@ _ASSUMED_GAP = 10  # s
 GAPS_TO_WAIT = 2.3
 # Energy is still added up from a topic that is as slow as this.
 SLOWEST_FOR_ENERGY = 900  # s
+# Nothing tells a source's size but its readings. One that is so many times the largest is a leap.
+_LEAP = 4
+
+log = structlog.get_logger()
 
 
 class PowerReading(NamedTuple):
@@ -22,6 +31,21 @@ class Readings:
     def __init__(self) -> None:
         self.latest: PowerReading | None = None
         self._gaps: deque[float] = deque(maxlen=_GAPS_KEPT)
+        self._bound: float = UNKNOWN_RATING
+        self._has_just_leapt = False
+        self._has_warned = False
+
+    def admit(self, watts: float, source: str) -> bool:
+        """Whether this power can be true. Of several leaps in a row, only the first is junk."""
+        is_leap = abs(watts) > self._bound
+        is_junk = abs(watts) > MOST_POWER or (is_leap and not self._has_just_leapt)
+        self._has_just_leapt = is_leap
+        if not is_junk:
+            self._bound = max(self._bound, _LEAP * abs(watts))
+        elif not self._has_warned:
+            self._has_warned = True
+            log.warning("an unlikely power is ignored", source=source, watts=watts)
+        return not is_junk
 
     def take(self, reading: PowerReading) -> None:
         if self.latest:
