@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from structlog.testing import capture_logs
 
-from sunwire.simulator.fronius import Symo
+from sunwire.simulator.fronius_accessories import Meter
 from tests.support.virtual import on_virtual_time
 
 pytestmark = on_virtual_time
@@ -17,8 +17,7 @@ TOPICS = pytest.mark.parametrize(
 
 
 async def hear(world, topic, powers):
-    world.plant.fixed_sun = 0
-    await world.attach("roof", Symo(world.plant))
+    await world.attach("heat_pump", Meter(world.plant))
     world.tables["site"] = {"grid_topic": "grid"}
     world.tables["site.pv_topics"] = {"topic": "balcony"}
     await world.start()

@@ -122,7 +122,7 @@ async def test_sun_and_shade_between_two_polls_cancel_out(world):
 async def test_a_hob_is_booked_for_as_long_as_it_is_on(world, reader):
     """It adds 2 kW to a house of 300 W for 10 s of each minute, which makes 633 W on average."""
     is_slow = "slow" in reader
-    world.plant.fixed_load, world.plant.fixed_sun = 300, 0
+    world.plant.fixed_load, world.plant.fixed_sun = 300, 0 if is_slow else 1
     await world.attach("roof", (Gen24 if is_slow else Symo)(world.plant), interval=5)
     world.tables["site"] = {"grid_topic": "grid"}
     await world.start(12)

@@ -152,8 +152,8 @@ class Grid:
         self._messages.advance(self.timeout, now)
 
     def _take(self, power: float, at: float) -> None:
-        if not self._memory.readings.admit(power, "grid"):
-            return
         if self._table.grid_invert:
             power = 0 - power  # A plain minus would turn 0.0 into -0.0, which is published as such.
-        self._memory.readings.take(PowerReading(power, at))
+        reading = PowerReading(power, at)
+        if self._memory.readings.admit(reading, "grid"):
+            self._memory.readings.take(reading)

@@ -85,7 +85,8 @@ class PvSource:
         if number is None or (is_retained and self._heard.readings.latest):
             return 0
         watts = tidy(number * self._table.scale) + 0
-        if not self._heard.readings.admit(watts, self.topic):
+        reading = PowerReading(watts, now)
+        if not self._heard.readings.admit(reading, self.topic):
             return 0
         if abs(watts) < IDLE_WATTS:
             self._asleep.add(self._name)
@@ -93,7 +94,7 @@ class PvSource:
             self._asleep.discard(self._name)
         if is_retained:
             return 0  # Nobody knows how old it is, so it tells only how the sender fell silent.
-        self._heard.take(PowerReading(watts, now))
+        self._heard.take(reading)
         return self._heard.trail.step_to(watts, now, self._heard.patience(now)).watt_hours()
 
     def powers(self, is_dark: bool, now: float) -> Powers:

@@ -32,14 +32,16 @@ class Readings:
         self.latest: PowerReading | None = None
         self._gaps: deque[float] = deque(maxlen=_GAPS_KEPT)
         self._bound: float = UNKNOWN_RATING
-        self._has_just_leapt = False
+        self._leapt_at: float | None = None  # The time of the last reading, if that was a leap.
         self._has_warned = False
 
-    def admit(self, watts: float, source: str) -> bool:
+    def admit(self, reading: PowerReading, source: str) -> bool:
         """Whether this power can be true. Of several leaps in a row, only the first is junk."""
+        watts = reading.watts
         is_leap = abs(watts) > self._bound
-        is_junk = abs(watts) > MOST_POWER or (is_leap and not self._has_just_leapt)
-        self._has_just_leapt = is_leap
+        is_first = self._leapt_at in (None, reading.at)
+        is_junk = abs(watts) > MOST_POWER or (is_leap and is_first)
+        self._leapt_at = reading.at if is_leap else None
         if not is_junk:
             self._bound = max(self._bound, _LEAP * abs(watts))
         elif not self._has_warned:
