@@ -76,8 +76,10 @@ async def test_a_release_is_written_once_the_link_is_back(
         await world.crash()
         await world.start()
     unit.is_present = True
-    await asyncio.sleep(40)
+    with capture_logs() as logs:
+        await asyncio.sleep(40)
     assert world.state("roof")[release[0]] == release[1]
+    assert any(it["event"].startswith("written") and it["log_level"] == "info" for it in logs)
 
 
 @on_virtual_time

@@ -112,7 +112,8 @@ class Comparison:
             return  # The owner's release is written over it, so it does not stay.
         value = self.look.values.get(control)
         shown = "" if value is None else f" to {value}"
-        message = f"{control} was changed on the device{shown}, and that stays"
+        outcome = "and that stays" if self.look.does_change_stay else "but its mode is put back"
+        message = f"{control} was changed on the device{shown}, {outcome}"
         kind = "setting_changed"
         if any(claim.is_timed_by_owner for claim in ended):
             kind = "command_expired"

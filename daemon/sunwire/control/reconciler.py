@@ -226,17 +226,21 @@ class Reconciler:
         is_retry = delivery.attempts > 0 or reason is Reason.UNCONFIRMED
         if claim is None:
             delivery.result = await self._writer.put_back(look, quietly=is_retry)
-            return
-        command = self._writer.command_for(look, claim, self.group.claims)
-        command = command._replace(is_renewal=reason is Reason.REPEAT and look.shows(claim.setting))
-        if not self._is_saved_ahead(look, command, may_save):
-            return
-        delivery.result = await self._writer.write(
-            look, command, claim, quietly=is_routine or is_retry
-        )
-        self._end_save()
+        else:
+            command = self._writer.command_for(look, claim, self.group.claims)
+            is_renewal = reason is Reason.REPEAT and look.shows(claim.setting)
+            command = command._replace(is_renewal=is_renewal)
+            if not self._is_saved_ahead(look, command, may_save):
+                return
+            delivery.result = await self._writer.write(
+                look, command, claim, quietly=is_routine or is_retry
+            )
+            self._end_save()
         if reason is Reason.LOST:
             delivery.note_rewrite(self._now())
+        if is_retry and reason is Reason.CHANGED and not is_routine:
+            # Its failed tries were kept out of the log, but their end belongs there.
+            log.info("written at last", device=self._device.id, control=self.group.control)
 
     def _is_saved_ahead(self, look: Look, command: Command, may_save: bool) -> bool:
         delivery, now = self.delivery, self._now()

@@ -61,7 +61,7 @@ class Writer:
 
     async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Written:
         """Raises OutcomeUnknown if the write may have landed, and any other error if it has not."""
-        asked = {"asked": command.value, "lifetime": command.lifetime}
+        asked = {"asked": command.value, "lifetime": command.lifetime and round(command.lifetime)}
         with self._wear.counting(command.control, claim):
             return await self._logged(look.write(command), command.control, asked, quietly)
 

@@ -46,6 +46,11 @@ class Look(ABC):
     def is_forced(self) -> bool:
         return bool(forced_power(self.values | self.hints.believed))
 
+    @property
+    def does_change_stay(self) -> bool:
+        """Whether what somebody has changed still acts once the rest is put back."""
+        return True
+
     def shows(self, setting: Setting) -> bool:
         return self._is_in(self.values, setting)
 

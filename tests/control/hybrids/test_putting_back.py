@@ -115,6 +115,8 @@ async def test_a_new_power_from_the_app_does_not_make_a_charge_endless(world, ma
     unit.registers[power] = 3000
     await asyncio.sleep(70)
     assert world.state("roof")[MODE] == "auto"
+    [event] = world.events("command_expired")
+    assert "changed on the device to -3000, but its mode is put back" in event["message"]
 
 
 @pytest.mark.parametrize("seconds_before", [-40, 40])

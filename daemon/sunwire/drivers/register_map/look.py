@@ -49,6 +49,12 @@ class RegisterLook(Look):
     def is_forced(self) -> bool:
         return self._planner.likely.is_forced
 
+    @property
+    def does_change_stay(self) -> bool:
+        """A new power alone does not, since the forced mode that it acts in is sunwire's."""
+        put_back = self._shown.with_registers(formers_of(self.record))
+        return put_back.is_forced or not self._shown.is_forced
+
     # The record.
 
     def covering(self, command: Command) -> Overwritten | None:
