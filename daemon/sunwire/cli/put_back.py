@@ -23,6 +23,7 @@ async def run(args: Namespace) -> int:
         raise SunwireError(f"{config.state_dir}: {error.strerror}; use sudo") from None
     if file is None:
         print(f"Nothing is on record to put back, since there is no {state_file.path_for(config)}.")
+        print("If the daemon keeps its state elsewhere, name that folder as `state_dir`.")
         return 0
     if store.peek(file) is None:
         raise SunwireError(

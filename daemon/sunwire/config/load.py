@@ -52,7 +52,9 @@ def load(
     _check_topic(checker, "homeassistant.prefix", assistant.prefix)
     devices, ids = load_devices(checker, tables.get("devices", {}))
     http = _http(checker, tables["http"]) if "http" in tables else None
-    site = load_site(checker, tables["site"], devices, ids) if "site" in tables else None
+    site = None
+    if "site" in tables:
+        site = load_site(checker, tables["site"], devices, ids, mqtt.base_topic)
     served = tables.get("modbus_server")
     server = None if served is None else load_server(checker, served, devices, ids, site)
     checker.finish()

@@ -20,10 +20,14 @@ _MOST_PV_TOPICS = 100
 
 
 def load_site(
-    checker: Checker, raw: Any, devices: dict[str, DeviceConfig], ids: list[str]
+    checker: Checker, raw: Any, devices: dict[str, DeviceConfig], ids: list[str], base_topic: str
 ) -> SiteConfig:
     given = checker.lowered("site", raw)
     pv_topics = _pv_topics(checker, given.pop("pv_topics", []))
+    if any(each.topic == f"{base_topic}/site/state" for each in pv_topics):
+        checker.note(
+            _PV_TOPICS, "names the site's own state, which would count itself; remove that"
+        )
     table = checker.convert("site", given, SiteTable, beside=["export_limit"]) or SiteTable()
     table = structs.replace(table, pv_topics=pv_topics)
     _check_grid_topic(checker, table, given)
@@ -51,8 +55,10 @@ def _check_grid_topic(checker: Checker, table: SiteTable, given: dict[str, Any])
         return
     if table.grid_meter:
         checker.note("site", "has both `grid_meter` and `grid_topic`; keep one")
-    if table.grid_export_key and table.grid_key in (None, table.grid_export_key):
+    if table.grid_export_key and table.grid_key is None:
         checker.note("site.grid_export_key", "needs a `grid_key` with the path of the import")
+    elif table.grid_export_key and table.grid_key == table.grid_export_key:
+        checker.note("site.grid_export_key", "is the same as `grid_key`; name the export's path")
     if any((each.topic, each.key) == (topic, table.grid_key) for each in table.pv_topics):
         checker.note(_PV_TOPICS, "names the grid's power; remove that entry")
     _check_topic(checker, "site.grid_topic", topic)
@@ -71,6 +77,8 @@ def _pv_topics(checker: Checker, raw: Any) -> tuple[PvTopic, ...]:
             checker.note(_PV_TOPICS, 'must be a list such as [{ topic = "solar/ac/power" }]')
         elif source := checker.convert(_PV_TOPICS, table, PvTopic):
             _check_topic(checker, f"{_PV_TOPICS}.topic", source.topic)
+            if source.topic != source.topic.strip():
+                checker.note(f"{_PV_TOPICS}.topic", f"remove the space around {source.topic!r}")
             if not source.scale:
                 checker.note(f"{_PV_TOPICS}.scale", "must not be 0; use 1 for W, or 1000 for kW")
             if (source.topic, source.key) in found:

@@ -117,8 +117,10 @@ class PowerMessages:
             key = "`grid_export_key`"
         if paths:
             cure = f"set {key} to the path of the power, among these: {paths}"
-        else:
+        elif self._key:
             cure = f"check {topic}, and remove {key} if the message is a bare number"
+        else:
+            cure = f"check {topic}"
         place = f" at {self._missing_key!r}" if self._missing_key else ""
         self._key_warning = f"the messages on {topic} hold no number{place}; {cure}"
         log.warning(self._key_warning)

@@ -24,6 +24,7 @@ _OTHER_NAMES = {
     "username": ("login",),
     "driver": ("type", "template"),
     "framing": ("type", "protocol"),
+    "grid_key": ("grid_import_key",),
 }
 
 
