@@ -1,7 +1,6 @@
 """The house of these tests takes a steady 2 kW, unless a test says otherwise."""
 
 import asyncio
-import random
 from itertools import pairwise
 
 import pytest
@@ -77,45 +76,51 @@ def send_grid_power(world):
     world.broker.publish("grid", str(round(world.plant.grid)).encode())
 
 
-async def pass_clouds(plant):
-    rng = random.Random(1)
-    for _ in range(15):
-        for sun in (0.2, 1):
-            await asyncio.sleep(rng.uniform(20, 200))
-            plant.advance()
-            plant.fixed_sun = sun
-
-
-@pytest.mark.parametrize(("grid_every", "roof_every"), [(10, 5), (60, 5), (5, 15), (30, 15)])
-@pytest.mark.parametrize("has_sleeper", [False, True])
-async def test_clouds_are_not_booked_as_the_houses(world, grid_every, roof_every, has_sleeper):
-    """The sun swings by 6 kW above a house of 400 W, and the two are read at different moments."""
+@pytest.mark.parametrize("grid_every", [30, 120, 300])
+async def test_a_cloud_between_two_grid_readings_is_not_booked(world, grid_every):
     world.plant.fixed_load = 400
-    await world.attach("roof", Symo(world.plant), interval=roof_every)
+    await world.attach("roof", Symo(world.plant), interval=5)
     world.tables["site"] = {"grid_topic": "grid"}
-    if has_sleeper:
-        world.tables["site.pv_topics"] = {"topic": "balcony"}
     await world.start(12)
-    world.broker.publish("balcony", b"0")
-    clouds = asyncio.create_task(pass_clouds(world.plant))
-    for _ in range(1 + 3600 // grid_every):
-        send_grid_power(world)
-        await asyncio.sleep(grid_every)
-    await clouds
-    assert world.state("site")["load_energy"] == pytest.approx(400, rel=0.02)
+    for second in range(0, 1810, 10):
+        world.plant.advance()
+        world.plant.fixed_sun = 0.2 if second % grid_every == 10 else 1
+        if second % grid_every == 0:
+            send_grid_power(world)
+        await asyncio.sleep(10)
+    assert world.state("site")["load_energy"] == pytest.approx(200, rel=0.01)
 
 
-async def test_sun_and_shade_between_two_polls_cancel_out(world):
+@pytest.mark.parametrize("has_sleeper", [False, True])
+async def test_sun_and_shade_between_two_polls_cancel_out(world, has_sleeper):
     world.plant.fixed_load, world.plant.fixed_sun = 400, 0.5
     await world.attach("roof", Symo(world.plant), interval=60)
     world.tables["site"] = {"grid_topic": "grid"}
+    if has_sleeper:
+        world.tables["site.pv_topics"] = {"topic": "balcony"}
     await world.start(2)
-    for second in range(0, 1210, 5):
+    world.broker.publish("balcony", b"0")
+    for second in range(0, 1205, 5):
         world.plant.advance()
         world.plant.fixed_sun = {20: 0.7, 30: 0.3}.get(second % 60, 0.5)
         send_grid_power(world)
         await asyncio.sleep(5)
     assert world.state("site")["load_energy"] == pytest.approx(400 / 3, rel=0.03)
+
+
+@pytest.mark.parametrize("watts", [4000, -4000])
+async def test_a_forced_battery_is_not_taken_for_the_house(world, watts):
+    world.plant.fixed_load, world.plant.fixed_sun = 400, 0
+    await world.attach("roof", Gen24(world.plant), interval=5, access="control")
+    world.tables["site"] = {"grid_topic": "grid"}
+    await world.start(12)
+    for minute in range(16):
+        if minute % 5 == 0:
+            send_grid_power(world)
+        elif minute == 6:
+            world.send("roof", "battery_power_setpoint", watts, 180)
+        await asyncio.sleep(60)
+    assert world.state("site")["load_energy"] == pytest.approx(100, abs=6)
 
 
 @pytest.mark.parametrize("reader", ["sends each change", "is slow, and a battery covers the hob"])
@@ -124,7 +129,7 @@ async def test_a_hob_is_booked_for_as_long_as_it_is_on(world, reader):
     is_slow = "slow" in reader
     world.plant.fixed_load, world.plant.fixed_sun = 300, 0 if is_slow else 1
     await world.attach("roof", (Gen24 if is_slow else Symo)(world.plant), interval=5)
-    world.tables["site"] = {"grid_topic": "grid"}
+    world.tables["site"] = {"grid_topic": "grid", "grid_timeout": 60}
     await world.start(12)
     for second in range(0, 1810, 10):
         world.plant.advance()

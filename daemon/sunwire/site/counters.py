@@ -13,7 +13,8 @@ from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.keys import BATTERY_COUNTERS, LOAD_ENERGY, OPPOSITES, SITE_COUNTERS
 from sunwire.site.grid import Grid
-from sunwire.site.house import House, Sources
+from sunwire.site.house import House
+from sunwire.site.totals import Powers
 from sunwire.state.records import DeviceRecord
 
 # This is the most that is expected at a grid connection of unknown size.
@@ -47,7 +48,7 @@ class CounterSources:
             for key in self._from_grid_power():
                 self._energy.add(key, stretch.watt_hours(1 if key == "energy_import" else -1))
 
-    def take_load(self, sources: Sources, now: float) -> None:
+    def take_load(self, sources: Sequence[Powers], now: float) -> None:
         used = self._house.step(self._grid.reading(now), sources, self._grid.bridged_gap, now)
         if used:
             self._energy.add(LOAD_ENERGY, used)

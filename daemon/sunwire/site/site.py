@@ -19,7 +19,6 @@ from sunwire.site.balance import Balance
 from sunwire.site.controls import SiteControls
 from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid
-from sunwire.site.house import Sources
 from sunwire.site.pv_topics import PvSource
 from sunwire.site.totals import Powers, inverters_among, powers_of, totals
 from sunwire.state.store import Store
@@ -163,20 +162,20 @@ class Site(Observer):
         sources = self._sources(now)
         found = totals(list(sources.values()), grid)
         self._balance.judge(found["load_power"], reading, list(sources.values()), now)
-        self._add_up_load(sources, now)
+        self._add_up_load(list(sources.values()), now)
         if self._balance.is_unexplained:
             found = totals(self._without_sleep(sources), grid)
         is_false = self._balance.has_lasted or self._grid.is_distrusted
         return found | {"load_power": None} if is_false else found
 
-    def _add_up_load(self, sources: Sources, now: float) -> None:
+    def _add_up_load(self, sources: Sequence[Powers], now: float) -> None:
         is_false = self._balance.is_confirmed or self._grid.is_distrusted
-        is_one_away = any(it.read_at is None and it.output is None for it in sources.values())
+        is_one_away = any(it.read_at is None and it.output is None for it in sources)
         self._counters.note_outages(now, is_load_away=is_false or is_one_away)
         if not is_false:
             self._counters.take_load(sources, now)
 
-    def _sources(self, now: float) -> Sources:
+    def _sources(self, now: float) -> dict[Device | PvSource, Powers]:
         inverters = inverters_among(self._counted)
         is_dark = bool(self._topics) and pv_topics.is_dark(inverters, now)
         return {
@@ -184,7 +183,7 @@ class Site(Observer):
             **{source: source.powers(is_dark, now) for source in self._topics},
         }
 
-    def _without_sleep(self, sources: Sources) -> list[Powers]:
+    def _without_sleep(self, sources: Mapping[Device | PvSource, Powers]) -> list[Powers]:
         """Any silent inverter may be the one that exports. If that lasts, none of them is asleep.
 
         It does not fall asleep again when the export ends, since the house may use its power then.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from sunwire.polling.device import Device
+from sunwire.schema.controls import forced_power
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import total
@@ -16,6 +17,7 @@ class Powers(NamedTuple):
     battery: float | None = None
     output: float | None = None
     read_at: float | None = None  # It is None while the inverter is silent.
+    is_forced: bool = False  # Its battery follows a setpoint, and not the house.
 
     @property
     def is_taken_for_asleep(self) -> bool:
@@ -34,6 +36,7 @@ def powers_of(device: Device, now: float) -> Powers:
         battery=_power(device, "battery_power", now) if may_have_battery else 0,
         output=_power(device, "ac_power", now),
         read_at=device.read_at if device.online else None,
+        is_forced=bool(forced_power(device.state)),
     )
 
 
