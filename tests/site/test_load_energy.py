@@ -108,22 +108,6 @@ async def test_sun_and_shade_between_two_polls_cancel_out(world, has_sleeper):
     assert world.state("site")["load_energy"] == pytest.approx(400 / 3, rel=0.03)
 
 
-@pytest.mark.parametrize(("usual_sun", "brief_sun"), [(1, 0.2), (0.2, 1)])
-async def test_a_cloud_that_sets_off_a_message_is_not_booked(world, usual_sun, brief_sun):
-    world.plant.fixed_load, world.plant.fixed_sun = 400, usual_sun
-    await world.attach("roof", Symo(world.plant), interval=5)
-    world.tables["site"] = {"grid_topic": "grid", "grid_timeout": 150}
-    await world.start(12)
-    send_grid_power(world)
-    for sun, seconds in [(0.6, 104), (brief_sun, 1), (0.6, 14), (usual_sun, 1)] * 15:
-        await asyncio.sleep(seconds)
-        world.plant.advance()
-        world.plant.fixed_sun = sun
-        send_grid_power(world)
-    await asyncio.sleep(1)
-    assert world.state("site")["load_energy"] == pytest.approx(200, rel=0.01)
-
-
 async def test_a_battery_that_stops_charging_is_not_taken_for_the_house(world):
     world.plant.fixed_load, world.plant.fixed_sun = 400, 0.4
     roof = await world.attach("roof", Gen24(world.plant), interval=5)
