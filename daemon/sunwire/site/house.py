@@ -18,8 +18,8 @@ from sunwire.site.totals import Powers
 
 # The grid has stood still if two readings are this near.
 _STILL = 100  # W
-# Late readings explain no larger debt. Without a cap, an unread inverter's export would be taken
-# off the night's energy.
+# What comes out below 0 is taken off later energy, up to this much. Without a cap, the export of an
+# unread inverter would be taken off the night's.
 _MOST_OVERBOOKED = 100  # Wh
 
 
@@ -29,7 +29,7 @@ class _Sample:
     def __init__(self, grid: PowerReading, sources: Sequence[Powers]) -> None:
         self.grid = grid
         watts = grid.watts + _output(sources)
-        # A little below 0 is the meters' own error. It counts as 0, or it would pile up as a debt.
+        # A little below 0 is the meters' own error. It counts as 0, or it would be taken off later.
         self.watts = max(watts, 0) if is_within_error(watts, grid.watts) else watts
         self._sources = sources
         self._covered_watts = 0.0  # The change in the house since, as the batteries show it.

@@ -39,6 +39,7 @@ class Readings:
         """Whether this power can be true. Of several leaps in a row, only the first is junk."""
         watts = reading.watts
         is_leap = abs(watts) > self._bound
+        # A reload hands over the same reading again, which confirms nothing.
         is_first = self._leapt_at in (None, reading.at)
         is_junk = abs(watts) > MOST_POWER or (is_leap and is_first)
         self._leapt_at = reading.at if is_leap else None

@@ -137,7 +137,11 @@ class Site(Observer):
         self._grid.advance(now)
         outcome = self._controller.step(self._controls.values) if self._controller else _NO_OUTCOME
         self._grid.is_distrusted = outcome.distrusts_grid
-        powers = self._totals(now)
+        powers: Values = dict.fromkeys(SITE_POWERS)
+        if not self._has_swapped_meter():
+            sources = self._sources(now)
+            powers = self._totals(sources, now)
+            self._add_up_load(list(sources.values()), now)
         values = {"status": "running", **powers, **self._counters.advance()}
         values |= outcome.values | self._controls.values
         self.device.set_alarms([*self._alarms(now), *outcome.alarms])
@@ -152,23 +156,24 @@ class Site(Observer):
             alarms += source.alarms(now)
         return [*alarms, balance.ALARM] if self._balance.is_confirmed else alarms
 
-    def _totals(self, now: float) -> Values:
+    def _has_swapped_meter(self) -> bool:
+        """If the meter and an inverter have changed places, the sums would lack that inverter."""
         kinds = (device.identity.kind for device in self._counted if device.identity)
-        if self._grid.misplacement and "meter" in kinds:
-            # The meter and an inverter have changed places, so the sums would lack that inverter.
-            return dict.fromkeys(SITE_POWERS)
+        return bool(self._grid.misplacement) and "meter" in kinds
+
+    def _totals(self, sources: Mapping[Device | PvSource, Powers], now: float) -> Values:
         reading = None if self._grid.is_distrusted else self._grid.reading(now)
         grid = reading.watts if reading else None
-        sources = self._sources(now)
-        found = totals(list(sources.values()), grid)
-        self._balance.judge(found["load_power"], reading, list(sources.values()), now)
-        self._add_up_load(list(sources.values()), now)
+        powers = list(sources.values())
+        found = totals(powers, grid)
+        self._balance.judge(found["load_power"], reading, powers, now)
         if self._balance.is_unexplained:
             found = totals(self._without_sleep(sources), grid)
         is_false = self._balance.has_lasted or self._grid.is_distrusted
         return found | {"load_power": None} if is_false else found
 
     def _add_up_load(self, sources: Sequence[Powers], now: float) -> None:
+        # An export that merely lasts may be a cloud between two slow readings, and is no outage.
         is_false = self._balance.is_confirmed or self._grid.is_distrusted
         is_one_away = any(it.read_at is None and it.output is None for it in sources)
         self._counters.note_outages(now, is_load_away=is_false or is_one_away)

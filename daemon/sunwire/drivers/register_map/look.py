@@ -51,7 +51,7 @@ class RegisterLook(Look):
 
     @property
     def does_change_stay(self) -> bool:
-        """A new power alone does not, since the forced mode that it acts in is sunwire's."""
+        """A new power alone does not stay, since sunwire ends the forced mode that it acts in."""
         put_back = self._shown.with_registers(formers_of(self.record))
         return put_back.is_forced or not self._shown.is_forced
 
