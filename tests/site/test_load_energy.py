@@ -108,20 +108,38 @@ async def test_sun_and_shade_between_two_polls_cancel_out(world, has_sleeper):
     assert world.state("site")["load_energy"] == pytest.approx(400 / 3, rel=0.03)
 
 
-async def test_a_battery_that_stops_charging_is_not_taken_for_the_house(world):
-    world.plant.fixed_load, world.plant.fixed_sun = 400, 0.4
-    roof = await world.attach("roof", Gen24(world.plant), interval=5)
+async def pass_quarter_hour_on_slow_topic(world, in_minute_6):
+    """A hybrid and a house of 400 W, whose grid power comes every five minutes."""
+    world.plant.fixed_load = 400
+    await world.attach("roof", Gen24(world.plant), interval=5, access="control")
     world.tables["site"] = {"grid_topic": "grid"}
     await world.start(12)
     for minute in range(16):
         if minute % 5 == 0:
             send_grid_power(world)
         elif minute == 6:
-            assert world.state("roof")["battery_power"] < -2000
-            roof.source.battery.level = 1
+            in_minute_6()
         await asyncio.sleep(60)
+
+
+async def test_a_battery_that_stops_charging_is_not_taken_for_the_house(world):
+    def fill_battery():
+        assert world.state("roof")["battery_power"] < -2000
+        world.unit_at("roof").source.battery.level = 1
+
+    world.plant.fixed_sun = 0.4
+    await pass_quarter_hour_on_slow_topic(world, fill_battery)
     assert world.state("roof")["battery_power"] == 0
     assert world.state("site")["load_energy"] == pytest.approx(100, rel=0.02)
+
+
+@pytest.mark.parametrize("watts", [4000, -4000])
+async def test_a_forced_battery_is_not_taken_for_the_house(world, watts):
+    world.plant.fixed_sun = 0
+    await pass_quarter_hour_on_slow_topic(
+        world, lambda: world.send("roof", "battery_power_setpoint", watts, 180)
+    )
+    assert world.state("site")["load_energy"] == pytest.approx(100, abs=6)
 
 
 async def test_spells_of_an_unread_inverter_cost_the_night_little(world):
@@ -134,21 +152,6 @@ async def test_spells_of_an_unread_inverter_cost_the_night_little(world):
     world.plant.fixed_load = 2000
     await asyncio.sleep(1800)
     assert 890 <= world.state("site")["load_energy"] <= 1000
-
-
-@pytest.mark.parametrize("watts", [4000, -4000])
-async def test_a_forced_battery_is_not_taken_for_the_house(world, watts):
-    world.plant.fixed_load, world.plant.fixed_sun = 400, 0
-    await world.attach("roof", Gen24(world.plant), interval=5, access="control")
-    world.tables["site"] = {"grid_topic": "grid"}
-    await world.start(12)
-    for minute in range(16):
-        if minute % 5 == 0:
-            send_grid_power(world)
-        elif minute == 6:
-            world.send("roof", "battery_power_setpoint", watts, 180)
-        await asyncio.sleep(60)
-    assert world.state("site")["load_energy"] == pytest.approx(100, abs=6)
 
 
 @pytest.mark.parametrize("reader", ["sends each change", "is slow, and a battery covers the hob"])
