@@ -2,6 +2,7 @@ import compileall
 import contextlib
 import gc
 import os
+import signal
 import sys
 import zlib
 from pathlib import Path
@@ -26,6 +27,9 @@ settings.load_profile("seeded")
 for name in list(os.environ):
     if name.startswith(("SUNWIRE_MQTT_", "SUNWIRE_CONFIG")):
         del os.environ[name]
+
+# A shell starts a background job with Ctrl-C ignored, and the tests' commands would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):
