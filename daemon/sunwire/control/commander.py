@@ -122,9 +122,11 @@ class Commander:
         ledger = ledger_of(self.device)
         if self.device.access == "read" and ledger.is_pending():
             self.device.claims = holders.describe(self._policy, self._now())
-            self.device.set_alarms([_STRANDED])
+            for cause in ("following", "wear"):  # Nothing would end these without commands.
+                self.device.set_alarms(cause, [])
+            self.device.set_alarms("access", [_STRANDED])
         elif ledger.groups:
-            self.device.set_alarm(_STRANDED, False)
+            self.device.set_alarms("access", [])
 
     def notice_state(self) -> None:
         """The device has a new state. Most have no claims, and need not be woken for that."""

@@ -27,8 +27,7 @@ _ANY_MAKES_CAUSE = "a setting in the maker's app or another controller has prior
 
 def watch(device: Device, claim: Claim | None, delivery: Delivery | None, now: float) -> None:
     """`claim` is the one in force for the battery."""
-    others = [alarm for alarm in device.health.alarms if not alarm.startswith(_ALARM)]
-    had_alarm = len(others) < len(device.health.alarms)
+    had_alarm = device.health.has_alarm("following")
     has_alarm = False
     if delivery and claim and claim.control == SETPOINT and delivery.written:
         has_alarm = _has_lasted(device, claim, delivery, now, had_alarm)
@@ -37,7 +36,7 @@ def watch(device: Device, claim: Claim | None, delivery: Delivery | None, now: f
     if has_alarm != had_alarm:
         control = device.controls.get(SETPOINT)
         cause = (control and control.if_ignored) or _ANY_MAKES_CAUSE
-        device.set_alarms([*others, f"{_ALARM}; usually, {cause}"] if has_alarm else others)
+        device.set_alarms("following", [f"{_ALARM}; usually, {cause}"] if has_alarm else [])
 
 
 def _has_lasted(

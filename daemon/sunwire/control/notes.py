@@ -120,4 +120,4 @@ def _of_the_export_limit(command: Command, device: Device) -> Iterator[str]:
     if command.control == "export_limit" and is_enabled is False:
         yield "nothing is limited while export_limit_enabled is OFF"
     elif command.control in ("export_limit", "export_limit_enabled") and command.value is not False:
-        yield from device.health.alarms
+        yield from device.health.alarms_by_cause.get("site", ())

@@ -46,14 +46,14 @@ class Wear:
             if self._may_wear(control, claim):
                 self._by_hour()[_hour()] += self._device.health.writes - before
                 if self._in_last_day() > _MOST_IN_A_DAY:
-                    self._device.set_alarm(_ALARM, True)
+                    self._device.set_alarms("wear", [_ALARM])
 
     def advance(self) -> None:
         device = self._device
         # A device with read access is spared the memory that its health would take.
-        has_alarm = device.access != "read" and _ALARM in device.health.alarms
+        has_alarm = device.access != "read" and device.health.has_alarm("wear")
         if has_alarm and self._in_last_day() <= _FEW_AGAIN:
-            device.set_alarm(_ALARM, False)
+            device.set_alarms("wear", [])
 
     def _may_wear(self, name: str, claim: Claim | None) -> bool:
         """A stream has no least gap only where the family is known not to store its limit."""

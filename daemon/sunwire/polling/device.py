@@ -56,7 +56,15 @@ class Health:
     """A companion of the device's record, so that a reload neither repeats nor loses any of it."""
 
     writes: int = 0  # Each request that may change the device counts.
-    alarms: Sequence[str] = ()  # These are sunwire's own. The device's are in its state.
+    # These are sunwire's own. The device's are in its state.
+    alarms_by_cause: dict[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def alarms(self) -> list[str]:
+        return [alarm for alarms in self.alarms_by_cause.values() for alarm in alarms]
+
+    def has_alarm(self, cause: str) -> bool:
+        return bool(self.alarms_by_cause.get(cause))
 
 
 @dataclass(eq=False, slots=True)
@@ -119,10 +127,10 @@ class Device:
             for observer in self.observers:
                 observer.claims_changed(self)
 
-    def set_alarms(self, alarms: Sequence[str]) -> None:
-        """Takes all of sunwire's own alarms about it, and reports those that begin or end."""
-        before = self.health.alarms
-        self.health.alarms = alarms
+    def set_alarms(self, cause: str, alarms: Sequence[str]) -> None:
+        """Takes all of sunwire's own alarms of one cause, and reports those that begin or end."""
+        before = self.health.alarms_by_cause.get(cause, ())
+        self.health.alarms_by_cause[cause] = alarms
         for alarm in alarms:
             if alarm not in before:
                 log.warning(alarm, device=self.id)
@@ -131,11 +139,6 @@ class Device:
             if alarm not in alarms:
                 log.info("alarm cleared", device=self.id, message=alarm)
                 self.report(Event("alarm_cleared", alarm, {}))
-
-    def set_alarm(self, alarm: str, is_active: bool) -> None:
-        """The others stay as they are."""
-        others = [each for each in self.health.alarms if each != alarm]
-        self.set_alarms([*others, alarm] if is_active else others)
 
     def report(self, event: Event) -> None:
         for observer in self.observers:

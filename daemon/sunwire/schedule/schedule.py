@@ -111,7 +111,7 @@ class Schedule:
         for commander, claimant in self._claimants.items():
             claimant.follow(wishes[commander], undecided)
             alarms += claimant.alarms()
-        self.device.set_alarms(alarms)
+        self.device.set_alarms("schedule", alarms)
         self._publish([entry.id for entry, _ in turns])
 
     def _turns(self) -> list[tuple[Entry, Turn]]:

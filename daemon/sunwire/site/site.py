@@ -162,7 +162,7 @@ class Site(Observer):
             self._add_up_load(list(sources.values()), now)
         values = {"status": "running", **powers, **self._counters.advance()}
         values |= self.batteries.values(now) | outcome.values | self._controls.values
-        self.device.set_alarms([*self._alarms(now), *outcome.alarms])
+        self.device.set_alarms("site", [*self._alarms(now), *outcome.alarms])
         is_unchanged = values.items() <= self.device.state.items()
         if self._has_news or not is_unchanged:
             self._has_news = False
