@@ -46,6 +46,7 @@ class Source:
     energy: float = 12_345_000
     energy_year: float = 1_698_000
     energy_today: float = 4_200
+    pv_today: float = 4_200
     stored: float = 0  # Wh that the panels made beyond `energy`
 
     @property
@@ -73,6 +74,7 @@ class Source:
         self.energy += made
         self.energy_year += made
         self.energy_today += made
+        self.pv_today += self.pv * seconds / 3600
 
 
 @dataclass
@@ -139,6 +141,6 @@ class Plant:
             pull = 1 if settle or not source.lag else 1 - math.exp(-seconds / source.lag)
             source.step(self.sun, self.grid + source.ac, seconds, pull)
             if self.hour < hour:
-                source.energy_today = 0
+                source.energy_today = source.pv_today = 0
         self.imported += max(self.grid, 0) * seconds / 3600
         self.exported += max(-self.grid, 0) * seconds / 3600

@@ -204,7 +204,7 @@ class DeyeSinglePhase(_Deye):
         half = source.pv / 2
         for first in (109, 111):
             registers |= shorts({first: 10 * PV_VOLTAGE, first + 1: 10 * half / PV_VOLTAGE})
-        registers |= shorts({186: half, 187: half, 108: source.energy_today // 100})
+        registers |= shorts({186: half, 187: half, 108: source.pv_today // 100})
         registers |= shorts({175: source.ac, 154: 10 * volts, 164: 100 * source.ac / volts})
         registers |= shorts({79: 100 * plant.frequency, 193: 100 * plant.frequency})
         registers |= self._battery_readings(183, 190, 191) | shorts({184: 100 * battery.level})
@@ -272,7 +272,7 @@ class DeyeThreePhase(_Deye):
         registers |= self.long(518, battery.discharged // 100)
         registers |= self.long(522, plant.imported // 100) | self.long(524, plant.exported // 100)
         registers |= self.long(534, self.pv_energy // 100)
-        registers |= shorts({529: source.energy_today // 100})
+        registers |= shorts({529: source.pv_today // 100})
 
 
 def _apart(low_at: int, high_at: int, value: float) -> dict[int, int]:

@@ -75,7 +75,7 @@ class GoodweEt(Hybrid):
             self.registers |= shorts({first + 2: 100 * plant.frequency, first + 4: third})
         self.registers |= shorts({35138: source.ac, 35176: 385, 35199: source.energy_today // 100})
         self.registers |= self.long(35191, self.pv_energy // 100)
-        self.registers |= self.long(35193, source.energy_today // 100)
+        self.registers |= self.long(35193, source.pv_today // 100)
         self.registers |= self.long(35195, source.energy // 100) | self.long(35197, 9125)
 
     def _refresh_battery(self) -> None:

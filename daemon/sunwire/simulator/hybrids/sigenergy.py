@@ -80,7 +80,7 @@ class SigenStor(WideHybrid):
         inputs |= self.long(30000, _CLOCK_AT_START + plant.seconds)
         inputs |= self.long(30031, source.ac) | self.long(30035, source.pv)
         inputs |= self.counter(30088, self.pv_energy // 10)
-        inputs |= self.long(30272, source.energy_today // 10)
+        inputs |= self.long(30272, source.pv_today // 10)
         inputs |= self.long(30037, -battery.power) | shorts({30014: 1000 * battery.level})
         inputs |= self.counter(30200, battery.charged // 10)
         inputs |= self.counter(30204, battery.discharged // 10)

@@ -59,7 +59,7 @@ class SofarHyd(Hybrid):
         registers |= shorts({1156: 100 * plant.frequency, 1157: source.ac / 10})
         registers |= shorts({1160: -plant.grid / 10, 1199: plant.load / 10})
         registers |= shorts({1542: -battery.power / 10, 1544: 100 * battery.level})
-        registers |= self.long(1668, source.energy_today // 10)
+        registers |= self.long(1668, source.pv_today // 10)
         registers |= self.long(1670, self.pv_energy // 100)
         registers |= self.long(1678, plant.imported // 100) | self.long(1682, plant.exported // 100)
         registers |= self.long(1686, battery.charged // 100)

@@ -130,7 +130,7 @@ class SolaxG4(WideHybrid):
             volts = plant.voltage(phase)
             inputs |= shorts({first: 10 * volts, first + 1: 10 * third / volts})
             inputs |= shorts({first + 2: third, first + 3: 100 * plant.frequency})
-        inputs |= shorts({80: source.energy_today // 100, 150: source.energy_today // 100})
+        inputs |= shorts({80: source.energy_today // 100, 150: source.pv_today // 100})
         inputs |= self.long(82, source.energy // 100) | self.long(148, self.pv_energy // 100)
         inputs |= shorts({22: -battery.power, 28: 100 * battery.level})
         inputs |= self.long(33, battery.charged // 100) | self.long(29, battery.discharged // 100)

@@ -61,7 +61,7 @@ class SolisHybrid(Hybrid):
         inputs |= shorts({33073: 10 * volts, 33076: 10 * abs(source.ac) / volts})
         inputs |= shorts({33093: 385, 33094: 100 * plant.frequency})
         inputs |= self.long(33029, self.pv_energy // 1000)
-        inputs |= shorts({33035: source.energy_today // 100})
+        inputs |= shorts({33035: source.pv_today // 100})
         inputs |= shorts({33135: int(battery.power >= 0), 33139: 100 * battery.level})
         inputs |= self.long(33149, abs(battery.power))
         inputs |= self.long(33161, battery.charged // 1000)

@@ -73,7 +73,7 @@ class SungrowSh(Hybrid):
         status = 0x0800 if self.registers[_MODE] == _FORCED else 0
         inputs |= shorts({5007: 385, 5241: 100 * plant.frequency, 12999: status})
         inputs |= self.long(5016, source.pv) | self.long(13033, source.ac)
-        inputs |= shorts({13001: source.energy_today // 100})
+        inputs |= shorts({13001: source.pv_today // 100})
         inputs |= self.long(13002, self.pv_energy // 100)
         # It tells the level as a share of what lies above the reserve.
         usable = max(battery.level - battery.reserve, 0) / (1 - battery.reserve)
