@@ -14,7 +14,7 @@ from sunwire.config.load import load
 from sunwire.drivers.base import Purpose
 from sunwire.line.line import Line
 from sunwire.polling.device import Device, Observer
-from sunwire.polling.link import create_driver
+from sunwire.polling.link import create_driver, link_to
 from sunwire.service.daemon import Daemon
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.broker import Broker, Watcher, until
@@ -78,7 +78,7 @@ class Rig:
         line, events = Line(config.port), Events()
         self._closers.append(line.close)
         device = Device(name, name, 1, config.table.access, [events])
-        driver = create_driver(config, line, device, purpose)
+        driver = create_driver(config, link_to(config, line, device, purpose))
         driver.test = SimpleNamespace(line=line, events=events.seen)
         return driver
 

@@ -36,6 +36,7 @@ from sunwire.control.wear import Wear
 from sunwire.control.writer import Actuator, Writer
 from sunwire.schema.commands import Command
 from sunwire.schema.controls import SETPOINT
+from sunwire.schema.fields import Values
 from sunwire.state.records import UnitRecord
 from sunwire.state.store import HEALTHY_SAVE, Store
 from sunwire.wakeup import Wakeup
@@ -52,7 +53,8 @@ class Commander:
         self._wakeup = Wakeup()
         self._wear = Wear(self.device)
         self._saver = Saver(self.device, store, self._wakeup.ring)
-        self._groups = Groups(policy, Writer(self.device, actuator, self._wear), self._saver)
+        self._writer = Writer(self.device, actuator, self._wear)
+        self._groups = Groups(policy, self._writer, self._saver)
         self._backlog = Backlog()
         self._new = NewCommands(policy, self._groups, self._backlog, self._saver, self._advance)
         self._now = asyncio.get_running_loop().time
@@ -104,6 +106,12 @@ class Commander:
     def due(self, control: str, source: str) -> float | None:
         """When a source's timed claim ends."""
         return self._groups.due(control, source)
+
+    async def read_registers(self, control: str) -> Values:
+        """What a command for this control may write, as the device holds it now."""
+        async with self._writer.hold():
+            with self._writer.supervised():
+                return (await self._writer.look(control)).registers
 
     def rewritten_at(self, control: str) -> float | None:
         """When a value that the device had lost was last written again."""

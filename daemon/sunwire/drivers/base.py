@@ -28,8 +28,13 @@ LOGGER_FRAMINGS = ("solarman", "goodwe_udp")
 
 class Purpose(Enum):
     POLL = auto()
+    WATCH = auto()  # like POLL, but nothing on the device is turned on or off
     ONCE = auto()  # one reading of everything; nothing on the device is turned on
     SCAN = auto()  # probably nobody is there, so an unanswered request is not repeated
+
+    @property
+    def has_next_poll(self) -> bool:
+        return self in (Purpose.POLL, Purpose.WATCH)
 
 
 class UnitMemory(Protocol):

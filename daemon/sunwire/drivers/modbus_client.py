@@ -7,7 +7,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import TypeVar
 
-from sunwire.drivers.base import Link, Purpose
+from sunwire.drivers.base import Link
 from sunwire.drivers.carriers import Carrier, TcpCarrier
 from sunwire.drivers.patience import Patience
 from sunwire.protocol import modbus
@@ -100,7 +100,7 @@ class ModbusClient:
         full = timeout = self._timeout
         if not call.only_reads:
             self._link.memory.count_write()
-        elif self._link.timeout is None and self._link.purpose is Purpose.POLL:
+        elif self._link.timeout is None and self._link.purpose.has_next_poll:
             timeout = self._patience.timeout(full)
         try:
             reply = await self._carrier.exchange(call, timeout)
@@ -156,7 +156,7 @@ class ModbusClient:
 
     def _delays_when_busy(self) -> Sequence[float]:
         """A poll has a next one, but `scan` and `read` get only one chance."""
-        is_only_chance = self._link.purpose is not Purpose.POLL
+        is_only_chance = not self._link.purpose.has_next_poll
         may_be_shared = self._busyness is _Busyness.UNKNOWN and is_only_chance
         if may_be_shared or self._busyness is _Busyness.PASSES:
             return _DELAYS_WHEN_SHARED

@@ -7,7 +7,7 @@ from sunwire.drivers.base import Driver, Purpose
 from sunwire.line.line import Line
 from sunwire.polling.device import Device
 from sunwire.polling.identifier import Identifier
-from sunwire.polling.link import create_driver
+from sunwire.polling.link import create_driver, link_to
 from sunwire.polling.state_builder import StateBuilder
 from sunwire.schema.commands import Written
 from sunwire.schema.errors import Changed, Rejected
@@ -57,7 +57,7 @@ class LineActuator:
         """A timed command is undone even if `access` has been lowered from `installer` since."""
         device = self._device
         view = Device(device.id, device.name, device.interval, "installer", (), device.record)
-        driver = create_driver(self._config, self._line, view, Purpose.ONCE)
+        driver = create_driver(self._config, link_to(self._config, self._line, view, Purpose.ONCE))
         identity = await driver.identify()
         if not self._identifier.is_its_unit(identity):
             raise Changed("another unit now answers at this address")

@@ -38,6 +38,9 @@ class Observer:
     def described(self, device: "Device") -> None:
         """The identity, the fields or the controls changed."""
 
+    def measured(self, device: "Device", values: Values, now: float) -> None:
+        """These have just been read, and nothing is withheld of them yet. Keep no reference."""
+
     def updated(self, device: "Device") -> None:
         """There is a new state."""
 
@@ -110,6 +113,10 @@ class Device:
         self.keys = interned(("time", *known, *in_state))
         for observer in self.observers:
             observer.described(self)
+
+    def tell_measured(self, values: Values, now: float) -> None:
+        for observer in self.observers:
+            observer.measured(self, values, now)
 
     def publish(self, state: Values) -> None:
         self.state = state

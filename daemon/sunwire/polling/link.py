@@ -28,17 +28,17 @@ class _UnitMemory:
         self.device.health.writes += 1
 
 
-def create_driver(
+def link_to(
     config: DeviceConfig,
     line: Line,
     device: Device,
     purpose: Purpose,
     last_sent: Callable[[str], Any] = lambda control: None,
     overwritten: Records = tuple,
-) -> Driver:
+) -> Link:
     """A driver that is only for one reading needs nothing of what the commands have left."""
     table = config.table
-    link = Link(
+    return Link(
         line,
         table.unit,
         config.framing,
@@ -51,4 +51,7 @@ def create_driver(
         last_sent,
         memory=_UnitMemory(device, overwritten),
     )
-    return drivers.family(table.driver).create(link, config.options)
+
+
+def create_driver(config: DeviceConfig, link: Link) -> Driver:
+    return drivers.family(config.table.driver).create(link, config.options)

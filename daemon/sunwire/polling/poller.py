@@ -27,7 +27,7 @@ from sunwire.polling.actuator import LineActuator
 from sunwire.polling.bus import Bus
 from sunwire.polling.device import Device, Presence
 from sunwire.polling.identifier import Contested, Identifier
-from sunwire.polling.link import Records, create_driver
+from sunwire.polling.link import Records, create_driver, link_to
 from sunwire.polling.schedule import Schedule
 from sunwire.polling.state_builder import StateBuilder, use_driver
 from sunwire.schema.device import Reading
@@ -80,6 +80,7 @@ class Poller:
         fleet: Fleet,
         last_sent: Callable[[str], Any],
         overwritten: Records = tuple,
+        purpose: Purpose = Purpose.POLL,
     ) -> None:
         self.config = config
         self.device = device
@@ -89,7 +90,8 @@ class Poller:
         self._loop = asyncio.get_running_loop()
         self._schedule = Schedule(device.interval, bus)
         use_driver(device.record, config.table.driver)
-        self.driver = create_driver(config, bus.line, device, Purpose.POLL, last_sent, overwritten)
+        link = link_to(config, bus.line, device, purpose, last_sent, overwritten)
+        self.driver = create_driver(config, link)
         self._states = StateBuilder(device, self._loop.time(), invert=config.table.invert)
         self.identifier = Identifier(
             device, self.driver, self._states, fleet.units, self._schedule.poll_now

@@ -111,6 +111,7 @@ class StateBuilder:
         """The state for a good poll."""
         values = inverted(reading.values) if self._invert else reading.values
         self._learn_keys(values)
+        self._device.tell_measured(values, now)
         self._bounds.screen(values)
         state = self._state_of(values, reading)
         for event in self._energy.take(values, state, now):

@@ -66,9 +66,9 @@ class Unreadable(DeviceError):
 
 
 class Unrecognised(DeviceError):
-    """A device answers, but is not what its register map describes."""
+    """A device answers, but is not what its driver or its register map describes."""
 
-    def __init__(self, message: str, near_miss: str | None) -> None:
+    def __init__(self, message: str, near_miss: str | None = None) -> None:
         super().__init__(message)
         self.near_miss = near_miss  # What does not fit, if the rest suggests that it is a relative.
 

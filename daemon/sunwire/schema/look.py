@@ -43,6 +43,11 @@ class Look(ABC):
         return any(value is not None for value in self.values.values())
 
     @property
+    def registers(self) -> Values:
+        """All that a command may write, as it was read. It is empty if nothing can be."""
+        return {name: value for name, value in self.values.items() if value is not None}
+
+    @property
     def is_forced(self) -> bool:
         return bool(forced_power(self.values | self.hints.believed))
 

@@ -21,7 +21,7 @@ from sunwire.site.batteries import Batteries, SiteCommander
 from sunwire.site.counters import CounterSources
 from sunwire.site.grid import Grid
 from sunwire.site.pv_topics import PvSource
-from sunwire.site.totals import Powers, inverters_among, powers_of, totals
+from sunwire.site.totals import Powers, inverters_among, measurement, powers_of, totals
 from sunwire.state.store import Store
 
 ID = "site"
@@ -184,6 +184,8 @@ class Site(Observer):
         grid = reading.watts if reading else None
         powers = list(sources.values())
         found = totals(powers, grid)
+        if self._has_news:
+            self.device.tell_measured(measurement(powers, self._grid.reading(now), now), now)
         self._balance.judge(found["load_power"], reading, powers, now)
         if self._balance.is_unexplained:
             found = totals(self._without_sleep(sources), grid)

@@ -8,6 +8,7 @@ from sunwire.schema.controls import forced_power
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.fields import Values
 from sunwire.schema.numbers import total
+from sunwire.site.readings import PowerReading
 
 
 class Powers(NamedTuple):
@@ -46,6 +47,17 @@ def totals(sources: Sequence[Powers], grid: float | None) -> Values:
         "battery_power": total([each.battery for each in sources]),
         "grid_power": grid,
         "load_power": total([grid, *(each.output for each in sources)]),
+    }
+
+
+def measurement(sources: Sequence[Powers], grid: PowerReading | None, now: float) -> Values:
+    """What the totals come from, whether or not it can be true. `age` is its oldest part's."""
+    times = [each.read_at for each in sources if each.read_at is not None]
+    return {
+        "grid_power": grid.watts if grid else None,
+        "ac_power": total([each.output for each in sources]),
+        "pv_power": total([each.pv for each in sources]),
+        "age": now - min([*times, grid.at if grid else now]),
     }
 
 

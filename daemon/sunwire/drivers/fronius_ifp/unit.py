@@ -38,7 +38,7 @@ class Unit(Driver):
         self._link = link
         self._options = options
         self._client = Client(link)
-        if link.purpose is Purpose.POLL:
+        if link.purpose.has_next_poll:
             self._client.ring.listeners[self.device, link.unit] = link.notify
         self._support = Support()
         self._type: int | None = None

@@ -19,6 +19,7 @@ from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.controls import SETPOINT
 from sunwire.schema.errors import OutcomeUnknown, Rejected
+from sunwire.schema.fields import Values
 from sunwire.schema.look import release_of
 from sunwire.schema.overwritten import Doubt, Overwritten, Setting
 from sunwire.schema.value_look import ValueLook
@@ -49,6 +50,10 @@ class BlindLook(ValueLook):
         self._sender = sender
         self._memory = memory
         self._sent = sent
+
+    @property
+    def registers(self) -> Values:
+        return {}  # What it shows is only what was sent.
 
     async def write(self, command: Command) -> Written:
         try:

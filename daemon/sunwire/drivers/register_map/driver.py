@@ -73,12 +73,12 @@ class RegisterMap(Driver):
         self._is_read_back_trusted = True
 
     async def recognise(self) -> None:
-        await recognise(self._chosen.map.header, self._telling_value)
+        if not self._chosen.insists:
+            await recognise(self._chosen.map.header, self._telling_value)
 
     async def identify(self) -> Identity:
         self._reader.recheck_refusals()
-        if not self._chosen.insists:
-            await self.recognise()
+        await self.recognise()
         header = self._map.header
         registers = self._map.registers
         self._held = await self._fetch_static()
@@ -178,6 +178,8 @@ class RegisterMap(Driver):
             # An inverter without a meter may refuse that one's registers.
             held = await self._read_for_dump(places)
         capture: Values = {"map": self._chosen.name} if self._chosen.name else {}
+        if self._chosen.variant:
+            capture["variant"] = self._chosen.variant
         return capture | dump.blocks(whole, held)
 
     async def _read_for_dump(self, places: Iterable[Place]) -> dict[Place, bytes]:

@@ -18,6 +18,7 @@ from sunwire.drivers.register_map.write_memory import WriteMemory
 from sunwire.drivers.writing import after_a_write
 from sunwire.schema.commands import Command, Written
 from sunwire.schema.errors import DeviceError, OutcomeUnknown, Rejected
+from sunwire.schema.fields import Values
 from sunwire.schema.look import Look
 from sunwire.schema.overwritten import Doubt, Overwritten, Register, Setting
 
@@ -55,6 +56,11 @@ class RegisterLook(Look):
         self._sent = sent
         self._planner = Planner(shown, memory)
         self._roles = self._planner.roles
+
+    @property
+    def registers(self) -> Values:
+        shown, is_sent = self._shown.registers, self._shown.map.is_sent
+        return {key.lstrip("_"): value for key, value in shown.items() if not is_sent(key)}
 
     @property
     def is_forced(self) -> bool:

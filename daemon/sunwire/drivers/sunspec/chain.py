@@ -11,7 +11,7 @@ from sunwire.protocol.modbus import MAX_READ
 from sunwire.protocol.sunspec import definitions
 from sunwire.protocol.sunspec.definitions import HEADER, Layout, Point
 from sunwire.protocol.sunspec.points import decoder
-from sunwire.schema.errors import Changed, DeviceError, NoAnswer
+from sunwire.schema.errors import Changed, DeviceError, NoAnswer, Unrecognised
 from sunwire.schema.fields import Values
 from sunwire.schema.interning import interned
 
@@ -102,7 +102,7 @@ async def _find_base(prober: Prober, bases: Sequence[int]) -> int:
         if data and data.startswith(MARKER):
             prober.forget()  # whatever the other places answered
             return base
-    raise prober.failure or DeviceError(
+    raise prober.failure or Unrecognised(
         f"the unit answers, but has no SunSpec map at {', '.join(map(str, bases))}; check the "
         "unit id, the driver, that SunSpec is turned on in the device, and `base_address`"
     )

@@ -185,7 +185,7 @@ class SunSpec(Driver):
 
         batteries = self._batteries
         if batteries is None or unit.value(COMMON, "SN") != self._unit.value(COMMON, "SN"):
-            is_polled = self._link.purpose is Purpose.POLL
+            is_polled = self._link.purpose.has_next_poll
             batteries = Batteries(self._client, self._silences, is_polled=is_polled)
         # Its doubts are not weighed, or an inverter without a battery could be held up by them.
         prober = Prober(self._client, self._silences, insists=True)
@@ -209,7 +209,7 @@ class SunSpec(Driver):
         return DeclaredControls(file_name, self._link, self._client, unit.models[0].address)
 
     def _prober(self) -> Prober:
-        return Prober(self._client, self._silences, insists=self._link.purpose is not Purpose.POLL)
+        return Prober(self._client, self._silences, insists=not self._link.purpose.has_next_poll)
 
     async def _find_unit(self) -> Unit:
         prober = self._prober()
@@ -239,7 +239,7 @@ class SunSpec(Driver):
 
     def _settle_doubts(self, prober: Prober, models: list[Model]) -> None:
         """Raises if what got exception 4 is needed. Only the daemon can wait to see if it lasts."""
-        if self._link.purpose is Purpose.POLL:
+        if self._link.purpose.has_next_poll:
             self._doubts.weigh(prober)
             return
         needed = ids.KIND_MODELS if self._link.purpose is Purpose.SCAN else _MAPPED
@@ -250,7 +250,7 @@ class SunSpec(Driver):
         self._tell_doubts(prober)
 
     def _tell_doubts(self, prober: Prober) -> None:
-        if prober.doubts and self._link.purpose is not Purpose.POLL:
+        if prober.doubts and not self._link.purpose.has_next_poll:
             log.warning(
                 "the device is busy or lacks some registers, so a meter or values may be missing",
                 unit=self._link.unit,

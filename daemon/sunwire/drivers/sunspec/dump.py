@@ -16,6 +16,7 @@ from sunwire.schema.fields import Values
 
 _DATAMANAGER_REGISTERS = {211: 5, 499: 14}
 _PRIVATE_POINTS = ("SN", "MAC")
+_NETWORK_MODELS = range(10, 20)  # They have IP settings and logins, and no driver reads them.
 _TELLING_LENGTH = 5  # a shorter serial number could turn up in any register by chance
 
 
@@ -41,11 +42,13 @@ async def dump(client: ModbusClient, base: int | None) -> Values:
 
 
 def _masked(models: list[Model], reads: dict[int, bytes]) -> dict[int, bytes]:
-    """The reads without serial numbers and MAC addresses."""
+    """The reads without serial numbers, addresses and passwords."""
     masked = dict(reads)
     serials = []
     for model in models:
         data = bytearray(reads[model.address])
+        if model.id in _NETWORK_MODELS:
+            data[2 * HEADER :] = bytes(len(data) - 2 * HEADER)
         for span in _private_spans(model, len(data)):
             if model.id == COMMON:
                 serials.append(bytes(data[span]).strip(b"\0 "))

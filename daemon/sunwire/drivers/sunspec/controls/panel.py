@@ -1,5 +1,6 @@
 """All the controls of one device."""
 
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from sunwire.drivers.base import Link, UnitMemory
@@ -17,6 +18,25 @@ from sunwire.schema.hints import NO_HINTS, Hints
 from sunwire.schema.interning import interned_table
 from sunwire.schema.look import Controls, Look
 from sunwire.schema.value_look import ValueLook
+
+
+class _ModelLook(ValueLook):
+    def __init__(
+        self,
+        block: Block,
+        controls: Controls,
+        values: Values,
+        send: Callable[[Command], Awaitable[Written]],
+        hints: Hints,
+    ) -> None:
+        super().__init__(controls, values, send, hints)
+        self._block = block
+
+    @property
+    def registers(self) -> Values:
+        points = self._block.layout.points
+        shown = self._block.values if self.tells else {}
+        return {name: shown[name] for name in points if points[name].writable and name in shown}
 
 
 class Panel(Section):
@@ -73,7 +93,7 @@ class Panel(Section):
         block = await read_block(client, blocks[function.model_id].model)
         hints = Hints(function.reverts_to(block.values))
         write = partial(self._write, function, block)
-        return ValueLook(group, function.present(block.values), write, hints)
+        return _ModelLook(block, group, function.present(block.values), write, hints)
 
     async def _write(self, function: Function, block: Block, command: Command) -> Written:
         steps = function.steps(command, block)
