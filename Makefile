@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-loggers bench-scan soak fuzz plot sweep pins
+.PHONY: demo test lint bench bench-loggers bench-scan bench-verify soak fuzz plot sweep pins
 
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
@@ -28,6 +28,9 @@ bench-loggers: $(VENV)/.dev
 
 bench-scan: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.scan $(ARGS)
+
+bench-verify: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.verify $(ARGS)
 
 soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak.run $(ARGS)

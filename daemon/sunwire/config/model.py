@@ -21,7 +21,7 @@ MODBUS_PORT = 502
 MODBUS_PORTS = (MODBUS_PORT, 1502)  # Kostal and SolarEdge use the second.
 LOGGER_PORT = 8899
 GRID_TIMEOUT = 11
-EXPORT_LIMIT = "export_limit"  # the source of its claims
+EXPORT_LIMIT, VERIFY = "export_limit", "verify"  # the sources of their claims
 SITE, SCHEDULE = "site", "schedule"  # the ids of the devices that are sunwire's own
 
 
