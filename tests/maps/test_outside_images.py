@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from tests.support.maps import maps_that_take, read_by
 from tests.support.virtual import on_virtual_time
 from tests.support.wires import CAPTURES, CASES
@@ -29,14 +29,14 @@ def each_of(paths):
 @each_of(IMAGES)
 @pytest.mark.parametrize("fills_holes", [False, True])
 async def test_one_map_takes_it_unless_it_has_sunspec(path, fills_holes):
-    unit = Replay(path)
+    unit = Replay(read_capture(path))
     taken_by = await maps_that_take(unit, fills_holes=fills_holes)
     assert len(taken_by) == (0 if unit.sunspec_bases else 1), taken_by
 
 
 @each_of([path for path in IMAGES if path.parent.name not in TESTED_ELSEWHERE])
 async def test_that_map_gives_its_truth(path):
-    unit, facts = Replay(path), json.loads(path.read_text())
+    unit, facts = Replay(read_capture(path)), json.loads(path.read_text())
     [name] = await maps_that_take(unit)
     values = await read_by(name, unit)
     truth = facts["truth"] | facts.get("identity", {})

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 
 HERE = Path(__file__).parent
 INVERTER = {
@@ -34,7 +34,7 @@ NOT_FITTED = {"pv3_power", "dc_power", "spare"}
 
 async def test_the_register_map(rig):
     shutil.copy(HERE / "map-2.toml", rig.folder)
-    replay = Replay(HERE / "dump-map-2.json")
+    replay = Replay(read_capture(HERE / "dump-map-2.json"))
     wire = await rig.attach("hybrid", replay, replay.driver, map="map-2.toml")
     del rig.tables["devices.hybrid"]["unit"]  # It has to come from the map's [connection].
     rig.add("clamp", wire, replay.driver, map="map-2.toml", subdevice=2)
@@ -66,7 +66,7 @@ async def test_the_register_map(rig):
 )
 async def test_a_dump_tells_its_driver_what_it_needs(rig, name, values):
     """One names a built-in map, and the other has SunSpec at an unusual address."""
-    replay = Replay(HERE / f"dump-{name}.json")
+    replay = Replay(read_capture(HERE / f"dump-{name}.json"))
     await rig.attach("it", replay, replay.driver, **replay.options)
     done = await rig.cli("read", "--json", "-c", rig.write())
     state = json.loads(done.out)["it"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
@@ -72,7 +72,7 @@ async def test_the_state_file(rig):
 )
 async def test_dumps_and_the_register_map(rig, name, values):
     shutil.copy(HERE / "map.toml", rig.folder)
-    replay = Replay(HERE / f"dump-{name}.json")
+    replay = Replay(read_capture(HERE / f"dump-{name}.json"))
     await rig.attach("it", replay, replay.driver, **({"map": "map.toml"} if name == "map" else {}))
     done = await rig.cli("read", "--all", "--json", "-c", rig.write())
     assert values.items() <= json.loads(done.out)["it"].items()

@@ -3,14 +3,21 @@ from argparse import Namespace
 from pathlib import Path
 
 from sunwire.cli.common import columns
-from sunwire.drivers.register_map import library
-from sunwire.examples import trial
+from sunwire.drivers.register_map import library, mapfile
+from sunwire.examples import from_dump, trial
 from sunwire.examples.loading import EXAMPLES_FILE, folder_of, load_folder
-from sunwire.schema.errors import ConfigError
+from sunwire.schema.errors import ConfigError, DeviceError
+from sunwire.simulator.capture import Report, Reported, read_capture
 from sunwire.tomlfile.checking import suggestion
 
 
 async def run(args: Namespace) -> int:
+    if args.source:
+        if not (args.examples and args.name):
+            raise ConfigError("--from goes with a map: sunwire maps --examples NAME --from FILE")
+        [folder] = _folders(args.name).values()
+        print(await _new_example(folder, args.source), end="")
+        return 0
     if args.test:
         return await _test(_folders(args.name))
     if args.name is not None:
@@ -49,6 +56,24 @@ def _folders(given: str | None) -> dict[str, Path]:
             f"into a folder under that name, with {EXAMPLES_FILE} beside it"
         )
     return {given: _built_in(given)}
+
+
+async def _new_example(folder: Path, path: Path) -> str:
+    """Of the first device in the file that this map can read."""
+    register_map = mapfile.load(folder / library.MAP_FILE)
+    file = read_capture(path)
+    devices = file.devices.values() if isinstance(file, Report) else [Reported([file])]
+    with_dumps = [each for each in devices if each.dumps]
+    reasons = []
+    for device in sorted(with_dumps, key=lambda each: each.dumps[0].subdevice):
+        name = from_dump.name_for("real", device.model or path.stem, device.firmware)
+        try:
+            return await from_dump.example_text(register_map, name, device.dumps[0])
+        except DeviceError as error:
+            reasons.append(str(error))
+    raise ConfigError(
+        f"{path}: has no dump that this map can read; mend the map first, or name another", *reasons
+    )
 
 
 async def _test(folders: dict[str, Path]) -> int:

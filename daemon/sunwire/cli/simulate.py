@@ -3,16 +3,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from sunwire.cli.common import stop_signal, toml_table
+from sunwire.cli.replays import replayed, unit_id
 from sunwire.config.model import LOGGER_PORT
 from sunwire.drivers.register_map import library
-from sunwire.drivers.register_map.conditions import holds
-from sunwire.drivers.register_map.mapfile import Map
-from sunwire.drivers.register_map.values import Evaluation
 from sunwire.examples.loading import folder_of, load_folder
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values
-from sunwire.simulator.capture import Replay
-from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Simulated, Style, modbus
+from sunwire.simulator.catalog import CATALOG, SERIAL_BY_DEFAULT, Simulated, Style
 from sunwire.simulator.loggers import GoodweBus, SolarmanBus
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from sunwire.simulator.plant import Plant
@@ -33,6 +30,8 @@ async def run(args: Namespace) -> int:
     await _serve(wire, args, on_terminal)
     for name, table in simulated.devices.items():
         print(toml_table(f"devices.{name}", table | address(wire)), flush=True)
+    if simulated.site:
+        print(toml_table("site", simulated.site), flush=True)
     if isinstance(wire.bus, SolarmanBus):
         print(f"The logger's serial number is {wire.bus.serial}.", file=sys.stderr)
     print(f"Serving on {wire.path or f'{LOOPBACK}:{wire.port}'}; Ctrl-C stops.", file=sys.stderr)
@@ -82,7 +81,7 @@ def _build(args: Namespace, style: Style) -> Simulated:
     if args.what in CATALOG:
         return CATALOG[args.what](Plant(args.hour, args.speed), style)
     if path.exists() and not path.is_dir():
-        return _from_capture(Replay(path), style)
+        return replayed(path, style)
     if args.what in library.NAMES:
         return _from_examples(library.folder(args.what), args.what, style)
     names = dict.fromkeys([*CATALOG, *library.NAMES])
@@ -94,69 +93,10 @@ def _build(args: Namespace, style: Style) -> Simulated:
 def _from_examples(folder: Path, map_name: str, style: Style) -> Simulated:
     """The first example is served."""
     register_map, (example, *_) = load_folder(folder)
-    number = _unit_id(register_map.connection.unit, style)
+    number = unit_id(register_map.connection.unit, style)
     bus = (RtuBus if style.rtu else TcpBus)(example.units(number))
     table = {"driver": "register_map", "map": map_name, "unit": number}
     devices: dict[str, Values] = {register_map.header.kind: table}
     if register_map.meter and example.meter:
         devices["meter"] = table | {"subdevice": 2}
     return Simulated(bus, devices)
-
-
-def _unit_id(usual: int, style: Style) -> int:
-    """On RTU, 0 is the broadcast address, and such a device answers to 1."""
-    return max(usual, 1) if style.rtu else usual
-
-
-def _from_capture(replay: Replay, style: Style) -> Simulated:
-    # A capture that names no driver counts as SunSpec, but others' captures seldom name one.
-    if replay.driver == "sunspec" and not replay.sunspec_bases:
-        replay.driver = "register_map"
-        replay.map = _map_for(replay)
-    number = _unit_id(replay.number, style)
-    simulated = modbus({"capture": (number, replay)}, replay.driver, style.rtu)
-    table = simulated.devices["capture"]
-    table |= replay.options
-    is_built_in = replay.driver == "register_map" and replay.map in library.NAMES
-    if is_built_in and not _recognises(replay.map, replay):
-        table["recognise"] = False
-    if replay.driver == "register_map" and _has_meter(replay):
-        simulated.devices["capture_meter"] = table | {"subdevice": 2}
-    return simulated
-
-
-def _map_for(replay: Replay) -> str:
-    """The built-in map that recognises the capture, or else the one that the capture names."""
-    for name in library.in_scan_order():
-        if _recognises(name, replay):
-            return name
-    print(
-        "This capture has no SunSpec, and no built-in map recognises it. "
-        "Name your own as `map`, or add `recognise = false` to insist on a built-in one.",
-        file=sys.stderr,
-    )
-    return replay.map
-
-
-def _recognises(name: str, replay: Replay) -> bool:
-    built_in = library.load(name)
-    evaluation = _evaluation(built_in, replay)
-    return any(holds(way, evaluation.value) for way in built_in.header.recognise)
-
-
-def _has_meter(replay: Replay) -> bool:
-    meter = library.load(replay.map).meter if replay.map in library.NAMES else None
-    if meter is None:
-        return False
-    evaluation = _evaluation(meter, replay)
-    return holds(meter.when, evaluation.value) and evaluation.value("ac_power") is not None
-
-
-def _evaluation(register_map: Map, replay: Replay) -> Evaluation:
-    held = {}
-    for place in register_map.places(register_map.registers):
-        table = replay.inputs if place.table == "input" else replay.registers
-        addresses = range(place.address, place.end)
-        if all(each in table for each in addresses):
-            held[place] = b"".join(table[each].to_bytes(2) for each in addresses)
-    return Evaluation(register_map, held)

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
 from typing import Any, cast
 
@@ -29,15 +29,26 @@ _WRITE_ONE, _WRITE_MANY = 6, 16
 
 async def differences(register_map: Map, example: Example) -> list[str]:
     """Where the map does not do what the example says."""
+    async with _served(register_map, example) as trial:
+        await trial.run()
+    return trial.differences
+
+
+async def values_of(register_map: Map, example: Example) -> tuple[Values, Values | None]:
+    """What the map makes of its registers, for the device and its meter. Raises DeviceError."""
+    async with _served(register_map, example) as trial:
+        return await trial.listing()
+
+
+@contextlib.asynccontextmanager
+async def _served(register_map: Map, example: Example) -> AsyncIterator["_Trial"]:
     unit_id = register_map.connection.unit
     units = example.units(unit_id)
     with contextlib.closing(Wire(TcpBus(units))) as wire:
         await wire.listen()
         with contextlib.closing(Line(TcpPort(LOOPBACK, wire.port))) as line:
             link = Link(line, unit_id, "tcp", access="installer", purpose=Purpose.ONCE)
-            trial = _Trial(_without_waits(register_map), example, link, units[unit_id])
-            await trial.run()
-    return trial.differences
+            yield _Trial(_without_waits(register_map), example, link, units[unit_id])
 
 
 def untried_controls(register_map: Map, examples: list[Example]) -> list[str]:
@@ -94,6 +105,16 @@ class _Trial:
             await self._check_meter()
         for tested in example.commands:
             await self._check_command(tested)
+
+    async def listing(self) -> tuple[Values, Values | None]:
+        values = await self._read(self._driver, self._chosen, {})
+        meter = None
+        if self._chosen.map.meter:
+            chosen = self._chosen._replace(is_meter=True)
+            with contextlib.suppress(DeviceError):
+                told = await self._read(RegisterMap(self._link, chosen), chosen, {})
+                meter = {key: _as_listed(told, key) for key in told if key not in IDENTITY_KEYS}
+        return {key: _as_listed(values, key) for key in values}, meter
 
     async def _read(self, driver: RegisterMap, chosen: Chosen, expected: Values) -> Values:
         identity = await driver.identify()

@@ -37,6 +37,7 @@ class Style(NamedTuple):
 class Simulated(NamedTuple):
     bus: Bus
     devices: dict[str, Values]  # the configuration of each, without its host or port
+    site: Values | None = None
 
 
 def modbus(units: dict[str, tuple[int, Unit]], driver: str, rtu: bool) -> Simulated:

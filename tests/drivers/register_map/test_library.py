@@ -9,7 +9,7 @@ import pytest
 from sunwire.config.load import load
 from sunwire.drivers.register_map import library
 from sunwire.schema.errors import ConfigError, DeviceError
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.modbus import RtuBus, TcpBus
 from tests.support.makers import MAPS, Always, Eastron, Em540, huawei
 from tests.support.virtual import MemoryPort, on_virtual_time
@@ -359,6 +359,9 @@ async def test_a_dump_replays_without_its_serial_number(rig, name):
     before = await read(rig, unit := device(name), MAPS[name])
     dump = (await rig.cli("dump", "it")).out
     (rig.folder / "dump.json").write_text(dump)
-    replay, serial = Replay(rig.folder / "dump.json"), unit.facts["identity"]["serial_number"]
+    replay, serial = (
+        Replay(read_capture(rig.folder / "dump.json")),
+        unit.facts["identity"]["serial_number"],
+    )
     assert serial.encode().hex() not in dump.lower() or serial.startswith("XX000")
     assert await read(rig, replay, replay.options["map"]) == before

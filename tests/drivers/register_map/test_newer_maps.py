@@ -9,7 +9,7 @@ import pytest
 
 from sunwire.drivers.register_map import library
 from sunwire.schema.errors import DeviceError
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.modbus import Unit, words
 from tests.support.makers import Always, Eastron, huawei
 from tests.support.wires import capture, capture_path, case, case_names
@@ -439,7 +439,7 @@ async def test_a_dump_replays(rig, name, make, _):
     dump = (await rig.cli("dump", "it")).out
     (rig.folder / "dump.json").write_text(dump)
     assert b"34567".hex() not in dump.lower()
-    assert await read(rig, Replay(rig.folder / "dump.json"), name) == before
+    assert await read(rig, Replay(read_capture(rig.folder / "dump.json")), name) == before
 
 
 def newer_units():

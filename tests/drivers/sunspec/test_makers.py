@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.modbus import Refusal, TcpBus
 from tests.support.sunspec import frozen, handmade
@@ -179,7 +179,7 @@ async def test_a_map_at_4096_and_its_dump(rig):
     rig.tables["devices.it"]["base_address"] = 4096
     assert (await rig.read("it"))["ac_power"] == 1234
     (rig.folder / "dump.json").write_text((await rig.cli("dump", "it")).out)
-    assert Replay(rig.folder / "dump.json").options == {"base_address": 4096}
+    assert Replay(read_capture(rig.folder / "dump.json")).options == {"base_address": 4096}
 
 
 @pytest.mark.slow

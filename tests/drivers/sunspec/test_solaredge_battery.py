@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.modbus import Refusal, TcpBus, words
 from tests.support.sunspec import handmade
 from tests.support.virtual import MemoryPort, on_virtual_time
@@ -269,6 +269,6 @@ async def test_a_dump_has_the_batteries_without_their_serial_numbers(rig):
         (await rig.cli("dump", "it", "-c", rig.write())).out
     )
     image = bytes.fromhex("".join(json.loads(path.read_text())["blocks"].values()))
-    await rig.attach("replay", Replay(path))
+    await rig.attach("replay", Replay(read_capture(path)))
     assert b"BAT1234567" not in image
     assert (await rig.read("replay"))["battery_power"] == -5302
