@@ -211,3 +211,4 @@ old=''
 echo
 echo "sunwire is running. Its log: journalctl -fu sunwire"
 step report-arrival "$config" --since "$started_at"
+echo "To prove its values on your own plant, run this by day: sunwire verify"

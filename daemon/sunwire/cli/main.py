@@ -9,6 +9,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import get_args
 
 import structlog
@@ -136,6 +137,25 @@ def build_parser() -> argparse.ArgumentParser:
     scan.add_argument("--rs485-rts", action="store_true", help="for a HAT that needs RTS")
     scan.add_argument("--framing", choices=get_args(Framing), help="for a host; default: all")
     scan.add_argument("--timeout", type=_seconds, metavar="SECONDS", help="for each unit")
+    scan.add_argument(
+        "--report", type=Path, metavar="FILE", help="save what units that are not recognised tell"
+    )
+
+    verify = add("verify", "watch the plant, and check that its values agree with each other")
+    verify.add_argument("devices", nargs="*", metavar="DEVICE", help="default: all, and the site")
+    verify.add_argument(
+        "--seconds", type=_seconds, default=120, metavar="N", help="how long; default: 120"
+    )
+    verify.add_argument(
+        "--commands", action="store_true", help="also try the everyday controls; it asks first"
+    )
+    verify.add_argument("--json", action="store_true", help="print the checks as JSON")
+    verify.add_argument(
+        "--report",
+        type=Path,
+        metavar="FILE",
+        help="save the verdicts with masked dumps, to send in",
+    )
 
     read = add("read", "poll once and print the result; needs no broker")
     read.add_argument("devices", nargs="*", metavar="DEVICE", help="default: all")
@@ -165,6 +185,13 @@ def build_parser() -> argparse.ArgumentParser:
     task.add_argument(
         "--test", action="store_true", help="run its examples; default: those of all built-in maps"
     )
+    maps.add_argument(
+        "--from",
+        dest="source",
+        type=Path,
+        metavar="FILE",
+        help="with --examples: make a new one from this report or dump",
+    )
 
     simulate = add("simulate", "serve simulated devices, and print their configuration")
     simulate.add_argument(
@@ -173,7 +200,8 @@ def build_parser() -> argparse.ArgumentParser:
         default="gen24",
         metavar="WHAT",
         help="gen24 (default), datamanager, fronius_ifp, solarinvert, conext_rl, solaredge, "
-        "kostal, sunny_island, a name that `sunwire maps` lists, a map's folder, or a capture file",
+        "kostal, sunny_island, a name that `sunwire maps` lists, a map's folder, a dump "
+        "or a report",
     )
     where = simulate.add_mutually_exclusive_group()
     where.add_argument("--port", type=int, metavar="N", help="on loopback; 0 picks a free one")

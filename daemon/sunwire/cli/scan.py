@@ -3,15 +3,25 @@ import shlex
 import sys
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
-from sunwire.cli import scan_output
-from sunwire.scan import nearby, network, targets
-from sunwire.scan.events import Event, Found, Note, NothingFound, Progress, Withdrawn
+from sunwire.cli import report_file, scan_output
+from sunwire.cli.progress import progress_bar
+from sunwire.scan import nearby, network, strangers, targets
+from sunwire.scan.events import (
+    Event,
+    Found,
+    Note,
+    NothingFound,
+    Progress,
+    Stranger,
+    Tell,
+    Withdrawn,
+)
 from sunwire.scan.scope import Scope
 from sunwire.schema.errors import ConfigError, SunwireError
+from sunwire.verify.report import report_of
 
 _CHECKS = {
     "serial": """\
@@ -26,6 +36,10 @@ _CHECKS = {
   - its unit id; try --units 1-247, and for an id from 11 to 20 also --driver register_map
   - behind a gateway, the gateway's baud rate""",
 }
+_TO_REPORT = (
+    "Something there answers Modbus. To have it added to sunwire, scan again with "
+    "--report FILE, and send that file in."
+)
 
 
 async def run(args: Namespace) -> int:
@@ -36,23 +50,38 @@ async def run(args: Namespace) -> int:
         return 0
     existing = scan_output.Existing(args.config)
     scope = _scope(args)
-    layout = "{desc} {bar} {n_fmt}/{total_fmt} [{elapsed}]"
-    with tqdm(file=sys.stderr, bar_format=layout, leave=False, disable=None) as bar:
+    if args.report:
+        report_file.check(args.report)
+    unknown: list[Stranger] = []
+    with progress_bar() as bar:
         so_far: list[Found] = []
+        show = partial(_show, bar, so_far, unknown)
         try:
-            found = await targets.scan(args.target, scope, partial(_show, bar, so_far))
+            found = await targets.scan(args.target, scope, show)
         except asyncio.CancelledError:
             if so_far:  # The owner has seen enough, and pressed Ctrl-C.
                 bar.close()
                 print(*scan_output.tables(network.without_repeats(so_far), existing), sep="\n")
             raise
         except NothingFound as error:
-            raise SunwireError(f"{error}\nCheck:\n{_CHECKS[error.medium]}") from None
+            await _report(args.report, unknown, scope, show)
+            advice = f"\n{_TO_REPORT}" if unknown and not args.report else ""
+            raise SunwireError(f"{error}\nCheck:\n{_CHECKS[error.medium]}{advice}") from None
+        await _report(args.report, unknown, scope, show)
     print(*scan_output.tables(found, existing), sep="\n")
     return 0
 
 
-def _show(bar: Any, so_far: list[Found], event: Event) -> None:
+async def _report(path: Path | None, unknown: list[Stranger], scope: Scope, tell: Tell) -> None:
+    if path is None:
+        return
+    if devices := await strangers.dump_all(unknown, scope, tell):
+        report_file.write(path, report_of(devices))
+    else:
+        tell(Note("No unknown unit has given a register, so there is no report."))
+
+
+def _show(bar: Any, so_far: list[Found], unknown: list[Stranger], event: Event) -> None:
     match event:
         case Progress(doing, done, total):
             bar.total = total
@@ -65,6 +94,8 @@ def _show(bar: Any, so_far: list[Found], event: Event) -> None:
             bar.write(
                 f"  {event.way.port}, unit {event.unit}: {event.description}", file=sys.stderr
             )
+        case Stranger():
+            unknown.append(event)
         case Withdrawn(found):
             so_far[:] = [
                 each for each in so_far if (each.way, each.unit) != (found.way, found.unit)

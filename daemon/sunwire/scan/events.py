@@ -38,6 +38,13 @@ class Withdrawn(NamedTuple):
     found: Found
 
 
+class Stranger(NamedTuple):
+    """A unit id that answers Modbus, and that no driver has recognised."""
+
+    way: Way
+    unit: int
+
+
 class Note(NamedTuple):
     text: str
 
@@ -48,7 +55,7 @@ class Progress(NamedTuple):
     total: int
 
 
-Event = Found | Withdrawn | Note | Progress
+Event = Found | Withdrawn | Stranger | Note | Progress
 Tell = Callable[[Event], None]
 
 

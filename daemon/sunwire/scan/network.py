@@ -115,7 +115,7 @@ class _Visits:
         if any(each.identity.manufacturer == "sunwire" for each in search.finds):
             self._tell(Note(f"{port} is a sunwire's Modbus server, and is left out"))
             return []
-        for each in search.finds:
+        for each in (*search.finds, *search.strangers):
             self._tell(each)
         if is_whole:  # Otherwise the right map may not have had its turn.
             for text in search.notes.misses:

@@ -13,7 +13,7 @@ from sunwire.line.tcp import TcpPort
 from sunwire.line.udp import UdpPort
 from sunwire.scan import greeting, loggers, probes
 from sunwire.scan.boot_guard import BootGuard
-from sunwire.scan.events import Note, Tell, Way
+from sunwire.scan.events import Note, Stranger, Tell, Way
 from sunwire.scan.finds import Finds
 from sunwire.scan.greeting import Greeting, Knock
 from sunwire.scan.notes import Notes
@@ -29,6 +29,7 @@ _QUICK_STICK_PATIENCE = 1  # s
 _STICK_PATIENCE = 2  # s
 _STICK_PATIENCE_AT_ITS_PORT = 8  # s
 _QUICK_LINE_PATIENCE = 0.3  # s; for a family whose line can be asked who is there
+_MOST_STRANGERS = 8
 _BETWEEN_CONNECTIONS = 0.1  # s; a device with only one has to notice that it is free again
 
 
@@ -47,6 +48,18 @@ class Search:
     def heard_way(self) -> Way | None:
         return next((way for way, each in self._sweeps.items() if each.prober.is_heard), None)
 
+    @property
+    def strangers(self) -> list[Stranger]:
+        """Some devices answer to any unit id, so those that have answered first stand for all."""
+        taken = {unit for each in self.finds for unit in (each.unit, each.other_unit)}
+        found = [
+            Stranger(way, unit)
+            for way, sweep in self._sweeps.items()
+            for unit in sweep.prober.answering
+            if unit not in taken and not sweep.has_settled(unit)
+        ]
+        return found[:_MOST_STRANGERS]
+
     async def conclude(self, search: Awaitable[None]) -> LineDown | None:
         """Awaits a search, and tells what it has noticed. Returns why it has ended early."""
         failure = None
@@ -54,6 +67,8 @@ class Search:
             await search
         except LineDown as error:
             failure = error
+        for stranger in self.strangers:
+            self._tell(stranger)
         if self.finds:
             if failure:
                 self._tell(Note(f"The search ended early: {failure}"))

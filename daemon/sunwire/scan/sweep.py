@@ -42,6 +42,9 @@ class Sweep:
         self._is_over = False  # Nothing more is to be found at any id.
         self._now = asyncio.get_running_loop().time
 
+    def has_settled(self, unit: int) -> bool:
+        return self._is_over or unit in self._settled
+
     async def in_breadth(self, of_way: Sequence[Probe]) -> None:
         prober = self.prober
         for probe in of_way:
@@ -170,7 +173,7 @@ class Sweep:
 
     def _is_untried(self, unit: int, probe: Probe) -> bool:
         """Whether this try could still find something."""
-        return not (self._is_over or unit in self._settled or (unit, probe) in self.prober.tried)
+        return not (self.has_settled(unit) or (unit, probe) in self.prober.tried)
 
     async def _repeat_unanswered(self, unit: int, candidates: Sequence[Probe]) -> Probe | None:
         for probe in candidates:
@@ -181,7 +184,7 @@ class Sweep:
 
     async def _try(self, probe: Probe, unit: int, effort: Effort) -> bool:
         """Whether a new device is there. Further devices at its unit id are taken too."""
-        if self._is_over or unit in self._settled:
+        if self.has_settled(unit):
             return False
         identified = await self.prober.identify(probe, unit, effort, {})
         if identified is None:

@@ -13,11 +13,13 @@ from sunwire.config.model import Config
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.polling.poller import Poller
 from sunwire.schema.errors import ConfigError
-from sunwire.service import control_socket, leaving, plan, state_file, supervisor
+from sunwire.service import leaving, plan, state_file, supervisor
 from sunwire.service.control_socket import Reloaded
+from sunwire.service.desk import Desk
 from sunwire.service.parts import Parts
 from sunwire.service.plan import BRIDGE
 from sunwire.state.store import HEALTHY_SAVE
+from sunwire.verify import sentry
 
 # The answer to a reload waits this long for a new connection to the broker.
 _BROKER_PATIENCE = 8  # s
@@ -67,14 +69,13 @@ class Daemon:
             stack.push_async_callback(self._shut_down, leave_no_trace)
             async with asyncio.TaskGroup() as group:
                 self._parts.start(group)
+                desk = Desk(
+                    lambda: self.pollers, self._reloaded, self._parts.overview, self._parts.plant
+                )
                 lasting_jobs = (
                     self._store.run(),
-                    control_socket.serve(
-                        self._parts.config.path,
-                        lambda: self.pollers,
-                        self._reloaded,
-                        self._parts.overview,
-                    ),
+                    desk.serve(),
+                    sentry.keep_watch(self._parts.plant),
                     supervisor.show_signs_of_life(self._parts.is_healthy),
                     self._follow_reloads(group),
                 )

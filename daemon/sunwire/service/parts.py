@@ -8,26 +8,34 @@ import asyncio
 from functools import partial
 from typing import TYPE_CHECKING
 
-from sunwire.config.model import SCHEDULE, Config, DeviceConfig, Entry, ServerConfig, SiteConfig
+from sunwire.config.model import (
+    SCHEDULE,
+    VERIFY,
+    Config,
+    DeviceConfig,
+    Entry,
+    ServerConfig,
+    SiteConfig,
+)
 from sunwire.control.commander import Commander
 from sunwire.control.dispatcher import Dispatcher
-from sunwire.control.ledger import ledger_of
-from sunwire.control.policy import Policy
 from sunwire.line.line import Line, Port
 from sunwire.mqtt.bridge import Bridge, can_connect
 from sunwire.mqtt.incoming import Message
 from sunwire.polling.bus import Bus
-from sunwire.polling.device import Device, Observer
+from sunwire.polling.device import Observer
 from sunwire.polling.overview import OwnDevices, overview
 from sunwire.polling.poller import Fleet, Poller
 from sunwire.schema.fields import Values
 from sunwire.service import plan, state_file
 from sunwire.service.configured_records import configure_records
+from sunwire.service.devices import build_device, dump_of
 from sunwire.service.part_tasks import PartTasks
 from sunwire.service.plan import BRIDGE, PAGE, SCHEDULE_PART, SERVER, SITE
 from sunwire.service.recovery import Recovery
 from sunwire.state.store import Store
 from sunwire.state.units import Units
+from sunwire.verify.plant import Plant
 
 if TYPE_CHECKING:  # Each feature is imported only if it is configured.
     from sunwire.schedule.schedule import Schedule
@@ -80,6 +88,10 @@ class Parts:
 
     def overview(self) -> Values:
         return overview(self.pollers, self._own_devices(), self.bridge.client.connected.is_set())
+
+    def plant(self) -> Plant:
+        dump = partial(dump_of, self._pollers)
+        return Plant(self.config, self._commanders, self._observers, self._store, dump)
 
     def _own_devices(self) -> OwnDevices:
         site, schedule = self._site, self._schedule
@@ -237,7 +249,7 @@ class Parts:
     def _fit_in(self, name: str, commander: Commander) -> None:
         """Tells a device what the rest of the configuration says about it."""
         site, server = self.config.site, self.config.server
-        sources: list[str] = []
+        sources = [VERIFY]
         if site:
             sources += site.sources(name)
         if server:
@@ -273,28 +285,14 @@ class Parts:
             self._site.take_message(message.topic, message.payload, message.retained)
 
     def _add_device(self, config: DeviceConfig, bus: Bus) -> None:
-        table = config.table
         site = self.config.site
-        record = self._store.device(config.id)
-        device = Device(
-            config.id, config.name, table.interval, table.access, self._observers, record
-        )
-        device.site_role = site.role(config.id) if site else None
-        poller = Poller(
-            config,
-            device,
-            bus,
-            self._fleet,
-            lambda name: ledger_of(device).asked.get(name),
-            lambda: ledger_of(device).records(),
-        )
-        policy = Policy(device, table.expire_after, table.fallback)
-        commander = Commander(policy, self._store, poller.actuator)
+        poller, commander = build_device(config, bus, self._fleet, self._observers)
+        poller.device.site_role = site.role(config.id) if site else None
         self._pollers[config.id] = poller
         self._commanders[config.id] = commander
         self._tasks.plan(config.id, partial(poller.run, self._is_starting))
         # With read access, each command is rejected when it is submitted, which takes no task.
-        if table.access != "read":
+        if config.table.access != "read":
             self._tasks.plan(config.id, commander.run)
         commander.report_stranded_claims()
 
