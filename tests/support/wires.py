@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sunwire.simulator.capture import Replay
+from sunwire.simulator.capture import Replay, read_capture
 from sunwire.simulator.wire import Wire
 
 CAPTURES = os.environ.get("SUNWIRE_CAPTURES")
@@ -25,7 +25,7 @@ def case(name, kind=Replay):
     if not CASES:
         pytest.skip("SUNWIRE_CASES does not name a folder of cases")
     [path] = Path(CASES).glob(f"*/{name}.json")
-    unit = kind(path)
+    unit = kind(read_capture(path))
     unit.facts = json.loads(path.read_text())
     return unit
 
@@ -36,7 +36,7 @@ def case_names(folder):
 
 def capture(name, kind=Replay):
     path = capture_path(name)
-    unit = kind(path)
+    unit = kind(read_capture(path))
     unit.expected = json.loads(path.read_text())["expected"]
     return unit
 

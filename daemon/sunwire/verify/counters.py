@@ -5,8 +5,8 @@ before it has moved. But from one move to a later one, it must have counted what
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
-from itertools import pairwise
+from functools import cached_property
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 from sunwire.verify.checks import (
@@ -30,6 +30,7 @@ _NOISE = 50  # W that one of the two may have, and the other lack
 _TOLERANCE = 1.3  # for losses, since they may be measured at different places
 # Wrong is off by this factor. The fewer the samples, the more they may miss of a pulsing load.
 _GROSS, _GROSS_WITH_ONE_SAMPLE = 2, 30
+_MOST_OF_A_RISE = 0.8
 _LONGEST_GAP = 60  # s without a sample, or else four times the usual gap
 
 
@@ -69,6 +70,8 @@ class _Counter:
 
     def finding(self) -> Finding:
         times = self._times
+        if backwards := self._runs_backwards():
+            return backwards
         if len(times) < LEAST_SAMPLES:
             return self._found(Verdict.UNDECIDED, f"{self._key} was hardly read. Watch for longer.")
         moves = _moves(times, self._values)
@@ -87,12 +90,7 @@ class _Counter:
             moves = [each for each in moves if each.at >= settled_at]
         if len(moves) < 2 or self._samples(moves[0].at, moves[-1].at) < LEAST_SAMPLES:
             return self._too_little()
-        # Where as much flows one way as the other, only the time of the moves shows a direction.
-        of_bursts = (self._compare(each) for each in self._bursts(moves))
-        whole = self._compare(moves)
-        if whole.verdict is Verdict.WRONG or Fault(self._key, REVERSED) in whole.rules_out:
-            return whole
-        return next((each for each in of_bursts if each.verdict is Verdict.WRONG), whole)
+        return self._compare(moves)
 
     def _falls_behind(self, moves: list[_Move]) -> Finding | None:
         """However seldom it is renewed, a move has all in it that has flowed until then."""
@@ -119,14 +117,6 @@ class _Counter:
     def _gross(self, start: float, end: float) -> float:
         return _GROSS + _GROSS_WITH_ONE_SAMPLE / self._samples(start, end)
 
-    def _bursts(self, moves: list[_Move]) -> Iterator[list[_Move]]:
-        usual = usual_gap([each.at for each in moves])
-        pauses = (at for at in range(1, len(moves)) if moves[at].at - moves[at - 1].at > 2 * usual)
-        for first, end in pairwise([0, *pauses, len(moves)]):
-            burst = moves[first:end]
-            if len(burst) > 2 and self._samples(burst[0].at, burst[-1].at) >= 3 * LEAST_SAMPLES:
-                yield burst
-
     def _compare(self, moves: list[_Move]) -> Finding:
         start, end, rise = moves[0].at, moves[-1].at, moves[-1].to - moves[0].to
         span = self._span(self._energies, moves)
@@ -140,8 +130,36 @@ class _Counter:
             return self._found(Verdict.UNDECIDED, f"{text} That may be chance; try {longer}.")
         if not likely / 2 < rise < likely * 2 or likely < 4 * _NOISE * (end - start) / 3600:
             return self._too_little()
-        proved = faults_of(self._keys, with_sign=not self._fits_other_direction(rise, moves))
-        return self._found(Verdict.RIGHT, text)._replace(rules_out=proved)
+        if self._fits_other_direction(rise, moves):
+            return self._by_timing(text, moves[1:])
+        return self._right(text)
+
+    def _by_timing(self, text: str, moves: list[_Move]) -> Finding:
+        """Where as much flows each way, only the time of its moves shows a direction."""
+        own, other = self._energies.likely, self._of_other_direction.likely
+        gap = usual_gap(self._times)
+
+        def share_while(flowing: Energy, idle: Energy, before: float, after: float) -> float:
+            times = [(each.at - before, each.at + after) for each in moves]
+            fits = (flowing.within(*it) > 4 * idle.within(*it) for it in times)
+            rises = [each.by for each in moves]
+            return sum(compress(rises, fits)) / sum(rises)
+
+        if share_while(own, other, gap, 0) >= _MOST_OF_A_RISE:
+            return self._right(text)
+        # Those of a counter that is late do not all fall into the middle of the other flow.
+        is_opposite = share_while(other, own, gap, 0) >= _MOST_OF_A_RISE
+        is_not_late = share_while(other, own, self._lag, self._lag) >= 0.5
+        if is_opposite and is_not_late and len(moves) >= 2 * LEAST_SAMPLES:
+            return self._reversed(text)
+        hint = f"As much has flowed the other way. Try again {self._flow.when} all the time."
+        return self._found(Verdict.UNDECIDED, f"{text} {hint}")
+
+    @cached_property
+    def _of_other_direction(self) -> Energies:
+        energies = energies_of(self._flow._replace(sign=-self._flow.sign), self._trace)
+        assert energies
+        return energies
 
     def _span(self, energies: Energies, moves: list[_Move]) -> _Span:
         start, end = moves[0].at, moves[-1].at
@@ -168,11 +186,11 @@ class _Counter:
         Some meters count each phase by itself, and any counts a flow that turns between samples.
         """
         key = self._flow.opposite
-        energies = energies_of(self._flow._replace(sign=-self._flow.sign), self._trace)
-        if key is None or energies is None or not self._trace.has(key):
+        if key is None or not self._trace.has(key):
             return 0
         times, values = self._trace.rows(key)
         values = without_spikes(values)
+        energies = self._of_other_direction
         first, last = max(bisect_right(times, start) - 1, 0), bisect_left(times, end)
         rise = max(values[min(last, len(values) - 1)] - values[first], 0)
         return max(
@@ -180,22 +198,51 @@ class _Counter:
         )
 
     def _fits_other_direction(self, rise: float, moves: list[_Move]) -> bool:
-        energies = energies_of(self._flow._replace(sign=-self._flow.sign), self._trace)
-        if energies is None or energies.likely.within(moves[0].at, moves[-1].at) < rise / 2:
+        energies = self._of_other_direction
+        if energies.likely.within(moves[0].at, moves[-1].at) < rise / 2:
             return False
         return self._span(energies, moves).allows(rise, _TOLERANCE)
 
+    def _right(self, text: str) -> Finding:
+        proved = faults_of(self._keys, with_sign=True)
+        return self._found(Verdict.RIGHT, text)._replace(rules_out=proved)
+
     def _wrong(self, text: str, rise: float, likely: float, moves: list[_Move]) -> Finding:
-        suspects = _suspects(self._key, self._flow.power, rise / likely) if likely else []
         if self._fits_other_direction(rise, moves):
-            text += " It counts what flows the other way."
-            suspects = [Fault(self._flow.power, REVERSED), Fault(self._key, REVERSED)]
+            return self._reversed(text)
+        suspects = _suspects(self._key, self._flow.power, rise / likely) if likely else []
         return self._found(Verdict.WRONG, text)._replace(suspects=suspects)
+
+    def _reversed(self, text: str) -> Finding:
+        finding = self._found(Verdict.WRONG, f"{text} It counts what flows the other way.")
+        return finding._replace(suspects=[Fault(key, REVERSED) for key in reversed(self._keys)])
+
+    def _runs_backwards(self) -> Finding | None:
+        """Some take off what flows the other way, so this has to be while nothing does."""
+        times, values = self._trace.rows(self._key)
+        moves = _moves(times, without_spikes(values))
+        if len(moves) < LEAST_SAMPLES or any(each.by > 0 for each in moves):
+            return None
+        start, end, fall = times[0], times[-1], -sum(each.by for each in moves)
+        if self._of_other_direction.most.within(start, end) > fall / _GROSS or not self._flows():
+            return None
+        text = f"{self._key} fell by {amount(fall, 'Wh')} in {end - start:.0f} s."
+        return self._found(Verdict.WRONG, text)._replace(suspects=[Fault(self._key, REVERSED)])
+
+    def _flows(self) -> bool:
+        return self._mean_power() >= 4 * _NOISE
+
+    def _mean_power(self) -> float:
+        times = self._energies.times
+        return 3600 * self._energies.likely.within(times[0], times[-1]) / (times[-1] - times[0])
 
     def _standstill(self, moves: list[_Move]) -> Finding | None:
         moments = [self._times[0], *(each.at for each in moves), self._times[-1]]
         for start, end in pairwise(moments):
-            if self._energies.least.within(start, end - _SLOWEST_RENEWAL) > _GROSS * _LARGEST_STEP:
+            if (
+                self._energies.least.within(start, end - _SLOWEST_RENEWAL)
+                > _TOLERANCE * _LARGEST_STEP + _NOISE * (end - start) / 3600
+            ):
                 text = (
                     f"{self._key} stood still for {(end - start) / 60:.0f} minutes, and "
                     f"{self._flow.power} comes to "
@@ -205,14 +252,12 @@ class _Counter:
         return None
 
     def _too_little(self) -> Finding:
-        start, end = self._times[0], self._times[-1]
-        watts = 3600 * self._energies.likely.within(start, end) / (end - start)
-        if watts < 4 * _NOISE:
+        if not self._flows():
             text = f"{self._key} has had too little to count. Try again {self._flow.when}."
         else:
             moves = _moves(self._times, self._values)
             step = min([_resolution(self._values), *(each.by for each in moves)])
-            seconds = max(3 * 3600 * step / watts, 2 * self._trace.seconds, 600)
+            seconds = max(3 * 3600 * step / self._mean_power(), 2 * self._trace.seconds, 600)
             text = f"{self._key} has moved too little. At this power, try {watch_for(seconds)}."
         return self._found(Verdict.UNDECIDED, text)
 

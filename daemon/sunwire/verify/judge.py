@@ -34,16 +34,26 @@ def judge_device(device_id: str, trace: Trace) -> list[Check]:
         judge_level(trace),
     ]
     findings = [each for each in possible if each]
-    ruled_out = {fault for each in findings for fault in each.rules_out}
+    ruled_out = _ruled_out(findings)
     findings = [_without(ruled_out, each) for each in findings]
     votes = Counter(fault for each in findings for fault in each.suspects)
     accused = {fault.key for each in findings for fault in _likeliest(each, votes)}
-    return [
-        _check(device_id, _with_cure(each, votes))
-        for each in findings
+    if len(accused) == 1:
         # That a false value has one thing right, or has yet to be tested, is of no interest.
-        if each.verdict is Verdict.WRONG or not (len(accused) == 1 and accused <= {*each.keys})
-    ]
+        findings = [
+            it for it in findings if it.verdict is Verdict.WRONG or accused.isdisjoint(it.keys)
+        ]
+    return [_check(device_id, _with_cure(each, votes)) for each in findings]
+
+
+def _ruled_out(findings: Sequence[Finding]) -> set[Fault]:
+    """Values also agree if they are all off by the same factor, which other checks then suspect."""
+    suspected = {fault for each in findings for fault in each.suspects}
+    ruled_out = set()
+    for finding in findings:
+        shared = Counter(fault.factor for fault in suspected.intersection(finding.rules_out))
+        ruled_out |= {fault for fault in finding.rules_out if shared[fault.factor] < 2}
+    return ruled_out
 
 
 def judge_site(config: Config, traces: Mapping[str, Trace], others: Sequence[Check]) -> list[Check]:

@@ -48,6 +48,8 @@ def judge_level(trace: Trace) -> Finding | None:
     if wrong >= _LEAST_STEPS and not right and _is_no_correction(worst):
         reversed_power = [Fault("battery_power", REVERSED)]
         return Finding("level", _KEYS, Verdict.WRONG, str(worst), reversed_power)
+    if stuck := _judge_standstill(stretches, trace):
+        return stuck
     is_low = max(trace.rows("battery_soc")[1]) <= _TENTH_OF_FULL
     if is_low and (too_small := _judge_scale(trace)):
         return too_small
@@ -70,6 +72,16 @@ def _is_no_correction(worst: _Stretch) -> bool:
     """A battery may correct its estimate step by step, but then far faster than it could move."""
     fastest = 300 * worst.seconds / 3600  # % at three times its capacity an hour
     return abs(worst.last - worst.first) <= max(fastest, _LEAST_STEPS)
+
+
+def _judge_standstill(stretches: list[_Stretch], trace: Trace) -> Finding | None:
+    """Near full and near empty, a battery's own estimate may well wait for its cells."""
+    levels = {*without_spikes(trace.rows("battery_soc")[1])}
+    longest = max(stretches, key=lambda each: abs(each.watts) * each.seconds)
+    energy = abs(longest.watts) * longest.seconds / 3600
+    if len(levels) > 1 or not 20 <= longest.first <= 80 or energy < _largest_capacity(trace) / 12:
+        return None
+    return Finding("level", _KEYS, Verdict.WRONG, str(longest))
 
 
 def _judge_scale(trace: Trace) -> Finding | None:

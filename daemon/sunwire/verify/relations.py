@@ -4,9 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
+from itertools import accumulate
+from statistics import fmean, pstdev
 
 from sunwire.schema.device import INVERTERS
+from sunwire.verify.checks import REVERSED, Fault
 from sunwire.verify.trace import Trace
+
+Row = Sequence[float]  # The values of a relation's keys at one time.
 
 BY_DAY = "by day, with some sun"
 WITH_FLOW = "while a few hundred watts flow"
@@ -51,28 +56,51 @@ class Relation:
     def keys(self) -> tuple[str, ...]:
         return (*self.parts, self.whole)
 
-    def total(self, row: Sequence[float]) -> float:
-        """Of the parts. A row has the values of all keys."""
+    def total(self, row: Row) -> float:
+        """Of the parts."""
         return row[0] * row[1] if self.is_product else sum(row[:-1])
 
-    def difference(self, row: Sequence[float]) -> float:
+    def difference(self, row: Row) -> float:
         return self.total(row) - row[-1]
 
-    def largest(self, row: Sequence[float]) -> float:
+    def largest(self, row: Row) -> float:
         return max(self.total(row), row[-1]) if self.is_product else max(map(abs, row))
 
-    def band(self, row: Sequence[float]) -> tuple[float, float]:
+    def band(self, row: Row) -> tuple[float, float]:
         """The differences that are no contradiction."""
         largest = self.largest(row)
         rounding = _CURRENT_STEP * row[0] if self.is_product else 0
         less, more = (watts + share * largest + rounding for watts, share in (self.less, self.more))
         return -less, more
 
-    def excess(self, row: Sequence[float]) -> float:
+    def excess(self, row: Row) -> float:
         """By how much the difference is beyond the band. It is 0 if the row fits."""
         difference = self.difference(row)
         least, most = self.band(row)
         return difference - min(max(difference, least), most)
+
+    def is_busy(self, row: Row) -> bool:
+        """Whether so much flows that losses and rounding cannot be most of it."""
+        return self.largest(row) > 2 * self.band(row)[1]
+
+    def mended(self, row: Row, fault: Fault) -> Row:
+        values = [*row]
+        values[self.keys.index(fault.key)] *= fault.factor
+        return values
+
+    def tests(self, key: str, rows: Sequence[Row], times: float) -> bool:
+        """Whether so many of these fitting rows would not fit with another scale or sign."""
+        faults = [Fault(key, each) for each in (10, 0.1, *(() if self.is_product else [REVERSED]))]
+        counts = accumulate(all(self.excess(self.mended(row, it)) for it in faults) for row in rows)
+        return any(count >= times for count in counts)
+
+    def lies_apart(self, rows: Sequence[Row], spreads: float) -> bool:
+        """Whether the two sides differ on the whole by so many times what they vary by.
+
+        Values that are merely of different instants do not.
+        """
+        sides = [*map(self.total, rows)], [row[-1] for row in rows]
+        return abs(fmean(map(self.excess, rows))) > spreads * max(pstdev(side) for side in sides)
 
     def may_hide(self, excess: float) -> bool:
         return (Gap.MORE if excess > 0 else Gap.LESS) in self.gap

@@ -18,6 +18,7 @@ from sunwire.verify.checks import Check, Verdict
 from sunwire.verify.judge import judge_device, judge_site
 from sunwire.verify.plant import Plant
 from sunwire.verify.recorder import Recorder
+from sunwire.verify.trace import Trace
 
 ROUND = 3600  # s
 _TICK = 60  # s; so often it looks for a reload
@@ -66,9 +67,12 @@ async def _watch_one_round(present: Callable[[], Plant], names: Sequence[str]) -
     is_whole = len(names) == len(plant.config.devices)
     recorder = Recorder([*names, SITE] if is_whole else names, gap)
     plant.observers.append(recorder)
+    site_had_alarm = False
     try:
         for _ in range(round(max(ROUND, _LEAST_SAMPLES * gap) / _TICK)):
             await asyncio.sleep(_TICK)
+            site = plant.device(SITE)
+            site_had_alarm |= site is not None and site.health.has_alarm("site")
             if changed := _reconfigured(plant.config, present().config):
                 _forget(present(), changed)
                 return
@@ -79,11 +83,13 @@ async def _watch_one_round(present: Callable[[], Plant], names: Sequence[str]) -
         if trace := recorder.traces.get(name):
             checks += judge_device(name, trace)
             await asyncio.sleep(0)  # The polls go on meanwhile.
-    if SITE in recorder.traces:
-        checks += judge_site(plant.config, recorder.traces, checks)
-    for name in recorder.traces:
+    # The site has an alarm of its own for a house that uses less than nothing.
+    if SITE in recorder.traces and not site_had_alarm:
+        of_site = judge_site(plant.config, recorder.traces, checks)
+        checks += [each for each in of_site if each.name == "meter"]
+    for name, trace in recorder.traces.items():
         if device := plant.device(name):
-            _count(device, [each for each in checks if each.device == name])
+            _count(device, [each for each in checks if each.device == name], trace)
 
 
 def _reconfigured(old: Config, new: Config) -> list[str]:
@@ -98,10 +104,10 @@ def _reconfigured(old: Config, new: Config) -> list[str]:
 def _forget(plant: Plant, ids: Sequence[str]) -> None:
     for device in filter(None, map(plant.device, ids)):
         device.record.companion(_Doubts).clear()
-        _count(device, [])
+        device.set_alarms(_CAUSE, [])
 
 
-def _count(device: Device, checks: Sequence[Check]) -> None:
+def _count(device: Device, checks: Sequence[Check], trace: Trace) -> None:
     doubts, now = device.record.companion(_Doubts), asyncio.get_running_loop().time()
     for check in checks:
         about = (check.name, frozenset(check.keys))
@@ -112,9 +118,9 @@ def _count(device: Device, checks: Sequence[Check]) -> None:
     for about, doubt in [*doubts.items()]:
         # Two chances that are days apart are no lasting contradiction.
         kept_for = _ALARM_KEPT if doubt.rounds >= _ROUNDS_FOR_ALARM else _DOUBT_KEPT
-        if now > doubt.last_at + kept_for:
+        # A value that is within its range gets no check that would say so.
+        is_in_range = about[0] == "range" and now > doubt.last_at and all(trace.is_at_work)
+        if now > doubt.last_at + kept_for or is_in_range:
             del doubts[about]
     has_lasted = any(each.rounds >= _ROUNDS_FOR_ALARM for each in doubts.values())
-    # The site's own alarm about its grid reading says the same.
-    is_news = not device.health.has_alarm("site") or device.health.has_alarm(_CAUSE)
-    device.set_alarms(_CAUSE, [_ALARM.format(device.id)] if has_lasted and is_news else [])
+    device.set_alarms(_CAUSE, [_ALARM.format(device.id)] if has_lasted else [])

@@ -3,6 +3,7 @@
 import math
 import re
 from array import array
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -109,6 +110,17 @@ def _is_new(column: Series, index: int) -> bool:
 
 def usual_gap(times: Series) -> float:
     return median([later - earlier for earlier, later in pairwise(times)] or [0])
+
+
+def near(times: Series, first: int, last: int, seconds: float) -> slice:
+    """The samples from so long before one to so long after another."""
+    return slice(
+        bisect_left(times, times[first] - seconds), bisect_right(times, times[last] + seconds)
+    )
+
+
+def span_of(values: Series) -> float:
+    return max(values) - min(values) if values else 0
 
 
 def without_spikes(values: Series) -> list[float]:
