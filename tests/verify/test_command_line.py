@@ -146,6 +146,19 @@ async def test_put_back_mends_a_trial_that_was_killed(rig):
     assert unit.registers[GOODWE_RESERVE] == 10
 
 
+async def test_a_daemon_that_starts_meanwhile_waits_for_its_state_file(rig):
+    unit = await attach_goodwe(rig, access="control")
+    unit.obey = lambda: None
+    process = await launch_with_stdin(rig, "--commands")
+    process.stdin.write(b"y\n")
+    await until(lambda: unit.registers[GOODWE_RESERVE] != 10)
+    await rig.spawn()
+    await rig.process.stderr.readuntil(b"waiting for `sunwire verify`")
+    process.send_signal(signal.SIGINT)
+    await rig.state("roof", battery_min_soc=10, since=0)
+    assert (await rig.command("roof", "battery_min_soc", 30, 600))["status"] == "ok"
+
+
 # Reports.
 
 

@@ -4,6 +4,7 @@ import pytest
 
 from sunwire.schema.errors import SunwireError
 from sunwire.simulator.catalog import CATALOG
+from sunwire.simulator.fronius import Symo
 from tests.support.hybrids import lag_read_back, on_write
 from tests.support.verifying import Owner, attach_simulated, falsify, verified, with_verdict
 from tests.support.virtual import on_virtual_time
@@ -98,7 +99,7 @@ async def test_a_device_that_takes_a_command_and_ignores_it_is_wrong(world):
     assert changed_since(before, units) == {}
 
 
-async def test_a_register_that_does_not_come_back_is_named(world):
+async def test_a_register_that_does_not_come_back_is_not_called_right(world):
     unit = (await start(world))[247]
     stores = []
 
@@ -108,8 +109,9 @@ async def test_a_register_that_does_not_come_back_is_named(world):
         stores.append(store)
 
     on_write(unit, 45356, store_only_once)
-    [wrong] = with_verdict(await tried(world), "wrong", "put_back")
-    assert "min_soc was 10 and is 61" in wrong.text
+    [check] = [each for each in (await tried(world)).checks if each.name == "put_back"]
+    assert check.verdict == "undecided"
+    assert "does not show that yet" in check.text
 
 
 @pytest.mark.parametrize("delay", [0, 0.03, 0.3, 3])
@@ -206,3 +208,58 @@ async def test_only_one_asker_tries_commands(world):
     with pytest.raises(SunwireError, match="another verification"):
         await tried(world)
     assert with_verdict(await first, "right", "put_back")
+
+
+async def test_a_register_that_the_device_changes_beside_a_command_is_named(world):
+    unit = (await start(world))[247]
+    on_write(unit, GOODWE_MODE, lambda store: (store(), unit.put(GOODWE_MODE + 1, [777])))
+    [wrong] = with_verdict(await tried(world), "wrong", "put_back")
+    assert "ems_power was 0 and is 777" in wrong.text
+
+
+async def test_a_load_that_ends_by_chance_is_no_effect(world):
+    unit = (await start(world))[247]
+    unit.obey = lambda: setattr(world.plant, "fixed_load", 100)
+    assert with_verdict(await tried(world), "right", "command") == []
+
+
+async def test_the_owners_setting_between_two_trials_is_no_fault(world):
+    unit = (await start(world))[247]
+    trying = asyncio.create_task(tried(world))
+    while unit.registers[GOODWE_MODE] != 11:
+        await asyncio.sleep(0.1)
+    await world.command("goodwe", "battery_min_soc", 20)
+    assert with_verdict(await trying, "wrong") == []
+    assert unit.registers[45356] == 20
+
+
+async def test_nothing_is_tried_during_a_power_cut(world):
+    unit = (await start(world))[247]
+    unit.registers[35187] = 2
+    await tried(world)
+    assert not unit.writes
+
+
+async def test_no_trial_breaks_the_export_limit(world):
+    await start(world, "gen24", sun=0.5)
+    await world.attach("shed", Symo(world.plant), access="control")
+    world.plant.sources[-1].panels = 0
+    world.regulate("shed", limit=1000)
+    await world.reload()
+    trying, grid = asyncio.create_task(tried(world)), []
+    while not trying.done():
+        grid.append(world.plant.grid)
+        await asyncio.sleep(0.2)
+    assert min(grid) > -1100
+    assert any("export limit" in each.text for each in trying.result().checks)
+
+
+async def test_a_stop_of_the_daemon_ends_the_trial_of_a_setting_too(world):
+    unit = (await start(world))[247]
+    trying = asyncio.create_task(tried(world))
+    await until_written(unit)
+    await asyncio.sleep(2)
+    await world.stop()
+    await asyncio.wait([trying])
+    assert trying.exception()
+    assert unit.registers[45356] == 10

@@ -26,7 +26,9 @@ async def run(args: Namespace) -> int:
             f"{file} is corrupt or from a newer sunwire, so nothing was put back; "
             "check the settings in the maker's app"
         )
-    if leftovers := await Daemon(config, trace=args.trace).put_everything_back(_PATIENCE):
+    with state_file.borrowed(config):
+        leftovers = await Daemon(config, trace=args.trace).put_everything_back(_PATIENCE)
+    if leftovers:
         raise SunwireError("\n".join(leftovers))
     print("All that commands had overwritten is put back.")
     return 0

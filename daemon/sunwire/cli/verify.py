@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import math
 import os
 import signal
 import sys
@@ -7,7 +8,6 @@ from argparse import Namespace
 from typing import Any
 
 from sunwire.cli import report_file, verify_output
-from sunwire.cli.common import stop_signal
 from sunwire.cli.progress import progress_bar
 from sunwire.cli.stopped_service import unused_state_file, with_services_state_dir
 from sunwire.config.load import find, load
@@ -28,6 +28,11 @@ from sunwire.verify.session import (
 )
 
 _INTERRUPTED = 130
+_TIME_TO_END = 5  # s for which further presses of Ctrl-C cannot cut the putting back short
+_GIVEN_UP = (
+    "given up, so a trial may still be in force; a running daemon ends it, "
+    "and without one, run `sunwire put-back`"
+)
 _STEPS_IN_A_LOG = 4  # Without a terminal, the progress is told in so many lines.
 
 
@@ -40,8 +45,11 @@ async def run(args: Namespace) -> int:
         report_file.check(args.report)
     with progress_bar() as bar:
         terminal = _Terminal(bar)
-        outcome = await control_socket.ask_to_verify(config, request, terminal)
-        outcome = outcome or await _verify_alone(config, request, terminal, args.trace)
+        try:
+            outcome = await control_socket.ask_to_verify(config, request, terminal)
+            outcome = outcome or await _verify_alone(config, request, terminal, args.trace)
+        except asyncio.CancelledError:
+            raise SunwireError(_GIVEN_UP if args.commands else "given up") from None
     print(verify_output.as_json(outcome) if args.json else verify_output.in_words(outcome))
     if outcome.report:
         report_file.write(args.report, outcome.report)
@@ -73,11 +81,27 @@ class _Terminal:
     """All but the outcome goes to stderr, so that `--json` prints nothing else."""
 
     def __init__(self, bar: Any) -> None:
-        self.stop = stop_signal()
+        self.stop = asyncio.Event()
+        self._task = asyncio.current_task()
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, self._interrupt)
         # A lost SSH connection must not leave a command behind either.
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self.stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self.stop.set)
+        self._stopped_at = math.inf
         self._bar = bar
         self._logged_step = -1
+
+    def _interrupt(self) -> None:
+        now = asyncio.get_running_loop().time()
+        if self._task and now > self._stopped_at + _TIME_TO_END:
+            self._task.cancel()
+        elif not self.stop.is_set():
+            self._stopped_at = now
+            self.tell(
+                Note(f"Ending. If that takes over {_TIME_TO_END} s, Ctrl-C again gives it up.")
+            )
+        self.stop.set()
 
     def tell(self, news: Progress | Note) -> None:
         with contextlib.suppress(OSError):  # The terminal may be gone.

@@ -3,6 +3,7 @@
 A stop may be for good, and then nothing would end a timed charge. So a timed command for a battery
 is put back, unless the device's own timer ends it. Its claim stays, and a start within its lifetime
 writes it again. A limit is not lifted, since a mere restart would then let power into the grid.
+Only a trial of `sunwire verify` ends whatever it has set.
 
 Before sunwire is removed, all claims end.
 """
@@ -12,6 +13,7 @@ from collections.abc import Sequence
 
 import structlog
 
+from sunwire.config.model import VERIFY
 from sunwire.control.claims import OF_A_BATTERY, Claim, running, winner
 from sunwire.control.group_writer import GroupWriter
 from sunwire.control.ledger import Group
@@ -43,7 +45,8 @@ class Stopping:
         """It tries until it is cancelled."""
         for writer in self._writers:
             group = writer.group
-            if group.control in OF_A_BATTERY and self._would_stay(group):
+            is_trial = {it.source for it in group.claims if not it.is_lasting} == {VERIFY}
+            if (group.control in OF_A_BATTERY or is_trial) and self._would_stay(group):
                 await self._insist(writer, is_for_good=False)
 
     async def end_all(self) -> None:

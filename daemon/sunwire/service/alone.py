@@ -49,6 +49,8 @@ async def polled_alone(
     async with contextlib.AsyncExitStack() as stack:
         scratch = Store(Path(stack.enter_context(tempfile.TemporaryDirectory())) / "state.json")
         stack.push_async_callback(_close, scratch)
+        if with_commands:
+            stack.enter_context(state_file.borrowed(config))
         store = state_file.open_store(config) if with_commands else scratch
         polling = _Polling(config, store, trace)
         if with_commands:
@@ -94,7 +96,7 @@ class _Polling:
         self._commanders = dispatcher.commanders
         self._observers: list[Observer] = [dispatcher]
         dump = partial(dump_of, self._pollers)
-        self.plant = Plant(config, self._commanders, self._observers, store, dump)
+        self.plant = Plant(config, self._commanders, self._observers, store, dump, is_daemon=False)
         recovery = Recovery(store, self._pollers, asyncio.get_running_loop().time())
         configure_records(config, store, self._fleet.units, recovery)
 

@@ -91,7 +91,9 @@ class Parts:
 
     def plant(self) -> Plant:
         dump = partial(dump_of, self._pollers)
-        return Plant(self.config, self._commanders, self._observers, self._store, dump)
+        return Plant(
+            self.config, self._commanders, self._observers, self._store, dump, is_daemon=True
+        )
 
     def _own_devices(self) -> OwnDevices:
         site, schedule = self._site, self._schedule

@@ -5,7 +5,9 @@ only a label: after a change of it, the daemon must find the file that it had be
 """
 
 import contextlib
+import fcntl
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ import structlog
 
 from sunwire.config.model import DEFAULT_BASE_TOPIC, Config
 from sunwire.mqtt.discovery import instance_name
+from sunwire.schema.errors import SunwireError
 from sunwire.service import plan
 from sunwire.state import store
 from sunwire.state.store import Store
@@ -41,6 +44,36 @@ def find(config: Config) -> Path | None:
     if (path := path_for(config)).exists():
         return path
     return next((earlier.path for earlier in _earlier_files(config)), None)
+
+
+@contextlib.contextmanager
+def borrowed(config: Config) -> Iterator[None]:
+    """A command has the file in the daemon's place. A daemon that starts meanwhile waits for it."""
+    try:
+        descriptor = store.lock(_mark_of_borrowing(config))
+    except BlockingIOError:
+        raise SunwireError("another sunwire command has the state file; let it end") from None
+    except OSError as error:
+        raise SunwireError(f"{config.state_dir}: {error.strerror}; use sudo") from None
+    os.fchmod(descriptor, 0o644)  # The service may be another user.
+    try:
+        yield
+    finally:
+        _mark_of_borrowing(config).unlink(missing_ok=True)
+        os.close(descriptor)
+
+
+def is_borrowed(config: Config) -> bool:
+    try:
+        with _mark_of_borrowing(config).open("rb") as mark:
+            fcntl.flock(mark, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _mark_of_borrowing(config: Config) -> Path:
+    return path_for(config).with_suffix(".borrowed.lock")
 
 
 def open_store(config: Config) -> Store:

@@ -1,46 +1,42 @@
 """Trying a device's controls, and judging each by what the measured power does.
 
 Each trial is an ordinary timed claim, of a source of its own. So it is saved before it is written,
-any later command of the owner's wins, and it ends by itself if whoever asked for it is gone.
+and it ends by itself if whoever asked for it is gone.
 """
 
 import asyncio
 import contextlib
-import json
-import re
 from collections.abc import Callable, Sequence
-from typing import Any
-
-from msgspec import structs
+from dataclasses import dataclass
 
 from sunwire.config.model import VERIFY
 from sunwire.control.commander import Commander
 from sunwire.control.ledger import ledger_of
 from sunwire.polling.device import Device, Observer
-from sunwire.schema import commands
-from sunwire.schema.commands import Result
-from sunwire.schema.controls import BATTERY_MODE, forced_power
+from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
-from sunwire.verify.checks import Check, Verdict, amount, listed
+from sunwire.verify.checks import Check, Verdict, amount
+from sunwire.verify.obstacles import LIFETIME, export_obstacle, obstacle
 from sunwire.verify.plant import Plant
-from sunwire.verify.trials import Command, Trial
+from sunwire.verify.put_back import Comparison, End, judge_put_back, shown
+from sunwire.verify.trials import Attempt, Band, Trial
 
-LIFETIME = 60  # s
-_SLOWEST_INTERVAL = LIFETIME / 4
 _IN_A_ROW = 3  # So many polls have to show an effect, since one may be chance.
-_TIME_TO_PUT_BACK = 30  # s after a stop
-_LONGEST_RELEASE = 210  # s; some makes are released only by minutes of silence
-_TIME_TO_RESUME = 30  # s for the power to leave the trial's band again
+_QUICK_END = 3  # s; the owner is told if putting back takes longer
+# Some makes are released only by minutes of silence. They are those that tell no registers.
+_TIME_TO_RESUME, _LONGEST_RELEASE = 30, 210  # s
+_DAEMONS_PATIENCE = 30  # s to put back after a stop, since a daemon goes on by itself
+_LONGEST_PATIENCE = 900  # s where nobody else would
 _TICK = 0.2  # s
 
 
 class _Powers(Observer):
-    """One device's readings of one key, from now on."""
+    """One device's readings of one key."""
 
     def __init__(self, device_id: str, key: str) -> None:
         self.values: list[float] = []
-        self.has_news = False  # Something in its readings has changed.
+        self.changes = 0  # So often anything in its readings has changed.
         self._device_id = device_id
         self._key = key
         self._last: Values | None = None
@@ -49,24 +45,38 @@ class _Powers(Observer):
         if device.id == self._device_id and values.get(self._key) is not None:
             self.values.append(values[self._key])
             numbers = {key: value for key, value in values.items() if key in device.fields}
-            self.has_news |= self._last not in (None, numbers)
+            self.changes += self._last not in (None, numbers)
             self._last = numbers
 
-    def have_settled_within(self, least: float, most: float) -> bool:
-        latest = self.values[-_IN_A_ROW:]
-        return len(latest) == _IN_A_ROW and all(least <= each <= most for each in latest)
+
+@dataclass
+class _Course:
+    """How a trial has gone."""
+
+    before: float  # W
+    result: Result
+    during: list[float]
+    was_live: bool  # The device has not merely repeated its last readings.
+    was_undisturbed: bool = True
+    has_resumed: bool = False  # The power has gone back towards where it was.
+
+
+def _has_settled(powers: Sequence[float], band: Band) -> bool:
+    return len(powers) >= _IN_A_ROW and all(map(band.has, powers[-_IN_A_ROW:]))
 
 
 class Trials:
     """Those of one device. `stop` ends them early, and what was written is still put back."""
 
-    def __init__(self, plant: Plant, device_id: str, stop: asyncio.Event) -> None:
+    def __init__(
+        self, plant: Plant, device_id: str, stop: asyncio.Event, tell: Callable[[str], None]
+    ) -> None:
         self._plant = plant
         self._id = device_id
         self._stop = stop
+        self._tell = tell
         self._now = asyncio.get_running_loop().time
-        self._before: dict[str, Values] = {}  # The registers of each control that was tried.
-        self._was_disturbed = False  # Another source has sent a command meanwhile.
+        self._comparisons: list[Comparison] = []
 
     @property
     def _commander(self) -> Commander:
@@ -75,118 +85,132 @@ class Trials:
             raise DeviceError("it was reconfigured meanwhile")
         return commander
 
-    async def run(
-        self, trials: Sequence[Trial], doubted: set[str], tell: Callable[[str], None]
-    ) -> list[Check]:
+    async def run(self, trials: Sequence[Trial], doubted: set[str]) -> list[Check]:
         """`doubted` are the keys that the other checks have found wrong."""
         checks = []
         for trial in trials:
-            if self._stop.is_set():
-                break
-            try:
-                if obstacle := self._obstacle(trial, doubted):
-                    checks.append(self._not_tried(trial, obstacle))
-                else:
-                    checks.append(await self._try(trial, tell))
-            except (DeviceError, Rejected) as error:
-                check = self._not_tried(trial, "it could not be read. Try again when it answers")
-                checks.append(structs.replace(check, error=str(error)))
-        return [*checks, await self._compare_registers()] if self._before else checks
+            if trial.measured in doubted:
+                reason = f"{trial.measured} has to show the effect. Try again once that is mended"
+                checks.append(self._not_tried(trial, reason))
+            elif not self._stop.is_set():
+                checks.append(await self._try(trial))
+        if self._comparisons:
+            is_daemon = self._plant.is_daemon
+            checks.append(judge_put_back(self._id, self._comparisons, is_daemon=is_daemon))
+        return checks
 
-    def _obstacle(self, trial: Trial, doubted: set[str]) -> str | None:
-        device = self._commander.device
-        if not device.is_fresh(self._now()) or trial.control not in device.controls:
-            return "it does not answer. Try again when it does"
-        if trial.measured in doubted:
-            return f"{trial.measured} would have to show the effect. Try again once that is mended"
-        if device.interval > _SLOWEST_INTERVAL:
-            return (
-                f"it is read too seldom. Try again with `interval = {_SLOWEST_INTERVAL:g}` or less"
-            )
-        if self._plant.store.trouble:
-            return f"the state file {self._plant.store.trouble}. Try again once that is mended"
-        if ledger_of(device).groups:
-            return "a command is running, or has yet to be put back. Try again when that is over"
-        # A forced charge that is merely found would not be returned to.
-        is_auto = device.value_of(BATTERY_MODE) in (None, "auto") and not forced_power(device.state)
-        if trial.measured == "battery_power" and not is_auto:
-            return "the battery is not in its automatic mode. Try again when it is"
-        return None
-
-    async def _try(self, trial: Trial, tell: Callable[[str], None]) -> Check:
+    async def _try(self, trial: Trial) -> Check:
         powers = _Powers(self._id, trial.measured)
         self._plant.observers.append(powers)
         try:
-            await self._until(lambda: len(powers.values) >= 2, LIFETIME)
-            command = self._choose(trial, powers.values)
-            if command is None or self._stop.is_set():
-                return self._not_tried(trial, f"it would not show now. Try again {trial.when}")
-            before = powers.values[-1]
-            if trial.control not in self._before:
-                self._before[trial.control] = await self._commander.read_registers(trial.control)
-            tell(f"{self._id}: setting {trial.control} to {_shown(command.value)}")
-            return await self._carry_out(trial, command, before, powers)
+            if not self._obstacle(trial):
+                await self._until(lambda: len(powers.values) >= 2, LIFETIME)
+            attempt = self._choose(trial, powers.values)
+            if isinstance(attempt, str):
+                return self._not_tried(trial, attempt)
+            return self._judge(trial, attempt, await self._carry_out(trial, attempt, powers))
+        except (DeviceError, Rejected) as error:
+            return self._not_tried(trial, "it could not be read. Try again later", str(error))
         finally:
             self._plant.observers.remove(powers)
 
-    def _choose(self, trial: Trial, powers: list[float]) -> Command | None:
-        """Both of the last two readings have to be unlike what the command should bring."""
-        device = self._commander.device
-        if len(powers) < 2 or self._obstacle(trial, set()):
-            return None
-        command = trial.choose(device, powers[-1])
-        return None if command is None or command.least <= powers[-2] <= command.most else command
+    def _obstacle(self, trial: Trial) -> str | None:
+        return obstacle(self._plant, self._commander.device, trial, self._now())
 
-    async def _carry_out(
-        self, trial: Trial, command: Command, before: float, powers: _Powers
-    ) -> Check:
+    def _choose(self, trial: Trial, powers: list[float]) -> Attempt | str:
+        """Or the reason why not."""
+        if reason := self._obstacle(trial):
+            return reason
+        attempt = trial.choose(self._commander.device, powers[-1]) if len(powers) >= 2 else None
+        if attempt is None or attempt.expected.has(powers[-2]) or self._stop.is_set():
+            return f"it would not show now. Try again {trial.when}"
+        return export_obstacle(self._plant, attempt, powers[-1]) or attempt
+
+    async def _carry_out(self, trial: Trial, attempt: Attempt, powers: _Powers) -> _Course:
+        """From the command until all is put back."""
+        control = trial.control
+        registers = await self._commander.read_registers(control)
+        decisions = dict(ledger_of(self._commander.device).decided_at)
+        self._tell(f"{self._id}: setting {control} to {shown(attempt.value)}")
+        is_alone = False
         try:
-            result = await self._submit(trial.control, command.value)
-            powers.values.clear()
-            powers.has_news = False
-            if result.status in ("ok", "unverified"):
-                await self._until(
-                    lambda: (
-                        powers.have_settled_within(command.least, command.most)
-                        or not self._is_in_force(trial.control)
-                    ),
-                    LIFETIME,
-                )
-            check = self._judge(trial, command, before, result, powers)
+            course = await self._command(control, attempt, powers)
+            is_alone = self._is_alone(decisions)
         finally:
             with contextlib.suppress(DeviceError):
-                self._was_disturbed |= not self._is_alone()
-                self._commander.withdraw(trial.control, VERIFY)
-        await self._until(self._is_put_back, _LONGEST_RELEASE)
-        await self._until(self._is_put_back, _TIME_TO_PUT_BACK, is_stoppable=False)
-        # The next trial must not take the end of this one for its own effect.
-        if check.verdict is Verdict.RIGHT:
-            await self._until(
-                lambda: not command.least <= powers.values[-1] <= command.most,
-                _TIME_TO_RESUME if self._before[trial.control] else _LONGEST_RELEASE,
-            )
-        return check
+                self._commander.withdraw(control, VERIFY)
+        await self._wait_until_put_back(control)
+        after = None
+        with contextlib.suppress(DeviceError, Rejected):
+            is_alone &= self._is_alone(decisions)
+            after = await self._commander.read_registers(control)
+        comparison = Comparison(control, registers, after, self._end(control), not is_alone)
+        self._comparisons.append(comparison)
+        course.was_undisturbed = is_alone and not self._stop.is_set()
+        if _has_settled(course.during, attempt.expected):
+            # A cloud or a kettle may have done the same. That would not end with the command.
+            patience = _TIME_TO_RESUME if registers else _LONGEST_RELEASE
+            await self._until(lambda: _has_resumed(course, attempt, powers.values[-1]), patience)
+            course.has_resumed = _has_resumed(course, attempt, powers.values[-1])
+        return course
 
-    async def _submit(self, control: str, value: Any) -> Result:
+    async def _command(self, control: str, attempt: Attempt, powers: _Powers) -> _Course:
+        before = powers.values[-1]
         results: list[Result] = []
-        self._commander.submit(commands.Command(control, value, LIFETIME), results.append, VERIFY)
+        if not self._stop.is_set():
+            self._commander.submit(
+                Command(control, attempt.value, LIFETIME), results.append, VERIFY
+            )
         await self._until(lambda: bool(results), 2 * LIFETIME)
-        return results[0] if results else Result("superseded")
+        result = results[0] if results else Result("superseded")
+        first, changes = len(powers.values), powers.changes
+
+        def is_over() -> bool:
+            has_settled = _has_settled(powers.values[first:], attempt.expected)
+            return has_settled or not self._is_in_force(control)
+
+        if result.status in ("ok", "unverified"):
+            await self._until(is_over, LIFETIME)
+        return _Course(before, result, powers.values[first:], powers.changes > changes)
+
+    async def _wait_until_put_back(self, control: str) -> None:
+        def is_written() -> bool:
+            return self._end(control) is not End.OWED
+
+        await self._until(is_written, _QUICK_END, is_stoppable=False)
+        if is_written():
+            return
+        self._tell(f"{self._id}: putting {control} back")
+        if self._plant.is_daemon:
+            await self._until(is_written, _LONGEST_RELEASE)
+        patience = _DAEMONS_PATIENCE if self._plant.is_daemon else _LONGEST_PATIENCE
+        await self._until(is_written, patience, is_stoppable=False)
 
     def _is_in_force(self, control: str) -> bool:
-        device = self._commander.device
-        group = ledger_of(device).groups.get(device.group_of(control))
+        device = self._plant.device(self._id)
+        group = ledger_of(device).groups.get(device.group_of(control)) if device else None
         claim = group.in_force(self._now()) if group else None
         return claim is not None and claim.source == VERIFY
 
-    def _is_put_back(self) -> bool:
-        """Whatever another source has claimed meanwhile is no longer the trial's affair."""
+    def _is_alone(self, decisions: dict[str, float]) -> bool:
+        """The owner's command without a lifetime leaves no claim, but only the time of it."""
         device = self._plant.device(self._id)
-        groups = ledger_of(device).groups.values() if device else None
-        return groups is not None and all(
-            group.claims and all(claim.source != VERIFY for claim in group.claims)
-            for group in groups
-        )
+        if device is None:
+            return False
+        ledger = ledger_of(device)
+        sources = {claim.source for group in ledger.groups.values() for claim in group.claims}
+        return sources <= {VERIFY} and ledger.decided_at == decisions
+
+    def _end(self, control: str) -> End:
+        device = self._plant.device(self._id)
+        if device is None:
+            return End.OWED
+        group = ledger_of(device).groups.get(device.group_of(control))
+        if group is None or group.is_unconfirmed:
+            return End.UNCONFIRMED if group else End.DONE
+        # What another source has claimed since is no longer the trial's to put back.
+        sources = {claim.source for claim in group.claims}
+        return End.DONE if sources and VERIFY not in sources else End.OWED
 
     async def _until(
         self, condition: Callable[[], bool], seconds: float, *, is_stoppable: bool = True
@@ -199,90 +223,43 @@ class Trials:
 
     # Verdicts.
 
-    def _judge(
-        self, trial: Trial, command: Command, before: float, result: Result, powers: _Powers
-    ) -> Check:
-        asked = f"With {trial.control} at {_shown(command.value)}"
-        if result.status in ("rejected", "failed") or not powers.values:
+    def _judge(self, trial: Trial, attempt: Attempt, course: _Course) -> Check:
+        result, during = course.result, course.during
+        if result.status in ("rejected", "failed") or not during:
             text = f"{trial.control} was not taken, or was cut short. Mend that, and try again."
-            check = self._check(trial, Verdict.UNDECIDED, text)
-            return structs.replace(check, error=result.error)
-        effect = f"{trial.measured} went from {amount(before)} to {amount(powers.values[-1])}"
-        if powers.have_settled_within(command.least, command.most):
-            return self._check(trial, Verdict.RIGHT, f"{asked}, {effect}.")
-        least, most = command.allowed
-        later = powers.values[len(powers.values) // 2 :]
-        has_had_its_time = len(powers.values) * self._commander.device.interval >= LIFETIME / 3
-        is_undisturbed = has_had_its_time and not self._stop.is_set() and self._is_alone()
-        is_ignored = powers.has_news and not any(least <= it <= most for it in later)
-        if is_undisturbed and is_ignored and not result.note:
-            text = f"{asked}, {effect}, so it does not obey. Usually, {self._usual_cause(trial)}."
+            return self._check(trial, Verdict.UNDECIDED, text, result.error)
+        effect = (
+            f"With {trial.control} at {shown(attempt.value)}, {trial.measured} went from "
+            f"{amount(course.before)} to {amount(during[-1])}"
+        )
+        if course.has_resumed:
+            return self._check(trial, Verdict.RIGHT, f"{effect}, and back afterwards.")
+        is_ignored = not any(map(attempt.allowed.has, during[len(during) // 2 :]))
+        is_fair = course.was_undisturbed and course.was_live and len(during) >= _IN_A_ROW
+        # A note says why a command does less than it seems to.
+        if is_ignored and is_fair and not result.note:
+            text = f"{effect}, so it does not obey. Usually, {self._usual_cause(trial)}."
             return self._check(trial, Verdict.WRONG, text)
         note = f" Mind that {result.note}." if result.note else ""
-        text = f"{asked}, {effect}, which shows no clear effect.{note} Try again {trial.when}."
+        text = f"{effect}, which may have had another cause.{note} Try again {trial.when}."
         return self._check(trial, Verdict.UNDECIDED, text)
 
-    def _is_alone(self) -> bool:
-        groups = ledger_of(self._commander.device).groups.values()
-        return all(claim.source == VERIFY for group in groups for claim in group.claims)
-
     def _usual_cause(self, trial: Trial) -> str:
-        control = self._commander.device.controls.get(trial.control)
+        device = self._plant.device(self._id)
+        control = device.controls.get(trial.control) if device else None
         return (control and control.if_ignored) or (
             "a setting in the maker's app or another controller has priority; "
             "see the traps on your make's page"
         )
 
-    def _not_tried(self, trial: Trial, reason: str) -> Check:
-        return self._check(trial, Verdict.UNDECIDED, f"sunwire did not {trial.plan}: {reason}.")
+    def _not_tried(self, trial: Trial, reason: str, error: str | None = None) -> Check:
+        text = f"sunwire did not {trial.plan}: {reason}."
+        return self._check(trial, Verdict.UNDECIDED, text, error)
 
-    def _check(self, trial: Trial, verdict: Verdict, text: str) -> Check:
-        return Check(self._id, "command", [trial.control, trial.measured], verdict, text)
-
-    async def _compare_registers(self) -> Check:
-        before: Values = {}
-        for registers in reversed(self._before.values()):  # The earliest reading of each counts.
-            before |= registers
-        after: Values = {}
-        error = None
-        try:
-            for control in self._before:
-                after |= await self._commander.read_registers(control)
-        except (DeviceError, Rejected) as failure:
-            error = str(failure)
-            verdict, text = Verdict.UNDECIDED, "The registers could not be read again."
-        else:
-            verdict, text = self._judge_registers(before, after)
-        if not self._is_put_back():
-            verdict = Verdict.UNDECIDED if verdict is Verdict.RIGHT else verdict
-            text += (
-                " The trial's end is not confirmed. A running sunwire goes on putting it back; "
-                "without one, run `sunwire put-back`."
-            )
-        return Check(self._id, "put_back", [*self._before], verdict, text, error)
-
-    def _judge_registers(self, before: Values, after: Values) -> tuple[Verdict, str]:
-        known = {key: value for key, value in before.items() if value is not None}
-        if not known:
-            return Verdict.UNDECIDED, (
-                "This device tells none of the registers that were written. sunwire has ended its "
-                "commands, which may take a few minutes to show."
-            )
-        changed = [
-            f"{key} was {_shown(value)} and is {_shown(after.get(key))}"
-            for key, value in known.items()
-            if after.get(key) != value
-        ]
-        if changed and self._was_disturbed:
-            return Verdict.UNDECIDED, f"{listed(changed)}, but another command came meanwhile."
-        if changed:
-            return Verdict.WRONG, f"{listed(changed)}. Check the settings in the maker's app."
-        values = ", ".join(f"{key} {_shown(value)}" for key, value in known.items())
-        text = f"Every register is as it was: {values}."
-        if filled := [key for key in before if key not in known and after.get(key) is not None]:
-            text += f" Only {listed(filled)} had no value to return to, and now has a neutral one."
-        return Verdict.RIGHT, text
+    def _check(self, trial: Trial, verdict: Verdict, text: str, error: str | None = None) -> Check:
+        return Check(self._id, "command", [trial.control, trial.measured], verdict, text, error)
 
 
-def _shown(value: Any) -> str:
-    return value if isinstance(value, str) else re.sub(r"\.0\b", "", json.dumps(value))
+def _has_resumed(course: _Course, attempt: Attempt, power: float) -> bool:
+    least, most = attempt.expected
+    return power > most if course.before > most else power < least

@@ -17,6 +17,7 @@ class Plant:
     observers: list[Observer]  # The devices tell these.
     store: Store
     dump: Callable[[str], Awaitable[Values | None]]  # It gives None if a device has no dump now.
+    is_daemon: bool  # It goes on after a verification, and so ends what is left of a trial.
 
     def device(self, device_id: str) -> Device | None:
         commander = self.commanders.get(device_id)

@@ -15,8 +15,9 @@ from sunwire.schema.errors import ConfigError
 from sunwire.schema.fields import Values
 from sunwire.tomlfile.checking import suggestion
 from sunwire.verify.checks import Check, Verdict
-from sunwire.verify.commands import LIFETIME, Trials
+from sunwire.verify.commands import Trials
 from sunwire.verify.judge import judge_device, judge_site
+from sunwire.verify.obstacles import LIFETIME
 from sunwire.verify.plant import Plant
 from sunwire.verify.recorder import Recorder
 from sunwire.verify.report import report_on
@@ -94,7 +95,9 @@ class _Session:
         self._now = asyncio.get_running_loop().time
         self._watched, self._has_site = watched_ids(plant.config, request.devices)
         # The others are watched only for the site's sake, and get no commands.
-        self._named = [name for name in self._watched if name in (request.devices or [name])]
+        self._named = [
+            name for name in self._watched if name in request.devices or not request.devices
+        ]
         in_order = [*dict.fromkeys([*self._named, *self._watched])]
         self._dumps: dict[str, list[Values]] = {name: [] for name in in_order[:_MOST_REPORTED]}
         each = max(_MOST_SAMPLES_IN_ALL // max(len(self._watched), 1), _FEWEST_SAMPLES)
@@ -112,9 +115,8 @@ class _Session:
         for name, of_device in trials.items():
             wrong = (it for it in checks if it.device == name and it.verdict is Verdict.WRONG)
             doubted = {key for check in wrong for key in check.keys}
-            checks += await Trials(self._plant, name, self._face.stop).run(
-                of_device, doubted, lambda text: self._face.tell(Note(text))
-            )
+            trying = Trials(self._plant, name, self._face.stop, self._note)
+            checks += await trying.run(of_device, doubted)
         models = {
             name: " ".join(filter(None, (it.identity.manufacturer, it.identity.model)))
             for name, it in traces.items()
@@ -122,6 +124,9 @@ class _Session:
         wants_report = self._request.with_report
         report = report_on(self._plant, checks, traces, self._dumps) if wants_report else None
         return Outcome(checks, round(seconds, 1), models, report)
+
+    def _note(self, text: str) -> None:
+        self._face.tell(Note(text))
 
     async def _pause(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
@@ -144,18 +149,18 @@ class _Session:
                 device.identity is None or device.identity.kind != "meter"
             ):
                 cure = f'add `access = "control"` to [devices.{device.id}]'
-                self._face.tell(Note(f"{device.id} is read-only. To try its controls, {cure}."))
+                self._note(f"{device.id} is read-only. To try its controls, {cure}.")
         if not trials:
-            self._face.tell(Note("No device offers a control to try, so nothing will be written."))
+            self._note("No device offers a control to try, so nothing will be written.")
             return {}
         plan = [
             f"After the watch, each of these is tried for at most {LIFETIME} s, if it would show "
-            "then. Afterwards, all is put back.",
+            "then. Afterwards, all is put back. Do not go ahead during a power cut.",
             *(f"  {name}: {it.plan} ({it.control})" for name in trials for it in trials[name]),
         ]
         if await self._face.agrees_to(plan):
             return trials
-        self._face.tell(Note("Nothing will be written."))
+        self._note("Nothing will be written.")
         return {}
 
     async def _watch(self) -> float:
@@ -170,7 +175,7 @@ class _Session:
                 ):
                     break
                 self._tell_progress(done)
-                await self._pause(min(_TICK, self._request.seconds - done))
+                await self._pause(min(_TICK, self._request.seconds / 10))
             self._tell_progress(self._request.seconds)
         except BaseException:
             dumping.cancel()
@@ -186,9 +191,7 @@ class _Session:
         if not self._request.with_report:
             return
         if len(self._watched) > _MOST_REPORTED:
-            self._face.tell(
-                Note(f"The report has only {_MOST_REPORTED} devices; name those you want.")
-            )
+            self._note(f"The report has only {_MOST_REPORTED} devices; name those you want.")
         for number in range(_DUMPS):
             due = began_at + number * self._request.seconds / _DUMPS
             with contextlib.suppress(TimeoutError):

@@ -15,51 +15,56 @@ _LOWERED_TO = 0.6  # A limit is set to this share of the power that flows.
 _LOWEST, _HIGHEST, _ABOVE_RESERVE = 25, 90, 10  # %
 
 
-class Command(NamedTuple):
-    """A value for a control, and the powers of `Trial.measured` that would show its effect."""
-
-    value: Any
+class Band(NamedTuple):
     least: float
     most: float
-    # A device that obeys stays within these, even if a cloud or a full battery holds it back.
-    allowed: tuple[float, float]
+
+    def has(self, watts: float) -> bool:
+        return self.least <= watts <= self.most
+
+    def widened(self, watts: float) -> "Band":
+        return Band(self.least - watts, self.most + watts)
+
+
+class Attempt(NamedTuple):
+    """A value for a control, and what it should do to the measured power."""
+
+    value: Any
+    expected: Band
+    # A device that obeys stays within this, even if a cloud or a full battery holds it back.
+    allowed: Band
 
 
 class Trial(NamedTuple):
     control: str
-    measured: str
-    plan: str  # It follows "It will".
+    plan: str  # It follows "sunwire will".
     when: str  # The time at which it can be tried.
-    # The command that suits the device as it is now, given the measured power.
-    choose: Callable[[Device, float], Command | None]
+    # The attempt that suits the device as it is now, given the measured power.
+    choose: Callable[[Device, float], Attempt | None]
+    is_offered: Callable[[Control], bool] = lambda control: True
+
+    @property
+    def measured(self) -> str:
+        return "ac_power" if self.control == "power_limit" else "battery_power"
 
 
 def trials_of(device: Device) -> Iterator[Trial]:
     """No other control is ever tried. Those turn an inverter off, or have no effect to measure."""
     for trial in _TRIALS:
         control = device.controls.get(trial.control)
-        if control and control.access == "control" and _is_offered(trial, control):
+        if control and control.access == "control" and trial.is_offered(control):
             yield trial
 
 
-def _is_offered(trial: Trial, control: Control) -> bool:
-    if trial.control == BATTERY_MODE:
-        return any(trial.choose is each for mode, each in _MODES.items() if mode in control.options)
-    if trial.control == SETPOINT:
-        return control.min < 0 if trial.choose is _charge else control.max > 0
-    return True
-
-
-def _around(value: Any, watts: float, allowed: tuple[float, float]) -> Command:
+def _around(value: Any, watts: float, least: float, most: float) -> Attempt:
+    """The power should go to `watts`, and must not stay beyond the other two."""
     # Losses, and a rate in whole amperes, make a device miss by less than this.
     tolerance = max(abs(watts) / 4, _STILL)
-    least, most = allowed
-    return Command(
-        value, watts - tolerance, watts + tolerance, (least - tolerance, most + tolerance)
-    )
+    expected, allowed = Band(watts, watts), Band(least, most)
+    return Attempt(value, expected.widened(tolerance), allowed.widened(tolerance))
 
 
-def _power_limit(device: Device, output: float) -> Command | None:
+def _power_limit(device: Device, output: float) -> Attempt | None:
     control, rating = device.controls["power_limit"], device.rating
     if not rating:
         return None
@@ -67,11 +72,11 @@ def _power_limit(device: Device, output: float) -> Command | None:
     lowest = max(control.standby_below + 5, control.min, 10)
     percent = control.rounded(max(round(100 * _LOWERED_TO * output / rating), lowest))
     watts = percent * rating / 100
-    command = _around(percent, watts, (-math.inf, watts))
-    return command if output > command.most + min(_CLEAR, rating / 20) else None
+    attempt = _around(percent, watts, -math.inf, watts)
+    return attempt if output > attempt.expected.most + min(_CLEAR, rating / 20) else None
 
 
-def _charge(device: Device, power: float) -> Command | None:
+def _charge(device: Device, power: float) -> Attempt | None:
     control, level = device.controls[SETPOINT], device.state.get("battery_soc")
     sun = device.state.get("pv_power") or 0
     if level is None or level > _HIGHEST:
@@ -80,32 +85,31 @@ def _charge(device: Device, power: float) -> Command | None:
     most = min(cap for cap in caps if cap is not None)
     if device.value_of("grid_charging") is False:
         most = min(most, sun / 2)
+    # On some makes that can only be told to charge, the setpoint is what the grid adds to the sun.
+    besides = sun if control.max <= 0 else 0
     for watts in _gentle_powers(control, most):
-        command = _around(-watts, -watts, (-watts, -watts / 2))
-        # On some makes that can only be told to charge, the setpoint is what the grid adds.
-        if control.max <= 0:
-            least = command.least - sun
-            command = command._replace(least=least, allowed=(least, command.allowed[1]))
-        if _would_show(command, power):
-            return command
+        _, expected, allowed = _around(-watts, -watts, -watts - besides, -watts / 2)
+        attempt = Attempt(-watts, Band(allowed.least, expected.most), allowed)
+        if _would_show(attempt, power):
+            return attempt
     return None
 
 
-def _discharge(device: Device, power: float) -> Command | None:
+def _discharge(device: Device, power: float) -> Attempt | None:
     control, level = device.controls[SETPOINT], device.state.get("battery_soc")
     reserve = device.value_of("battery_min_soc") or 0
     if level is None or level < max(_LOWEST, reserve + _ABOVE_RESERVE):
         return None
     most = min(control.max, _told(device, "battery_max_discharge_power") or math.inf)
+    sun = device.state.get("pv_power") or 0
     if device.rating:
         limit = device.value_of("power_limit")
-        cap = device.rating * (100 if limit is None else limit) / 100
-        most = min(most, cap - (device.state.get("pv_power") or 0))
+        most = min(most, device.rating * (100 if limit is None else limit) / 100 - sun)
     for watts in _gentle_powers(control, most):
         # An export limit of the inverter's own keeps it from giving more than the house takes.
-        command = _around(watts, watts, (min(max(power, 0), watts / 2), watts))
-        if _would_show(command, power):
-            return command
+        attempt = _around(watts, watts, -sun, watts)
+        if _would_show(attempt, power):
+            return attempt
     return None
 
 
@@ -121,85 +125,86 @@ def _told(device: Device, key: str) -> float | None:
     return watts
 
 
-def _would_show(command: Command, power: float) -> bool:
-    return not command.least - _STILL <= power <= command.most + _STILL
+def _would_show(attempt: Attempt, power: float) -> bool:
+    return not attempt.expected.widened(_STILL).has(power)
 
 
-def _hold(device: Device, power: float) -> Command | None:
-    return _around("hold", 0, (0, 0)) if abs(power) >= _CLEAR else None
+def _hold(device: Device, power: float) -> Attempt | None:
+    return _around("hold", 0, 0, 0) if abs(power) >= _CLEAR else None
 
 
-def _charge_only(device: Device, power: float) -> Command | None:
-    return _around("charge_only", 0, (-math.inf, 0)) if power >= _CLEAR else None
+def _charge_only(device: Device, power: float) -> Attempt | None:
+    return _around("charge_only", 0, -math.inf, 0) if power >= _CLEAR else None
 
 
-def _discharge_only(device: Device, power: float) -> Command | None:
-    return _around("discharge_only", 0, (0, math.inf)) if power <= -_CLEAR else None
+def _discharge_only(device: Device, power: float) -> Attempt | None:
+    return _around("discharge_only", 0, 0, math.inf) if power <= -_CLEAR else None
 
 
-def _window(device: Device, power: float) -> Command | None:
+def _window(device: Device, power: float) -> Attempt | None:
     watts = round(_LOWERED_TO * abs(power), -1)
     if abs(power) < 2 * _CLEAR or watts > device.controls["battery_window"].max:
         return None
-    return _around({"min": -watts, "max": watts}, math.copysign(watts, power), (-watts, watts))
+    return _around({"min": -watts, "max": watts}, math.copysign(watts, power), -watts, watts)
 
 
-def _charge_limit(device: Device, power: float) -> Command | None:
+def _charge_limit(device: Device, power: float) -> Attempt | None:
     control = device.controls[CHARGE_LIMIT]
     watts = round(-_LOWERED_TO * power, -1)
     if power > -2 * _CLEAR or not control.min <= watts <= control.max:
         return None
-    return _around(control.rounded(watts), -watts, (-watts, math.inf))
+    return _around(control.rounded(watts), -watts, -watts, math.inf)
 
 
-def _reserve(device: Device, power: float) -> Command | None:
+def _reserve(device: Device, power: float) -> Attempt | None:
     """A reserve just above the level stops a discharge. Some makes then charge up to it."""
     control, level = device.controls["battery_min_soc"], device.state.get("battery_soc")
     if level is None or power < _CLEAR or control.hidden_from_soc:
         return None
     percent = math.floor(level) + 1
-    if not control.min <= percent <= control.max:
+    reserve = device.value_of("battery_min_soc")
+    if reserve is None or not max(reserve, control.min) < percent <= control.max:
         return None
-    return Command(percent, -math.inf, _STILL, (-math.inf, 2 * _STILL))
+    return Attempt(percent, Band(-math.inf, _STILL), Band(-math.inf, 2 * _STILL))
 
 
-_MODES = {"hold": _hold, "charge_only": _charge_only, "discharge_only": _discharge_only}
+def _has(mode: str) -> Callable[[Control], bool]:
+    return lambda control: mode in control.options
+
+
 _CHARGING, _DISCHARGING = "while the battery charges", "while the battery discharges"
 _WORKING = "while the battery charges or discharges"
 _MOST = f"at most {2 * GENTLE_POWER} W"
-# The modes come late, since some makes take minutes to come back from one.
 _TRIALS = (
     Trial(
         "power_limit",
-        "ac_power",
         "lower the output to a little over half",
         "while it gives over a fifth of its rating",
         _power_limit,
     ),
-    Trial(CHARGE_LIMIT, "battery_power", "slow down a charge", _CHARGING, _charge_limit),
-    Trial("battery_window", "battery_power", "slow down the battery", _WORKING, _window),
+    Trial(CHARGE_LIMIT, "slow down a charge", _CHARGING, _charge_limit),
+    Trial("battery_window", "slow down the battery", _WORKING, _window),
     Trial(
         "battery_min_soc",
-        "battery_power",
         "raise the reserve to just above the level",
         f"{_DISCHARGING}, at a level that the reserve can be set to",
         _reserve,
     ),
-    Trial(BATTERY_MODE, "battery_power", "stop a discharge", _DISCHARGING, _charge_only),
-    Trial(BATTERY_MODE, "battery_power", "stop a charge", _CHARGING, _discharge_only),
-    Trial(BATTERY_MODE, "battery_power", "hold the battery still", _WORKING, _hold),
+    Trial(BATTERY_MODE, "stop a discharge", _DISCHARGING, _charge_only, _has("charge_only")),
+    Trial(BATTERY_MODE, "stop a charge", _CHARGING, _discharge_only, _has("discharge_only")),
+    Trial(BATTERY_MODE, "hold the battery still", _WORKING, _hold, _has("hold")),
     Trial(
         SETPOINT,
-        "battery_power",
         f"charge with {_MOST}, from the grid if need be",
         f"after dark, with the battery under {_HIGHEST} % and allowed to charge from the grid",
         _charge,
+        lambda control: control.min < 0,
     ),
     Trial(
         SETPOINT,
-        "battery_power",
         f"discharge with {_MOST}, into the grid if the house takes less",
         f"after dark, with the battery over {_LOWEST} % and well above its reserve",
         _discharge,
+        lambda control: control.max > 0,
     ),
 )
