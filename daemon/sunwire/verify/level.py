@@ -12,6 +12,7 @@ _KEYS = ("battery_soc", "battery_power")
 _WORKING = 250  # W; below this, a battery's own estimate of its level may drift either way
 _LAG = 30  # s by which the level may be behind the power
 _LEAST_STEPS = 2  # A single one may be a level that wavers, or is corrected.
+_SLOWEST_PACE = 120  # s; rarer readings of the power say too little of the energy
 _TENTH_OF_FULL = 10  # %
 # Few batteries are larger than both of these, and those tell their size or only whole percents.
 _LARGE_BATTERY = 55_000  # Wh
@@ -51,7 +52,7 @@ def judge_level(trace: Trace) -> Finding | None:
     if stuck := _judge_standstill(stretches, trace):
         return stuck
     is_low = max(trace.rows("battery_soc")[1]) <= _TENTH_OF_FULL
-    if is_low and (too_small := _judge_scale(trace)):
+    if is_low and trace.pace < _SLOWEST_PACE and (too_small := _judge_scale(trace)):
         return too_small
     if right < max(_LEAST_STEPS, 3 * wrong):
         longer = watch_for(max(2 * trace.seconds, 600))

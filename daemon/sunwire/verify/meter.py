@@ -137,6 +137,8 @@ class _Meter:
 
     def _without_response(self, moves: list[_Move]) -> _Move | None:
         """A typical move, if the grid has answered hardly any, or none on the whole."""
+        if self._site.pace > _LONGEST_MOVE / 2:  # A slow meter misses most moves.
+            return None
         least = LEAST_SAMPLES + self._site.pace // 10
         responses = [each.response for each in moves]
         if len(moves) >= 2 * least:

@@ -87,7 +87,7 @@ class _Guess:
         excess = median(map(relation.excess, self._misfits))
         widest = relation.widest_gap
         if self.fault == Fault("battery_power", REVERSED) and self._stands_still():
-            widest = min(widest / 2, _LIKELY_PORT)
+            widest = min(widest, _LIKELY_PORT)
         return relation.may_hide(excess) and abs(excess) < widest
 
     def _stands_still(self) -> bool:
@@ -111,7 +111,10 @@ class _Guess:
         low, rest_at_low = _medians(by_power[:third])
         high, rest_at_high = _medians(by_power[-third:])
         has_moved = high - low >= max(_LEAST_MOVE, _LEAST_MOVED_SHARE * max(-low, high))
-        return self._is_lively and has_moved and abs(rest_at_high - rest_at_low) <= (high - low) / 4
+        usual_rest = median(rest for _, rest in by_power)
+        scatter = median(abs(rest - usual_rest) for _, rest in by_power)
+        is_even = max(abs(rest_at_high - rest_at_low), scatter) <= (high - low) / 4
+        return self._is_lively and has_moved and is_even
 
     def _is_more_than_lag(self) -> bool:
         """A value that is late is off by a part of what it varies by, and not all the time."""
