@@ -5,7 +5,7 @@ import pytest
 from sunwire.schema.errors import SunwireError
 from sunwire.simulator.catalog import CATALOG
 from sunwire.simulator.fronius import Symo
-from tests.support.hybrids import lag_read_back, on_write
+from tests.support.hybrids import lag_read_back, on_next_write, on_write
 from tests.support.verifying import Owner, attach_simulated, falsify, verified, with_verdict
 from tests.support.virtual import on_virtual_time
 
@@ -215,6 +215,18 @@ async def test_a_register_that_the_device_changes_beside_a_command_is_named(worl
     on_write(unit, GOODWE_MODE, lambda store: (store(), unit.put(GOODWE_MODE + 1, [777])))
     [wrong] = with_verdict(await tried(world), "wrong", "put_back")
     assert "ems_power was 0 and is 777" in wrong.text
+
+
+async def test_a_stop_waits_for_a_write_that_the_device_has_dropped(world):
+    unit = (await start(world))[247]
+    owner = Owner()
+    trying = asyncio.create_task(tried(world, owner))
+    await until_written(unit)
+    await asyncio.sleep(2)
+    on_next_write(unit, 45356, lambda store: None)
+    owner.stop.set()
+    assert with_verdict(await trying, "wrong") == []
+    assert unit.registers[45356] == 10
 
 
 async def test_a_load_that_ends_by_chance_is_no_effect(world):

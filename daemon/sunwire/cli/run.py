@@ -29,9 +29,11 @@ async def run(args: Namespace) -> int:
     path = find(args.config).absolute()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # There is nothing to reload yet.
     config = load(path)
-    await _wait_for_state_file(config, stop)
-    if stop.is_set():
-        return 0
+    if state_file.is_borrowed(config):
+        await _wait_for_state_file(config, stop)
+        if stop.is_set():
+            return 0
+        config = load(path)  # The owner may have applied a cure meanwhile.
     daemon = Daemon(config, trace=args.trace)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
     # Otherwise the polls of a large plant start one collection after another, to find nothing.
@@ -42,8 +44,7 @@ async def run(args: Namespace) -> int:
 
 async def _wait_for_state_file(config: Config, stop: asyncio.Event) -> None:
     """Without that file, it would have no counters and take no timed command until a restart."""
-    if state_file.is_borrowed(config):
-        log.warning("waiting for `sunwire verify` or `sunwire put-back` to end")
+    log.warning("waiting for `sunwire verify` or `sunwire put-back` to end")
     while state_file.is_borrowed(config) and not stop.is_set():
         supervisor.notify(f"EXTEND_TIMEOUT_USEC={10 * _TICK * 10**6}")
         await asyncio.sleep(_TICK)

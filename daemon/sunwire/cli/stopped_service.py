@@ -24,6 +24,8 @@ async def unused_state_file(config: Config) -> Path | None:
     assert config.path
     if await control_socket.ask_for_status(config.path):
         raise SunwireError(_RUNNING)
+    if state_file.is_borrowed(config):
+        raise SunwireError(state_file.BORROWED)
     try:
         file = state_file.find(config)
         if file:

@@ -96,7 +96,7 @@ class _Terminal:
         now = asyncio.get_running_loop().time()
         if self._task and now > self._stopped_at + _TIME_TO_END:
             self._task.cancel()
-        elif not self.stop.is_set():
+        elif self._stopped_at == math.inf:
             self._stopped_at = now
             self.tell(
                 Note(f"Ending. If that takes over {_TIME_TO_END} s, Ctrl-C again gives it up.")
@@ -114,10 +114,12 @@ class _Terminal:
         done, total = round(progress.done), round(progress.total)
         doing = f"Watching; {progress.answering} of {progress.devices} devices answer"
         bar = self._bar
-        if not bar.disable:
+        if sys.stderr.isatty():
             bar.total = total
             bar.set_description_str(doing, refresh=False)
             bar.update(done - bar.n)
+            if progress.done >= progress.total:
+                bar.close()
         elif progress.done:
             step = int(_STEPS_IN_A_LOG * progress.done / progress.total)
             if step > self._logged_step:

@@ -45,8 +45,7 @@ class Stopping:
         """It tries until it is cancelled."""
         for writer in self._writers:
             group = writer.group
-            is_trial = {it.source for it in group.claims if not it.is_lasting} == {VERIFY}
-            if (group.control in OF_A_BATTERY or is_trial) and self._would_stay(group):
+            if _ends_at_a_stop(group) and self._would_stay(group):
                 await self._insist(writer, is_for_good=False)
 
     async def end_all(self) -> None:
@@ -79,7 +78,7 @@ class Stopping:
     def _why_it_stays(self, group: Group) -> str:
         if self._device.access == "read":
             return "the device has read access"
-        if group.control not in OF_A_BATTERY:
+        if not _ends_at_a_stop(group):
             return "a stop ends only the commands for a battery"
         return self._cause or "the device has not answered in time"
 
@@ -135,6 +134,11 @@ class Stopping:
         if is_to_release or (lasting and self._policy.is_ongoing(lasting)):
             release = release_of(look.controls)
             group.claims = [Claim.lasting(release)] if release else []
+
+
+def _ends_at_a_stop(group: Group) -> bool:
+    is_trial = {claim.source for claim in group.claims if not claim.is_lasting} == {VERIFY}
+    return group.control in OF_A_BATTERY or is_trial
 
 
 def _outlasts_a_stop(claim: Claim) -> bool:

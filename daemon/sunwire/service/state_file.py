@@ -20,6 +20,8 @@ from sunwire.service import plan
 from sunwire.state import store
 from sunwire.state.store import Store
 
+BORROWED = "another `sunwire verify` or `put-back` has the state file; let that end first"
+
 log = structlog.get_logger()
 
 
@@ -52,10 +54,11 @@ def borrowed(config: Config) -> Iterator[None]:
     try:
         descriptor = store.lock(_mark_of_borrowing(config))
     except BlockingIOError:
-        raise SunwireError("another sunwire command has the state file; let it end") from None
+        raise SunwireError(BORROWED) from None
     except OSError as error:
         raise SunwireError(f"{config.state_dir}: {error.strerror}; use sudo") from None
-    os.fchmod(descriptor, 0o644)  # The service may be another user.
+    with contextlib.suppress(OSError):  # One that was left behind may be another user's.
+        os.fchmod(descriptor, 0o644)  # The service has to read it, and may be another user.
     try:
         yield
     finally:

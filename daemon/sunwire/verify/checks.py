@@ -65,7 +65,7 @@ def listed(words: Sequence[str], last: str = "and") -> str:
 
 
 def amount(value: float, unit: str = "W") -> str:
-    digits = 0 if abs(value) >= 10 or unit == "W" else 2
+    digits = 0 if unit == "W" else sum(abs(value) < each for each in (10, 100))
     return f"{round(value, digits) + 0:.10g} {unit}"
 
 

@@ -28,6 +28,7 @@ _QUICK_END = 3  # s; the owner is told if putting back takes longer
 _TIME_TO_RESUME, _LONGEST_RELEASE = 30, 210  # s
 _DAEMONS_PATIENCE = 30  # s to put back after a stop, since a daemon goes on by itself
 _LONGEST_PATIENCE = 900  # s where nobody else would
+_TIME_FOR_RETRIES = 20  # s
 _TICK = 0.2  # s
 
 
@@ -95,9 +96,19 @@ class Trials:
             elif not self._stop.is_set():
                 checks.append(await self._try(trial))
         if self._comparisons:
-            is_daemon = self._plant.is_daemon
-            checks.append(judge_put_back(self._id, self._comparisons, is_daemon=is_daemon))
+            comparisons = [await self._brought_up_to_date(each) for each in self._comparisons]
+            checks.append(judge_put_back(self._id, comparisons, is_daemon=self._plant.is_daemon))
         return checks
+
+    async def _brought_up_to_date(self, comparison: Comparison) -> Comparison:
+        """An end that was open may have been settled during the later trials."""
+        end = self._end(comparison.control)
+        if comparison.end is End.DONE or end is comparison.end:
+            return comparison
+        with contextlib.suppress(DeviceError, Rejected):
+            after = await self._commander.read_registers(comparison.control)
+            return comparison._replace(after=after, end=end)
+        return comparison._replace(after=None, end=end)
 
     async def _try(self, trial: Trial) -> Check:
         powers = _Powers(self._id, trial.measured)
@@ -174,17 +185,22 @@ class Trials:
         return _Course(before, result, powers.values[first:], powers.changes > changes)
 
     async def _wait_until_put_back(self, control: str) -> None:
+        def is_done() -> bool:
+            return self._end(control) is End.DONE
+
         def is_written() -> bool:
             return self._end(control) is not End.OWED
 
-        await self._until(is_written, _QUICK_END, is_stoppable=False)
-        if is_written():
+        await self._until(is_done, _QUICK_END, is_stoppable=False)
+        if is_done():
             return
         self._tell(f"{self._id}: putting {control} back")
         if self._plant.is_daemon:
             await self._until(is_written, _LONGEST_RELEASE)
         patience = _DAEMONS_PATIENCE if self._plant.is_daemon else _LONGEST_PATIENCE
         await self._until(is_written, patience, is_stoppable=False)
+        # The device may have dropped that write, which is then tried again.
+        await self._until(is_done, _TIME_FOR_RETRIES, is_stoppable=False)
 
     def _is_in_force(self, control: str) -> bool:
         device = self._plant.device(self._id)

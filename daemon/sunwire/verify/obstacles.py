@@ -29,9 +29,11 @@ def obstacle(plant: Plant, device: Device, trial: Trial, now: float) -> str | No
     if plant.store.trouble:
         return f"the state file {plant.store.trouble}. Try again once that is mended"
     groups = ledger_of(device).groups
+    # Without a daemon, nothing is written to a device that has anything on record.
+    if groups and not plant.is_daemon:
+        return "a command is on record. Try again with the daemon running"
     if device.group_of(trial.control) in groups or any(each.claims for each in groups.values()):
-        then = "when that is over" if plant.is_daemon else "with the daemon running"
-        return f"a command is running, or its end is not confirmed. Try again {then}"
+        return "a command is running, or its end is not confirmed. Try again when that is over"
     # A forced charge that is merely found would not be returned to.
     is_auto = device.value_of(BATTERY_MODE) in (None, "auto") and not forced_power(state)
     if trial.measured == "battery_power" and not is_auto:
@@ -46,6 +48,8 @@ def export_obstacle(plant: Plant, attempt: Attempt, power: float) -> str | None:
     if configured is None or rise <= 0:
         return None
     site = plant.device(SITE)
+    if site is None and configured.enabled:
+        return "that could break the export limit. Try again, and name `site` too"
     state = site.state if site else {}
     if not state.get("export_limit_enabled", configured.enabled):
         return None

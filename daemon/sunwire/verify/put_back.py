@@ -49,9 +49,14 @@ def _verdict(comparisons: list[Comparison], is_daemon: bool) -> tuple[Verdict, s
     if changes := [*dict.fromkeys(change for each in done for change in each.changes())]:
         return Verdict.WRONG, f"{listed(changes)}. Check the settings in the maker's app."
     if any(each.end is End.UNCONFIRMED or each.after is None for each in comparisons):
+        who = (
+            "Give the daemon 15 minutes"
+            if is_daemon
+            else "Start the daemon, or run `sunwire put-back`"
+        )
         return Verdict.UNDECIDED, (
-            "All has been written back, but the device does not show that yet. A dongle can be "
-            "minutes behind, so check the settings in the maker's app in ten minutes."
+            "All has been written back, but the device does not show that yet. It may have dropped "
+            f"a write, or its dongle may be minutes behind. {who}, and then check the maker's app."
         )
     if len(done) < len(comparisons):
         return Verdict.UNDECIDED, "Another command came during a trial, and has been left to act."

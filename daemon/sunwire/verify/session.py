@@ -176,7 +176,7 @@ class _Session:
                     break
                 self._tell_progress(done)
                 await self._pause(min(_TICK, self._request.seconds / 10))
-            self._tell_progress(self._request.seconds)
+            self._tell_progress(min(done, self._request.seconds))
         except BaseException:
             dumping.cancel()
             raise
