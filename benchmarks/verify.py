@@ -1,4 +1,4 @@
-"""How often `sunwire verify` is wrong: python -m benchmarks.verify [HONEST_PLANTS [SEEDS_A_MAP]]
+"""How often `sunwire verify` errs: python -m benchmarks.verify [PLANTS [SEEDS_A_MAP [FIRST]]]
 
 Prints each false accusation, and each falsified value that it has missed.
 """
@@ -65,9 +65,9 @@ def cost_of_watching(factor, interval=5, rounds=5):
     return 1e6 * (time.process_time() - began_at) / rounds / len(polls)
 
 
-def main(plants=1000, seeds=5):
+def main(plants=1000, seeds=5, first=0):
     with Pool() as pool:
-        accused = [each for each in pool.map(honest, range(plants), chunksize=10) if each]
+        accused = [each for each in pool.map(honest, range(first, first + plants), chunksize=10) if each]
         false, share, count = share_caught(pool, seeds, 600)
         false_in_a_minute, share_in_a_minute, of_powers = share_caught(pool, seeds, 60)
     false += false_in_a_minute
