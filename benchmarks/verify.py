@@ -67,7 +67,7 @@ def cost_of_watching(factor, interval=5, rounds=5):
 
 def main(plants=1000, seeds=5, first=0):
     with Pool() as pool:
-        accused = [each for each in pool.map(honest, range(first, first + plants), chunksize=10) if each]
+        accused = [*filter(None, pool.map(honest, range(first, first + plants), chunksize=10))]
         false, share, count = share_caught(pool, seeds, 600)
         false_in_a_minute, share_in_a_minute, of_powers = share_caught(pool, seeds, 60)
     false += false_in_a_minute

@@ -100,9 +100,9 @@ class _Session:
         ]
         in_order = [*dict.fromkeys([*self._named, *self._watched])]
         self._dumps: dict[str, list[Values]] = {name: [] for name in in_order[:_MOST_REPORTED]}
-        each = max(_MOST_SAMPLES_IN_ALL // max(len(self._watched), 1), _FEWEST_SAMPLES)
-        gap = request.seconds / min(each, _MOST_SAMPLES)
-        self._has_ended = asyncio.Event()  # The watch has.
+        samples = max(_MOST_SAMPLES_IN_ALL // max(len(self._watched), 1), _FEWEST_SAMPLES)
+        gap = request.seconds / min(samples, _MOST_SAMPLES)
+        self._watch_has_ended = asyncio.Event()
         self._recorder = Recorder([*self._watched, SITE], gap)
 
     async def run(self) -> Outcome:
@@ -145,9 +145,8 @@ class _Session:
         devices = [device for name in self._named if (device := self._plant.device(name))]
         trials = {each.id: found for each in devices if (found := [*trials_of(each)])}
         for device in devices:
-            if device.access == "read" and (
-                device.identity is None or device.identity.kind != "meter"
-            ):
+            is_meter = device.identity is not None and device.identity.kind == "meter"
+            if device.access == "read" and not is_meter:
                 cure = f'add `access = "control"` to [devices.{device.id}]'
                 self._note(f"{device.id} is read-only. To try its controls, {cure}.")
         if not trials:
@@ -169,10 +168,9 @@ class _Session:
         dumping = asyncio.create_task(self._take_dumps(began_at))
         try:
             while (done := self._now() - began_at) < self._request.seconds:
-                is_hopeless = done > _ALL_SILENT and not self._answering()
-                if self._face.stop.is_set() or (
-                    is_hopeless and not self._recorder.traces.keys() - {SITE}
-                ):
+                has_readings = bool(self._recorder.traces.keys() - {SITE})
+                is_hopeless = done > _ALL_SILENT and not (has_readings or self._answering())
+                if self._face.stop.is_set() or is_hopeless:
                     break
                 self._tell_progress(done)
                 await self._pause(min(_TICK, self._request.seconds / 10))
@@ -182,7 +180,7 @@ class _Session:
             raise
         finally:
             self._plant.observers.remove(self._recorder)
-        self._has_ended.set()
+        self._watch_has_ended.set()
         await dumping
         return min(done, self._request.seconds)
 
@@ -195,8 +193,8 @@ class _Session:
         for number in range(_DUMPS):
             due = began_at + number * self._request.seconds / _DUMPS
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._has_ended.wait(), max(due - self._now(), 0))
-            if number and self._has_ended.is_set():
+                await asyncio.wait_for(self._watch_has_ended.wait(), max(due - self._now(), 0))
+            if number and self._watch_has_ended.is_set():
                 return
             for name in self._dumps:
                 device = self._plant.device(name)
