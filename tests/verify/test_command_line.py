@@ -146,6 +146,17 @@ async def test_put_back_mends_a_trial_that_was_killed(rig):
     assert unit.registers[GOODWE_RESERVE] == 10
 
 
+async def test_without_a_daemon_what_an_earlier_run_has_left_keeps_the_trials_off(rig):
+    unit = await attach_goodwe(rig, access="control")
+    await rig.start()
+    await rig.command("roof", "battery_min_soc", 20, 600)
+    await rig.stop()
+    unit.writes.clear()
+    out, _ = await (await launch_with_stdin(rig, "--commands")).communicate(b"y\n")
+    assert b"a command is on record" in b" ".join(out.split())
+    assert not unit.writes
+
+
 async def test_a_daemon_that_starts_meanwhile_waits_for_its_state_file(rig):
     unit = await attach_goodwe(rig, access="control")
     unit.obey = lambda: None

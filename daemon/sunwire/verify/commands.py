@@ -17,7 +17,7 @@ from sunwire.schema.commands import Command, Result
 from sunwire.schema.errors import DeviceError, Rejected
 from sunwire.schema.fields import Values
 from sunwire.verify.checks import Check, Verdict, amount
-from sunwire.verify.obstacles import LIFETIME, export_obstacle, obstacle
+from sunwire.verify.obstacles import LIFETIME, export_obstacle, first_obstacle, obstacle
 from sunwire.verify.plant import Plant
 from sunwire.verify.put_back import Comparison, End, judge_put_back, shown
 from sunwire.verify.trials import Attempt, Band, Trial
@@ -88,6 +88,10 @@ class Trials:
 
     async def run(self, trials: Sequence[Trial], doubted: set[str]) -> list[Check]:
         """`doubted` are the keys that the other checks have found wrong."""
+        device = self._plant.device(self._id)
+        if device and (reason := first_obstacle(self._plant, device)):
+            return [self._not_tried(trial, reason) for trial in trials]
+        decisions = dict(ledger_of(device).decided_at) if device else {}
         checks = []
         for trial in trials:
             if trial.measured in doubted:
@@ -96,15 +100,21 @@ class Trials:
             elif not self._stop.is_set():
                 checks.append(await self._try(trial))
         if self._comparisons:
-            comparisons = [await self._brought_up_to_date(each) for each in self._comparisons]
+            comparisons = [
+                await self._brought_up_to_date(it, decisions) for it in self._comparisons
+            ]
             checks.append(judge_put_back(self._id, comparisons, is_daemon=self._plant.is_daemon))
         return checks
 
-    async def _brought_up_to_date(self, comparison: Comparison) -> Comparison:
+    async def _brought_up_to_date(
+        self, comparison: Comparison, decisions: dict[str, float]
+    ) -> Comparison:
         """An end that was open may have been settled during the later trials."""
         end = self._end(comparison.control)
         if comparison.end is End.DONE or end is comparison.end:
             return comparison
+        if not self._is_alone(decisions):
+            comparison = comparison._replace(was_disturbed=True)
         with contextlib.suppress(DeviceError, Rejected):
             after = await self._commander.read_registers(comparison.control)
             return comparison._replace(after=after, end=end)

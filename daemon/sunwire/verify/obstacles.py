@@ -29,15 +29,19 @@ def obstacle(plant: Plant, device: Device, trial: Trial, now: float) -> str | No
     if plant.store.trouble:
         return f"the state file {plant.store.trouble}. Try again once that is mended"
     groups = ledger_of(device).groups
-    # Without a daemon, nothing is written to a device that has anything on record.
-    if groups and not plant.is_daemon:
-        return "a command is on record. Try again with the daemon running"
     if device.group_of(trial.control) in groups or any(each.claims for each in groups.values()):
         return "a command is running, or its end is not confirmed. Try again when that is over"
     # A forced charge that is merely found would not be returned to.
     is_auto = device.value_of(BATTERY_MODE) in (None, "auto") and not forced_power(state)
     if trial.measured == "battery_power" and not is_auto:
         return "the battery is not in its automatic mode. Try again when it is"
+    return None
+
+
+def first_obstacle(plant: Plant, device: Device) -> str | None:
+    """Without a daemon, nothing is written to a device that had anything on record before."""
+    if ledger_of(device).groups and not plant.is_daemon:
+        return "a command is on record. Try again with the daemon running"
     return None
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Protocol
 from msgspec import Meta, Struct
 
 from sunwire.config.model import SITE, Config
+from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError
 from sunwire.schema.fields import Values
 from sunwire.tomlfile.checking import suggestion
@@ -145,8 +146,7 @@ class _Session:
         devices = [device for name in self._named if (device := self._plant.device(name))]
         trials = {each.id: found for each in devices if (found := [*trials_of(each)])}
         for device in devices:
-            is_meter = device.identity is not None and device.identity.kind == "meter"
-            if device.access == "read" and not is_meter:
+            if device.access == "read" and device.identity and device.identity.kind in INVERTERS:
                 cure = f'add `access = "control"` to [devices.{device.id}]'
                 self._note(f"{device.id} is read-only. To try its controls, {cure}.")
         if not trials:
