@@ -149,6 +149,7 @@ async def test_put_back_mends_a_trial_that_was_killed(rig):
 async def test_without_a_daemon_what_an_earlier_run_has_left_keeps_the_trials_off(rig):
     unit = await attach_goodwe(rig, access="control")
     await rig.start()
+    await rig.state("roof")
     await rig.command("roof", "battery_min_soc", 20, 600)
     await rig.stop()
     unit.writes.clear()
@@ -258,6 +259,17 @@ async def test_a_map_can_be_mended_from_the_report_of_a_unit_that_it_turns_down(
     rig.tables["devices.roof"] = first | {"map": "mended.toml", "recognise": True}
     read = await rig.cli("read", "-c", rig.write(), "--json")
     assert json.loads(read.out)["roof"]["ac_power"] == 2000
+
+
+@pytest.mark.parametrize(
+    ("serial", "left"),
+    [("9010K-TU224W7531", "0000K-TU000X0000"), ("QWL0CKD0AF\0\0\0\0\0\0", "QXX0XXX0XX")],
+)
+async def test_a_strangers_serial_number_is_masked_and_its_model_is_not(rig, serial, left):
+    await rig.attach("roof", GoodweEt(Plant(), serial=serial), "register_map", map="goodwe-et")
+    dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
+    assert dump["recognition"]["goodwe-et"]["serial_number"] == left
+    assert b"GW10K-ET".hex().upper() in "".join(dump["blocks"].values())
 
 
 async def test_a_dump_has_no_ip_settings(rig):

@@ -1,5 +1,7 @@
+import itertools
 import os
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 from sunwire.cli.common import columns
@@ -9,6 +11,7 @@ from sunwire.examples.loading import EXAMPLES_FILE, folder_of, load_folder
 from sunwire.schema.errors import ConfigError, DeviceError
 from sunwire.simulator.capture import Report, Reported, read_capture
 from sunwire.tomlfile.checking import suggestion
+from sunwire.tomlfile.reading import read_text
 
 
 async def run(args: Namespace) -> int:
@@ -64,9 +67,12 @@ async def _new_example(folder: Path, path: Path) -> str:
     file = read_capture(path)
     devices = file.devices.values() if isinstance(file, Report) else [Reported([file])]
     with_dumps = [each for each in devices if each.dumps]
+    examples = folder / EXAMPLES_FILE
+    existing = read_text(examples) if examples.exists() else ""
     reasons = []
     for device in sorted(with_dumps, key=lambda each: each.dumps[0].subdevice):
         name = from_dump.name_for("real", device.model or path.stem, device.firmware)
+        name = next(each for each in _names_from(name) if f"[{each}." not in existing)
         try:
             return await from_dump.example_text(register_map, name, device.dumps[0])
         except DeviceError as error:
@@ -74,6 +80,11 @@ async def _new_example(folder: Path, path: Path) -> str:
     raise ConfigError(
         f"{path}: has no dump that this map can read; mend the map first, or name another", *reasons
     )
+
+
+def _names_from(name: str) -> Iterator[str]:
+    yield name
+    yield from (f"{name}_{number}" for number in itertools.count(2))
 
 
 async def _test(folders: dict[str, Path]) -> int:

@@ -80,10 +80,12 @@ def _map_for(replay: Replay) -> str:
     for name in library.in_scan_order():
         if _recognises(name, replay):
             return name
+    advice = "Name your own as `map`, or add `recognise = false` to insist on a built-in one."
+    if replay.map in library.NAMES and replay.is_of_stranger:
+        close = ", ".join(name for name in replay.relatives if name in library.NAMES)
+        advice = f"So {replay.map} is only a guess. It is a near miss for: {close or 'none'}."
     print(
-        "This capture has no SunSpec, and no built-in map recognises it. "
-        "Name your own as `map`, or add `recognise = false` to insist on a built-in one.",
-        file=sys.stderr,
+        f"This capture has no SunSpec, and no built-in map recognises it. {advice}", file=sys.stderr
     )
     return replay.map
 

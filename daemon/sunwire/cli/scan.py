@@ -64,7 +64,8 @@ async def run(args: Namespace) -> int:
                 print(*scan_output.tables(network.without_repeats(so_far), existing), sep="\n")
             raise
         except NothingFound as error:
-            await _report(args.report, unknown, scope, show)
+            if await _report(args.report, unknown, scope, show):
+                raise SunwireError(f"{error}\nSend in {args.report} to have it added.") from None
             advice = f"\n{_TO_REPORT}" if unknown and not args.report else ""
             raise SunwireError(f"{error}\nCheck:\n{_CHECKS[error.medium]}{advice}") from None
         await _report(args.report, unknown, scope, show)
@@ -72,13 +73,16 @@ async def run(args: Namespace) -> int:
     return 0
 
 
-async def _report(path: Path | None, unknown: list[Stranger], scope: Scope, tell: Tell) -> None:
+async def _report(path: Path | None, unknown: list[Stranger], scope: Scope, tell: Tell) -> bool:
+    """Returns whether it has written one."""
     if path is None:
-        return
-    if devices := await strangers.dump_all(unknown, scope, tell):
+        return False
+    devices = await strangers.dump_all(unknown, scope, tell)
+    if devices:
         report_file.write(path, report_of(devices))
     else:
         tell(Note("No unknown unit has given a register, so there is no report."))
+    return bool(devices)
 
 
 def _show(bar: Any, so_far: list[Found], unknown: list[Stranger], event: Event) -> None:

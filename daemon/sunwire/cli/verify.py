@@ -53,6 +53,10 @@ async def run(args: Namespace) -> int:
     print(verify_output.as_json(outcome) if args.json else verify_output.in_words(outcome))
     if outcome.report:
         report_file.write(args.report, outcome.report)
+        devices = outcome.report["devices"]
+        if without := [name for name, each in devices.items() if not each["dumps"]]:
+            lack = f"It has no dump of {', '.join(without)}"
+            print(f"{lack}, so add what `sunwire read --trace` prints.", file=sys.stderr)
     if any(check.verdict is Verdict.WRONG for check in outcome.checks):
         return 1
     return _INTERRUPTED if terminal.stop.is_set() else 0

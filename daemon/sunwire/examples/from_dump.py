@@ -11,8 +11,8 @@ from sunwire.simulator.capture import Capture
 
 _WORDS_IN_A_LINE = 10
 _HEAD = """
-# The registers are a real unit's. The values are only what the map made of them, so compare them
-# with the unit's display, and correct those that differ.
+# The registers are from a unit's dump. The values are only what the map made of them, so compare
+# them with the unit's display, and correct those that differ.
 """
 
 

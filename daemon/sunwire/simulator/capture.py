@@ -24,6 +24,7 @@ class Capture(msgspec.Struct):
     subdevice: int = 1
     variant: str | None = None
     recognition: dict[str, Any] | None = None  # What the rules made of a unit that none took.
+    relatives: list[str] = []  # The built-in maps that it is a near miss for.
     seconds: float = 0  # In a report, this is its time since the watch began.
 
     def __post_init__(self) -> None:
@@ -77,7 +78,7 @@ def read_capture(path: Path) -> Capture | Report:
         is_report = msgspec.json.decode(text, type=_Either).report is not None
         loaded: Capture | Report = msgspec.json.decode(text, type=Report if is_report else Capture)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        if is_report:
+        if is_report or '"report"' in text[:100]:
             cure = "take it as `--report` has written it, and with a sunwire that is no older"
             raise ConfigError(f"{path}: is no report that can be read ({error}); {cure}") from None
         raise ConfigError(
@@ -100,6 +101,7 @@ class Replay(Unit):
         self.driver = first.driver
         self.map = first.map
         self.variant = first.variant
+        self.relatives = first.relatives
         self.is_of_stranger = first.recognition is not None
 
     @property

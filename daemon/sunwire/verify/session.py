@@ -15,13 +15,14 @@ from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError
 from sunwire.schema.fields import Values
 from sunwire.tomlfile.checking import suggestion
-from sunwire.verify.checks import Check, Verdict
+from sunwire.verify.checks import Check, Verdict, watch_for
 from sunwire.verify.commands import Trials
 from sunwire.verify.judge import judge_device, judge_site
 from sunwire.verify.obstacles import LIFETIME
 from sunwire.verify.plant import Plant
 from sunwire.verify.recorder import Recorder
 from sunwire.verify.report import report_on
+from sunwire.verify.trace import LEAST_SAMPLES
 from sunwire.verify.trials import Trial, trials_of
 
 LONGEST_WATCH = 86400  # s
@@ -215,7 +216,8 @@ class _Session:
         traces = self._recorder.traces
         checks = []
         for name in self._watched:
-            found = judge_device(name, traces[name]) if name in traces else []
+            has_enough = name in traces and len(traces[name].times) >= LEAST_SAMPLES
+            found = judge_device(name, traces[name]) if has_enough else []
             checks += found or [self._without_checks(name)]
             await asyncio.sleep(0)  # The polls go on meanwhile.
         if self._has_site:
@@ -223,14 +225,21 @@ class _Session:
         return checks
 
     def _without_checks(self, name: str) -> Check:
-        device = self._plant.device(name)
-        if name in self._recorder.traces:
+        device, trace = self._plant.device(name), self._recorder.traces.get(name)
+        readings = len(trace.times) if trace else 0
+        error = device.error if device and readings < LEAST_SAMPLES else None
+        if trace and readings >= LEAST_SAMPLES:
             text = "It gives no values that can be compared with each other"
-            is_resting = not any(self._recorder.traces[name].is_at_work)
+            is_resting = not any(trace.is_at_work)
             text += " while it rests. Try again by day." if is_resting else ". See its display."
-            return Check(name, "answer", [], Verdict.UNDECIDED, text)
-        if device and device.online:
-            text = f"It is read every {device.interval:g} s, so watch for ten times that or more."
-            return Check(name, "answer", [], Verdict.UNDECIDED, text)
-        text = "It has given no values. Try again by day, or once the cause is mended."
-        return Check(name, "answer", [], Verdict.UNDECIDED, text, device.error if device else None)
+        elif device and device.online:
+            longer = watch_for(2 * LEAST_SAMPLES * device.interval)
+            text = f"It was read only {readings} times, which is too few. Try {longer} or more."
+        elif self._dumps.get(name) and "recognition" in self._dumps[name][0]:
+            text = "It answers, but is not recognised. The report has what a map needs of it."
+        else:
+            text = (
+                "It has given no values. If it sleeps, try again by day. If it answers and is not "
+                "recognised, run this with `--report FILE`, and send that in."
+            )
+        return Check(name, "answer", [], Verdict.UNDECIDED, text, error)

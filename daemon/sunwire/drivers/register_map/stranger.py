@@ -30,9 +30,10 @@ _PAUSE = 0.05  # s; the makers' own would add up to minutes
 _MOST_RELATIVES = 3
 _TABLES = {"holding": "blocks", "input": "input_blocks"}
 _SUNSPEC_MARKERS = [Place("holding", base, 4) for base in (40000, 50000)]
-_WORD = re.compile(rb"[0-9A-Za-z]{6,}")
-_KEPT = 4  # The first characters of a serial number often name the family.
+_TEXT, _WORD = re.compile(rb"[!-~]{6,}"), re.compile(rb"[0-9A-Za-z]{6,}")
 _SERIAL_DIGITS = 6  # A model's name has fewer.
+# A long serial number names its family with its first letters, and a short one with the very first.
+_LONG_SERIAL, _KEPT_OF_LONG, _KEPT_OF_SHORT = 14, 8, 1
 
 _Words = dict[tuple[str, int], bytes]  # By table and address.
 
@@ -46,15 +47,18 @@ async def dump(link: Link, chosen: Chosen | None = None) -> Values:
     held = await _read_rules(ModbusClient(link, _TIMEOUT), maps)
     relatives = [Chosen(maps[name], name=name) for name in await _relatives(maps, held)]
     dumps = []
-    for guess in [*filter(None, [chosen]), *relatives[:_MOST_RELATIVES]]:
+    guesses = [*filter(None, [chosen]), *relatives[:_MOST_RELATIVES]]
+    for guess in guesses:
         with contextlib.suppress(DeviceError):
             dumps.append(await RegisterMap(replace(link, purpose=Purpose.ONCE), guess).dump())
     of_dumps = {at: word for each in reversed(dumps) for at, word in _words_of(each).items()}
-    words = _masked(of_dumps, held, _places_of_serial_numbers(maps.values()))
+    needed = {place for each in guesses for place in _places_for_rule(each.map)}
+    words = _masked(of_dumps, held, _places_of_serial_numbers(maps.values()), needed)
     capture = dumps[0] if dumps else {}
     capture |= _blocks_of(words)
     masked = {place: _cut(words, place) for place in held}
     told = {name: _told(each, masked) for name, each in maps.items()}
+    capture["relatives"] = [each.name for each in relatives]
     return capture | {"recognition": {name: each for name, each in told.items() if each}}
 
 
@@ -121,7 +125,7 @@ def _words_of(capture: Values) -> _Words:
 
 
 def _cut(words: _Words, place: Place) -> bytes:
-    return b"".join(words[place.table, at] for at in range(place.address, place.end))
+    return b"".join(words[at] for at in _addresses(place))
 
 
 def _blocks_of(words: _Words) -> dict[str, dict[str, str]]:
@@ -142,22 +146,39 @@ def _places_of_serial_numbers(maps: Iterable[Map]) -> set[Place]:
     return {place for each in with_one for place in each.places(["serial_number"])}
 
 
-def _masked(of_dump: _Words, held: dict[Place, bytes], of_serials: set[Place]) -> _Words:
-    """A map's dump, with what the rules have read on top of it."""
-    words = dict(of_dump)
+def _places_for_rule(of: Map) -> frozenset[Place]:
+    """All that its rule reads, but for the serial number."""
+    return of.places(key for key in of.with_needs(_rule_keys(of)) if key != "serial_number")
+
+
+def _masked(
+    of_dumps: _Words, held: dict[Place, bytes], of_serials: set[Place], needed: set[Place]
+) -> _Words:
+    """The dumps, with what the rules have read on top. `needed` is what a likely map asks for."""
+    words = dict(of_dumps)
     # What is no text may be a serial number in another form, and no rule would take it anyway.
     for place in of_serials & held.keys():
         words = _split(place, bytes(2 * place.size)) | words
     for place in sorted(held, key=lambda each: each.is_alone):
-        if place not in of_serials or _WORD.search(held[place]):
+        if place not in of_serials or _TEXT.search(held[place]):
             words |= _split(place, held[place])
-    for place in of_serials & held.keys():
-        words |= _split(place, _WORD.sub(_mask, _cut(words, place)))
-    blocks = _blocks_of(words)
+    kept = {at for place in needed for at in _addresses(place)}
+    serials: _Words = {}
+    for place in sorted(of_serials):
+        if words.keys() >= {*_addresses(place)} and _TEXT.search(data := _cut(words, place)):
+            masked = _split(place, _TEXT.sub(_mask, data))
+            serials |= {at: word for at, word in masked.items() if at not in kept}
+            words |= serials
+    # The rest is searched apart from those, since a model's name may follow a serial number.
+    blocks = _blocks_of({at: word for at, word in words.items() if at not in serials})
     for table in blocks.values():
         for address, digits in table.items():
             table[address] = _WORD.sub(_mask_if_serial, bytes.fromhex(digits)).hex()
-    return _words_of(blocks)
+    return _words_of(blocks) | serials
+
+
+def _addresses(place: Place) -> list[tuple[str, int]]:
+    return [(place.table, at) for at in range(place.address, place.end)]
 
 
 def _mask_if_serial(word: re.Match[bytes]) -> bytes:
@@ -165,5 +186,8 @@ def _mask_if_serial(word: re.Match[bytes]) -> bytes:
     return _mask(word) if digits >= _SERIAL_DIGITS else word[0]
 
 
-def _mask(word: re.Match[bytes]) -> bytes:
-    return word[0][:_KEPT] + captures.without_digits(word[0][_KEPT:])
+def _mask(text: re.Match[bytes]) -> bytes:
+    """It keeps its shape, which the rules look at."""
+    serial = captures.without_digits(text[0])
+    kept = _KEPT_OF_LONG if len(serial) >= _LONG_SERIAL else _KEPT_OF_SHORT
+    return serial[:kept] + re.sub(rb"[A-Za-z]", b"X", serial[kept:])
