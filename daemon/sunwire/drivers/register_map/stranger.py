@@ -30,7 +30,7 @@ _PAUSE = 0.05  # s; the makers' own would add up to minutes
 _MOST_RELATIVES = 3
 _TABLES = {"holding": "blocks", "input": "input_blocks"}
 _SUNSPEC_MARKERS = [Place("holding", base, 4) for base in (40000, 50000)]
-_TEXT, _WORD = re.compile(rb"[!-~]{6,}"), re.compile(rb"[0-9A-Za-z]{6,}")
+_TEXT, _WORD = re.compile(rb"[ -~]{6,}"), re.compile(rb"[0-9A-Za-z]{6,}")
 _SERIAL_DIGITS = 6  # A model's name has fewer.
 # A long serial number names its family with its first letters, and a short one with the very first.
 _LONG_SERIAL, _KEPT_OF_LONG, _KEPT_OF_SHORT = 14, 8, 1
@@ -160,12 +160,12 @@ def _masked(
     for place in of_serials & held.keys():
         words = _split(place, bytes(2 * place.size)) | words
     for place in sorted(held, key=lambda each: each.is_alone):
-        if place not in of_serials or _TEXT.search(held[place]):
+        if place not in of_serials or _is_text(held[place]):
             words |= _split(place, held[place])
     kept = {at for place in needed for at in _addresses(place)}
     serials: _Words = {}
     for place in sorted(of_serials):
-        if words.keys() >= {*_addresses(place)} and _TEXT.search(data := _cut(words, place)):
+        if words.keys() >= {*_addresses(place)} and _is_text(data := _cut(words, place)):
             masked = _split(place, _TEXT.sub(_mask, data))
             serials |= {at: word for at, word in masked.items() if at not in kept}
             words |= serials
@@ -175,6 +175,11 @@ def _masked(
         for address, digits in table.items():
             table[address] = _WORD.sub(_mask_if_serial, bytes.fromhex(digits)).hex()
     return _words_of(blocks) | serials
+
+
+def _is_text(data: bytes) -> bool:
+    """A few numbers in a row may look like letters, but seldom all of a place."""
+    return _TEXT.fullmatch(data.partition(b"\0")[0].strip(b" \xff")) is not None
 
 
 def _addresses(place: Place) -> list[tuple[str, int]]:
