@@ -263,13 +263,31 @@ async def test_a_map_can_be_mended_from_the_report_of_a_unit_that_it_turns_down(
 
 @pytest.mark.parametrize(
     ("serial", "left"),
-    [("9010K-TU224W7531", "0000K-TU000X0000"), ("QWL0CKD0AF\0\0\0\0\0\0", "QXX0XXX0XX")],
+    [
+        ("9010K-TU224W7531", "0000K-TU000X0000"),
+        ("QWL0CKD0AF\0\0\0\0\0\0", "QXX0XXX0XX"),
+        ("QWL0CKD0AF      ", "QXX0XXX0XX"),
+    ],
 )
 async def test_a_strangers_serial_number_is_masked_and_its_model_is_not(rig, serial, left):
     await rig.attach("roof", GoodweEt(Plant(), serial=serial), "register_map", map="goodwe-et")
     dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
     assert dump["recognition"]["goodwe-et"]["serial_number"] == left
     assert b"GW10K-ET".hex().upper() in "".join(dump["blocks"].values())
+
+
+@pytest.mark.parametrize(
+    ("address", "serial", "secret"),
+    [(3, b"23041234567890" + bytes(8), b"7890"), (35003, b"QWL0CKD0AF\1\0\0\0\0\0", b"CKD")],
+    ids=["longer than a known make's", "with a stray byte"],
+)
+async def test_no_part_of_a_strangers_serial_number_is_left(rig, address, serial, secret):
+    unit = GoodweEt(Plant(), serial="9010K-TU224W7531")
+    unit.put(address, words(serial))
+    await rig.attach("roof", unit, "register_map", map="goodwe-et")
+    dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
+    assert "recognition" in dump
+    assert not any(secret in bytes.fromhex(block) for block in dump["blocks"].values())
 
 
 async def test_a_dump_has_no_ip_settings(rig):

@@ -29,6 +29,10 @@ from sunwire.verify.session import (
 
 _INTERRUPTED = 130
 _TIME_TO_END = 5  # s for which further presses of Ctrl-C cannot cut the putting back short
+_NO_DUMP = (
+    "It has no dump of {}. What `sunwire read --trace` prints can stand in for one, "
+    "but that shows serial numbers."
+)
 _GIVEN_UP = (
     "given up, so a trial may still be in force; a running daemon ends it, "
     "and without one, run `sunwire put-back`"
@@ -55,8 +59,7 @@ async def run(args: Namespace) -> int:
         report_file.write(args.report, outcome.report)
         devices = outcome.report["devices"]
         if without := [name for name, each in devices.items() if not each["dumps"]]:
-            lack = f"It has no dump of {', '.join(without)}"
-            print(f"{lack}, so add what `sunwire read --trace` prints.", file=sys.stderr)
+            print(_NO_DUMP.format(", ".join(without)), file=sys.stderr)
     if any(check.verdict is Verdict.WRONG for check in outcome.checks):
         return 1
     return _INTERRUPTED if terminal.stop.is_set() else 0

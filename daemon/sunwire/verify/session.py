@@ -235,6 +235,8 @@ class _Session:
         elif device and device.online:
             longer = watch_for(2 * LEAST_SAMPLES * device.interval)
             text = f"It was read only {readings} times, which is too few. Try {longer} or more."
+        elif readings:
+            text = "It stopped answering before it had given enough values. Try again by day."
         elif self._dumps.get(name) and "recognition" in self._dumps[name][0]:
             text = "It answers, but is not recognised. The report has what a map needs of it."
         else:

@@ -52,8 +52,8 @@ async def dump(link: Link, chosen: Chosen | None = None) -> Values:
         with contextlib.suppress(DeviceError):
             dumps.append(await RegisterMap(replace(link, purpose=Purpose.ONCE), guess).dump())
     of_dumps = {at: word for each in reversed(dumps) for at, word in _words_of(each).items()}
-    needed = {place for each in guesses for place in _places_for_rule(each.map)}
-    words = _masked(of_dumps, held, _places_of_serial_numbers(maps.values()), needed)
+    of_serials = _places_of_serial_numbers(maps.values())
+    words = _masked(_merged(of_dumps, held, of_serials), of_serials, [each.map for each in guesses])
     capture = dumps[0] if dumps else {}
     capture |= _blocks_of(words)
     masked = {place: _cut(words, place) for place in held}
@@ -146,15 +146,14 @@ def _places_of_serial_numbers(maps: Iterable[Map]) -> set[Place]:
     return {place for each in with_one for place in each.places(["serial_number"])}
 
 
-def _places_for_rule(of: Map) -> frozenset[Place]:
-    """All that its rule reads, but for the serial number."""
-    return of.places(key for key in of.with_needs(_rule_keys(of)) if key != "serial_number")
+def _places_to_mend(of: Map) -> frozenset[Place]:
+    """The model's name, and all that the rule reads but for the serial number."""
+    keys = of.with_needs([*_rule_keys(of), *(of.registers.keys() & {"model"})])
+    return of.places(key for key in keys if key != "serial_number")
 
 
-def _masked(
-    of_dumps: _Words, held: dict[Place, bytes], of_serials: set[Place], needed: set[Place]
-) -> _Words:
-    """The dumps, with what the rules have read on top. `needed` is what a likely map asks for."""
+def _merged(of_dumps: _Words, held: dict[Place, bytes], of_serials: set[Place]) -> _Words:
+    """The dumps, with what the rules have read on top."""
     words = dict(of_dumps)
     # What is no text may be a serial number in another form, and no rule would take it anyway.
     for place in of_serials & held.keys():
@@ -162,19 +161,32 @@ def _masked(
     for place in sorted(held, key=lambda each: each.is_alone):
         if place not in of_serials or _is_text(held[place]):
             words |= _split(place, held[place])
-    kept = {at for place in needed for at in _addresses(place)}
+    return words
+
+
+def _masked(words: _Words, of_serials: set[Place], guesses: list[Map]) -> _Words:
+    """Where a guessed map has its serial number, all text is masked, whatever else may be there."""
+    likely = _places_of_serial_numbers(guesses)
+    needed = {at for each in guesses for place in _places_to_mend(each) for at in _addresses(place)}
     serials: _Words = {}
-    for place in sorted(of_serials):
-        if words.keys() >= {*_addresses(place)} and _is_text(data := _cut(words, place)):
-            masked = _split(place, _TEXT.sub(_mask, data))
-            serials |= {at: word for at, word in masked.items() if at not in kept}
-            words |= serials
-    # The rest is searched apart from those, since a model's name may follow a serial number.
-    blocks = _blocks_of({at: word for at, word in words.items() if at not in serials})
+    for place in sorted(each for each in of_serials if words.keys() >= {*_addresses(each)}):
+        data = _cut(words | serials, place)
+        masked = _split(place, _TEXT.sub(_mask, data))
+        if place in likely:
+            serials |= masked
+        elif _is_text(data):
+            serials |= {at: word for at, word in masked.items() if at not in needed}
+    # A serial number may run on past its place. But so does a model's name that follows it.
+    apart = _searched({at: word for at, word in words.items() if at not in serials})
+    return _searched(words) | {at: apart[at] for at in needed & apart.keys()} | serials
+
+
+def _searched(words: _Words) -> _Words:
+    blocks = _blocks_of(words)
     for table in blocks.values():
         for address, digits in table.items():
             table[address] = _WORD.sub(_mask_if_serial, bytes.fromhex(digits)).hex()
-    return _words_of(blocks) | serials
+    return _words_of(blocks)
 
 
 def _is_text(data: bytes) -> bool:
@@ -194,5 +206,5 @@ def _mask_if_serial(word: re.Match[bytes]) -> bytes:
 def _mask(text: re.Match[bytes]) -> bytes:
     """It keeps its shape, which the rules look at."""
     serial = captures.without_digits(text[0])
-    kept = _KEPT_OF_LONG if len(serial) >= _LONG_SERIAL else _KEPT_OF_SHORT
+    kept = _KEPT_OF_LONG if len(serial.strip()) >= _LONG_SERIAL else _KEPT_OF_SHORT
     return serial[:kept] + re.sub(rb"[A-Za-z]", b"X", serial[kept:])
