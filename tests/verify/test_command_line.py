@@ -13,6 +13,7 @@ from sunwire.simulator import ifp
 from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.hybrids.goodwe import GoodweEt
+from sunwire.simulator.hybrids.solax import SolaxG4
 from sunwire.simulator.hybrids.sungrow import SungrowSh
 from sunwire.simulator.modbus import words
 from sunwire.simulator.plant import Plant
@@ -288,6 +289,14 @@ async def test_no_part_of_a_strangers_serial_number_is_left(rig, address, serial
     dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
     assert "recognition" in dump
     assert not any(secret in bytes.fromhex(block) for block in dump["blocks"].values())
+
+
+async def test_the_series_that_a_rule_turns_down_stays_in_the_dump(rig):
+    unit = SolaxG4(Plant(), serial="H58A10I1234567")
+    await rig.attach("roof", unit, "register_map", map="solax-hybrid-g4")
+    dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
+    assert dump["recognition"]["solax-hybrid-g4"]["series"] == "H58A"
+    assert not any(b"4567" in bytes.fromhex(block) for block in dump["blocks"].values())
 
 
 async def test_a_dump_has_no_ip_settings(rig):

@@ -165,16 +165,14 @@ def _merged(of_dumps: _Words, held: dict[Place, bytes], of_serials: set[Place]) 
 
 
 def _masked(words: _Words, of_serials: set[Place], guesses: list[Map]) -> _Words:
-    """Where a guessed map has its serial number, all text is masked, whatever else may be there."""
+    """What it takes to mend a guessed map is spared, unless it looks like a serial number."""
     likely = _places_of_serial_numbers(guesses)
     needed = {at for each in guesses for place in _places_to_mend(each) for at in _addresses(place)}
     serials: _Words = {}
     for place in sorted(each for each in of_serials if words.keys() >= {*_addresses(each)}):
         data = _cut(words | serials, place)
-        masked = _split(place, _TEXT.sub(_mask, data))
-        if place in likely:
-            serials |= masked
-        elif _is_text(data):
+        if _is_text(data) or (place in likely and _TEXT.search(data)):
+            masked = _split(place, _TEXT.sub(_mask, data))
             serials |= {at: word for at, word in masked.items() if at not in needed}
     # A serial number may run on past its place. But so does a model's name that follows it.
     apart = _searched({at: word for at, word in words.items() if at not in serials})
