@@ -293,7 +293,7 @@ async def test_no_part_of_a_strangers_serial_number_is_left(rig, address, serial
 
 async def test_the_series_that_a_rule_turns_down_stays_in_the_dump(rig):
     unit = SolaxG4(Plant(), serial="H58A10I1234567")
-    await rig.attach("roof", unit, "register_map", map="solax-hybrid-g4")
+    await rig.attach("roof", unit, "register_map", map="solax-hybrid-g4", pause=0)
     dump = json.loads((await rig.cli("dump", "roof", "-c", rig.write())).out)
     assert dump["recognition"]["solax-hybrid-g4"]["series"] == "H58A"
     assert not any(b"4567" in bytes.fromhex(block) for block in dump["blocks"].values())
