@@ -135,12 +135,18 @@ async def test_ctrl_c_puts_everything_back(rig, has_daemon, number):
     assert b"Every register is as it was" in out
 
 
-async def test_put_back_mends_a_trial_that_was_killed(rig):
+async def in_mid_trial(rig):
+    """The unit ignores the trial, which therefore lasts."""
     unit = await attach_goodwe(rig, access="control")
     unit.obey = lambda: None
     process = await launch_with_stdin(rig, "--commands")
     process.stdin.write(b"y\n")
     await until(lambda: unit.registers[GOODWE_RESERVE] != 10)
+    return unit, process
+
+
+async def test_put_back_mends_a_trial_that_was_killed(rig):
+    unit, process = await in_mid_trial(rig)
     process.kill()
     await process.wait()
     assert (await rig.cli("put-back", "-c", rig.path)).code == 0
@@ -160,11 +166,7 @@ async def test_without_a_daemon_what_an_earlier_run_has_left_keeps_the_trials_of
 
 
 async def test_a_daemon_that_starts_meanwhile_waits_for_its_state_file(rig):
-    unit = await attach_goodwe(rig, access="control")
-    unit.obey = lambda: None
-    process = await launch_with_stdin(rig, "--commands")
-    process.stdin.write(b"y\n")
-    await until(lambda: unit.registers[GOODWE_RESERVE] != 10)
+    _, process = await in_mid_trial(rig)
     await rig.spawn()
     await rig.process.stderr.readuntil(b"waiting for `sunwire verify`")
     process.send_signal(signal.SIGINT)
