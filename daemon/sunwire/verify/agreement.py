@@ -3,6 +3,7 @@
 The values are right only if they agree, and would not if one of them had another scale or sign.
 """
 
+import math
 from collections.abc import Sequence
 from statistics import fmean
 
@@ -10,7 +11,7 @@ from sunwire.schema import fields
 from sunwire.verify.checks import Finding, Verdict, amount, faults_of, listed
 from sunwire.verify.relations import Relation, Row
 from sunwire.verify.suspects import FAR_APART, MOSTLY, NEARLY_ALL, suspects_of
-from sunwire.verify.trace import LEAST_SAMPLES, Trace
+from sunwire.verify.trace import LEAST_SAMPLES, Trace, span_of
 
 # More samples than this are averaged, which also evens out that values are of different instants.
 _MOST_ROWS = 60
@@ -30,7 +31,7 @@ def judge_relation(relation: Relation, trace: Trace) -> Finding | None:
     if len(rows) < LEAST_SAMPLES:
         text = f"{listed(relation.keys)} were hardly ever read together. Try again {relation.when}."
         return Finding(relation.name, relation.keys, Verdict.UNDECIDED, text)
-    size = -(-len(rows) // _MOST_ROWS)
+    size = math.ceil(len(rows) / _MOST_ROWS)
     starts = range(0, len(rows), size)
     means = [[fmean(column[at : at + size]) for column in columns] for at in starts]
     return _Judge(relation, means, trace).finding()
@@ -84,8 +85,7 @@ class _Judge:
 
     def _is_one_side_stuck(self) -> bool:
         relation, rows = self._relation, self._rows
-        sides = [*map(relation.total, rows)], [row[-1] for row in rows]
-        still, moving = sorted(max(side) - min(side) for side in sides)
+        still, moving = sorted(map(span_of, relation.sides(rows)))
         seen = [row for row in self._misfits if not relation.may_hide(relation.excess(row))]
         is_large = moving > relation.largest(_typical(relation, rows)) / 2
         is_lasting = self._trace.seconds > _SLOWEST_RENEWAL and len(seen) > len(rows) / 3

@@ -66,10 +66,10 @@ def judge_site(config: Config, traces: Mapping[str, Trace], others: Sequence[Che
         is_of_member = check.device in members and "ac_power" in check.keys
         if is_of_member and check.verdict is Verdict.WRONG:
             text = f"The ac_power of {check.device} is in doubt. Try again once that is mended."
-            return [Check(SITE, "house", ["load_power"], Verdict.UNDECIDED, text)]
+            return _undecided_house(text)
     if SITE not in traces:
         text = "The site has had no readings. Try again when its devices answer."
-        return [Check(SITE, "house", ["load_power"], Verdict.UNDECIDED, text)]
+        return _undecided_house(text)
     findings = judge_house(traces[SITE], [*members.values()], _to_reverse_grid(config))
     return [_check(SITE, each) for each in findings]
 
@@ -84,6 +84,10 @@ def _without_grid(config: Config, traces: Mapping[str, Trace]) -> list[Check]:
         f"No meter is named as the grid's. If {meter} is at the grid connection, "
         f'add `grid_meter = "{meter}"` to {table}, and try again.'
     )
+    return _undecided_house(text)
+
+
+def _undecided_house(text: str) -> list[Check]:
     return [Check(SITE, "house", ["load_power"], Verdict.UNDECIDED, text)]
 
 

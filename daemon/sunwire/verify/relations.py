@@ -60,6 +60,10 @@ class Relation:
         """Of the parts."""
         return row[0] * row[1] if self.is_product else sum(row[:-1])
 
+    def sides(self, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
+        """The parts' total in each row, and the whole in each."""
+        return [*map(self.total, rows)], [row[-1] for row in rows]
+
     def difference(self, row: Row) -> float:
         return self.total(row) - row[-1]
 
@@ -99,8 +103,7 @@ class Relation:
 
         Values that are merely of different instants do not.
         """
-        sides = [*map(self.total, rows)], [row[-1] for row in rows]
-        return abs(fmean(map(self.excess, rows))) > spreads * max(pstdev(side) for side in sides)
+        return abs(fmean(map(self.excess, rows))) > spreads * max(map(pstdev, self.sides(rows)))
 
     def may_hide(self, excess: float) -> bool:
         return (Gap.MORE if excess > 0 else Gap.LESS) in self.gap

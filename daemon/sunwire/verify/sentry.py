@@ -27,7 +27,7 @@ _DOUBT_KEPT, _ALARM_KEPT = 26 * 3600, 7 * 86400  # s
 # Judging a sample takes a good part of the CPU time that its poll has taken. So there is only one
 # in so many seconds, and in so many polls.
 _LEAST_GAP, _LEAST_POLLS = 60, 12
-_LEAST_SAMPLES = 20  # A round of slow devices is longer, so that it has these.
+_SAMPLES_PER_ROUND = 20  # A round of slow devices is longer, so that it has these.
 _MOST_DEVICES = 32  # The samples take memory, so those of a larger plant take turns.
 _CAUSE = "contradiction"
 _ALARM = "its values have contradicted each other for hours; run `sunwire verify {}` to see why"
@@ -69,7 +69,7 @@ async def _watch_one_round(present: Callable[[], Plant], names: Sequence[str]) -
     plant.observers.append(recorder)
     site_had_alarm = False
     try:
-        for _ in range(round(max(ROUND, _LEAST_SAMPLES * gap) / _TICK)):
+        for _ in range(round(max(ROUND, _SAMPLES_PER_ROUND * gap) / _TICK)):
             await asyncio.sleep(_TICK)
             site = plant.device(SITE)
             site_had_alarm |= site is not None and site.health.has_alarm("site")
