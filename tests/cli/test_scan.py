@@ -119,7 +119,7 @@ async def test_the_suggested_tables_work_once_they_are_uncommented(rig, still):
     (rig.folder / "mqtt_password").write_text("secret\n")
     config = load(rig.path)
     assert (config.mqtt.username, config.mqtt.password) == ("sunwire", "secret")
-    assert config.http == ("0.0.0.0", 8480)
+    assert config.page.address == ("0.0.0.0", 8480)
 
 
 async def test_a_table_that_the_file_has_is_not_suggested(rig, still):

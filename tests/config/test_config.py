@@ -48,7 +48,7 @@ def test_one_device_is_enough(tmp_path, monkeypatch):
         "tcp",
         "read",
     )
-    assert (config.mqtt.address, config.state_dir, config.http) == (
+    assert (config.mqtt.address, config.state_dir, config.page) == (
         ("localhost", 1883),
         Path("/var/lib/x"),
         None,

@@ -28,7 +28,10 @@ async def run(args: Namespace) -> int:
     _check_for_the_service(config, path)
     print(f"{path} is valid.\n")
     _print_summary(config)
-    for warning in (*dead_ends.warnings(config), *conflicts.warnings(config)):
+    warnings = [*dead_ends.warnings(config), *conflicts.warnings(config)]
+    if config.has_setup and confinement.lacks_setup_rights(path):
+        warnings.append(f"http.setup: {confinement.TO_GRANT_SETUP_RIGHTS}")
+    for warning in warnings:
         print(f"Warning: {path}: {warning}", file=sys.stderr)
     return 0
 
@@ -45,8 +48,9 @@ def _print_summary(config: Config) -> None:
         _print_schedule(config.schedule)
     if config.server:
         _print_server(config.server)
-    if config.http:
-        print(f"Status page on {address_text(config.http)}")
+    if config.page:
+        with_setup = ", with set-up" if config.has_setup else ""
+        print(f"Status page on {address_text(config.page.address)}{with_setup}")
 
 
 def _print_site(site: SiteConfig) -> None:

@@ -119,6 +119,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add("reload", "have the running daemon read its configuration again")
 
+    add("password", "set or reset the password of the page's set-up")
+
     status = add("status", "show the running daemon's devices, site, claims and alarms")
     status.add_argument("--json", action="store_true", help="print all of it as JSON")
 

@@ -19,7 +19,7 @@ from sunwire.scan.events import (
     Tell,
     Withdrawn,
 )
-from sunwire.scan.scope import Scope
+from sunwire.scan.scope import Scope, unit_ids
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.verify.report import report_of
 
@@ -111,9 +111,13 @@ def _show(bar: Any, so_far: list[Found], unknown: list[Stranger], event: Event) 
 def _scope(args: Namespace) -> Scope:
     if any(not 300 <= rate <= 4_000_000 for rate in args.baudrate or ()):
         raise ConfigError("--baudrate must be from 300 to 4000000")
+    try:
+        units = [] if args.units is None else unit_ids(args.units)
+    except ConfigError as error:
+        raise ConfigError(f"--units {error}") from None
     scope = Scope(
         drivers=args.driver or (),
-        units=_units(args.units),
+        units=units,
         framing=None if targets.is_serial(args.target) else args.framing,
         baudrates=args.baudrate or (),
         parity=args.parity,
@@ -125,21 +129,3 @@ def _scope(args: Namespace) -> Scope:
         what = "Modbus TCP" if scope.framing == "tcp" else "Wi-Fi logger"
         raise ConfigError(f"this family has no {what}; leave out --framing")
     return scope
-
-
-def _units(text: str | None) -> list[int]:
-    units: list[int] = []
-    for part in [] if text is None else text.split(","):
-        if not (span := _unit_span(part)):
-            raise ConfigError(f"--units {text!r}: write ids from 0 to 255, such as 1-5,240")
-        units += span
-    return list(dict.fromkeys(units))
-
-
-def _unit_span(part: str) -> range | None:
-    """Of `240` or `1-5`. None for anything else."""
-    ends = part.split("-")
-    if len(ends) > 2 or not all(end.strip().isdecimal() for end in ends):
-        return None
-    first, last = int(ends[0]), int(ends[-1])
-    return range(first, last + 1) if first <= last <= 255 else None

@@ -6,7 +6,7 @@ from datetime import datetime
 from sunwire.cli.common import columns, shown
 from sunwire.config.load import find
 from sunwire.schema.controls import CONTROLS
-from sunwire.schema.errors import SunwireError
+from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.schema.fields import Values
 from sunwire.service import control_socket
 
@@ -20,12 +20,15 @@ _FLOWS = {
 
 async def run(args: Namespace) -> int:
     path = find(args.config)
-    status = await control_socket.ask_for_status(path)
-    if status is None:
+    answer = await control_socket.ask_for_status(path)
+    if answer is None:
         raise SunwireError(
             f"no running sunwire has answered for {path}; start it, or name its file with -c. "
             "After an upgrade, restart it"
         )
+    if answer.problems:
+        raise ConfigError("sunwire runs only its page, until you mend this:", *answer.problems)
+    status = answer.overview
     if args.json:
         print(json.dumps(status, indent=2))
         return 0

@@ -10,11 +10,13 @@ from msgspec import Struct, structs
 from sunwire.config.devices import load_devices
 from sunwire.config.model import (
     Config,
+    DeviceConfig,
     Entry,
     HomeAssistant,
     Http,
     Mqtt,
     MqttTable,
+    PageConfig,
     Text,
     split_address,
 )
@@ -27,8 +29,8 @@ from sunwire.tomlfile.reading import read_table, read_text
 
 _PLACES = (Path("sunwire.toml"), Path("/etc/sunwire/sunwire.toml"))
 _TABLES = ("mqtt", "homeassistant", "devices", "http", "site", "modbus_server", "schedule")
-_OVERRIDES = ("host", "port", "username", "password")
-_TLS_FILES = ("ca_file", "cert_file", "key_file")
+OVERRIDES = ("host", "port", "username", "password")
+TLS_FILES = ("ca_file", "cert_file", "key_file")
 CREDENTIAL = "mqtt_password"  # as the systemd unit names it
 _HTTP_PORT = 8480
 
@@ -53,18 +55,34 @@ def load(
     path: Path, *, with_password: bool = True, environment: Mapping[str, str] = os.environ
 ) -> Config:
     """Raises one ConfigError that lists every mistake."""
+    return from_tables(path, read_table(path), with_password=with_password, environment=environment)
+
+
+def from_tables(
+    path: Path,
+    given: dict[str, Any],
+    *,
+    with_password: bool = True,
+    environment: Mapping[str, str] = os.environ,
+) -> Config:
+    """As if the file at `path` held these."""
     checker = Checker(path)
-    tables = checker.lowered("", read_table(path))
+    tables = checker.lowered("", given)
     top = checker.convert("", tables, _Top, beside=_TABLES) or _Top()
     mqtt = _mqtt(checker, tables.get("mqtt", {}), with_password, environment)
     assistant = checker.convert("homeassistant", tables.get("homeassistant", {}), HomeAssistant)
     assistant = assistant or HomeAssistant()
     _check_topic(checker, "homeassistant.prefix", assistant.prefix)
-    devices, ids = load_devices(checker, tables.get("devices", {}))
-    http = _http(checker, tables["http"]) if "http" in tables else None
+    page = load_page(checker, tables["http"]) if "http" in tables else None
+    devices: dict[str, DeviceConfig] = {}
+    ids: list[str] = []
+    if tables.get("devices") or not (page and page.has_setup):
+        devices, ids = load_devices(checker, tables.get("devices", {}))
     site = None
     if "site" in tables:
         site = load_site(checker, tables["site"], devices, ids, mqtt.base_topic)
+    if not ids:
+        site = None  # Its sums would be zeros, where nothing is known.
     served = tables.get("modbus_server")
     server = None if served is None else load_server(checker, served, devices, ids, site)
     schedule: tuple[Entry, ...] = ()
@@ -76,7 +94,7 @@ def load(
     absolute = Path(os.path.abspath(path))  # noqa: PTH100
     is_given = bool(top.state_dir)
     return Config(
-        state_dir, mqtt, assistant, devices, http, site, server, is_given, absolute, schedule
+        state_dir, mqtt, assistant, devices, page, site, server, is_given, absolute, schedule
     )
 
 
@@ -111,7 +129,7 @@ def _mqtt(
 
 def _tls_files(checker: Checker, mqtt: MqttTable) -> dict[str, str]:
     """The absolute path of each file that is named, by its key."""
-    files = {key: str(checker.resolve(name)) for key in _TLS_FILES if (name := getattr(mqtt, key))}
+    files = {key: str(checker.resolve(name)) for key in TLS_FILES if (name := getattr(mqtt, key))}
     if files and not mqtt.tls:
         checker.note("mqtt", "names certificate files, but TLS is off; add `tls = true`")
     if mqtt.key_file and not mqtt.cert_file:
@@ -120,7 +138,7 @@ def _tls_files(checker: Checker, mqtt: MqttTable) -> dict[str, str]:
 
 
 def _overridden(checker: Checker, mqtt: MqttTable, environment: Mapping[str, str]) -> MqttTable:
-    for key in _OVERRIDES:
+    for key in OVERRIDES:
         variable = f"SUNWIRE_MQTT_{key.upper()}"
         if not (value := environment.get(variable)):
             continue
@@ -139,7 +157,9 @@ def _password_file(checker: Checker, mqtt: MqttTable) -> Path | None:
         return None
     if mqtt.password_file and checker.resolve(mqtt.password_file) != usual:
         return checker.resolve(mqtt.password_file)
-    file = Path(os.environ.get("CREDENTIALS_DIRECTORY") or usual.parent, CREDENTIAL)
+    copy = Path(os.environ.get("CREDENTIALS_DIRECTORY") or usual.parent, CREDENTIAL)
+    # With set-up, the service gets no copy, since that would not follow a change on the page.
+    file = copy if os.path.lexists(copy) else usual
     return file if mqtt.password_file or (mqtt.username and os.access(file, os.R_OK)) else None
 
 
@@ -180,10 +200,16 @@ def _check_topic(checker: Checker, where: str, topic: str) -> None:
         checker.note(where, "must be a topic without + or #, a leading $ or a trailing /")
 
 
-def _http(checker: Checker, table: Any) -> tuple[str, int] | None:
-    listen = (checker.convert("http", table, Http) or Http()).listen
+def load_page(checker: Checker, table: Any) -> PageConfig:
+    """What has a mistake gets its default."""
+    http = checker.convert("http", table, Http) or Http()
+    listen = f"127.0.0.1:{http.listen}" if http.listen.isdecimal() else http.listen
     try:
-        return split_address(f"127.0.0.1:{listen}" if listen.isdecimal() else listen, _HTTP_PORT)
+        address = split_address(listen, _HTTP_PORT)
     except ValueError:
         checker.note("http.listen", 'must be an address and port such as "127.0.0.1:8480"')
-        return None
+        address = split_address(Http().listen, _HTTP_PORT)
+    hosts = tuple(each.strip().lower() for each in http.hosts)
+    if any(set(each) & set("/:* ") for each in hosts):
+        checker.note("http.hosts", 'must be bare names such as ["solar.example.org"]')
+    return PageConfig(address, http.setup, hosts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import time
 from ipaddress import IPv4Network, IPv6Network, ip_address
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct, field
 
@@ -39,6 +39,10 @@ class MqttTable(Struct, frozen=True):
     base_topic: Text = DEFAULT_BASE_TOPIC
     value_topics: bool = False
 
+    @property
+    def address(self) -> tuple[str, int]:
+        return self.host, self.port or (8883 if self.tls else 1883)
+
 
 class Mqtt(MqttTable, frozen=True):
     password_place: str = "`password` in [mqtt]"  # for the message about a refused login
@@ -46,10 +50,6 @@ class Mqtt(MqttTable, frozen=True):
     @property
     def certificates(self) -> list[Path]:
         return [Path(each) for each in (self.ca_file, self.cert_file, self.key_file) if each]
-
-    @property
-    def address(self) -> tuple[str, int]:
-        return self.host, self.port or (8883 if self.tls else 1883)
 
     def __repr__(self) -> str:
         return "{}:{}".format(*self.address)  # never the password
@@ -62,6 +62,14 @@ class HomeAssistant(Struct, frozen=True):
 
 class Http(Struct, frozen=True):
     listen: Text = "127.0.0.1:8480"
+    setup: bool = False
+    hosts: tuple[Text, ...] = ()
+
+
+class PageConfig(NamedTuple):
+    address: tuple[str, int]
+    has_setup: bool = False
+    hosts: tuple[str, ...] = ()  # Set-up may also be opened under these names.
 
 
 class DeviceTable(Struct, frozen=True):
@@ -242,12 +250,17 @@ class Config:
     mqtt: Mqtt
     homeassistant: HomeAssistant
     devices: dict[str, DeviceConfig]
-    http: tuple[str, int] | None = None
+    page: PageConfig | None = None
     site: SiteConfig | None = None
     server: ServerConfig | None = None
     is_state_dir_given: bool = False
     path: Path | None = None  # of the file that it was loaded from, made absolute
     schedule: tuple[Entry, ...] = ()
+    problems: tuple[str, ...] = ()  # If its file has any, nothing but `page` is taken from it.
+
+    @property
+    def has_setup(self) -> bool:
+        return self.page is not None and self.page.has_setup
 
     @property
     def buses(self) -> list[list[DeviceConfig]]:

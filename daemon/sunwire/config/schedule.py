@@ -49,13 +49,13 @@ def load_schedule(
     for entry_id, table in tables.items():
         if not ID.fullmatch(entry_id):
             checker.note(f"{SCHEDULE}.{entry_id!r}", "an id has only letters, digits, _ and -")
-        elif entry := _entry(checker, entry_id, table):
+        elif entry := load_entry(checker, entry_id, table):
             _check_device(checker, entry, devices, ids, site)
             entries.append(entry)
     return tuple(entries)
 
 
-def _entry(checker: Checker, entry_id: str, raw: Any) -> Entry | None:
+def load_entry(checker: Checker, entry_id: str, raw: Any) -> Entry | None:
     where = f"{SCHEDULE}.{entry_id}"
     given = checker.lowered(where, raw)
     if given.pop("enabled", None) is not None:

@@ -89,6 +89,16 @@ class Commander:
             self._groups.reconciler(group).withdraw(source)
             self._wakeup.ring()
 
+    def end_timed(self, control: str) -> bool:
+        """Ends the owner's timed command as if its time were over. Returns whether there is one."""
+        group = ledger_of(self.device).groups.get(self.device.group_of(control))
+        if group is None or group.timed is None:
+            return False
+        self._backlog.supersede(control, OWNER)
+        group.timed.withdraw(self._now())
+        self._wakeup.ring()
+        return True
+
     def claimed(self, control: str, source: str) -> Any:
         """The value that a source claims, or None."""
         claims = contenders(running(self._groups.claims(control), self._now()))

@@ -13,8 +13,9 @@ can tell it from the right one: Modbus TCP by its transaction id, and Modbus RTU
 
 import asyncio
 import itertools
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,6 +50,7 @@ class Health:
     errors: int = 0
     response_time: float | None = None  # A moving mean, in seconds.
     last_error: str | None = None
+    last_error_at: float | None = None  # In Unix time.
 
     def add_response_time(self, seconds: float) -> None:
         if self.response_time is None:
@@ -61,7 +63,7 @@ class _Refusal(NamedTuple):
     """Why the port is not even tried."""
 
     message: str
-    until: float | None  # None means for good.
+    until: float | None  # None means until further notice.
 
 
 class _Quiet:
@@ -151,6 +153,19 @@ class Line:
             self._refusal = _Refusal(f"{self.port} was reconfigured meanwhile; try again", None)
             self.close()
 
+    @asynccontextmanager
+    async def lent(self, reason: str) -> AsyncIterator[None]:
+        """Leaves the port to another user. Meanwhile each exchange fails, with this reason."""
+        refusal = _Refusal(reason, None)
+        async with self.hold():
+            self._refusal = refusal
+            self.close()
+        try:
+            yield
+        finally:
+            if self._refusal is refusal:  # Otherwise it has been retired.
+                self._refusal = None
+
     def hear(self, data: bytes, is_stray: bool) -> None:
         """The channel calls this."""
         for tracer in self.tracers:
@@ -182,6 +197,7 @@ class Line:
         except NoAnswer as error:
             self.health.errors += 1
             self.health.last_error = str(error)
+            self.health.last_error_at = time.time()
             raise
         finally:
             self.active_at = self._loop.time()

@@ -1,7 +1,6 @@
 """Devices to topics, and command topics to commands."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable, Iterable
 
 import structlog
@@ -34,13 +33,16 @@ def _client_id(config: Config) -> str:
     return config.mqtt.client_id or f"{instance_name(config.mqtt.base_topic)}-bridge"
 
 
-async def can_connect(config: Config) -> bool:
+async def trouble_connecting(config: Config) -> BrokerError | None:
+    """Makes one try, under a client id of its own."""
     client = Client(config.mqtt, f"{_client_id(config)}-trial")
-    with contextlib.suppress(BrokerError):
+    try:
         await client.open()
-    is_accepted = client.connected.is_set()
-    await client.close()
-    return is_accepted
+    except BrokerError as error:
+        return error
+    finally:
+        await client.close()
+    return None
 
 
 class Bridge(Observer):

@@ -43,6 +43,14 @@ log = structlog.get_logger()
 class BrokerError(SunwireError):
     """The broker cannot be reached, refused us, or went away."""
 
+    def __init__(self, message: str, brief: str = "has not accepted the connection") -> None:
+        super().__init__(message)
+        self.brief = brief  # It follows "the broker", and names no address and no file.
+
+
+class RefusedLogin(BrokerError):
+    """The user or the password is wrong."""
+
 
 class _Unexplained(BrokerError):
     """It turned the connection down, and did not say what it dislikes."""
@@ -53,6 +61,7 @@ class Client:
         """`will` is the topic and payload that the broker publishes if the connection is lost."""
         self.connected = asyncio.Event()
         self.publishing = asyncio.Event()  # It is connected, and `before_publishing` is done.
+        self.trouble: BrokerError | None = None  # Why `run` has no connection, if it has tried.
         self.broker_limits = BrokerLimits()
         self._config = config
         self._client_id = client_id
@@ -144,20 +153,20 @@ class Client:
     async def run(self) -> None:
         """Stays connected. Trouble is logged when it begins, and not at each try."""
         failures = 0
-        logged_trouble = None
         while True:
             try:
                 connection = await self._open_within_limits()
             except BrokerError as error:
-                if str(error) != logged_trouble:
+                if str(error) != str(self.trouble):
                     log.warning(str(error))
-                logged_trouble = str(error)
+                self.trouble = error
             else:
+                self.trouble = None
                 log.info("connected to the broker", broker=repr(self._config))
                 if await self._use_until_lost(connection):
                     failures = 0
-                logged_trouble = str(self._lost())
-                log.warning(logged_trouble)
+                self.trouble = self._lost()
+                log.warning(str(self.trouble))
             await asyncio.sleep(_RETRY_DELAYS[min(failures, len(_RETRY_DELAYS) - 1)])
             failures += 1
 
@@ -315,12 +324,14 @@ class Client:
         if isinstance(error, ssl.SSLCertVerificationError):
             return BrokerError(
                 f"the certificate of {self._config!r} is not trusted ({error.verify_message}); "
-                "check `ca_file`, and that `host` is the name in the certificate"
+                "check `ca_file`, and that `host` is the name in the certificate",
+                "has a certificate that is not trusted",
             )
         reason = getattr(error, "strerror", None) or error
         return BrokerError(
             f"cannot reach the broker at {self._config!r} ({reason}); "
-            "check that it runs, and `host`, `port` and `tls` in [mqtt]"
+            "check that it runs, and `host`, `port` and `tls` in [mqtt]",
+            f"cannot be reached ({reason})",
         )
 
     def _refusal(self, reason: object) -> BrokerError:
@@ -330,14 +341,16 @@ class Client:
                 "check `port`, `tls`, the login, and whether it wants a client certificate"
             )
         if str(reason) in _REFUSED_LOGIN:
-            return BrokerError(
+            return RefusedLogin(
                 f"the broker at {self._config!r} refused the login ({reason}); "
-                f"check `username` in [mqtt], and {self._config.password_place}"
+                f"check `username` in [mqtt], and {self._config.password_place}",
+                "refuses the login",
             )
         return _Unexplained(f"the broker at {self._config!r} refused the connection ({reason})")
 
     def _lost(self) -> BrokerError:
         return BrokerError(
             f"lost the broker at {self._config!r}; if this repeats, check that no second "
-            "sunwire has the same `base_topic` or `client_id`"
+            "sunwire has the same `base_topic` or `client_id`",
+            "has hung up",
         )

@@ -34,12 +34,11 @@ def overview(
 
 def _device(device: Device) -> Values:
     identity = device.identity
-    about = (identity.manufacturer, identity.model) if identity else ()
     return {
         "id": device.id,
         "name": device.name,
         "kind": identity.kind if identity else None,
-        "model": " ".join(filter(None, about)),
+        "model": identity.full_model if identity else "",
         "serial_number": identity.serial_number if identity else None,
         "error": device.error,
         "state": device.state,
@@ -50,4 +49,11 @@ def _device(device: Device) -> Values:
 
 def _bus(poller: Poller) -> Values:
     line = poller.bus.line
-    return {"name": str(line.port), "failed_polls": poller.counts.failed} | vars(line.health)
+    return {
+        "name": str(line.port),
+        "failed_polls": poller.counts.failed,
+        "requests": line.health.requests,
+        "errors": line.health.errors,
+        "response_time": line.health.response_time,
+        "last_error": line.health.last_error,
+    }

@@ -28,7 +28,7 @@ class Found(NamedTuple):
     @property
     def description(self) -> str:
         identity = self.identity
-        name = " ".join(filter(None, (identity.manufacturer, identity.model))) or identity.kind
+        name = identity.full_model or identity.kind
         return f"{name}, serial number {identity.serial_number}" if identity.serial_number else name
 
 

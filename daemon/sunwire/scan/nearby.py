@@ -5,7 +5,7 @@ import fcntl
 import socket
 import struct
 from collections.abc import Iterator
-from ipaddress import IPv4Interface, IPv4Network
+from ipaddress import IPv4Interface
 from pathlib import Path
 
 from serial.tools.list_ports import comports
@@ -27,10 +27,12 @@ def targets() -> list[str]:
     stable = stable_names()
     hats = [str(each) for each in Path("/dev").glob("ttySC*")]
     ports = sorted({*stable, *hats, *(each.device for each in comports())})
-    return [*(stable.get(each, each) for each in ports), *map(str, dict.fromkeys(_networks()))]
+    networks = dict.fromkeys(str(each.network) for each in interfaces())
+    return [*(stable.get(each, each) for each in ports), *networks]
 
 
-def _networks() -> Iterator[IPv4Network]:
+def interfaces() -> Iterator[IPv4Interface]:
+    """Each with as much of its network as a scan can take."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         for _, name in socket.if_nameindex():
             with contextlib.suppress(OSError):  # The interface has no address.
@@ -40,7 +42,7 @@ def _networks() -> Iterator[IPv4Network]:
                 if own.network.num_addresses > MOST_ADDRESSES:
                     own = IPv4Interface(f"{address}/24")
                 if not (own.is_loopback or name.startswith(_VIRTUAL)):
-                    yield own.network
+                    yield own
 
 
 def _ask_kernel(handle: socket.socket, request: int, interface: str) -> str:

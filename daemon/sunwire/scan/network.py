@@ -85,6 +85,9 @@ class _Visits:
         return found
 
     async def _visit(self, port: HostPort) -> list[Found]:
+        if port.key in self._scope.in_use:
+            self._tell(Note(f"{port} is in use, and is left out; scan that address by itself"))
+            return []
         async with self._knocks:
             is_open = await (
                 _is_open(port) if isinstance(port, TcpPort) else self._has_plain_dongle(port)

@@ -31,6 +31,10 @@ class Identity(Struct, frozen=True, omit_defaults=True):
     controls: dict[str, Control] = {}
     counts_only_days: bool = False  # it has `energy_today`, and no `energy_total`
 
+    @property
+    def full_model(self) -> str:
+        return " ".join(filter(None, (self.manufacturer, self.model)))
+
 
 class Reading(NamedTuple):
     """One poll. A key that was delivered before and is in neither part becomes null."""

@@ -11,10 +11,12 @@ from sunwire.config.load import CREDENTIAL
 from sunwire.config.model import Config, Mqtt
 
 _CONFIG, _UNIT = Path("etc/sunwire/sunwire.toml"), Path("etc/systemd/system/sunwire.service")
+_SETUP_RIGHTS = "10-setup.conf"
+TO_GRANT_SETUP_RIGHTS = "to let the service use set-up, run: sudo systemd/install.sh --setup"
 _HIDDEN = ("home", "root", "run/user", "tmp", "var/tmp")
 _STATE = "var/lib/private/sunwire"
 _WRITABLE = ("var/lib/sunwire", _STATE)
-_OWN_NAMES = {"sunwire", "dialout", "plugdev"}
+_OWN_NAMES = {"sunwire", "sunwire-setup", "dialout", "plugdev"}
 
 
 def installed_below(path: Path) -> Path | None:
@@ -31,7 +33,17 @@ def state_dir(root: Path) -> Path:
 
 def is_customised(root: Path) -> bool:
     """Then the service may well have more rights."""
-    return Path(f"{root / _UNIT}.d").exists()
+    return any(each.name != _SETUP_RIGHTS for each in _drop_ins(root))
+
+
+def lacks_setup_rights(path: Path) -> bool:
+    """Whether this is the service's configuration, and the service may not write it."""
+    root = installed_below(path)
+    return root is not None and _SETUP_RIGHTS not in (each.name for each in _drop_ins(root))
+
+
+def _drop_ins(root: Path) -> list[Path]:
+    return [*Path(f"{root / _UNIT}.d").glob("*")]
 
 
 def problems(config: Config, root: Path) -> list[str]:

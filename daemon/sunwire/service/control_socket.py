@@ -76,6 +76,7 @@ _Conversation = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable
 
 class Status(Struct):
     overview: Values
+    problems: list[str] = []  # It has started from a file with these, and so polls nothing.
 
 
 class Answer(Struct):
@@ -105,10 +106,9 @@ async def ask_to_reload(config_path: Path, process: int | None) -> Reloaded | No
     return await _ask_each(ReloadRequest(os.path.realpath(config_path), process), Reloaded)
 
 
-async def ask_for_status(config_path: Path) -> Values | None:
+async def ask_for_status(config_path: Path) -> Status | None:
     """None if no daemon runs with this file."""
-    answer = await _ask_each(StatusRequest(os.path.realpath(config_path)), Status)
-    return answer.overview if answer else None
+    return await _ask_each(StatusRequest(os.path.realpath(config_path)), Status)
 
 
 async def ask_to_verify(config: Config, request: Request, face: Face) -> Outcome | None:

@@ -9,18 +9,18 @@ import struct
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import msgspec
 from msgspec import Struct
 
+from sunwire.config.model import Config
 from sunwire.line.line import Port
 from sunwire.line.port_access import group_of
 from sunwire.line.serial import SerialPort
 from sunwire.polling.inspection import inspect
 from sunwire.polling.poller import Poller
 from sunwire.schema.errors import ConfigError
-from sunwire.schema.fields import Values
 from sunwire.service import verifying
 from sunwire.service.control_socket import (
     NAME,
@@ -39,11 +39,12 @@ from sunwire.service.control_socket import (
 from sunwire.service.verifying import Refusal
 from sunwire.streams import closing_stream
 from sunwire.verify.plant import Plant
-from sunwire.verify.session import Note, Request, watched_ids
+from sunwire.verify.running import Verifications
+from sunwire.verify.session import Note, watched_ids
 
 _LONGEST_REQUEST = 2**21  # A verification names each device.
 _MOST_COMPARED = 8  # of those, to see whether they are this daemon's
-_MOST_VERIFICATIONS = 4
+_MOST_SILENT = 32  # connections
 
 
 class _Peer(NamedTuple):
@@ -64,20 +65,29 @@ class _Peer(NamedTuple):
         return self.user in (0, os.getuid())
 
 
+class Daemon(Protocol):
+    config: Config
+    verifications: Verifications
+
+    @property
+    def pollers(self) -> Sequence[Poller]: ...
+
+    def plant(self) -> Plant | None: ...
+
+
 class Desk:
     def __init__(
         self,
-        pollers: Callable[[], Sequence[Poller]],
+        daemon: Daemon,
         reload: Callable[[], Awaitable[Reloaded]],
-        overview: Callable[[], Values],
-        plant: Callable[[], Plant],
+        status: Callable[[], Status],
     ) -> None:
-        self._pollers = pollers
+        self._daemon = daemon
         self._reload = reload
-        self._overview = overview
-        self._plant = plant
+        self._status = status
         self._one_look_at_a_time = asyncio.Lock()
-        self._verifications: dict[asyncio.Task[Any] | None, Request] = {}
+        self._silent: list[asyncio.StreamWriter] = []  # They have yet to ask, the oldest first.
+        self._verifying: set[asyncio.Task[Any] | None] = set()
 
     async def serve(self) -> None:
         with contextlib.suppress(OSError):  # the polling does not depend on this
@@ -87,29 +97,41 @@ class Desk:
                 await asyncio.Event().wait()
             finally:
                 server.close()
-                for task in filter(None, self._verifications):
+                for task in filter(None, self._verifying):
                     task.cancel()
 
     async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(*TROUBLE, asyncio.CancelledError):
             async with closing_stream(writer):
-                line = await asyncio.wait_for(reader.readline(), PATIENCE)
-                request = msgspec.json.decode(line, type=AnyRequest)
+                request = await self._hear(reader, writer)
                 if self._is_for_us(request):
                     writer.write(b"+")
                     verifying.send(writer, await self._answer(request, reader, writer))
 
+    async def _hear(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> AnyRequest:
+        """Idle connections must not use up the descriptors that the devices need."""
+        for oldest in self._silent[:-_MOST_SILENT]:
+            oldest.transport.abort()
+        self._silent.append(writer)
+        try:
+            line = await asyncio.wait_for(reader.readline(), PATIENCE)
+        finally:
+            self._silent.remove(writer)
+        request: AnyRequest = msgspec.json.decode(line, type=AnyRequest)
+        return request
+
     def _is_for_us(self, request: AnyRequest) -> bool:
+        pollers = self._daemon.pollers
         if isinstance(request, LookRequest):
-            return bool(_held(request, self._pollers()))
+            return bool(_held(request, pollers))
         if isinstance(request, ReloadRequest) and request.process is not None:
             return request.process == os.getpid()
         if isinstance(request, VerifyRequest):
-            ports = {each.config.port.key for each in self._pollers()}
+            ports = {each.config.port.key for each in pollers}
             on_our_ports = (each for each in request.devices.values() if each.port in ports)
-            if any(_held(each, self._pollers()) for each in islice(on_our_ports, _MOST_COMPARED)):
+            if any(_held(each, pollers) for each in islice(on_our_ports, _MOST_COMPARED)):
                 return True
-        path = self._plant().config.path
+        path = self._daemon.config.path
         return path is not None and request.config == os.path.realpath(path)
 
     async def _answer(
@@ -117,10 +139,10 @@ class Desk:
     ) -> Struct:
         peer = _Peer.of(writer)
         if isinstance(request, StatusRequest):
-            return Status(self._overview())
+            return self._status()
         if isinstance(request, LookRequest):
             async with self._one_look_at_a_time:
-                return await _look(request, _held(request, self._pollers()), peer)
+                return await _look(request, _held(request, self._daemon.pollers), peer)
         if isinstance(request, VerifyRequest):
             if refusal := self._why_not_verify(request, peer):
                 return Refusal(refusal)
@@ -132,14 +154,13 @@ class Desk:
         return await self._reload()
 
     def _why_not_verify(self, asked: VerifyRequest, peer: _Peer) -> str | None:
-        request, running = asked.request, self._verifications.values()
-        config = self._plant().config
+        request, config = asked.request, self._daemon.config
+        if config.problems:
+            return "the running sunwire has started from a file with mistakes; run `sunwire reload`"
         if request.with_commands and not peer.is_trusted:
             return "only root and the daemon's own user may try commands; use sudo"
-        if len(running) >= _MOST_VERIFICATIONS:
-            return f"{len(running)} verifications are running already; let one end first"
-        if request.with_commands and any(each.with_commands for each in running):
-            return "another verification is trying commands; let that end first"
+        if refusal := self._daemon.verifications.why_not(request):
+            return refusal
         for name, device in asked.devices.items():
             own = (
                 LookRequest.about(config.devices[name], "dump") if name in config.devices else None
@@ -157,17 +178,19 @@ class Desk:
     async def _verify(
         self, asked: VerifyRequest, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> Struct:
-        config = self._plant().config
+        config = self._daemon.config
         ours = {name: LookRequest.about(config.devices[name], "dump") for name in asked.devices}
         is_outdated = (ours, site_setup(config)) != (asked.devices, asked.site)
         note = ", which has not reloaded your changes" if is_outdated else ""
         verifying.send(writer, Note(f"Watching through the running sunwire daemon{note}."))
-        task = asyncio.current_task()
-        self._verifications[task] = asked.request
+        task, plant = asyncio.current_task(), self._daemon.plant()
+        assert plant
+        self._verifying.add(task)
         try:
-            return await verifying.run_for_asker(self._plant(), asked.request, reader, writer)
+            with self._daemon.verifications.running(asked.request):
+                return await verifying.run_for_asker(plant, asked.request, reader, writer)
         finally:
-            del self._verifications[task]
+            self._verifying.remove(task)
 
 
 def _held(request: LookRequest, pollers: Sequence[Poller]) -> list[Poller]:

@@ -4,8 +4,10 @@ import contextlib
 import logging
 import os
 import re
-from collections.abc import MutableMapping
-from typing import Any
+import time
+from collections import deque
+from collections.abc import Iterator, MutableMapping
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -13,6 +15,7 @@ FORMATS = ("console", "journal", "json")
 LEVELS = ("debug", "info", "warning", "error")
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4}
 _ERROR_PRIORITY = 3
+_RECENT_LINES, _LONGEST_RECENT_LINE = 500, 4000
 _PLAIN = re.compile(r"[\w./:-]+")
 
 
@@ -43,6 +46,31 @@ def set_up(level: str = "info", style: str | None = None) -> str:
         logger_factory=lambda *_: _Stderr(),
     )
     return style
+
+
+class Line(NamedTuple):
+    time: float
+    level: str
+    text: str
+
+
+@contextlib.contextmanager
+def recent_lines() -> Iterator[deque[Line]]:
+    """Meanwhile, the latest lines of the log are also kept in memory."""
+    lines = deque[Line](maxlen=_RECENT_LINES)
+
+    def keep(logger: Any, method: str, entry: MutableMapping[str, Any]) -> Any:
+        copy = structlog.processors.format_exc_info(logger, method, dict(entry))
+        level = "error" if method == "exception" else method
+        lines.append(Line(time.time(), level, _sentence(copy)[:_LONGEST_RECENT_LINE]))
+        return entry
+
+    processors = structlog.get_config()["processors"]
+    processors.insert(0, keep)
+    try:
+        yield lines
+    finally:
+        processors.remove(keep)
 
 
 def _stderr_is_journal() -> bool:

@@ -20,18 +20,17 @@ from sunwire.config.model import (
 from sunwire.control.commander import Commander
 from sunwire.control.dispatcher import Dispatcher
 from sunwire.line.line import Line, Port
-from sunwire.mqtt.bridge import Bridge, can_connect
+from sunwire.mqtt.bridge import Bridge, trouble_connecting
 from sunwire.mqtt.incoming import Message
 from sunwire.polling.bus import Bus
 from sunwire.polling.device import Observer
-from sunwire.polling.overview import OwnDevices, overview
+from sunwire.polling.overview import OwnDevices
 from sunwire.polling.poller import Fleet, Poller
-from sunwire.schema.fields import Values
 from sunwire.service import plan, state_file
 from sunwire.service.configured_records import configure_records
 from sunwire.service.devices import build_device, dump_of
 from sunwire.service.part_tasks import PartTasks
-from sunwire.service.plan import BRIDGE, PAGE, SCHEDULE_PART, SERVER, SITE
+from sunwire.service.plan import BRIDGE, SCHEDULE_PART, SERVER, SITE
 from sunwire.service.recovery import Recovery
 from sunwire.state.store import Store
 from sunwire.state.units import Units
@@ -42,7 +41,6 @@ if TYPE_CHECKING:  # Each feature is imported only if it is configured.
     from sunwire.server.listener import Listener
     from sunwire.service.site_builder import SiteBuilder
     from sunwire.site.site import Site
-    from sunwire.web.status import History
 
 # The Modbus server's port is no part of the plan, since it stays open while its units are rebuilt.
 _LISTENER = "[modbus_server] listener"
@@ -53,22 +51,28 @@ class Parts:
 
     bridge: Bridge
 
-    def __init__(self, config: Config, store: Store, dispatcher: Dispatcher, trace: bool) -> None:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        dispatcher: Dispatcher,
+        observers: list[Observer],
+        trace: bool,
+    ) -> None:
         self.config = config
         self._trace = trace
-        self._store = store
+        self.store = store
         self._pollers: dict[str, Poller] = {}
-        self._fleet = Fleet(self._store, Units(self._store), self._pollers)
-        self._recovery = Recovery(self._store, self._pollers, asyncio.get_running_loop().time())
+        self._fleet = Fleet(self.store, Units(self.store), self._pollers)
+        self.recovery = Recovery(self.store, self._pollers, asyncio.get_running_loop().time())
         self._dispatcher = dispatcher
         self._commanders = self._dispatcher.commanders
-        self._observers: list[Observer] = [self._dispatcher]
+        self._observers = observers
         self._buses: dict[Port, Bus] = {}
         self._site: Site | None = None
         self._site_builder: SiteBuilder | None = None
         self._schedule: Schedule | None = None
         self._listener: Listener | None = None
-        self._history: History | None = None
         self._built: dict[str, object] = {}  # Each that is built, with what it was built from.
         self._tasks = PartTasks()
         self._is_starting = True
@@ -86,16 +90,13 @@ class Parts:
     def device_commanders(self) -> list[Commander]:
         return [self._commanders[name] for name in self._pollers]
 
-    def overview(self) -> Values:
-        return overview(self.pollers, self._own_devices(), self.bridge.client.connected.is_set())
-
     def plant(self) -> Plant:
         dump = partial(dump_of, self._pollers)
         return Plant(
-            self.config, self._commanders, self._observers, self._store, dump, is_daemon=True
+            self.config, self._commanders, self._observers, self.store, dump, is_daemon=True
         )
 
-    def _own_devices(self) -> OwnDevices:
+    def own_devices(self) -> OwnDevices:
         site, schedule = self._site, self._schedule
         return OwnDevices(site.device if site else None, schedule.device if schedule else None)
 
@@ -129,7 +130,7 @@ class Parts:
 
     async def _take_down_on_same_connection(self, outdated: set[str], config: Config) -> None:
         await self._take_down(outdated, config)
-        self._store.move(state_file.path_for(config))
+        self.store.move(state_file.path_for(config))
         if BRIDGE in outdated:
             self.bridge.reconfigure(config)
 
@@ -137,15 +138,15 @@ class Parts:
         # The devices may stay online on the broker only if the new bridge is sure to take them
         # over. One that cannot connect would leave their last values online for good.
         has_same_topics = plan.home(config) == plan.home(self.config)
-        stays_online = has_same_topics and await can_connect(config)
+        stays_online = has_same_topics and not await trouble_connecting(config)
         await self._take_down(outdated, config)
         await self._replace_bridge(config, stays_online)
-        self._store.move(state_file.path_for(config))
+        self.store.move(state_file.path_for(config))
 
     async def _take_down(self, outdated: set[str], config: Config) -> None:
         """The sources of commands go first, then the devices, and then their lines."""
-        self._recovery.pause()
-        await self._tasks.stop(*outdated & {SERVER, PAGE})
+        self.recovery.pause()
+        await self._tasks.stop(*outdated & {SERVER})
         if self._listener and config.server is None:
             await self._remove_server()
         if self._schedule and SCHEDULE_PART in outdated:
@@ -179,7 +180,7 @@ class Parts:
         self._observers.remove(site)
         self._dispatcher.remove(SITE)
         self._site = None
-        self._recovery.site = None
+        self.recovery.site = None
 
     async def _remove_device(self, name: str) -> None:
         poller = self._pollers[name]
@@ -208,7 +209,7 @@ class Parts:
         """Builds each of these parts that is not there yet."""
         new = parts.keys() - self._built.keys()
         self._built = parts
-        configure_records(self.config, self._store, self._fleet.units, self._recovery)
+        configure_records(self.config, self.store, self._fleet.units, self.recovery)
         if BRIDGE in new:
             for commander in self._commanders.values():
                 self.bridge.adopt(commander.device)
@@ -217,7 +218,7 @@ class Parts:
         for name, commander in self._commanders.items():
             self._fit_in(name, commander)
         self.bridge.clear_outdated()
-        self._recovery.resume()
+        self.recovery.resume()
 
     def _add_devices(self, new: set[str]) -> None:
         for devices in self.config.buses:
@@ -236,8 +237,6 @@ class Parts:
             self._add_schedule()
         if config.server and SERVER in new:
             self._add_server(config.server)
-        if config.http and PAGE in new:
-            self._add_page(config.http)
 
     def _bus_for(self, devices: list[DeviceConfig]) -> Bus:
         """A port may have several names, so a device that stays tells its line best."""
@@ -273,9 +272,9 @@ class Parts:
     def _add_bridge(self, config: Config) -> None:
         self.bridge = Bridge(
             config,
-            self._store,
+            self.store,
             self._dispatcher,
-            self._recovery,
+            self.recovery,
             lambda topic, payload: self.bridge.client.send(topic, payload),
             self._take_site_message,
         )
@@ -302,10 +301,10 @@ class Parts:
         from sunwire.service.site_builder import SiteBuilder
 
         if self._site_builder is None:
-            self._site_builder = SiteBuilder(self._commanders, self._store, self._observers)
+            self._site_builder = SiteBuilder(self._commanders, self.store, self._observers)
         site = self._site_builder.build(config)
         self._site = site
-        self._recovery.site = site
+        self.recovery.site = site
         self._commanders[SITE] = site.commander
         self._observers.append(site)
         self._tasks.plan(SITE, site.run, site.commander.run)
@@ -316,7 +315,7 @@ class Parts:
         commanders = {name: it for name, it in self._commanders.items() if self._entries_for(name)}
         batteries = self._site.batteries if self._site else None
         schedule = Schedule(
-            self.config.schedule, commanders, batteries, self._store, self._observers
+            self.config.schedule, commanders, batteries, self.store, self._observers
         )
         self._schedule = schedule
         self._commanders[SCHEDULE] = schedule.commander
@@ -331,8 +330,8 @@ class Parts:
             self.config.site,
             self._commanders,
             self._pollers,
-            self._store,
-            self._recovery.counter_check,
+            self.store,
+            self.recovery.counter_check,
         )
         self._tasks.plan(SERVER, units.run)
         if self._listener:
@@ -340,21 +339,3 @@ class Parts:
         else:
             self._listener = Listener(config, units.by_id)
             self._tasks.plan(_LISTENER, self._listener.run)
-
-    def _add_page(self, address: tuple[str, int]) -> None:
-        from sunwire.web.server import Server  # Importing aiohttp costs 14 MiB.
-        from sunwire.web.status import History
-
-        if self._history is None:
-            self._history = History()
-            self._observers.append(self._history)
-        server = Server(
-            address,
-            self.pollers,
-            self._own_devices(),
-            self._history,
-            lambda: self.bridge.client.connected.is_set(),
-            self.is_healthy,
-            self._recovery.counter_check,
-        )
-        self._tasks.plan(PAGE, server.run)

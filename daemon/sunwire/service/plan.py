@@ -16,6 +16,7 @@ from sunwire.state.records import Address
 # No device can have one of these as its id.
 BRIDGE, SITE, PAGE, SERVER = "bridge", "site", "[http]", "[modbus_server]"
 SCHEDULE_PART = "[schedule]"  # A device may be called `schedule` where there is none.
+NO_WEB_EXTRA = '[http] needs the `web` extra; install it (pip install ".[web]")'
 
 
 class _BridgeBasis(NamedTuple):
@@ -32,8 +33,6 @@ def parts(config: Config) -> dict[str, object]:
     found[BRIDGE] = _BridgeBasis(login, topics)
     if config.site:
         found[SITE] = (config.site, config.devices)
-    if config.http:
-        found[PAGE] = (config.http, config.site, config.devices, config.schedule)
     if config.schedule:
         found[SCHEDULE_PART] = (config.schedule, config.site, config.devices)
     if config.server:
@@ -74,13 +73,15 @@ def has_web() -> bool:
     return bool(find_spec("aiohttp") and find_spec("prometheus_client"))
 
 
+def has_setup_libraries() -> bool:
+    return has_web() and bool(find_spec("argon2"))
+
+
 def verify(config: Config) -> None:
     """Raises what would otherwise show only when a part is built."""
     tls_context(config.mqtt)
-    if config.http and not has_web():
-        raise ConfigError(
-            '[http] needs the `web` extra; install it (pip install ".[web]"), or remove the table'
-        )
+    if config.page and not (has_setup_libraries() if config.has_setup else has_web()):
+        raise ConfigError(f"{NO_WEB_EXTRA}, or remove the table")
 
 
 def _ages(config: Config) -> list[float] | None:

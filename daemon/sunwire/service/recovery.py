@@ -22,7 +22,7 @@ from sunwire.schema.fields import Values
 from sunwire.schema.nameplate import Nameplate
 from sunwire.service.plan import SITE
 from sunwire.state.records import DeviceRecord
-from sunwire.state.store import Store
+from sunwire.state.store import Content, Store
 
 # The Modbus server has to work without a broker, so the check is pending no longer than this.
 _BROKER_PATIENCE = 10  # s
@@ -169,6 +169,20 @@ class Recovery:
             if poller:
                 poller.show_counters()
         return progress
+
+
+def take_backup(store: Store, backup: Content) -> None:
+    """Takes it like the file of a run that has crashed, unless those counters run here already.
+
+    What has been published from here must not leap. And the site's counters only make sense
+    together with its members', so it is all or nothing.
+    """
+    if not store.devices.keys().isdisjoint(backup.devices):
+        return
+    for record in store.add_devices(backup.devices):
+        record.unit.section(Ledger).groups.clear()  # Its commands may be months old.
+        _counters(record).doubt()
+        _counters(record).resume_check()
 
 
 def _counters(record: DeviceRecord) -> Counters:

@@ -7,6 +7,7 @@ only a label: after a change of it, the daemon must find the file that it had be
 import contextlib
 import fcntl
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +30,17 @@ def path_for(config: Config) -> Path:
     base = config.mqtt.base_topic
     name = "state" if base == DEFAULT_BASE_TOPIC else f"state-{instance_name(base)}"
     return config.state_dir / f"{name}.json"
+
+
+def history_beside(state_file: Path) -> Path:
+    return state_file.with_name(state_file.stem.replace("state", "history", 1) + ".sqlite")
+
+
+def move_history(old_state_file: Path, new_state_file: Path) -> None:
+    old, new = history_beside(old_state_file), history_beside(new_state_file)
+    with contextlib.suppress(OSError):  # There may be none, and nothing depends on it.
+        if not new.exists():
+            shutil.move(old, new)
 
 
 class _Earlier(NamedTuple):
@@ -86,6 +98,7 @@ def open_store(config: Config) -> Store:
         for earlier in _earlier_files(config) if not path.exists() else ():
             if earlier.has_same_device:
                 earlier.path.rename(path)
+                move_history(earlier.path, path)
                 log.info("going on with the state of another base topic", was=str(earlier.path))
                 return Store(path, config.path)
             # The file may be another daemon's. So it stays, and the serial numbers decide.

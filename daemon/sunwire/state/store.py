@@ -18,6 +18,7 @@ import msgspec
 import structlog
 from msgspec import Struct
 
+from sunwire.files import replace_file
 from sunwire.state.records import DeviceRecord, UnitRecord
 from sunwire.threads import in_thread
 
@@ -79,6 +80,16 @@ class Store:
         unit = UnitRecord(saved, self._set_aside)
         unit.tag.left_at = time.time()
         self.spare_units.append(unit)
+
+    def add_devices(self, saved: dict[str, dict[str, Any]]) -> list[DeviceRecord]:
+        """Takes the records of a file."""
+        added = [DeviceRecord(name, each, self._set_aside) for name, each in saved.items()]
+        self.devices |= {record.id: record for record in added}
+        return added
+
+    def content(self) -> bytes:
+        """What a save would write now."""
+        return b"".join(self._pieces())
 
     def move(self, path: Path) -> None:
         """Goes on in another file, with all that it knows. The old one goes after that."""
@@ -143,10 +154,7 @@ class Store:
     def _take(self, file: Content) -> None:
         self.was_left_running = file.running
         self.spare_units = [UnitRecord(saved, self._set_aside) for saved in file.spare_units]
-        self.devices = {
-            device_id: DeviceRecord(device_id, saved, self._set_aside)
-            for device_id, saved in file.devices.items()
-        }
+        self.add_devices(file.devices)
 
     async def _save(self) -> str | None:
         async with self._lock:
@@ -274,8 +282,16 @@ def lock(path: Path) -> int:
 def peek(path: Path) -> Content | None:
     """What a file holds, without taking it into use. None if that cannot be told."""
     try:
-        return _parse(path.read_bytes())
-    except (OSError, _TooNew, *_MALFORMED):
+        return content_of(path.read_bytes())
+    except OSError:
+        return None
+
+
+def content_of(data: bytes) -> Content | None:
+    """None if it is corrupt, or of a later version."""
+    try:
+        return _parse(data)
+    except (_TooNew, *_MALFORMED):
         return None
 
 
@@ -304,19 +320,4 @@ def _digest(data: mmap.mmap) -> bytes:
 
 def _replace(path: Path, data: mmap.mmap) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    if path.exists() and not path.stat().st_mode & 0o222:
-        raise PermissionError(0, "it is read-only")  # a rename would go ahead regardless
-    temporary = path.with_name(f"{path.name}.new")
-    try:
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    replace_file(path, data)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import inspect
@@ -55,19 +55,33 @@ def keys_of(kind: type[msgspec.Struct]) -> tuple[str, ...]:
     return kind.__struct_encode_fields__
 
 
+class Mistake(NamedTuple):
+    where: str  # A key with its tables, such as `devices.roof.unit`. It is empty for the file.
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.text}" if self.where else self.text
+
+
+class Mistakes(ConfigError):
+    """It keeps the place of each, so that a form can show it at its field."""
+
+    def __init__(self, path: Path, *mistakes: Mistake) -> None:
+        self.mistakes = tuple(dict.fromkeys(mistakes))
+        super().__init__(*(f"{path}: {each}" for each in self.mistakes))
+
+
 class Checker:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.problems: list[str] = []
+        self.problems: list[Mistake] = []
 
     def note(self, where: str, problem: str) -> None:
-        self.problems.append(
-            f"{self.path}: {where}: {problem}" if where else f"{self.path}: {problem}"
-        )
+        self.problems.append(Mistake(where, problem))
 
     def finish(self) -> None:
         if self.problems:
-            raise ConfigError(*dict.fromkeys(self.problems))
+            raise Mistakes(self.path, *self.problems)
 
     def resolve(self, name: str) -> Path:
         """A path that the file names, which is relative to the file."""

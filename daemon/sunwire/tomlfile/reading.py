@@ -10,7 +10,7 @@ import tomli
 
 from sunwire.schema.errors import ConfigError
 
-_MAX_BYTES = 1024 * 1024
+MAX_BYTES = 1024 * 1024
 _WINDOWS = "cp1252"  # A file that is not UTF-8 is taken for this, since no code page marks itself.
 _MAX_DEPTH = 12
 _MAX_SYNTAX_MISTAKES = 10
@@ -47,11 +47,11 @@ def read_text(path: Path) -> str:
 def _read(path: Path) -> _Decoded:
     try:
         with path.open("rb") as file:
-            raw = file.read(_MAX_BYTES + 1)
+            raw = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ConfigError(f"{path}: cannot be read ({reason})") from None
-    if len(raw) > _MAX_BYTES:
+    if len(raw) > MAX_BYTES:
         raise ConfigError(f"{path}: is larger than 1 MiB; check that this is the right file")
     for encoding in _encodings(raw):
         try:
@@ -70,15 +70,20 @@ def _not_utf_8(path: Path) -> str:
 
 def read_table(path: Path) -> dict[str, Any]:
     text, is_unicode = _read(path)
-    text = with_plain_booleans(text)
-    too_deep = ConfigError(f"{path}: is nested too deeply; check that this is the right file")
     try:
-        table = _parse(path, text.split("\n"))
+        return parse_table(path, text)
     except ConfigError as error:
         if is_unicode:
             raise
         # Half of a Japanese letter may be a backslash.
         raise ConfigError(*error.problems, _not_utf_8(path)) from None
+
+
+def parse_table(path: Path, text: str) -> dict[str, Any]:
+    """`path` is only for the messages."""
+    too_deep = ConfigError(f"{path}: is nested too deeply; check that this is the right file")
+    try:
+        table = _parse(path, with_plain_booleans(text).split("\n"))
     except RecursionError:
         raise too_deep from None
     except ValueError:

@@ -47,6 +47,10 @@ def report_on(
             "grid_meter": site.table.grid_meter,
             "grid_invert": site.table.grid_invert,
         }
+    return without_serial_numbers(report, plant)
+
+
+def without_serial_numbers(report: Values, plant: Plant) -> Values:
     masked: Values = _masked(report, _masks(plant))
     return masked
 

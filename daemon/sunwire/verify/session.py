@@ -119,10 +119,7 @@ class _Session:
             doubted = {key for check in wrong for key in check.keys}
             trying = Trials(self._plant, name, self._face.stop, self._note)
             checks += await trying.run(of_device, doubted)
-        models = {
-            name: " ".join(filter(None, (it.identity.manufacturer, it.identity.model)))
-            for name, it in traces.items()
-        }
+        models = {name: it.identity.full_model for name, it in traces.items()}
         wants_report = self._request.with_report
         report = report_on(self._plant, checks, traces, self._dumps) if wants_report else None
         return Outcome(checks, round(seconds, 1), models, report)

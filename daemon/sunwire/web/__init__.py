@@ -1,1 +1,1 @@
-"""The status page, /metrics and /healthz. Imported only when `[http]` is set."""
+"""The page and the routes that only read. Imported only when `[http]` is set."""

@@ -1,6 +1,6 @@
 """Prometheus metrics, derived from the schema at each scrape."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
@@ -9,9 +9,9 @@ from prometheus_client.registry import Collector
 
 from sunwire.energy.counter import CounterCheck
 from sunwire.polling.device import Device
-from sunwire.polling.poller import Poller
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.fields import Kind, lookup
+from sunwire.web.view import View
 
 _SUFFIXES = {
     "W": "watts",
@@ -54,17 +54,11 @@ class _Series(NamedTuple):
 
 
 class Metrics(Collector):
-    def __init__(
-        self,
-        pollers: Sequence[Poller],
-        site: Device | None,
-        is_connected: Callable[[], bool],
-        counter_check: Callable[[], CounterCheck],
-    ) -> None:
-        self._pollers = pollers
-        self._devices = [poller.device for poller in pollers] + ([site] if site else [])
-        self._is_connected = is_connected
-        self._counter_check = counter_check
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._pollers = view.pollers
+        site = view.own.site
+        self._devices = [poller.device for poller in view.pollers] + ([site] if site else [])
         self._families: dict[str, Metric] = {}
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -74,7 +68,9 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         self._families = {}
-        self._add("broker_connected", "Whether the broker is connected", self._is_connected())
+        self._add(
+            "broker_connected", "Whether the broker is connected", self._view.broker.is_connected
+        )
         names = _names(self._devices)
         for device in self._devices:
             self._add_device(device, names)
@@ -109,7 +105,7 @@ class Metrics(Collector):
             self._add("device_info", "What the device is", 1, "gauge", device=name, **about)
         if status := device.state.get("status"):
             self._add("device_status", "The present status", 1, device=name, status=status)
-        shows_counters = self._counter_check() is not CounterCheck.PENDING
+        shows_counters = self._view.counter_check is not CounterCheck.PENDING
         for series, label in _labelled_series(device):
             field = device.fields.get(series.key)
             is_counter = field is not None and field.is_counter

@@ -1,0 +1,133 @@
+"""A configuration that the page has changed and not yet saved, and what it may not change."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from msgspec import Struct
+
+from sunwire.config.editing import Document, table_at
+from sunwire.config.load import CREDENTIAL, TLS_FILES
+from sunwire.config.model import MqttTable
+from sunwire.control.ledger import ledger_of
+from sunwire.schema.controls import Access
+from sunwire.setup import reach
+from sunwire.state.store import Content
+from sunwire.tomlfile.checking import Checker, Mistake
+from sunwire.web.view import View
+
+Tables = dict[str, Any]
+
+_HARMLESS = ("name", "interval", "invert")  # These cannot lead a device's access to other hardware.
+
+
+@dataclass
+class Draft:
+    document: Document
+    broker_password: str | None = None  # A new one, which is empty if there is to be none.
+    files: dict[Path, bytes] = field(default_factory=dict)  # They are saved along with it.
+    state: Content | None = None  # That of a backup.
+
+
+class _Rights(Struct):
+    access: Access = "read"
+
+
+def access_in(table: Tables) -> Access:
+    """As the daemon will read it, however it is spelt."""
+    rights = Checker(Path()).convert("", table, _Rights)
+    return rights.access if rights else "read"
+
+
+def keeps_rights(before: Tables, after: Tables) -> bool:
+    """Whether a device's table has installer access only where the owner has written that."""
+
+    def essentials(table: Tables) -> Tables:
+        return {key: value for key, value in table.items() if key not in _HARMLESS}
+
+    return access_in(after) != "installer" or essentials(before) == essentials(after)
+
+
+def is_same_broker(before: Tables, after: Tables) -> bool:
+    def where(tables: Tables) -> object:
+        mqtt = Checker(Path()).convert("", table_at(tables, "mqtt"), MqttTable) or MqttTable()
+        return mqtt.address, mqtt.tls
+
+    return where(before) == where(after)
+
+
+def has_broker_password(tables: Tables, file: Path) -> bool:
+    mqtt, usual = table_at(tables, "mqtt"), file.with_name(CREDENTIAL)
+    is_in_usual_file = os.access(usual, os.F_OK) and usual.stat().st_size > len("\n")
+    return is_in_usual_file or bool(mqtt.get("password") or mqtt.get("password_file"))
+
+
+def oversteps(before: Tables, draft: Draft, file: Path, view: View) -> list[Mistake]:
+    """This comes before the draft is loaded, since loading opens the files that it names."""
+    after = draft.document.tables
+    return [
+        *_raised_access(before, after),
+        *_foreign_files(before, after, file),
+        *_password_to_another_broker(before, draft, file),
+        *_stranded_commands(after, view),
+    ]
+
+
+def _raised_access(before: Tables, after: Tables) -> Iterator[Mistake]:
+    for name in table_at(after, "devices"):
+        if not keeps_rights(table_at(before, "devices", name), table_at(after, "devices", name)):
+            cure = "edit the configuration file for that"
+            yield Mistake(
+                f"devices.{name}.access",
+                f"the page cannot give installer access, or move it to another address; {cure}",
+            )
+
+
+def _foreign_files(before: Tables, after: Tables, file: Path) -> Iterator[Mistake]:
+    known = _named_files(before, file)
+    for (where, key), path in _named_files(after, file).items():
+        if known.get((where, key)) == path:
+            continue
+        if key == "serial" and not reach.is_serial_port(path):
+            yield Mistake(f"{where}.{key}", "is no serial port; name one such as /dev/ttyUSB0")
+        elif key != "serial" and not reach.is_own_file(path, file):
+            yield Mistake(f"{where}.{key}", f"the page can only name a file in {file.parent}")
+
+
+def _named_files(tables: Tables, file: Path) -> dict[tuple[str, str], Path]:
+    """By the table and the key that name each. A built-in map is taken for a file too."""
+    places: list[tuple[str, Tables, tuple[str, ...]]]
+    places = [("mqtt", table_at(tables, "mqtt"), (*TLS_FILES, "password_file"))]
+    for name in table_at(tables, "devices"):
+        places.append((f"devices.{name}", table_at(tables, "devices", name), ("map", "serial")))
+    return {
+        (where, key): Checker(file).resolve(str(table[key]))
+        for where, table, keys in places
+        for key in keys
+        if key in table
+    }
+
+
+def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Iterator[Mistake]:
+    """Otherwise, whoever is logged in could have it sent to a broker of their own."""
+    if is_same_broker(before, draft.document.tables):
+        return
+    if os.environ.get("SUNWIRE_MQTT_PASSWORD"):
+        problem = "the password is in $SUNWIRE_MQTT_PASSWORD, so change the broker in the file"
+        yield Mistake("mqtt.host", problem)
+    elif draft.broker_password is None and has_broker_password(before, file):
+        yield Mistake("mqtt.password", "type the password again, since the broker is another one")
+
+
+def _stranded_commands(after: Tables, view: View) -> Iterator[Mistake]:
+    """A device that is offline may be gone for good, and has to be removable."""
+    for device in (poller.device for poller in view.pollers):
+        stays_writable = access_in(table_at(after, "devices", device.id)) != "read"
+        is_writable = device.online and device.access != "read"
+        if is_writable and not stays_writable and ledger_of(device).groups:
+            yield Mistake(
+                f"devices.{device.id}.access",
+                f"{device.name} is under a command that could then not be undone; end it first",
+            )

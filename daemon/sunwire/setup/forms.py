@@ -1,0 +1,151 @@
+"""What the page's forms are filled in with. Each key is picked, so no secret is among them."""
+
+import os
+from collections.abc import Collection
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from sunwire import drivers
+from sunwire.config.editing import Document, table_at
+from sunwire.config.load import OVERRIDES
+from sunwire.config.model import SCHEDULE, DeviceTable, ExportLimit, MqttTable
+from sunwire.config.schedule import load_entry
+from sunwire.drivers.register_map import library
+from sunwire.polling.device import Device
+from sunwire.schema.controls import Form
+from sunwire.schema.errors import ConfigError
+from sunwire.schema.fields import Values
+from sunwire.setup import edits
+from sunwire.setup.draft import Tables, has_broker_password
+from sunwire.setup.settings import Settings
+from sunwire.tomlfile.checking import Checker, keys_of
+from sunwire.web.view import View
+
+_FORMS_ON_THE_PAGE = (Form.NUMBER, Form.SWITCH, Form.SELECT)
+_FAMILIES = {
+    "sunspec": "Any with SunSpec",
+    "fronius_ifp": "Fronius IG, IG Plus",
+    "solarinvert": "SolarInvert",
+    "conext_rl": "Schneider Conext RL",
+}
+
+
+def filled_in(settings: Settings, view: View) -> Values:
+    revision, loaded = settings.revision(), settings.loaded()
+    common = {
+        "revision": revision,
+        "file": str(settings.file),
+        "problems": [each._asdict() for each in loaded.mistakes],
+        "is_applied": loaded.config == view.config and not view.problems,
+    }
+    try:
+        document = settings.draft().document
+    except ConfigError:
+        return common | {"is_readable": False}
+    tables = document.tables
+    return common | {
+        "is_readable": True,
+        "devices": [
+            {"id": name} | _shown(table_at(tables, "devices", name), DeviceTable, edits.DEVICE_KEYS)
+            for name in table_at(tables, "devices")
+        ],
+        "grid": _grid(document),
+        "broker": _broker(tables, settings.file),
+        "schedule": [_entry(name, tables) for name in table_at(tables, SCHEDULE)],
+        "export_limit": _shown(
+            table_at(tables, *edits.EXPORT_LIMIT), ExportLimit, edits.EXPORT_LIMIT_KEYS
+        ),
+    }
+
+
+def running(view: View) -> Values:
+    """What only the daemon can tell. It changes without an edit."""
+    return {
+        "clock": f"{datetime.now().astimezone():%A %H:%M %Z}",
+        "broker": view.broker._asdict(),
+        "controls": {each.id: found for each in view.devices if (found := _controls(each))},
+    }
+
+
+def makes() -> list[Values]:
+    """For a device that is added without a scan."""
+    found: list[Values] = [
+        {"label": _FAMILIES[name], "driver": name} for name in drivers.NAMES if name in _FAMILIES
+    ]
+    for name in library.NAMES:
+        chosen = library.load(name)
+        label = f"{chosen.header.manufacturer} {chosen.header.model}"
+        keys = {"driver": "register_map", "map": name}
+        found.append({"label": label} | keys)
+        if chosen.meter:
+            found.append({"label": f"{label}: its meter", "subdevice": 2} | keys)
+    return found
+
+
+def _shown(table: Tables, kind: type[msgspec.Struct], keys: Collection[str]) -> Values:
+    """Those that the file has: as the daemon reads them, or as they stand if they are wrong."""
+    checker = Checker(Path())
+    converted = checker.convert("", {"driver": "?", "devices": []} | table, kind)
+    wrong = {each.where for each in checker.problems}
+    return {
+        key: _plain(value) if key in wrong or key not in keys_of(kind) else getattr(converted, key)
+        for key, value in table.items()
+        if key in keys and converted
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str | int) else str(value)
+
+
+def _grid(document: Document) -> Values:
+    site = edits.site_table(document)
+    inverted = [
+        name
+        for name in table_at(document.tables, "devices")
+        if _shown(table_at(document.tables, "devices", name), DeviceTable, ["invert"]).get("invert")
+    ]
+    turned = {*inverted} ^ ({site.grid_meter or ""} if site.grid_invert else set())
+    # The empty id stands for a `grid_topic`.
+    return {"meter": site.grid_meter, "topic": site.grid_topic, "turned": sorted(turned)}
+
+
+def _broker(tables: Tables, file: Path) -> Values:
+    variables = (f"SUNWIRE_MQTT_{key.upper()}" for key in OVERRIDES)
+    return _shown(table_at(tables, "mqtt"), MqttTable, edits.BROKER_KEYS) | {
+        "has_password": has_broker_password(tables, file),
+        "overrides": [name for name in variables if os.environ.get(name)],
+    }
+
+
+def _entry(name: str, tables: Tables) -> Values:
+    entry = load_entry(Checker(Path()), name, table_at(tables, SCHEDULE, name))
+    if entry is None:
+        return {"id": name, "days": [], "set": {}}
+    return {
+        "id": name,
+        "device": entry.device,
+        "from": entry.start.isoformat("seconds" if entry.start.second else "minutes"),
+        "to": entry.end.isoformat("seconds" if entry.end.second else "minutes"),
+        "days": entry.days,
+        "set": entry.settings,
+        "until_soc": entry.until_soc,
+    }
+
+
+def _controls(device: Device) -> Values:
+    """The everyday ones, also those that `access` does not allow yet."""
+    offered = device.identity.controls if device.identity else {}
+    return {
+        name: {
+            **{key: getattr(each, key) for key in ("label", "form", "unit", "min", "max")},
+            "options": each.options,
+            "value": device.value_of(name),
+            "is_allowed": name in device.controls,
+        }
+        for name, each in offered.items()
+        if each.access == "control" and each.form in _FORMS_ON_THE_PAGE
+    }
