@@ -1,0 +1,51 @@
+// Drawing the page, and moving from screen to screen.
+
+import { update } from "./dom.js";
+
+let draw = () => {};
+let memory = new Map();
+const afterDrawing = [];
+
+export function start(root, page) {
+  draw = () => {
+    update(root, page());
+    afterDrawing.forEach((call) => call());
+  };
+  addEventListener("hashchange", () => {
+    memory = new Map();
+    draw();
+    scrollTo(0, 0);
+    // Otherwise a keyboard would go on from a link that is no longer there.
+    const main = root.querySelector("main");
+    main.tabIndex = -1;
+    main.focus({ preventScroll: true });
+  });
+  draw();
+}
+
+export function redraw() {
+  draw();
+}
+
+export function whenDrawn(call) {
+  afterDrawing.push(call);
+}
+
+/** The words of the address after `#/`. They are ids, so nothing in them is encoded. */
+export function route() {
+  return location.hash.replace(/^#\/?/, "").split("/");
+}
+
+/** An object that lasts for as long as this screen is shown. */
+export function remember(name, initial = {}) {
+  if (!memory.has(name)) memory.set(name, initial);
+  return memory.get(name);
+}
+
+/** A handler that changes what is remembered, and shows the result. */
+export function changing(change) {
+  return (event) => {
+    change(event);
+    draw();
+  };
+}
