@@ -16,6 +16,7 @@ from sunwire.simulator.plant import Plant
 from sunwire.state import store
 from tests.support import home_assistant
 from tests.support.forks import fork_server
+from tests.support.page import Owner, browsing
 from tests.support.rig import Rig
 from tests.support.virtual import Virtual, now
 from tests.support.world import World
@@ -81,6 +82,19 @@ async def rig(tmp_path):
     rig = Rig(tmp_path, uses_fork_server=True)
     yield rig
     await rig.close()
+
+
+@pytest.fixture
+async def owner(rig):
+    owner = Owner(rig)
+    yield owner
+    await owner.close()
+
+
+@pytest.fixture
+async def page():
+    async with browsing() as page:
+        yield page
 
 
 @pytest.fixture

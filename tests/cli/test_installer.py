@@ -117,3 +117,22 @@ def test_help_and_wrong_flags_install_nothing(tmp_path, arguments, code, message
     done = subprocess.run([INSTALLER, *arguments], env=environment, capture_output=True, text=True)
     assert (done.returncode, message in done.stdout + done.stderr) == (code, True)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("table", "address"),
+    [
+        ("", ("0.0.0.0", 8480)),
+        ('[http]  # mine\nlisten = "127.0.0.1:81"\n', ("0.0.0.0", 81)),
+        ('[HTTP]\nListen = "192.168.1.5:81"\nSetup = False\n', ("192.168.1.5", 81)),
+        ('[http]\nlisten = "127.0.0.1:81"\nsetup = true\n', ("127.0.0.1", 81)),
+    ],
+)
+async def test_setup_is_turned_on_and_its_address_is_told(rig, table, address):
+    rig.path.write_text(table + DEVICE)
+    assert (await step("has-setup", rig.path)).returncode == int("true" not in table)
+    await step("turn-on-setup", rig.path)
+    assert (load(rig.path).page, DEVICE in rig.path.read_text()) == ((address, True, ()), True)
+    told = (await step("whats-next", rig.path)).stdout
+    assert ("sunwire verify" in told, "0.0.0.0" in told) == (True, False)
+    assert told.endswith(f":{address[1]}\n")

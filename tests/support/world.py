@@ -19,6 +19,7 @@ from sunwire.simulator.modbus import TcpBus, words
 from sunwire.simulator.plant import Plant
 from sunwire.simulator.wire import Wire
 from sunwire.state import store
+from sunwire.web import history
 from tests.support.broker import free_port
 from tests.support.disk import Disk
 from tests.support.loop_broker import LoopBroker
@@ -52,7 +53,7 @@ class World:
         async def at_once(call):  # virtual time would race ahead of a thread
             return call()
 
-        for module in (network, mqtt_client):
+        for module in (network, mqtt_client, history):
             monkeypatch.setattr(module, "in_thread", at_once)
         self.disk = Disk()
         monkeypatch.setattr(store, "in_thread", self.disk.save)

@@ -1,104 +1,35 @@
+"""The routes that are open to anybody, and the server behind them."""
+
 import asyncio
-import re
-import shutil
+import contextlib
+import resource
 import socket
 
 import aiohttp
 import pytest
-from playwright.async_api import async_playwright, expect
 from prometheus_client.parser import text_string_to_metric_families
 
 from sunwire.config.load import load
-from sunwire.energy.counter import CounterCheck
 from sunwire.polling.device import Device
 from sunwire.schema.fields import FIELDS
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import Unit
-from sunwire.web.metrics import Metrics
-from sunwire.web.status import History
+from sunwire.web.last_hour import LastHour
 from tests.support.broker import free_port, is_listening, until
+from tests.support.page import HTML_NAME, open_page
 from tests.support.virtual import on_virtual_time
-
-HTML_NAME = '<img src=x onerror="document.title=1">"\\'
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 @pytest.fixture
 async def url(rig, still):
-    port = free_port()
     await rig.attach("roof", Gen24(still), name=HTML_NAME, access="control")
     await rig.attach("meter", Meter(still))
     rig.tables["devices.gone"] = {"driver": "conext_rl", "serial": "no-such-port"}
     rig.tables["site"] = {"grid_meter": "meter", "devices": ["roof"]}
-    rig.tables["http"] = {"listen": f"127.0.0.1:{port}"}
-    await rig.start()
+    url = await open_page(rig)
     await rig.state("site", battery_power=-5000)
-    await until(lambda: is_listening(port))
-    return f"http://127.0.0.1:{port}/"
-
-
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-async def test_the_page_in_chromium(rig, url):
-    requests, errors = [], []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=CHROMIUM)
-        page = await browser.new_page(viewport={"width": 360, "height": 740})
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        await page.goto(url)
-        await expect(page.locator("h2")).to_have_text(
-            ["Site", HTML_NAME, "meter", "gone"], timeout=30000
-        )
-        roof, gone = page.locator("article").nth(1), page.locator("article").nth(3)
-        await expect(page.locator(".site .figures")).to_contain_text("PV energy today0 Wh")
-        await expect(roof).to_contain_text("Battery power-5.00 kWcharging")
-        await expect(roof.locator(".about")).to_contain_text("roof · Fronius")
-        await expect(page.locator(".site .figures")).to_contain_text("exporting")
-        await rig.command("roof", "power_limit", 60, 900)
-        claim = re.compile("Power limit 60 %, held by you until .*, then Power limit 100 %")
-        await expect(roof.locator(".claims")).to_have_text(claim, timeout=30000)
-        rig.tables["site"] = {"grid_topic": "silent", "grid_timeout": 0.1, "devices": ["roof"]}
-        rig.tables["site.export_limit"] = {"devices": ["roof"]}
-        await rig.daemon.reload(load(rig.write()))
-        cause = "in fallback: there is no grid reading"
-        await expect(page.locator(".site .problem")).to_contain_text(cause, timeout=30000)
-        await expect(roof.locator("footer")).to_contain_text("ms · 0 errors")
-        await expect(roof.locator("svg .area")).to_have_count(3)
-        await expect(gone).to_contain_text("check that the adapter is plugged in")
-        assert (await gone.text_content()).count("check that the adapter is plugged in") == 1
-        assert (await page.title(), await page.locator("img").count()) == ("sunwire", 0)
-        assert await page.evaluate("document.documentElement.scrollWidth") <= 360
-        backgrounds = set()
-        for scheme in ("light", "dark"):
-            await page.emulate_media(color_scheme=scheme)
-            backgrounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"))
-        await rig.stop()
-        await expect(page.locator("#link")).to_have_text("sunwire is not answering", timeout=30000)
-        await browser.close()
-    assert (len(backgrounds), errors) == (2, [])
-    assert all(each.startswith((url, "data:")) for each in requests)
-
-
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-async def test_the_page_and_status_show_a_command_and_the_entry_that_it_outranks(rig, url):
-    entry = {"device": "roof", "from": "00:00", "to": "24:00", "until_soc": 80}
-    rig.tables |= {"schedule.night": entry, "schedule.night.set": {"battery_power_setpoint": -900}}
-    await rig.daemon.reload(load(rig.write()))
-    await rig.state("roof", battery_power_setpoint=-900)
-    await rig.command("roof", "battery_mode", "hold", 900)
-    status = (await rig.cli("status")).out
-    assert re.search(r"battery_mode +hold +owner", status) and "entries now: night" in status
-    assert re.search(r"setpoint +-900 W +schedule_night \(outranked\) .* or 80 %", status)
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=CHROMIUM)
-        page = await browser.new_page()
-        await page.goto(url)
-        both = "hold, held by you .* outranked: the schedule “night” to a level of 80.*-900 W"
-        claims = page.locator("article").nth(1).locator(".claims")
-        await expect(claims).to_contain_text(re.compile(both), timeout=30000)
-        await expect(page.locator("article").last).to_contain_text("Running nownight")
-        await browser.close()
+    return url
 
 
 async def test_metrics_health_and_nothing_to_write_to(rig, url):
@@ -108,6 +39,8 @@ async def test_metrics_health_and_nothing_to_write_to(rig, url):
         assert 'sunwire_writes_total{device="roof"} 1.0' in text
         assert (await session.get(url + "healthz")).status == 200
         assert (await session.post(url)).status == 405
+        assert (await session.get(url + "api/session")).status == 404
+        assert (await session.get(url + "page/days/0001-01-01")).status == 404
         rig.daemon.pollers[0].is_stalled = lambda: True
         assert (await session.get(url + "healthz")).status == 503
     samples = {
@@ -132,7 +65,7 @@ async def test_a_taken_port_does_not_stop_the_polling(rig, still):
 
 @on_virtual_time
 async def test_the_history_holds_the_last_hour():
-    history, device = History(), Device("a", "a", 1, "read", (), fields=FIELDS)
+    history, device = LastHour(), Device("a", "a", 1, "read", (), fields=FIELDS)
     for second in range(7200):
         device.state = {"ac_power": second}
         history.updated(device)
@@ -156,12 +89,83 @@ async def test_no_two_keys_share_a_metric(rig):
     (rig.folder / "map.toml").write_text("\n".join(["[registers]", *lines]))
     (unit := Unit()).put(0, range(1001, 1007))
     await rig.attach("it", unit, "register_map", map="map.toml")
-    await rig.start()
+    url = await open_page(rig)
     await rig.state("it")
-    text = (
-        Metrics(rig.daemon.pollers, None, lambda: True, lambda: CounterCheck.DONE).render().decode()
-    )
+    async with aiohttp.ClientSession() as session:
+        text = await (await session.get(url + "metrics")).text()
     samples = [each for family in text_string_to_metric_families(text) for each in family.samples]
     values = {each.name: each.value for each in samples}
     assert (len(values), values["sunwire_ac_power_watts"]) == (len(samples), 1001)
     assert {*range(1001, 1007)} <= {*values.values()}
+
+
+@on_virtual_time
+@pytest.mark.parametrize("begins_at", range(20, 31))
+async def test_an_outage_leaves_a_gap_in_the_last_hour(begins_at):
+    """An offline device publishes one state, and then nothing until it is back."""
+    history, device = LastHour(), Device("a", "a", 1, "read", (), fields=FIELDS)
+    for second in range(200):
+        if not begins_at < second < 100:
+            device.state = {"ac_power": None if second == begins_at else 4000}
+            history.updated(device)
+        await asyncio.sleep(1)
+    assert history.of(device)["series"]["ac_power"].count(None) == 1
+
+
+async def test_the_page_moves_with_a_reload_and_goes_with_its_table(rig, url):
+    old_port, new_port = int(url.rstrip("/").rpartition(":")[2]), free_port()
+    rig.tables["http"] = {"listen": f"127.0.0.1:{new_port}"}
+    assert await rig.daemon.reload(load(rig.write())) == ["[http]"]
+    await until(lambda: is_listening(new_port) and not is_listening(old_port))
+    del rig.tables["http"]
+    await rig.daemon.reload(load(rig.write()))
+    assert not is_listening(new_port)
+
+
+async def test_a_refresh_of_forty_devices_is_small(rig, still):
+    for number in range(40):
+        await rig.attach(f"roof_{number}", Gen24(still, serial=f"3411{number:04}"), interval=60)
+    url = await open_page(rig)
+    await until(lambda: all(each.device.online for each in rig.daemon.pollers))
+    async with aiohttp.ClientSession() as session:
+        response = await session.get(url + "page/live")
+        assert len((await response.json())["devices"]) == 40
+    assert int(response.headers["Content-Length"]) < 2000
+
+
+@pytest.mark.parametrize("first_bytes", [b"", b"GET / HTTP/1.1\r\n", b"\x16\x03 nonsense\r\n\r\n"])
+async def test_idle_connections_leave_descriptors_for_commands(rig, still, first_bytes):
+    await rig.attach("roof", Gen24(still), access="control")
+    rig.tables["http"] = {"listen": f"127.0.0.1:{(port := free_port())}"}
+    await rig.spawn()
+    await rig.state("roof", since=0)
+    await until(lambda: is_listening(port))
+    resource.prlimit(rig.process.pid, resource.RLIMIT_NOFILE, (1024, 1024))
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    with contextlib.ExitStack() as stack:
+        for number in range(1, 1101):
+            idle = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+            idle.send(first_bytes)
+            if number % 50 == 0:  # A full backlog would cost a second each time.
+                async with aiohttp.request("GET", f"http://127.0.0.1:{port}/healthz") as response:
+                    assert response.status == 200
+        assert (await rig.command("roof", "power_limit", 60, 900))["status"] == "ok"
+    rig.process.terminate()
+    _, log = await rig.process.communicate()
+    assert (b"Traceback" in log, len(log) < 2000) == (False, True)
+
+
+@pytest.mark.parametrize(("table", "loaded"), [(None, set()), ({}, {"aiohttp", "sqlite3"})])
+async def test_only_what_is_configured_is_loaded(rig, still, table, loaded):
+    await rig.attach("meter", Meter(still))
+    if table is not None:
+        rig.tables["http"] = {"listen": f"127.0.0.1:{free_port()}"}
+    rig.uses_fork_server = False
+    await rig.spawn(PYTHONPROFILEIMPORTTIME="1")
+    log = asyncio.create_task(rig.process.stderr.read())
+    await rig.state("meter", since=0)
+    rig.process.terminate()
+    names = {line.rpartition("|")[2].strip() for line in (await log).decode().splitlines()}
+    assert names & {"aiohttp", "sqlite3", "argon2", "tomlkit", "sunwire.setup"} == loaded
+    assert ("sunwire.web" in names) == bool(loaded)

@@ -45,7 +45,7 @@ class _Guess(NamedTuple):
 class Logins:
     def __init__(self, config: Path) -> None:
         self._config = config
-        self._now = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
         self._sessions: dict[str, _Session] = {}  # By token, the oldest first.
         self._guesses: list[_Guess] = []
         self._one_hash_at_a_time = asyncio.Lock()
@@ -56,7 +56,7 @@ class Logins:
 
     def knows(self, token: str) -> bool:
         session = self._sessions.get(token)
-        if session is None or self._now() > session.began_at + _LIFETIME:
+        if session is None or self._loop.time() > session.began_at + _LIFETIME:
             return False
         return session.hashed == password.stored_hash(self._config)
 
@@ -65,7 +65,7 @@ class Logins:
         hashed = password.stored_hash(self._config)
         if hashed is None:
             raise WrongPassword(_UNREADABLE if self.has_password else _NO_PASSWORD)
-        guess = _Guess(hashed, peer, self._now())
+        guess = _Guess(hashed, peer, self._loop.time())
         self._admit(guess)
         async with self._one_hash_at_a_time:
             is_right = await in_thread(lambda: password.matches(hashed, given))
@@ -74,7 +74,7 @@ class Logins:
             raise WrongPassword("That is not the password.")
         self._guesses = [each for each in self._guesses if each is not guess]
         token = secrets.token_urlsafe()
-        self._sessions[token] = _Session(hashed, self._now())
+        self._sessions[token] = _Session(hashed, self._loop.time())
         if len(self._sessions) > _MOST_SESSIONS:
             del self._sessions[next(iter(self._sessions))]
         return token

@@ -56,7 +56,7 @@ _STATUSES = {
 
 
 class _Login(Struct):
-    password: Text
+    password: str
 
 
 class _Save(Struct):

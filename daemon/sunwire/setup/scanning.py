@@ -5,6 +5,7 @@ scan of a network leaves out the ports that are being polled. For a scan of one 
 pause.
 """
 
+import asyncio
 import contextlib
 import zlib
 from collections.abc import AsyncIterator
@@ -33,6 +34,7 @@ from sunwire.setup.job import Job
 from sunwire.threads import in_thread
 
 _PAUSED = "it is not polled while its address is being scanned"
+_UNTIL_FREE = 0.2  # s; a device with only one connection has to notice that it is free again
 
 
 class Wanted(Struct):
@@ -135,6 +137,7 @@ class Scan(Job):
         async with contextlib.AsyncExitStack() as stack:
             for line in {poller.bus.line for poller in pollers}:
                 await stack.enter_async_context(line.lent(_PAUSED))
+                await asyncio.sleep(_UNTIL_FREE)
             self.notes += (f"{each.device.name} pauses during this scan." for each in pollers)
             yield
 

@@ -32,27 +32,30 @@ def main() -> None:
     args = parser.parse_args()
     logs.set_up("error", "console")
     try:
-        match args.step:
-            case "set-broker":
-                set_broker(args.file, args.broker, args.user, has_new_password=args.new_password)
-            case "report-arrival":
-                if load(args.file).devices:
-                    print(asyncio.run(report_arrival(args.file, args.since, args.patience)))
-            case "turn-on-setup":
-                page.turn_on_setup(args.file)
-            case "has-setup":
-                sys.exit(0 if page_of(args.file).has_setup else 1)
-            case "whats-next":
-                if load(args.file).devices:
-                    print("To prove its values on your own plant, run this by day: sunwire verify")
-                if page_of(args.file).has_setup:
-                    print("Open this in a browser:", *page.urls(args.file), sep="\n  ")
+        _take_step(args)
     except SunwireError as error:
         sys.exit(str(error))
     except OSError as error:
         sys.exit(f"{args.file}: {error.strerror}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+
+
+def _take_step(args: argparse.Namespace) -> None:
+    match args.step:
+        case "set-broker":
+            set_broker(args.file, args.broker, args.user, has_new_password=args.new_password)
+        case "report-arrival" if load(args.file).devices:
+            print(asyncio.run(report_arrival(args.file, args.since, args.patience)))
+        case "turn-on-setup":
+            page.turn_on_setup(args.file)
+        case "has-setup":
+            sys.exit(0 if page_of(args.file).has_setup else 1)
+        case "whats-next":
+            if load(args.file).devices:
+                print("To prove its values on your own plant, run this by day: sunwire verify")
+            if page_of(args.file).has_setup:
+                print("Open this in a browser:", *page.urls(args.file), sep="\n  ")
 
 
 main()

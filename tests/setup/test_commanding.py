@@ -1,0 +1,71 @@
+"""Commands and `verify` from the page."""
+
+import pytest
+
+from sunwire.simulator.fronius import Gen24
+from tests.support.broker import until
+
+LIMIT = {"device": "roof", "control": "power_limit"}
+
+
+@pytest.fixture
+async def roof(rig, owner, still):
+    wire = await rig.attach("roof", unit := Gen24(still), access="installer")
+    wire.fault = lambda request, reply: [0.01, reply]
+    await owner.start()
+    await rig.state("roof", since=0)
+    return unit
+
+
+async def test_an_ended_command_gives_way_to_the_owners_own_value(rig, owner, roof):
+    await rig.command("roof", "power_limit", 70)
+    assert (await owner.post("commands", **LIMIT, value=30, seconds=900))["status"] == "ok"
+    assert roof.source.limit == 30
+    await owner.post("commands/end", **LIMIT)
+    await until(lambda: roof.source.limit == 70)
+    await rig.mqtt.wait("sunwire/roof/claims", lambda claims: claims == {})
+    await until(lambda: rig.mqtt.latest["sunwire/roof/claims"] == {})
+    assert (
+        "no command" in (await owner.refused("commands/end", **LIMIT))[""],
+        roof.source.limit,
+    ) == (True, 70)
+
+
+async def test_only_everyday_commands_with_a_lifetime_are_sent(owner, roof):
+    assert "how long" in (await owner.refused("commands", **LIMIT, value=30))[""]
+    assert await owner.refused("commands", **LIMIT, value=30, seconds=0)
+    grid_code = {"device": "roof", "control": "power_factor_setpoint", "value": 0.9, "seconds": 9}
+    assert "everyday" in (await owner.refused("commands", **grid_code))[""]
+    assert (await owner.post("commands", **LIMIT, value="1,5", seconds=9))["status"] == "rejected"
+    assert not roof.writes
+
+
+async def test_a_device_under_a_command_keeps_its_access_until_that_is_put_back(rig, owner, roof):
+    await owner.post("commands", device="roof", control="battery_mode", value="hold", seconds=900)
+    assert "end it first" in str(await owner.cannot_save("RemoveDevice", id="roof"))
+    assert await owner.cannot_save("ChangeDevice", id="roof", keys={"access": "read"})
+    await owner.post("commands/end", device="roof", control="battery_mode")
+    await until(lambda: rig.mqtt.latest["sunwire/roof/claims"] == {})
+    await rig.state("roof", battery_mode="auto")
+    await owner.save("RemoveDevice", id="roof")
+
+
+@pytest.mark.parametrize("reply", ["verify/answer", "verify/stop"])
+async def test_verify_writes_nothing_without_a_yes(owner, roof, reply):
+    await owner.post("verify/answer", agrees=True)  # It comes too early to count.
+    await owner.post("verify", devices=[], seconds=0.5, with_commands=True)
+    assert "power_limit" in str((await owner.wait("verify", lambda run: run["plan"]))["plan"])
+    assert "running already" in (await owner.refused("verify", devices=[], seconds=1))[""]
+    await owner.post(reply, agrees=False)
+    run = await owner.wait("verify", lambda run: not run["is_running"])
+    assert (bool(run["checks"]), run["error"], [*roof.writes]) == (True, None, [])
+
+
+async def test_a_trial_that_is_stopped_is_put_back(owner, roof):
+    await owner.post("verify", devices=[], seconds=0.5, with_commands=True)
+    await owner.wait("verify", lambda run: run["plan"])
+    await owner.post("verify/answer", agrees=True)
+    await until(lambda: roof.writes)
+    await owner.post("verify/stop")
+    run = await owner.wait("verify", lambda run: not run["is_running"])
+    assert [each["verdict"] for each in run["checks"] if each["name"] == "put_back"] == ["right"]

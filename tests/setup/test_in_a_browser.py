@@ -1,0 +1,242 @@
+"""The owner's ways through set-up, in Chromium. Each screen is inspected on the way."""
+
+import json
+import re
+import tomllib
+
+import aiohttp
+import pytest
+from aiohttp import web
+from playwright.async_api import expect
+
+from sunwire.setup import password
+from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius_accessories import Meter
+from sunwire.simulator.modbus import TcpBus
+from tests.support.broker import free_port, until
+from tests.support.page import HTML_NAME, PASSWORD, card, inspect, open_page, press
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+async def proxy():
+    """It passes on what is below /solar/, as a reverse proxy does."""
+    runners = []
+
+    async def start(target):
+        async def pass_on(request):
+            url = f"{target}{request.match_info['rest']}?{request.query_string}"
+            options = {"headers": request.headers, "data": await request.read() or None}
+            async with aiohttp.request(request.method, url, **options) as reply:
+                kind = {"Content-Type": reply.headers["Content-Type"]}
+                return web.Response(body=await reply.read(), status=reply.status, headers=kind)
+
+        app, port = web.Application(), free_port()
+        app.router.add_route("*", "/solar/{rest:.*}", pass_on)
+        runners.append(runner := web.AppRunner(app, shutdown_timeout=0.1))
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", port).start()
+        return f"http://127.0.0.1:{port}/solar/"
+
+    yield start
+    for runner in runners:
+        await runner.cleanup()
+
+
+async def with_setup(rig):
+    password.store(rig.path, PASSWORD)
+    return await open_page(rig, setup=True)
+
+
+async def logged_in(rig, page, screen):
+    await page.goto(f"{await with_setup(rig)}#/{screen}")
+    await page.get_by_label("Password").fill(PASSWORD)
+    await press(page, "Log in")
+
+
+async def tab_to(page, target):
+    await expect(target).to_be_visible()
+    for _ in range(30):
+        if await target.evaluate("it => it === document.activeElement"):
+            return
+        await page.keyboard.press("Tab")
+    pytest.fail(f"the Tab key does not reach {target}")
+
+
+async def by_keyboard(page, role, name):
+    await tab_to(page, page.get_by_role(role, name=name).first)
+    await page.keyboard.press("Enter")
+
+
+async def type_into(page, label, text):
+    await tab_to(page, page.get_by_label(label))
+    await page.keyboard.press("Control+a")
+    await page.keyboard.type(text)
+
+
+async def test_a_newcomer_gets_to_live_values_by_keyboard_under_a_prefix(rig, still, page, proxy):
+    wire = await rig.serve(TcpBus({1: Gen24(still), 200: Meter(still)}))
+    rig.tables["mqtt"]["port"] = free_port()
+    url = await proxy(await with_setup(rig))
+    await page.goto(url)
+    await expect(page.get_by_role("heading", level=1)).to_have_text("Welcome to sunwire")
+    await inspect(page, "welcome")
+    await by_keyboard(page, "link", "Find my devices")
+    await type_into(page, "Password", "a wrong one\n")
+    await expect(page.get_by_label("Password")).to_have_accessible_description(
+        re.compile("not the")
+    )
+    await inspect(page, "login")
+    await type_into(page, "Password", f"{PASSWORD}\n")
+
+    await type_into(page, "Address, network", f"127.0.0.1:{free_port()}\n")
+    await expect(page.get_by_role("alert")).to_contain_text("refused the connection")
+    await inspect(page, "nothing-found")
+    await type_into(page, "Address, network", f"127.0.0.1:{wire.port}\n")
+    await expect(page.get_by_role("button", name="Add all")).to_be_visible()
+    await inspect(page, "finds")
+    await by_keyboard(page, "link", "Values")
+    await expect(card(page, "Its values now")).to_contain_text("Battery5.00 kW charging")
+    assert "devices" not in tomllib.loads(rig.path.read_text())
+    await type_into(page, "Id", "my roof\n")
+    await expect(page.get_by_label("Id")).to_have_accessible_description(re.compile("letters"))
+    await expect(page.get_by_label("Id")).to_be_focused()
+    await inspect(page, "find")
+    await type_into(page, "Id", "roof\n")
+    await by_keyboard(page, "button", "Add it")
+    await expect(page.locator(".flow")).to_contain_text(re.compile("Grid.*exporting"))
+
+    await by_keyboard(page, "link", "Set the broker")
+    await by_keyboard(page, "button", "Test")
+    await expect(page.get_by_label("Address")).to_have_accessible_description(
+        re.compile("cannot be")
+    )
+    await inspect(page, "broker")
+    await type_into(page, "Port", f"{rig.broker.port}\n")
+    await rig.state("site", battery_power=-5000, since=0)
+    await by_keyboard(page, "link", "Now")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("All is well")
+    assert all(each.startswith((url, "data:")) for each in page.requests)
+
+
+async def test_an_owner_controls_the_plant(rig, still, page):
+    await rig.attach("roof", roof := Gen24(still), name=HTML_NAME, interval=0.5)
+    await rig.attach("meter", Meter(still), interval=0.5)
+    rig.tables["site"] = {"grid_meter": "meter"}
+    await logged_in(rig, page, "control")
+    await press(page, "Allow")
+    command = card(page, "Give a command")
+    await command.get_by_label("Power in W").fill("2,000")
+    await press(command, "Send")
+    await expect(command.get_by_label("Power in W")).to_have_attribute("aria-invalid", "true")
+    assert not roof.writes
+    await command.get_by_label("Power in W").fill("2000")
+    await command.get_by_label("Stop at this level").fill("80")
+    await press(command, "Send")
+    await rig.state("roof", battery_power_setpoint=-2000)
+    await expect(card(page, "Running now")).to_contain_text(
+        "Charge the battery to 80 % with 2.00 kW"
+    )
+
+    await press(page, "Add an entry")
+    await page.get_by_label("What").select_option("Set the battery reserve")
+    await page.get_by_label("Battery reserve in %").fill("30")
+    await page.get_by_label("To", exact=True).fill("05:30")
+    await page.get_by_label("Sun").uncheck()
+    await inspect(page, "entry")
+    await press(page, "Save")
+    await press(card(page, "Schedule"), "Turn off")
+    await rig.state("schedule", night_enabled=False, since=0)
+    await press(page, "night")
+    await page.get_by_label("From").fill("01:00")
+    await press(page, "Save")
+    await expect(card(page, "Schedule")).to_contain_text("01:00 to 05:30, Mon")
+    assert tomllib.loads(rig.path.read_text())["schedule"]["night"] == {
+        "device": "roof",
+        "from": "01:00",
+        "to": "05:30",
+        "days": ["mon", "tue", "wed", "thu", "fri", "sat"],
+        "set": {"battery_min_soc": 30},
+    }
+
+    limit = card(page, "Export limit")
+    await press(limit, "Start limiting")
+    await expect(limit).to_contain_text("Fill this in")
+    await limit.get_by_label("Most export").fill("600")
+    await press(limit, "Start limiting")
+    await expect(limit).to_contain_text("In force: 600 W")
+    await inspect(page, "control")
+    await press(page, "End")
+    await rig.state("roof", battery_mode="auto")
+    await press(limit, "Remove")
+    await press(limit, "Yes, remove")
+    await until(lambda: "export_limit" not in rig.path.read_text())
+    assert (await page.title(), await page.locator("img").count()) == ("sunwire", 0)
+
+
+async def test_an_owner_looks_after_the_settings(rig, still, page):
+    await rig.attach("roof", Gen24(still), interval=0.2)
+    wire = await rig.serve(TcpBus({1: Meter(still)}))
+    await logged_in(rig, page, "setup/by-hand")
+    await page.get_by_label("Address").fill(f"127.0.0.1:{wire.port}")
+    await page.get_by_label("Id", exact=True).fill("meter")
+    await press(page, "Show values")
+    await expect(page.locator(".preview")).to_contain_text("Smart Meter")
+    await inspect(page, "by-hand")
+    await press(page, "Add")
+    await expect(page.locator(".flow")).to_be_visible()
+    await press(page, "Set up")
+    await page.get_by_label("The meter at").select_option("meter")
+    await page.get_by_label("Turn its sign").check()
+    await press(page, "Save")
+    await expect(card(page, "Grid meter")).to_contain_text(re.compile("kW importing"))
+    await inspect(page, "setup")
+
+    await press(page, "Tools")
+    async with page.expect_download() as download:
+        await press(page, "Download a backup")
+    await (await download.value).save_as(backup := rig.folder / "backup.json")
+    assert "[devices.meter]" in json.loads(backup.read_text())["configuration"]
+    await press(page, "Start")
+    await expect(page.get_by_role("progressbar")).to_be_visible()
+    await expect(card(page, "Check the plant")).to_contain_text(re.compile(r"[2-9] of 120 s"))
+    await press(page, "Stop")
+    await expect(card(page, "Check the plant")).to_contain_text(re.compile(r"After \d+ s"))
+    await inspect(page, "tools")
+    await press(page, "Show the log")
+    await expect(page.locator(".log")).to_contain_text("the page has saved the configuration")
+    await inspect(page, "log")
+
+    # An edit by hand is not saved over, and what was typed is not lost for that.
+    await press(page, "Set up")
+    await page.get_by_role("link", name="roof").click()
+    await page.get_by_label("Name").fill("South")
+    rig.path.write_text(rig.path.read_text() + "# by hand\n")
+    await press(page, "Save")
+    await expect(page.get_by_role("alert")).to_contain_text("changed elsewhere")
+    async with page.expect_response("**/api/settings"):
+        await press(page, "Load it again")
+    await press(page, "Remove")
+    await inspect(page, "settings")
+    await press(page, "No, keep it")
+    await press(page, "Save")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("South")
+    assert rig.path.read_text().endswith("# by hand\n")
+    await press(page, "Remove")
+    await press(page, "Yes, remove")
+    await expect(card(page, "Devices").get_by_role("listitem")).to_have_count(1)
+
+    # A file that is broken beyond the forms gives way to the backup.
+    rig.path.write_text(rig.path.read_text() + "[oops\n")
+    await page.reload()
+    await expect(page.get_by_role("alert")).to_contain_text(re.compile(r"has a mistake.*line \d+"))
+    await inspect(page, "broken")
+    await press(page, "restore a backup")
+    await page.get_by_label("Restore a backup").set_input_files(backup)
+    await press(page, "Restore")
+    await expect(card(page, "Backup")).to_contain_text("It is restored")
+    assert [*rig.daemon.config.devices] == ["roof", "meter"]
+    await press(page, "Set up")
+    await press(page, "Log out")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("Log in")
