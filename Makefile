@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench bench-loggers bench-scan bench-verify soak fuzz plot sweep pins
+.PHONY: demo test lint bench bench-loggers bench-scan bench-verify soak fuzz plot picture sweep pins
 
 demo: $(VENV)/.demo
 	$(BIN)/sunwire demo $(ARGS)
@@ -43,6 +43,9 @@ fuzz: $(VENV)/.dev
 plot: $(VENV)/.dev
 	$(BIN)/pip install --quiet matplotlib
 	$(BIN)/python -m benchmarks.export_limit docs/export-limit.png
+
+picture: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.picture docs/status-page.png
 
 sweep: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.sweep $(ARGS)

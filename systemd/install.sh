@@ -95,12 +95,15 @@ has_setup_user() { [ -z "$root" ] && getent -s files passwd $setup_user >/dev/nu
 
 # The service may write its configuration only while that has set-up turned on.
 match_rights_to_config() {
-    step has-setup "$config" || { take_rights_back && return; }
+    if step has-setup "$config"; then give_rights; else take_rights_back; fi
+}
+
+give_rights() {
     install -D -m 644 "$source/systemd/setup.conf" "$setup_rights"
     [ -z "$root" ] || return 0
     has_setup_user || useradd --system --user-group --home-dir /nonexistent --shell /usr/sbin/nologin $setup_user
     for file in /etc/sunwire "$config" "$password" "$page_password"; do
-        [ ! -e "$file" ] || chown -h $setup_user: "$file"
+        [ ! -e "$file" ] || chown -h $setup_user "$file"
     done
 }
 
@@ -108,7 +111,16 @@ take_rights_back() {
     rm -f "$setup_rights"
     [ ! -d "$unit.d" ] || rmdir --ignore-fail-on-non-empty "$unit.d"
     has_setup_user || return 0
-    [ ! -d /etc/sunwire ] || chown -hR --from=$setup_user root: /etc/sunwire
+    [ ! -d /etc/sunwire ] || chown -hR --from=$setup_user root /etc/sunwire
+    [ ! -d /etc/sunwire ] || chown -hR --from=:$setup_user :root /etc/sunwire
+}
+
+# The service makes no links, and root must not be led by one to write somewhere else.
+refuse_services_links() {
+    has_setup_user && [ -d /etc/sunwire ] || return 0
+    local link
+    link=$(find /etc/sunwire -type l -group $setup_user -print -quit)
+    [ -z "$link" ] || fail "$link is a link that the service has made. Remove it, and try again."
 }
 
 # The state is kept either way, so a new installation can still put back what this could not.
@@ -191,6 +203,7 @@ start() {
 # The state is kept too: the old version could not read what the new one makes of it.
 set_old_aside() {
     service stop sunwire
+    had_rights=$([ ! -e "$setup_rights" ] || echo yes)
     old=$(mktemp -d "$builds/old.XXXXXX")
     cp -a "$unit" "$old/unit"
     [ ! -d "$state" ] || cp -a "$state" "$old/state"
@@ -205,7 +218,7 @@ clean_up() {
         cp -a "$old/unit" "$unit"
         [ ! -d "$old/state" ] || cp -a "$old/state/." "$state"
         restore_login
-        match_rights_to_config
+        if [ -n "$had_rights" ]; then give_rights; else take_rights_back; fi
         start || true
         echo "The new version did not start, so the old one is back. See: journalctl -eu sunwire" >&2
     fi
@@ -227,6 +240,7 @@ if [ -n "$user" ] && { has_config || [ -n "$wants_setup${scan_arguments[*]}" ]; 
 fi
 [ -z "$wants_setup" ] || ask_for_page_password
 
+refuse_services_links
 echo "Installing into $program"
 install -d "$builds" "$root/usr/local/bin" "$root/etc/sunwire"
 old='' new=$(mktemp -d "$builds/$(date +%F).XXXXXX")

@@ -6,10 +6,11 @@ import os
 import stat
 from pathlib import Path
 
-ANYONE, PRIVATE = 0o666, 0o600  # The umask narrows these.
+PRIVATE = 0o600
+_BY_UMASK = 0o666
 
 
-def replace_file(path: Path, data: bytes | mmap.mmap, mode: int = ANYONE) -> None:
+def replace_file(path: Path, data: bytes | mmap.mmap, mode: int = _BY_UMASK) -> None:
     """It keeps its owner and permissions. A new file gets `mode`, and its folder's owner."""
     existing = path.stat() if path.exists() else None
     if existing and not existing.st_mode & 0o222:

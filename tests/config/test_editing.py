@@ -85,3 +85,11 @@ def test_text_stays_text(name):
     document = edited(PLAIN)
     document.update(("devices", "roof"), {"name": name})
     assert tomllib.loads(document.text)["devices"]["roof"]["name"] == name
+
+
+def test_comments_in_a_list_and_after_a_removed_key_stay():
+    listed = '[site]\ndevices = [\n  "a",  # east\n  "b",\n]\ngrid_invert = true  # since May\n'
+    document = edited(listed)
+    document.update(("site",), {"devices": ["a", "c"], "grid_invert": None})
+    assert tomllib.loads(document.text) == {"site": {"devices": ["a", "c"]}}
+    assert '"a",  # east\n' in document.text and "\n# since May\n" in document.text

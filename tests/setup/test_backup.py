@@ -20,7 +20,7 @@ MAP = "[registers]\nac_power = { address = 0 }\n"
 @pytest.fixture
 async def roof(rig, owner, still):
     await rig.attach("roof", unit := Gen24(still), access="installer", host="localhost")
-    await rig.attach("meter", Meter(still))
+    await rig.attach("meter", Meter(still), name="No. #1, password: in the safe")
     (rig.folder / "maps/own").mkdir(parents=True)
     (rig.folder / "maps/own/map.toml").write_text(MAP)
     (own := Unit()).put(0, [0])
@@ -28,7 +28,7 @@ async def roof(rig, owner, still):
     rig.tables["site"] = {"grid_meter": "meter", "devices": ["roof"]}
     rig.tables["mqtt"] |= {"username": "owners-login", "password": "s3cret"}
     await owner.start()
-    rig.path.write_text(rig.path.read_text() + '# The roof is new.\n# password = "s3cret too"\n')
+    rig.path.write_text(rig.path.read_text() + '# The roof is new.\n# pass = "s3cret too"\n')
     await rig.state("site", lambda state: state["grid_power"] is not None, since=0)
     return unit
 
@@ -71,6 +71,14 @@ async def test_a_backup_brings_all_to_a_new_card_but_secrets_and_commands(
     assert not roof.writes
 
 
+async def test_a_missing_private_key_does_not_stop_the_rest(owner, roof, new_card):
+    backup = await owner.post("backup")
+    keys = '[mqtt]\ntls = true\ncert_file = "my.pem"\nkey_file = "my.key"'
+    backup["configuration"] = backup["configuration"].replace("[mqtt]", keys)
+    assert "private key" in str((await new_card.restore(json=backup)).content["notes"])
+    assert (new_card.rig.folder / "maps/own/map.toml").stat().st_mode & 0o777 == 0o644
+
+
 async def test_on_the_same_machine_counters_commands_and_the_password_go_on(rig, owner, roof):
     backup = await owner.post("backup")
     await owner.save("ChangeDevice", id="roof", keys={"name": "Renamed"})
@@ -91,6 +99,12 @@ async def test_a_backup_that_is_damaged_or_oversteps_changes_nothing(rig, owner,
         {"backup": 2},
         {"state": {"version": 99}},
         {"history": [["x"]]},
+        {"history": [[1, 1e308]]},
+        {"configuration": text.replace("maps/own", "my.key"), "files": {"my.key": MAP}},
+        {
+            "configuration": text.replace("maps/own", "mqtt_password/x"),
+            "files": {"mqtt_password/x": MAP},
+        },
         {"configuration": "[x"},
         {"configuration": text + "[nonsense]\n"},
         {"configuration": text.replace("maps/own", "../own"), "files": {"../own/map.toml": MAP}},
@@ -103,6 +117,7 @@ async def test_a_backup_that_is_damaged_or_oversteps_changes_nothing(rig, owner,
         {"files": {"maps/own/map.toml": "[no map"}},
     ]
     folder = new_card.rig.folder
+    (folder / "my.key").write_text("private")
     before = {path: path.read_bytes() for path in folder.glob("*") if path.is_file()}
     for data in (b"", whole[:-9], text.encode(), *(json.dumps(backup | it).encode() for it in bad)):
         assert (await new_card.restore(data=data)).status == 400, data[:200]

@@ -36,14 +36,19 @@ async def test_only_everyday_commands_with_a_lifetime_are_sent(owner, roof):
     assert await owner.refused("commands", **LIMIT, value=30, seconds=0)
     grid_code = {"device": "roof", "control": "power_factor_setpoint", "value": 0.9, "seconds": 9}
     assert "everyday" in (await owner.refused("commands", **grid_code))[""]
+    entry = {"device": "roof", "from": "00:00", "to": "24:00", "set": {"power_factor_setpoint": 1}}
+    assert "everyday" in str(await owner.cannot_save("SetEntry", id="a", is_new=True, keys=entry))
     assert (await owner.post("commands", **LIMIT, value="1,5", seconds=9))["status"] == "rejected"
     assert not roof.writes
 
 
 async def test_a_device_under_a_command_keeps_its_access_until_that_is_put_back(rig, owner, roof):
     await owner.post("commands", device="roof", control="battery_mode", value="hold", seconds=900)
-    assert "end it first" in str(await owner.cannot_save("RemoveDevice", id="roof"))
-    assert await owner.cannot_save("ChangeDevice", id="roof", keys={"access": "read"})
+    assert "end that first" in str(await owner.cannot_save("RemoveDevice", id="roof"))
+    for keys in ({"access": "read"}, {"access": "control", "unit": 2}):
+        assert "under a command" in str(
+            await owner.cannot_save("ChangeDevice", id="roof", keys=keys)
+        )
     await owner.post("commands/end", device="roof", control="battery_mode")
     await until(lambda: rig.mqtt.latest["sunwire/roof/claims"] == {})
     await rig.state("roof", battery_mode="auto")

@@ -189,6 +189,26 @@ async def test_the_schedule_and_the_export_limit(rig, started):
     await rig.state("roof", lambda state: state["power_limit"] < 100, battery_power_setpoint=-900)
     assert "night uses" in (await started.cannot_save("RemoveDevice", id="roof"))[""]
     assert "export limit uses" in (await started.cannot_save("RemoveDevice", id="meter"))[""]
+    meter = rig.tables["devices.meter"]
+    assert "export limit goes by it" in str(
+        await started.refused("scan", target=f"127.0.0.1:{meter['port']}")
+    )
     await started.save("RemoveEntry", id="night")
     await started.save("SetExportLimit", keys=None)
     await rig.state("roof", power_limit=100, battery_mode="auto")
+
+
+async def test_an_old_mistake_stops_no_other_save_and_shows_no_password(rig, started):
+    text = rig.path.read_text().replace('grid_meter = "meter"', 'grid_meter = "zzz"')
+    rig.path.write_text(text.replace('"127.0.0.1"', '"mqtt://me:s3cret@127.0.0.1"', 1))
+    await started.save("AddDevices", devices=[{"id": "barn", "keys": NEW}])
+    long_name = NEW | {"driver": "register_map", "map": "x" * 300}
+    assert await started.cannot_save("AddDevices", devices=[{"id": "b", "keys": long_name}])
+    assert "s3cret" not in started.heard
+
+
+async def test_nothing_is_saved_once_the_file_has_setup_off(rig, started):
+    rig.path.write_text(rig.path.read_text().replace("setup = true", "setup = false"))
+    assert "turned off" in str(
+        await started.cannot_save("ChangeDevice", id="roof", keys={"name": "a"})
+    )

@@ -29,8 +29,8 @@ async def run(args: Namespace) -> int:
     print(f"{path} is valid.\n")
     _print_summary(config)
     warnings = [*dead_ends.warnings(config), *conflicts.warnings(config)]
-    if config.has_setup and confinement.lacks_setup_rights(path):
-        warnings.append(f"http.setup: {confinement.TO_GRANT_SETUP_RIGHTS}")
+    if warning := confinement.setup_rights_warning(path, config.has_setup):
+        warnings.append(f"http.setup: {warning}")
     for warning in warnings:
         print(f"Warning: {path}: {warning}", file=sys.stderr)
     return 0

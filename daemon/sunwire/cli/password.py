@@ -23,10 +23,10 @@ async def run(args: Namespace) -> int:
     except OSError as error:
         raise SunwireError(f"{path.with_name(password.FILE)}: {error.strerror}; use sudo") from None
     print("The page's password is set. Whoever was logged in has to log in again.")
-    if confinement.lacks_setup_rights(path):
-        print(f"But {confinement.TO_GRANT_SETUP_RIGHTS}")
-    elif not page.has_setup:
-        print(f"It takes effect with `setup = true` in [http] of {path}.")
+    if not page.has_setup:
+        print("It takes effect with `setup = true` in [http].")
+    if warning := confinement.setup_rights_warning(path, has_setup=True):
+        print(f"{path}: {warning}")
     return 0
 
 

@@ -25,7 +25,7 @@ from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.tomlfile.checking import Checker, keys_of, suggestion
 
 ID = re.compile(r"[A-Za-z0-9_-]+")
-_RESERVED = ("bridge", "site")
+RESERVED_IDS = ("bridge", "site")
 _ANY_SIZE = {"min": -1e7, "max": 1e7, "least": 0}
 _SERIAL_KEYS = ("baudrate", "parity", "stopbits", "rs485_rts")
 
@@ -37,7 +37,7 @@ def load_devices(checker: Checker, tables: Any) -> tuple[dict[str, DeviceConfig]
         return {}, []
     devices = {}
     for device_id, table in tables.items():
-        if not ID.fullmatch(device_id) or device_id.lower() in _RESERVED:
+        if not ID.fullmatch(device_id) or device_id.lower() in RESERVED_IDS:
             checker.note(
                 f"devices.{device_id!r}",
                 'an id has only letters, digits, _ and -, and is not "bridge" or "site"; '
@@ -112,6 +112,9 @@ def _options_and_defaults(
     except ConfigError as error:
         for problem in error.problems:
             checker.note(where, problem)
+        return None, {}
+    except OSError as error:
+        checker.note(where, f"names a file that cannot be opened ({error.strerror}); check `map`")
         return None, {}
 
 

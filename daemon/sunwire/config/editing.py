@@ -10,7 +10,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import AbstractTable, InlineTable, Item, Table
+from tomlkit.items import AbstractTable, Array, Comment, InlineTable, Item, Table, Trivia
 
 from sunwire.schema.errors import ConfigError
 from sunwire.tomlfile.reading import parse_table, with_plain_booleans
@@ -59,13 +59,16 @@ class Document:
                 self._set(table, key, value)
 
     def remove(self, *path: str) -> None:
-        """Of a key or a table. Comments on lines of their own stay."""
+        """Of a key or a table. Only comments on the lines of a removed table go with it."""
         if path[-1] not in table_at(self.tables, *path[:-1]):
             return
         document, mark = self._parsed(), uuid.uuid4().hex
         for holder in [*_holders(document, path[:-1])]:
             for key in _spellings(holder, path):
+                comments = _comments_after(holder, key)
                 _strike_out(holder, key, mark)
+                for index, comment in comments.items():
+                    _body(holder)[index] = (None, comment)
         lines = tomlkit.dumps(document).split("\n")
         self._take("\n".join(line for line in lines if mark not in line), path, None)
 
@@ -87,11 +90,10 @@ class Document:
             self.remove(*path)  # It may have a header of its own.
         document = self._parsed()
         holders = [*_holders(document, table)]
-        item = _item(value)
         if holder := next((each for each in holders if _spellings(each, path)), None):
-            holder[_spellings(holder, path)[0]] = item
+            _replace(holder, _spellings(holder, path)[0], value)
         else:
-            _append(min(holders, key=_has_no_header), key, item)
+            _append(min(holders, key=_has_no_header), key, _item(value))
         self._take(tomlkit.dumps(document), path, value)
 
     def _parsed(self) -> tomlkit.TOMLDocument:
@@ -161,6 +163,29 @@ def _append(holder: _Holder, key: str, item: Item) -> None:
         below.append(body.pop())
     holder[key] = item
     body += reversed(below)
+
+
+def _comments_after(holder: _Holder, key: str) -> dict[int, Comment]:
+    """That on the key's line, made into a line of its own, by the key's place in the body."""
+    return {
+        index: Comment(Trivia(item.trivia.indent, comment=item.trivia.comment))
+        for index, (it, item) in enumerate(_body(holder))
+        if it is not None and it.key == key and item.trivia.comment and not isinstance(item, Table)
+    }
+
+
+def _replace(holder: _Holder, key: str, value: Any) -> None:
+    """A list is changed in place, since it may have a comment for each of its lines."""
+    old = holder[key]
+    if not (isinstance(old, Array) and isinstance(value, list)):
+        holder[key] = _item(value)
+        return
+    for index in reversed(range(len(old))):
+        if old[index] not in value:
+            del old[index]
+    old.extend([each for each in value if each not in old])
+    if old != value:
+        holder[key] = _item(value)
 
 
 def _strike_out(holder: _Holder, key: str, mark: str) -> None:

@@ -12,7 +12,6 @@ from sunwire.config.model import Config, Mqtt
 
 _CONFIG, _UNIT = Path("etc/sunwire/sunwire.toml"), Path("etc/systemd/system/sunwire.service")
 _SETUP_RIGHTS = "10-setup.conf"
-TO_GRANT_SETUP_RIGHTS = "to let the service use set-up, run: sudo systemd/install.sh --setup"
 _HIDDEN = ("home", "root", "run/user", "tmp", "var/tmp")
 _STATE = "var/lib/private/sunwire"
 _WRITABLE = ("var/lib/sunwire", _STATE)
@@ -36,10 +35,16 @@ def is_customised(root: Path) -> bool:
     return any(each.name != _SETUP_RIGHTS for each in _drop_ins(root))
 
 
-def lacks_setup_rights(path: Path) -> bool:
-    """Whether this is the service's configuration, and the service may not write it."""
+def setup_rights_warning(path: Path, has_setup: bool) -> str | None:
+    """The service may write its configuration if that had set-up on at the last installation."""
     root = installed_below(path)
-    return root is not None and _SETUP_RIGHTS not in (each.name for each in _drop_ins(root))
+    if root is None or has_setup == any(each.name == _SETUP_RIGHTS for each in _drop_ins(root)):
+        return None
+    if has_setup:
+        return (
+            "the service may not write this file; to let it, run: sudo systemd/install.sh --setup"
+        )
+    return "the service may still write this file; to end that, run: sudo systemd/install.sh"
 
 
 def _drop_ins(root: Path) -> list[Path]:

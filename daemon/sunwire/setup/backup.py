@@ -3,6 +3,7 @@
 It is one file of JSON. It has no password and no private key, since it leaves through the browser.
 """
 
+import os
 import re
 import time
 from pathlib import Path
@@ -14,10 +15,11 @@ from msgspec import Meta, Struct
 from sunwire import __version__, drivers
 from sunwire.config.editing import Document, table_at
 from sunwire.config.model import Config
+from sunwire.drivers.register_map.library import MAP_FILE
 from sunwire.listening import address_text
 from sunwire.schema.errors import ConfigError
 from sunwire.setup import reach
-from sunwire.setup.draft import Draft, Tables, is_same_broker, keeps_rights
+from sunwire.setup.draft import Draft, Tables, is_same_broker, keeps_rights, named_files
 from sunwire.setup.edits import set_broker_password
 from sunwire.setup.host import Host
 from sunwire.setup.settings import Settings
@@ -27,7 +29,11 @@ from sunwire.web.history_file import KEPT_MINUTES, Minute
 
 LARGEST = 16 * 2**20  # bytes
 _FORMAT = 1
-_PASSWORD_IN_A_COMMENT = re.compile(r"(?im)(#.*?password\W*[=:]).*")
+# A # inside quotes begins no comment.
+_WITH_A_COMMENT = re.compile(
+    r"""^(?P<code>([^#"'\n]|"([^"\\\n]|\\.)*"|'[^'\n]*')*)(?P<comment>#.*)""", re.MULTILINE
+)
+_ABOUT_A_SECRET = re.compile(r"\bpass|passw|\bpw|secret|token|@", re.IGNORECASE)
 _NO_BACKUP = "this is no backup of sunwire's, or it is damaged; choose a sunwire-backup file"
 
 
@@ -51,9 +57,19 @@ async def make(host: Host, settings: Settings) -> Struct:
         raise ConfigError("the configuration has a mistake; mend that first")
     draft = settings.draft()
     set_broker_password(draft, "")
-    text = _PASSWORD_IN_A_COMMENT.sub(r"\1", draft.document.text)
+    text = _without_passwords_in_comments(draft.document)
     state = msgspec.Raw(plant.store.content())
     return _Backup(_FORMAT, __version__, text, _files_of(config, settings.file), state, history)
+
+
+def _without_passwords_in_comments(document: Document) -> str:
+    def cleaned(line: re.Match[str]) -> str:
+        is_telling = _ABOUT_A_SECRET.search(line["comment"])
+        return (
+            f"{line['code']}# (left out, since it may tell a password)" if is_telling else line[0]
+        )
+
+    return _WITH_A_COMMENT.sub(cleaned, document.text)
 
 
 def _files_of(config: Config, file: Path) -> dict[str, str]:
@@ -72,9 +88,10 @@ async def restore(host: Host, settings: Settings, revision: str, data: bytes) ->
     if state is None:
         raise ConfigError(_NO_BACKUP)
     draft = Draft(Document(settings.file, backup.configuration), state=state)
-    draft.files = _named_files(backup, draft.document)
+    draft.files = _files_to_write(backup, draft.document, before)
     _keep_this_machine(draft.document, before, host)
     notes = [*_lower_access(draft.document, before), *_keep_password(draft, before)]
+    notes += _without_missing_key(draft.document)
     plant = host.plant()
     if plant and not plant.store.devices.keys().isdisjoint(state.devices):
         notes.append("The counters go on as they are here, so that no energy history leaps.")
@@ -92,23 +109,37 @@ def _parsed(data: bytes) -> _Backup:
         raise ConfigError(_NO_BACKUP) from None
 
 
-def _named_files(backup: _Backup, document: Document) -> dict[Path, bytes]:
-    """Only maps and certificates that its configuration names are written."""
-    tables, folder = document.tables, document.file.parent
-    mqtt = table_at(tables, "mqtt")
-    maps = [table_at(tables, "devices", name).get("map") for name in table_at(tables, "devices")]
-    names = [
-        *maps,
-        *(f"{each}/map.toml" for each in maps),
-        mqtt.get("ca_file"),
-        mqtt.get("cert_file"),
-    ]
-    paths = [folder / name for name in names if isinstance(name, str)]
-    named = {path.resolve() for path in paths if reach.is_own_file(path, document.file)}
-    files = {folder.resolve() / name: text.encode() for name, text in backup.files.items()}
-    if not files.keys() <= named:
-        raise ConfigError(f"this backup has a file that does not belong into {folder}")
+def _files_to_write(backup: _Backup, document: Document, before: Tables) -> dict[Path, bytes]:
+    """Only maps and certificates that it names are written, and over no other kind of file."""
+    folder = Path(os.path.realpath(document.file.parent))
+    named, replaceable = (
+        _maps_and_certificates(it, document.file) for it in (document.tables, before)
+    )
+    files = {folder / name: text.encode() for name, text in backup.files.items()}
+    for path, content in files.items():
+        if path not in named:
+            raise ConfigError(f"this backup has a file that does not belong into {folder}")
+        is_in_the_way = os.path.lexists(path) and path not in replaceable
+        if is_in_the_way and read_text(path).encode() != content:
+            raise ConfigError(f"the backup would overwrite {path}; move that away first")
     return files
+
+
+def _maps_and_certificates(tables: Tables, file: Path) -> set[Path]:
+    named = named_files(tables, file)
+    paths = [path for (_, key), path in named.items() if key in ("map", "ca_file", "cert_file")]
+    paths += [path / MAP_FILE for (_, key), path in named.items() if key == "map"]
+    return {Path(os.path.realpath(path)) for path in paths if reach.is_own_file(path, file)}
+
+
+def _without_missing_key(document: Document) -> list[str]:
+    """Otherwise nothing at all could be restored."""
+    named = named_files(document.tables, document.file)
+    paths = [named[key] for key in (("mqtt", "key_file"), ("mqtt", "cert_file")) if key in named]
+    if not paths or os.access(paths[0], os.R_OK):
+        return []
+    document.update(("mqtt",), {"cert_file": None, "key_file": None})
+    return ["No backup has a private key, so add `cert_file` and `key_file` to [mqtt] again."]
 
 
 def _keep_this_machine(document: Document, before: Tables, host: Host) -> None:

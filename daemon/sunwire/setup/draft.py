@@ -10,9 +10,9 @@ from msgspec import Struct
 
 from sunwire.config.editing import Document, table_at
 from sunwire.config.load import CREDENTIAL, TLS_FILES
-from sunwire.config.model import MqttTable
+from sunwire.config.model import SCHEDULE, MqttTable
 from sunwire.control.ledger import ledger_of
-from sunwire.schema.controls import Access
+from sunwire.schema.controls import CONTROLS, Access
 from sunwire.setup import reach
 from sunwire.state.store import Content
 from sunwire.tomlfile.checking import Checker, Mistake
@@ -21,6 +21,7 @@ from sunwire.web.view import View
 Tables = dict[str, Any]
 
 _HARMLESS = ("name", "interval", "invert")  # These cannot lead a device's access to other hardware.
+_OF_THE_ADDRESS = ("driver", "map", "subdevice", "host", "port", "framing", "serial", "unit")
 
 
 @dataclass
@@ -69,9 +70,10 @@ def oversteps(before: Tables, draft: Draft, file: Path, view: View) -> list[Mist
     after = draft.document.tables
     return [
         *_raised_access(before, after),
+        *_installers_entries(before, after, view),
         *_foreign_files(before, after, file),
         *_password_to_another_broker(before, draft, file),
-        *_stranded_commands(after, view),
+        *_stranded_commands(before, after, view),
     ]
 
 
@@ -85,9 +87,24 @@ def _raised_access(before: Tables, after: Tables) -> Iterator[Mistake]:
             )
 
 
+def _installers_entries(before: Tables, after: Tables, view: View) -> Iterator[Mistake]:
+    """The schedule would otherwise be a way to the grid settings of a device with that access."""
+    offered = {device.id: device.controls for device in view.devices}
+    for name in table_at(after, SCHEDULE):
+        old, new = table_at(before, SCHEDULE, name), table_at(after, SCHEDULE, name)
+        device = str(new.get("device"))
+        if access_in(table_at(after, "devices", device)) != "installer":
+            continue
+        for key, value in table_at(new, "set").items():
+            control = offered.get(device, {}).get(key) or CONTROLS.get(key.lower())
+            is_as_before = old.get("device") == device and table_at(old, "set").get(key) == value
+            if not (is_as_before or (control and control.access == "control")):
+                yield Mistake(f"{SCHEDULE}.{name}.set.{key}", "the page has only everyday controls")
+
+
 def _foreign_files(before: Tables, after: Tables, file: Path) -> Iterator[Mistake]:
-    known = _named_files(before, file)
-    for (where, key), path in _named_files(after, file).items():
+    known = named_files(before, file)
+    for (where, key), path in named_files(after, file).items():
         if known.get((where, key)) == path:
             continue
         if key == "serial" and not reach.is_serial_port(path):
@@ -96,7 +113,7 @@ def _foreign_files(before: Tables, after: Tables, file: Path) -> Iterator[Mistak
             yield Mistake(f"{where}.{key}", f"the page can only name a file in {file.parent}")
 
 
-def _named_files(tables: Tables, file: Path) -> dict[tuple[str, str], Path]:
+def named_files(tables: Tables, file: Path) -> dict[tuple[str, str], Path]:
     """By the table and the key that name each. A built-in map is taken for a file too."""
     places: list[tuple[str, Tables, tuple[str, ...]]]
     places = [("mqtt", table_at(tables, "mqtt"), (*TLS_FILES, "password_file"))]
@@ -121,13 +138,14 @@ def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Ite
         yield Mistake("mqtt.password", "type the password again, since the broker is another one")
 
 
-def _stranded_commands(after: Tables, view: View) -> Iterator[Mistake]:
-    """A device that is offline may be gone for good, and has to be removable."""
+def _stranded_commands(before: Tables, after: Tables, view: View) -> Iterator[Mistake]:
+    """A device that is offline may have moved or be gone for good, so that has to be possible."""
     for device in (poller.device for poller in view.pollers):
-        stays_writable = access_in(table_at(after, "devices", device.id)) != "read"
-        is_writable = device.online and device.access != "read"
-        if is_writable and not stays_writable and ledger_of(device).groups:
-            yield Mistake(
-                f"devices.{device.id}.access",
-                f"{device.name} is under a command that could then not be undone; end it first",
-            )
+        old, new = table_at(before, "devices", device.id), table_at(after, "devices", device.id)
+        stays_in_reach = access_in(new) != "read" and all(
+            old.get(key) == new.get(key) for key in _OF_THE_ADDRESS
+        )
+        is_in_reach = device.online and device.access != "read"
+        if is_in_reach and not stays_in_reach and ledger_of(device).groups:
+            problem = f"{device.name} is under a command that could then not be undone"
+            yield Mistake(f"devices.{device.id}", f"{problem}; end that first, under Control")

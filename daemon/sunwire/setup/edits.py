@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from sunwire.config.devices import ID
+from sunwire.config.devices import ID, RESERVED_IDS
 from sunwire.config.editing import Document, table_at
 from sunwire.config.model import SCHEDULE, SITE, SiteTable, split_address
 from sunwire.schema.device import INVERTERS
@@ -106,6 +106,9 @@ class RemoveDevice(_Edit):
             is_limited = isinstance(limited, list) and self.id in limited
             if is_limited or self.id == table_at(tables, SITE).get("grid_meter"):
                 return "the export limit"
+        for unit in table_at(tables, "modbus_server", "units"):
+            if table_at(tables, "modbus_server", "units", unit).get("device") == self.id:
+                return f"unit {unit} of [modbus_server] in the configuration file"
         return None
 
 
@@ -224,7 +227,7 @@ def _mistake(document: Document, where: str, text: str) -> Mistakes:
 
 
 def _check_new_id(document: Document, table: str, new: str) -> None:
-    if not ID.fullmatch(new) or new.lower() in ("bridge", SITE, SCHEDULE):
+    if not ID.fullmatch(new) or new.lower() in (*RESERVED_IDS, SCHEDULE):
         problem = "must be of letters, digits, _ and -, and not bridge, site or schedule"
         raise _mistake(document, f"{table}.{new}.id", problem)
     if new.lower() in map(str.lower, table_at(document.tables, table)):

@@ -90,11 +90,14 @@ def _shown(table: Tables, kind: type[msgspec.Struct], keys: Collection[str]) -> 
     checker = Checker(Path())
     converted = checker.convert("", {"driver": "?", "devices": []} | table, kind)
     wrong = {each.where for each in checker.problems}
-    return {
+    shown = {
         key: _plain(value) if key in wrong or key not in keys_of(kind) else getattr(converted, key)
         for key, value in table.items()
         if key in keys and converted
     }
+    if isinstance(shown.get("host"), str):
+        _, _, shown["host"] = shown["host"].rpartition("@")  # A URL may have a password.
+    return shown
 
 
 def _plain(value: Any) -> Any:

@@ -59,6 +59,9 @@ def is_own_file(path: Path, config: Path) -> bool:
     if "\0" in str(path):
         return False
     folder, real = Path(os.path.realpath(config.parent)), Path(os.path.realpath(path))
-    secrets = (config, config.with_name(CREDENTIAL), config.with_name(password.FILE))
-    is_secret = str(real) in map(os.path.realpath, secrets)
-    return folder in real.parents and not is_secret
+    if folder not in real.parents:
+        return False
+    # A file is saved under a longer name first, so those are spoken for too.
+    first_name, *_ = real.relative_to(folder).parts
+    is_reserved = first_name.startswith((config.name, CREDENTIAL, password.FILE))
+    return not is_reserved and str(real) != os.path.realpath(config)

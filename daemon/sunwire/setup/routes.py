@@ -76,7 +76,7 @@ class Setup:
         self._settings = Settings(host)
         self._scan: scanning.Scan | None = None
         self._verification: Verification | None = None
-        # Whoever opens a device's port has this, since many take only one connection.
+        # Whoever saves or opens a device's port has this. Many devices take only one connection.
         self._ports = asyncio.Lock()
         self.app = web.Application()
         self._add("GET", "session", self._session, needs_login=False)

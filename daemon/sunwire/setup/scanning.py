@@ -20,6 +20,7 @@ from sunwire.line.line import Port
 from sunwire.line.network import NetworkPort
 from sunwire.line.serial import SerialPort
 from sunwire.listening import address_text
+from sunwire.polling.device import Device
 from sunwire.polling.poller import Poller
 from sunwire.scan import hosts, nearby, network, strangers, targets
 from sunwire.scan.events import Event, Found, Note, NothingFound, Progress, Stranger, Withdrawn
@@ -32,6 +33,7 @@ from sunwire.setup.edits import Text
 from sunwire.setup.host import Host
 from sunwire.setup.job import Job
 from sunwire.threads import in_thread
+from sunwire.web.view import View
 
 _PAUSED = "it is not polled while its address is being scanned"
 _UNTIL_FREE = 0.2  # s; a device with only one connection has to notice that it is free again
@@ -63,12 +65,22 @@ async def start(host: Host, wanted: Wanted) -> "Scan":
     scope = Scope(units=unit_ids(wanted.units) if wanted.units.strip() else ())
     polled = await polled_ports(host)
     for poller in _on(polled, target.ports):
-        if poller.device.access != "read" and ledger_of(poller.device).groups:
+        if need := _need_of(poller.device, host.view()):
             raise ConfigError(
-                f"{poller.device.name} is at this address, and is under a command that a scan "
-                "would interrupt; end that first, or add the device without a scan"
+                f"{poller.device.name} is at this address, and cannot pause for a scan while "
+                f"{need}; end that first, or add the device without a scan"
             )
     return Scan(host, wanted, target, replace(scope, in_use=polled.keys()))
+
+
+def _need_of(device: Device, view: View) -> str | None:
+    site, config = view.own.site, view.config.site
+    is_meter = config and config.table.grid_meter == device.id
+    if is_meter and site and site.state.get("export_limit_enabled"):
+        return "the export limit goes by it"
+    if device.access != "read" and ledger_of(device).groups:
+        return "it is under a command"
+    return None
 
 
 class Scan(Job):

@@ -21,13 +21,17 @@ from sunwire.config.editing import Document, normalised
 from sunwire.config.load import CREDENTIAL, from_tables, load
 from sunwire.config.model import Config
 from sunwire.config.salvage import readable_keys
-from sunwire.files import ANYONE, PRIVATE, replace_file
+from sunwire.files import PRIVATE, replace_file
 from sunwire.schema.errors import ConfigError, SunwireError
 from sunwire.setup.draft import Draft, Tables, oversteps
 from sunwire.setup.host import Host
+from sunwire.state.store import Content
 from sunwire.threads import in_thread
 from sunwire.tomlfile.checking import Mistake, Mistakes
 from sunwire.tomlfile.reading import MAX_BYTES, parse_table, read_text
+
+# The service's umask would keep a new file from the user that it runs as without set-up.
+_READABLE, _READABLE_FOLDER = 0o644, 0o755
 
 log = structlog.get_logger()
 
@@ -52,7 +56,6 @@ class Settings:
         self._host = host
         self.file = host.file
         self._key = os.urandom(16)  # A plain hash of the file would let its password be guessed.
-        self._saving = asyncio.Lock()
 
     def revision(self) -> str:
         content = b""
@@ -91,35 +94,36 @@ class Settings:
         return self._load(draft)
 
     async def save(self, revision: str, draft: Draft) -> None:
-        """Returns when the daemon runs with it, or cannot for mistakes that were there before."""
-        # A browser that goes away must not leave the file saved and the daemon as it was.
-        await asyncio.shield(self._save(revision, draft))
+        """Returns when the daemon runs with it, or cannot for mistakes that were there before.
 
-    async def apply(self, draft: Draft | None = None) -> None:
-        await asyncio.shield(self._host.reload(draft.state if draft else None))
-
-    async def _save(self, revision: str, draft: Draft) -> None:
-        async with self._saving:
+        The caller sees to it that there is only one save at a time.
+        """
+        self.check_revision(revision)
+        self.check_limits(draft)
+        as_it_is = self.loaded()
+        if as_it_is.config and not as_it_is.config.has_setup:
+            raise ConfigError("set-up has been turned off in the file, so nothing is saved")
+        files: dict[Path, bytes | None] = dict(draft.files)
+        if draft.broker_password is not None:
+            line = f"{draft.broker_password}\n".encode()
+            files[self.file.with_name(CREDENTIAL)] = line if draft.broker_password else None
+        former = {path: _content(path) for path in files}
+        try:
+            await self._write(files)  # Its maps have to be there for the check.
+            is_sound = self._is_sound(draft, as_it_is.mistakes)
             self.check_revision(revision)
-            self.check_limits(draft)
-            known_mistakes = self.loaded().mistakes
-            files = dict(draft.files)
-            if draft.broker_password is not None:
-                line = f"{draft.broker_password}\n".encode()
-                files[self.file.with_name(CREDENTIAL)] = line if draft.broker_password else None
-            former = {path: _content(path) for path in files}
-            try:
-                await self._write(files)  # Its maps have to be there for the check.
-                is_sound = self._is_sound(draft, known_mistakes)
-                self.check_revision(revision)
-                await self._write({self.file: draft.document.text.encode()})
-            except SunwireError:
-                with contextlib.suppress(SunwireError):
-                    await self._write(former)
-                raise
-            log.info("the page has saved the configuration")
-            if is_sound:
-                await self.apply(draft)
+            await self._write({self.file: draft.document.text.encode()})
+        except SunwireError:
+            with contextlib.suppress(SunwireError):
+                await self._write(former)
+            raise
+        log.info("the page has saved the configuration")
+        if is_sound:
+            await self.apply(draft.state)
+
+    async def apply(self, backup: Content | None = None) -> None:
+        # A reload that changes [http] cancels this request, and has to go on.
+        await asyncio.shield(self._host.reload(backup))
 
     def check_limits(self, draft: Draft) -> None:
         if len(draft.document.text.encode()) > MAX_BYTES:
@@ -131,7 +135,9 @@ class Settings:
         try:
             self._load(draft)
         except ConfigError as error:
-            new = [each for each in mistakes_in(error) if each not in known_mistakes]
+            # The words for an old one may change, as when they list the devices to choose from.
+            known = {each.where or each.text for each in known_mistakes}
+            new = [each for each in mistakes_in(error) if (each.where or each.text) not in known]
             if new or draft.state:
                 raise Mistakes(self.file, *(new or known_mistakes)) from None
             return False
@@ -165,8 +171,14 @@ def _put(path: Path, content: bytes | None) -> None:
     if content is None:
         path.unlink(missing_ok=True)
     elif content != _content(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        replace_file(path.resolve(), content, PRIVATE if path.name == CREDENTIAL else ANYONE)
+        is_new = not path.exists()
+        for folder in reversed(path.parents):
+            if not folder.exists():
+                folder.mkdir()
+                folder.chmod(_READABLE_FOLDER)
+        replace_file(Path(os.path.realpath(path)), content, PRIVATE)
+        if is_new and path.name != CREDENTIAL:
+            path.chmod(_READABLE)
 
 
 @contextlib.contextmanager

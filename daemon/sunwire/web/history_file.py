@@ -4,26 +4,27 @@ import contextlib
 import sqlite3
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
 
 KEPT_MINUTES = 8 * 24 * 60
+_Number = Annotated[float, msgspec.Meta(ge=-1e15, le=1e15)]  # A backup may hold anything.
 
 
 class Minute(NamedTuple):
     """A value is None if it was unknown at any time in that minute."""
 
     minute: int  # Counted from 1970, in UTC.
-    pv_power: float | None = None  # These four are means.
-    load_power: float | None = None
-    battery_power: float | None = None
-    grid_power: float | None = None
-    battery_soc: float | None = None  # The others are as they stood at its end.
-    pv_energy_today: float | None = None
-    load_energy_today: float | None = None
-    energy_import_today: float | None = None
-    energy_export_today: float | None = None
+    pv_power: _Number | None = None  # These four are means.
+    load_power: _Number | None = None
+    battery_power: _Number | None = None
+    grid_power: _Number | None = None
+    battery_soc: _Number | None = None  # The others are as they stood at its end.
+    pv_energy_today: _Number | None = None
+    load_energy_today: _Number | None = None
+    energy_import_today: _Number | None = None
+    energy_export_today: _Number | None = None
 
 
 _COLUMNS = ", ".join(Minute._fields)

@@ -2,7 +2,7 @@
 
 import { fetchAgain } from "../see/data.js";
 import { h } from "../see/dom.js";
-import { card, heading, notice, quiet } from "../see/parts.js";
+import { card, heading, message, notice, quiet } from "../see/parts.js";
 import { changing } from "../see/screen.js";
 import { Refusal, download, post, useApi } from "./api.js";
 import { Form } from "./form.js";
@@ -36,7 +36,7 @@ function restoreForm(settings) {
     if (file.size > LARGEST_BACKUP) throw Refusal.at("", "this is too large for a backup; choose a sunwire-backup file");
     const { notes } = await post(`restore?revision=${settings.revision}`, file);
     fetchAgain("api/settings", "page/live");
-    return notice("good", "It is restored. ", notes.join(" "));
+    return notice("good", "It is restored. ", notes.map((note) => [message(note), " "]));
   };
   const input = (own) => h("input", { ...own, key: settings.revision, type: "file", accept: ".json", onchange });
   return form.show(
