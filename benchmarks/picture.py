@@ -8,6 +8,7 @@ import random
 import sys
 import tempfile
 import time
+from base64 import b64encode
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -24,12 +25,9 @@ from tests.support.world import DAY, World
 
 SUNSHINE = (0.8, 0.55, 0.85, 0.3, 0.45, 0.75, 0.7, 0.62)  # of each day
 KITCHEN_HOURS = ((7, 7.3), (12, 12.6), (18.5, 19.5))
-BEGINS_AT, ENDS_AT = 0.1, 15.7  # hours of the first day and of the last
-SIDE_BY_SIDE = """
-<body style="margin: 0; display: flex">
-<iframe src="{url}" style="border: 0; width: 1040px; height: 850px"></iframe>
-<iframe src="{url}" style="border: 0; width: 380px; height: 850px; color-scheme: dark"></iframe>
-"""
+BEGINS_AT, ENDS_AT = 0.1, 18.8  # hours of the first day and of the last
+HEIGHT = 900
+SCREENS = ((1040, "light"), (380, "dark"))  # each with its width
 
 
 async def weather(plant):
@@ -48,24 +46,24 @@ async def weather(plant):
 def photograph(url, path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
-        page = browser.new_page(viewport={"width": 1420, "height": 850})
-        page.route(
-            "**/both",
-            lambda route: route.fulfill(
-                body=SIDE_BY_SIDE.format(url=url), content_type="text/html"
-            ),
-        )
-        page.goto(f"{url}both")
-        for frame in page.main_frame.child_frames:
-            frame.wait_for_selector(".plot")
-        page.screenshot(path=path)
+        images = ""
+        for width, scheme in SCREENS:
+            size = {"width": width, "height": HEIGHT}
+            page = browser.new_page(viewport=size, color_scheme=scheme)
+            page.goto(url)
+            page.wait_for_selector(".plot")
+            images += f'<img src="data:image/png;base64,{b64encode(page.screenshot()).decode()}">'
+        page.set_content(f'<body style="margin: 0; display: flex">{images}')
+        page.screenshot(path=path, full_page=True)
 
 
 async def main(folder, patch, path):
     world = await World(folder, patch).open()
     world.turn_clock((BEGINS_AT - 12) * 3600)
-    await world.attach("inverter", Gen24(world.plant), name="Roof", interval=30)
-    await world.attach("meter", Meter(world.plant), name="Meter", interval=30)
+    await world.attach("inverter", Gen24(world.plant), interval=30)
+    await world.attach("meter", Meter(world.plant), interval=30)
+    world.tables["devices.inverter"]["name"] = "Roof"
+    world.tables["devices.meter"]["name"] = "Meter"
     address = f"127.0.0.1:{free_port()}"
     world.tables |= {"site": {"grid_meter": "meter"}, "http": {"listen": address, "setup": True}}
     changing = asyncio.create_task(weather(world.plant))

@@ -1,6 +1,8 @@
 """Commands that are run while the service is installed, or running."""
 
+import asyncio
 import json
+from pathlib import Path
 
 import pytest
 
@@ -104,3 +106,18 @@ async def test_a_refused_login_names_the_place_of_the_password(rig, still):
     assert (f"{rig.folder}/mqtt_password" in said, "hunter2" in said) == (True, False)
     said = (await rig.cli("set", "roof", "power_limit", 1, SUNWIRE_MQTT_PASSWORD="x")).err
     assert "$SUNWIRE_MQTT_PASSWORD" in said
+
+
+async def test_idle_connections_to_the_control_socket_use_up_no_descriptors(rig, still):
+    await rig.attach("roof", Symo(still))
+    await rig.spawn()
+    await rig.state("roof", since=0)
+    descriptors = Path(f"/proc/{rig.process.pid}/fd")
+    own = {each.readlink().name.removeprefix("socket:[")[:-1] for each in descriptors.iterdir()}
+    rows = [line.split() for line in Path("/proc/net/unix").read_text().splitlines()]
+    [name] = [row[-1] for row in rows if row[6] in own and row[-1].startswith("@sunwire")]
+    connections = [await asyncio.open_unix_connection(f"\0{name[1:]}") for _ in range(90)]
+    assert (await rig.cli("status")).code == 0
+    assert len([*descriptors.iterdir()]) < 50
+    for _, writer in connections:
+        writer.close()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 import tomllib
 
 import aiohttp
@@ -10,6 +11,7 @@ from aiohttp import web
 from playwright.async_api import expect
 
 from sunwire.setup import password
+from sunwire.simulator.catalog import CATALOG, Style
 from sunwire.simulator.fronius import Gen24
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.modbus import TcpBus
@@ -127,7 +129,7 @@ async def test_an_owner_controls_the_plant(rig, still, page):
     await logged_in(rig, page, "control")
     await press(page, "Allow")
     command = card(page, "Give a command")
-    await command.get_by_label("Power in W").fill("2,000")
+    await command.get_by_label("Power in W").fill("2.000")
     await press(command, "Send")
     await expect(command.get_by_label("Power in W")).to_have_attribute("aria-invalid", "true")
     assert not roof.writes
@@ -163,7 +165,7 @@ async def test_an_owner_controls_the_plant(rig, still, page):
     limit = card(page, "Export limit")
     await press(limit, "Start limiting")
     await expect(limit).to_contain_text("Fill this in")
-    await limit.get_by_label("Most export").fill("600")
+    await limit.get_by_label("Export at most").fill("600")
     await press(limit, "Start limiting")
     await expect(limit).to_contain_text("In force: 600 W")
     await inspect(page, "control")
@@ -173,6 +175,41 @@ async def test_an_owner_controls_the_plant(rig, still, page):
     await press(limit, "Yes, remove")
     await until(lambda: "export_limit" not in rig.path.read_text())
     assert (await page.title(), await page.locator("img").count()) == ("sunwire", 0)
+
+
+async def test_nothing_is_sent_but_what_was_meant(rig, still, page):
+    await rig.attach("roof", roof := Gen24(still), access="control", interval=0.5)
+    goodwe = CATALOG["goodwe-et"](still, Style())
+    rig.add("barn", await rig.serve(goodwe.bus), **goodwe.devices["goodwe"] | {"interval": 0.5})
+    await logged_in(rig, page, "control")
+    await press(page, "Allow")
+    command = card(page, "Give a command")
+    await expect(command.get_by_label("Device")).to_contain_text("barn")
+
+    # The device that was chosen loses its access, and no other takes its place.
+    await command.get_by_label("Device").select_option("barn")
+    await command.get_by_label("Power in W").fill("2000")
+    await page.get_by_role("button", name="Only read").last.click()
+    await expect(command.get_by_label("Device")).to_contain_text("Choose")
+    await press(command, "Send")
+    await expect(command).to_contain_text("Choose one")
+    assert not roof.writes
+
+    # After the first tap of a double one, the next command's button is in the same place.
+    for control in ("power_limit", "battery_min_soc"):
+        await rig.command("roof", control, 50, 900)
+    ends = page.get_by_role("button", name="End", exact=True)
+    await expect(ends).to_have_count(2)
+    await ends.first.scroll_into_view_if_needed()
+    box, devtools = await ends.first.bounding_box(), await page.context.new_cdp_session(page)
+    tap = {"x": box["x"] + 20, "y": box["y"] + 20, "button": "left", "clickCount": 1}
+    for at in (now := time.time(), now + 0.3):
+        for kind in ("mousePressed", "mouseReleased"):
+            await devtools.send("Input.dispatchMouseEvent", tap | {"type": kind, "timestamp": at})
+        await expect(ends).to_have_count(1)
+    await press(page, "Now")
+    await expect(card(page, "Commands")).to_be_visible()
+    assert sum(each.endswith("commands/end") for each in page.requests) == 1
 
 
 async def test_an_owner_looks_after_the_settings(rig, still, page):
@@ -188,7 +225,7 @@ async def test_an_owner_looks_after_the_settings(rig, still, page):
     await expect(page.locator(".flow")).to_be_visible()
     await press(page, "Set up")
     await page.get_by_label("The meter at").select_option("meter")
-    await page.get_by_label("Turn its sign").check()
+    await page.get_by_label("Swap import and export").check()
     await press(page, "Save")
     await expect(card(page, "Grid meter")).to_contain_text(re.compile("kW importing"))
     await inspect(page, "setup")
@@ -230,7 +267,7 @@ async def test_an_owner_looks_after_the_settings(rig, still, page):
     # A file that is broken beyond the forms gives way to the backup.
     rig.path.write_text(rig.path.read_text() + "[oops\n")
     await page.reload()
-    await expect(page.get_by_role("alert")).to_contain_text(re.compile(r"has a mistake.*line \d+"))
+    await expect(page.get_by_role("alert")).to_contain_text(re.compile(r"has a mistake.*Line \d+"))
     await inspect(page, "broken")
     await press(page, "restore a backup")
     await page.get_by_label("Restore a backup").set_input_files(backup)

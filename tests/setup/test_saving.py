@@ -161,7 +161,7 @@ async def test_the_broker_is_tested_and_set_and_its_password_never_comes_back(ri
     assert (await started.save("SetBroker", keys=keys, password=SECRET))["broker"]["has_password"]
     await started.wait("running", lambda running: running["broker"]["is_connected"])
     assert (rig.folder / "mqtt_password").stat().st_mode & 0o777 == 0o600
-    await started.post("broker/test", keys={})
+    await started.post("broker/test", keys={"host": f"mqtt://127.0.0.1:{other.port}/"})
     # The stored password goes to no other broker.
     elsewhere = {"port": rig.broker.port}
     assert [*await started.refused("broker/test", keys=elsewhere)] == ["mqtt.password"]

@@ -175,4 +175,7 @@ def card(page, title):
 async def press(within, name):
     """A button or a link."""
     both = (within.get_by_role(role, name=name, exact=True) for role in ("button", "link"))
-    await next(both).or_(next(both)).click()
+    target = next(both).or_(next(both))
+    # A tap elsewhere keeps this one from being taken for the second of a double tap.
+    await target.page.dispatch_event("body", "click", {"detail": 1, "clientX": -99})
+    await target.click()

@@ -109,7 +109,7 @@ async def test_the_broken_ones_of_forty_are_on_the_first_screen(rig, still, page
     # Its last values are dimmed, and the error and the command that has ended have their times.
     await rig.command("barn", "power_limit", 60, 2)
     barn.is_present = False
-    await expect(verdict).to_contain_text(re.compile(r"barn: No answer since \d\d:\d\d"))
+    await expect(verdict).to_contain_text(re.compile(r"barn: No values since \d\d:\d\d"))
     await expect(verdict).to_be_in_viewport(ratio=1)
     await expect(page.locator(".devices h3").nth(1)).to_have_text("barn")
     await expect(tile(page, "barn").locator(".brief")).not_to_have_css("opacity", "1")
@@ -119,6 +119,15 @@ async def test_the_broken_ones_of_forty_are_on_the_first_screen(rig, still, page
     wire.close()
     await press(verdict, "barn")
     await expect(card(page, "About")).to_contain_text(re.compile(r"Last error\d\d:\d\d: "))
+
+
+async def test_a_house_that_seems_to_give_power_is_not_shown(rig, still, page):
+    Gen24(still)  # It exports, and sunwire does not know of it.
+    await rig.attach("meter", Meter(still), interval=0.5)
+    rig.tables["site"] = {"grid_meter": "meter"}
+    await page.goto(await open_page(rig))
+    await expect(page.locator(".flow")).to_contain_text(re.compile("House\u2013.*exporting"))
+    await expect(tile(page, "Site")).not_to_contain_text(re.compile(r"Sun|-\d"))
 
 
 async def test_the_page_and_status_show_a_command_and_the_entry_that_it_outranks(rig, still, page):

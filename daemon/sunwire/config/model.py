@@ -283,3 +283,11 @@ def split_address(address: str, default_port: int) -> tuple[str, int]:
     if not (port.isdecimal() and int(port) <= 65535) or not host or set(host) & set("/ \0"):
         raise ValueError(address)
     return host.strip("[]"), int(port)
+
+
+def broker_keys(address: str) -> dict[str, str | int]:
+    """`host`, and `port` if the address has one, as people type it. Raises ValueError."""
+    host, port = split_address(address.strip().removeprefix("mqtt://").rstrip("/"), default_port=0)
+    if host.count(":") == 1 or "@" in host:  # An IPv6 address has more colons.
+        raise ValueError
+    return {"host": host, "port": port} if port else {"host": host}

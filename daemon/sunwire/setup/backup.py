@@ -19,7 +19,14 @@ from sunwire.drivers.register_map.library import MAP_FILE
 from sunwire.listening import address_text
 from sunwire.schema.errors import ConfigError
 from sunwire.setup import reach
-from sunwire.setup.draft import Draft, Tables, is_same_broker, keeps_rights, named_files
+from sunwire.setup.draft import (
+    Draft,
+    Tables,
+    has_broker_password,
+    is_same_broker,
+    keeps_rights,
+    named_files,
+)
 from sunwire.setup.edits import set_broker_password
 from sunwire.setup.host import Host
 from sunwire.setup.settings import Settings
@@ -173,8 +180,9 @@ def _keep_password(draft: Draft, before: Tables) -> list[str]:
     if is_same_broker(before, document.tables) and old.get("username") == new.get("username"):
         if old or new:
             document.update(("mqtt",), {key: old.get(key) for key in ("password", "password_file")})
-        return []
-    set_broker_password(draft, "")
-    return (
-        ["Type the broker's password again, since no backup has it."] if "username" in new else []
-    )
+        has_password = has_broker_password(before, document.file)
+    else:
+        set_broker_password(draft, "")
+        has_password = False
+    is_missing = "username" in new and not has_password
+    return ["Type the broker's password again, since no backup has it."] if is_missing else []

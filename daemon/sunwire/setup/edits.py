@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from sunwire.config.devices import ID, RESERVED_IDS
 from sunwire.config.editing import Document, table_at
-from sunwire.config.model import SCHEDULE, SITE, SiteTable, split_address
+from sunwire.config.model import SCHEDULE, SITE, SiteTable, broker_keys, split_address
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.setup import reach
@@ -138,7 +138,13 @@ class SetBroker(_Edit):
 
     async def make(self, draft: Draft, view: View) -> None:
         document = draft.document
-        document.update(("mqtt",), _given(self.keys, BROKER_KEYS))
+        keys = _given(self.keys, BROKER_KEYS)
+        try:
+            keys |= broker_keys(str(keys["host"])) if keys.get("host") else {}
+        except ValueError:
+            problem = "must be a name or an address, such as 192.168.1.10"
+            raise _mistake(document, "mqtt.host", problem) from None
+        document.update(("mqtt",), keys)
         in_file = table_at(document.tables, "mqtt").get("username")
         has_user = in_file or os.environ.get("SUNWIRE_MQTT_USERNAME")
         if self.password and not has_user:

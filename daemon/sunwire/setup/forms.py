@@ -15,7 +15,9 @@ from sunwire.config.model import SCHEDULE, DeviceTable, ExportLimit, MqttTable
 from sunwire.config.schedule import load_entry
 from sunwire.drivers.register_map import library
 from sunwire.polling.device import Device
+from sunwire.polling.poller import Poller
 from sunwire.schema.controls import Form
+from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError
 from sunwire.schema.fields import Values
 from sunwire.setup import edits
@@ -38,7 +40,10 @@ def filled_in(settings: Settings, view: View) -> Values:
     common = {
         "revision": revision,
         "file": str(settings.file),
-        "problems": [each._asdict() for each in loaded.mistakes],
+        "problems": [
+            {"where": where, "text": text.removeprefix(f"{settings.file}: ")}
+            for where, text in loaded.mistakes
+        ],
         "is_applied": loaded.config == view.config and not view.problems,
     }
     try:
@@ -66,6 +71,7 @@ def running(view: View) -> Values:
     return {
         "clock": f"{datetime.now().astimezone():%A %H:%M %Z}",
         "broker": view.broker._asdict(),
+        "controllable": [each.device.id for each in view.pollers if _may_take_commands(each)],
         "controls": {each.id: found for each in view.devices if (found := _controls(each))},
     }
 
@@ -139,16 +145,22 @@ def _entry(name: str, tables: Tables) -> Values:
     }
 
 
+def _may_take_commands(poller: Poller) -> bool:
+    """Most drivers do not ask a device for its controls while it is only read."""
+    declared, identity = poller.config.possible_controls, poller.device.identity
+    if declared is not None:
+        return any(each.access == "control" for each in declared.values())
+    return identity is None or identity.kind in INVERTERS
+
+
 def _controls(device: Device) -> Values:
-    """The everyday ones, also those that `access` does not allow yet."""
-    offered = device.identity.controls if device.identity else {}
+    """The everyday ones."""
     return {
         name: {
             **{key: getattr(each, key) for key in ("label", "form", "unit", "min", "max")},
             "options": each.options,
             "value": device.value_of(name),
-            "is_allowed": name in device.controls,
         }
-        for name, each in offered.items()
+        for name, each in device.controls.items()
         if each.access == "control" and each.form in _FORMS_ON_THE_PAGE
     }

@@ -125,6 +125,8 @@ class Scan(Job):
 
     def _described(self, found: Found) -> Values:
         keys = table_of(found)
+        if found.identity.full_model:
+            keys["name"] = found.identity.full_model  # Many makes call theirs "Grid meter".
         if self._target.name:
             keys["host"] = self._target.name
         place = zlib.crc32(repr((found.way, found.unit, found.options)).encode())
@@ -201,7 +203,7 @@ async def _checked(text: str) -> _Target:
     try:
         name, number = split_address(text, default_port=0)
     except ValueError:
-        raise ConfigError("name an address, a network or a serial port") from None
+        raise ConfigError("name an address such as 192.168.1.20 or 192.168.1.20:502") from None
     address = await reach.private_address(name)
     pinned = address_text((address, number)) if number else address
     return _Target(pinned, [*hosts.ports_of(address, number or None, None)], name)

@@ -5,6 +5,8 @@ It is kept small. All of a device's values go only to a screen that shows that d
 
 import asyncio
 import time
+from collections.abc import Collection
+from datetime import date
 from typing import Literal, NamedTuple
 
 from sunwire import __version__
@@ -29,16 +31,18 @@ class Trouble(NamedTuple):
 
 def live(view: View) -> Values:
     now = asyncio.get_running_loop().time()
+    of_plant = flows(view, now)
     return {
         "version": __version__,
         "has_setup": view.config.has_setup,
         "is_running": not view.config.problems,
         "is_whole": view.is_whole,
         "time": round(time.time()),
-        "day": time.strftime("%Y-%m-%d"),
+        "utc_offset": time.localtime().tm_gmtoff,
+        "day": date.today(),
         "troubles": [each._asdict() for each in _own_troubles(view)],
-        "flows": flows(view, now),
-        "devices": [_summary(each, view, now) for each in view.devices],
+        "flows": of_plant,
+        "devices": [_summary(each, view, of_plant, now) for each in view.devices],
     }
 
 
@@ -78,7 +82,7 @@ def _own_troubles(view: View) -> list[Trouble]:
     return troubles
 
 
-def _summary(device: Device, view: View, now: float) -> Values:
+def _summary(device: Device, view: View, of_plant: Values, now: float) -> Values:
     identity, site = device.identity, view.config.site
     kind = identity.kind if identity else None
     status = _status(device, now)
@@ -90,7 +94,7 @@ def _summary(device: Device, view: View, now: float) -> Values:
         "status": status,
         "is_stale": kind not in OWN_KINDS and (bool(device.error) or not device.is_fresh(now)),
         "troubles": [{"level": it.level, "text": it.text} for it in _troubles(device, status)],
-        "values": _brief_values(device),
+        "values": _brief_values(device, of_plant if kind == "site" else device.fields),
         "claims": [_claim(device, *each) for each in (device.claims or {}).items()],
     }
     if summary["is_stale"] and device.read_at is not None:
@@ -124,9 +128,9 @@ def _troubles(device: Device, status: str) -> list[Trouble]:
     return troubles + [Trouble("warning", alarm) for alarm in device.health.alarms]
 
 
-def _brief_values(device: Device) -> list[Values]:
+def _brief_values(device: Device, keys: Collection[str]) -> list[Values]:
     """The page has its own words for the usual keys, so only others come with a label."""
-    if usual := [key for key in _BRIEF if key in device.fields]:
+    if usual := [key for key in _BRIEF if key in keys]:
         return [{"key": key, "value": device.state.get(key)} for key in usual]
     main = [key for key in device.fields if key != "status" and device.rank(key) is Rank.MAIN]
     return [

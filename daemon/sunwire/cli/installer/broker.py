@@ -3,12 +3,10 @@
 from pathlib import Path
 
 from sunwire.config.editing import Document
-from sunwire.config.model import split_address
+from sunwire.config.model import broker_keys
 from sunwire.files import replace_file
 from sunwire.schema.errors import ConfigError
 from sunwire.tomlfile.reading import read_text
-
-_NOT_NAMED = 0  # No broker has a port of this number.
 
 
 def set_broker(path: Path, broker: str, user: str, *, has_new_password: bool) -> None:
@@ -30,9 +28,6 @@ def _address(broker: str) -> dict[str, str | int | None]:
     if "@" in broker:
         raise ConfigError(f"{complaint}; the login goes in --user")
     try:
-        host, port = split_address(broker.removeprefix("mqtt://").rstrip("/"), _NOT_NAMED)
+        return {**broker_keys(broker)}
     except ValueError:
         raise ConfigError(complaint) from None
-    if host.count(":") == 1:  # An IPv6 address has more.
-        raise ConfigError(complaint)
-    return {"host": host} if port == _NOT_NAMED else {"host": host, "port": port}

@@ -9,6 +9,7 @@ import { h } from "./see/dom.js";
 import { icon } from "./see/icons.js";
 import { nowScreen } from "./see/now.js";
 import { redraw, route, start } from "./see/screen.js";
+import { keepTimeWith } from "./see/words.js";
 
 const LIVE_EVERY = 2000; // ms
 const TABS = [
@@ -50,12 +51,18 @@ function screen(live, isLost, tab) {
 function page() {
   const { data: live, isLost } = use("page/live", LIVE_EVERY);
   if (live?.has_setup) loadSetup();
+  const hasOtherTime = Boolean(live && keepTimeWith(live));
   const [first] = route();
   const tab = live?.has_setup && TABS.some(([path]) => path === first) ? first : "";
   return [
     h("header", {}, h("a", { class: "brand", href: "#/" }, "sunwire"), live?.has_setup && navigation(tab)),
     h("main", { key: location.hash, class: isLost && "lost" }, screen(live, isLost, tab)),
-    h("footer", {}, live && `sunwire ${live.version}`),
+    h(
+      "footer",
+      {},
+      live && `sunwire ${live.version}`,
+      hasOtherTime && ". All times are in its time zone, which is not yours.",
+    ),
   ];
 }
 

@@ -7,7 +7,8 @@ import { exact, isKnown } from "./words.js";
 const WIDTH = 1000;
 const HEIGHT = 100;
 const LEAST_SPAN = 100; // W
-const MOST_GRID_LINES = 5;
+const HEADROOM = 1.08;
+const MOST_GRID_LINES = 7;
 
 /**
  * `times` and each of `series` are equally long. The axis goes from 0 to `span`, and has `ticks`,
@@ -20,9 +21,11 @@ export function chart(name, { times, span, ticks, series, longestStep, valuesAt,
   const isBeyond = picked.time !== null && Math.abs(times[index] - picked.time) > longestStep;
   const shownTime = isBeyond ? picked.time : times[index];
   const rows = valuesAt(isBeyond ? -1 : index);
-  const levels = gridLevels(Object.values(series).flat().filter(isKnown));
+  const values = Object.values(series).flat().filter(isKnown);
+  const [low, high] = [Math.min(0, ...values), Math.max(LEAST_SPAN, ...values)].map((end) => end * HEADROOM);
+  const levels = gridLevels(low, high);
   const x = (time) => (WIDTH * time) / span;
-  const y = (watts) => (HEIGHT * (levels.at(-1) - watts)) / (levels.at(-1) - levels[0]);
+  const y = (watts) => (HEIGHT * (high - watts)) / (high - low);
 
   const pick = changing((event) => {
     const box = event.currentTarget.getBoundingClientRect();
@@ -30,7 +33,14 @@ export function chart(name, { times, span, ticks, series, longestStep, valuesAt,
   });
   const step = changing((event) => {
     const far = Math.ceil(times.length / 24);
-    const moves = { ArrowLeft: -1, ArrowRight: 1, PageDown: -far, PageUp: far, Home: -Infinity, End: Infinity };
+    const moves = {
+      ArrowLeft: -1,
+      ArrowRight: 1,
+      PageDown: -far,
+      PageUp: far,
+      Home: -Infinity,
+      End: Infinity,
+    };
     if (!(event.key in moves)) return;
     event.preventDefault();
     picked.time = times[Math.min(Math.max(index + moves[event.key], 0), times.length - 1)];
@@ -59,11 +69,13 @@ export function chart(name, { times, span, ticks, series, longestStep, valuesAt,
         "svg",
         { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": "true" },
         levels.map((watts) => h("path", { class: watts ? "rule" : "zero", d: `M0 ${y(watts)}H${WIDTH}` })),
-        Object.entries(series).map(([key, values]) => curve(key, runs(times, values, longestStep), x, y)),
+        Object.entries(series).map(([key, powers]) => curve(key, runs(times, powers, longestStep), x, y)),
         h("path", { class: "cursor", d: `M${x(shownTime)} 0V${HEIGHT}` }),
       ),
       levels.map((watts) => h("span", { class: "level", style: `top: ${y(watts)}%` }, levelText(watts))),
-      ticks.map(([time, label]) => h("span", { class: "tick", style: `left: ${(100 * time) / span}%` }, label)),
+      ticks.map(([time, label]) =>
+        h("span", { class: "tick", style: `left: ${(100 * time) / span}%` }, label),
+      ),
     ),
     legend(timeAt(shownTime), rows),
   );
@@ -81,13 +93,12 @@ function nearest(times, time) {
   return distances.indexOf(Math.min(...distances));
 }
 
-/** Round numbers that enclose all values and 0, from the lowest up. */
-function gridLevels(values) {
-  const [low, high] = [Math.min(0, ...values), Math.max(LEAST_SPAN, ...values)];
+/** Round numbers between these two. */
+function gridLevels(low, high) {
   const least = (high - low) / MOST_GRID_LINES;
   const magnitude = 10 ** Math.floor(Math.log10(least));
   const step = magnitude * [1, 2, 5, 10].find((factor) => factor * magnitude >= least);
-  const [first, last] = [Math.floor(low / step), Math.ceil(high / step)];
+  const [first, last] = [Math.ceil(low / step), Math.floor(high / step)];
   return Array.from({ length: last - first + 1 }, (_, number) => (first + number) * step + 0);
 }
 

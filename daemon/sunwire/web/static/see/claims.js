@@ -4,16 +4,21 @@ import { h } from "./dom.js";
 import { exact, isKnown, moment, rounded } from "./words.js";
 
 const HOLDERS = { owner: "you", export_limit: "the export limit", verify: "the check of the plant" };
-export const BATTERY_MODES = {
-  auto: "Leave the battery to the inverter",
-  hold: "Hold the battery",
-  charge_only: "Only let the battery charge",
-  discharge_only: "Only let the battery discharge",
+// By the control and its value.
+const IN_WORDS = {
+  "battery_mode auto": "Leave the battery to the inverter",
+  "battery_mode hold": "Hold the battery",
+  "battery_mode charge_only": "Only let the battery charge",
+  "battery_mode discharge_only": "Only let the battery discharge",
+  "enabled true": "Switch the inverter on",
+  "enabled false": "Switch the inverter off",
+  "grid_charging true": "Allow charging from the grid",
+  "grid_charging false": "Forbid charging from the grid",
 };
 
 export function settingText({ control, label, unit, value, until_soc: level }) {
   if (!isKnown(value)) return `${label} as it was`;
-  if (control === "battery_mode" && value in BATTERY_MODES) return BATTERY_MODES[value];
+  if (`${control} ${value}` in IN_WORDS) return IN_WORDS[`${control} ${value}`];
   if (control !== "battery_power_setpoint" || !value) return `${label} ${exact(value, unit)}`;
   const goal = isKnown(level) ? ` to ${exact(level, "%")}` : "";
   return `${value < 0 ? "Charge" : "Discharge"} the battery${goal} with ${rounded(Math.abs(value), "W")}`;

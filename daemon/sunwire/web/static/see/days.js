@@ -24,7 +24,9 @@ export function dayCards(live) {
   // The date in the address has the week fetched anew at midnight.
   const week = use(`page/days?until=${live.day}`, WEEK_EVERY).data?.days ?? [];
   const isCounted = Object.keys(TOTALS).some((key) => key in live.flows);
-  const days = week.map((each) => (each.day === live.day && isCounted ? { ...live.flows, day: each.day } : each));
+  const days = week.map((each) =>
+    each.day === live.day && isCounted ? { ...live.flows, day: each.day } : each,
+  );
   return days.length > 0 && [dayCard(days), weekCard(days)];
 }
 
@@ -35,7 +37,11 @@ function dayCard(days) {
   const turn = (label, picture, back) => {
     const isThere = back >= 0 && back < days.length;
     const onclick = changing(() => isThere && (shown.back = back));
-    return h("button", { class: "round", "aria-label": label, "aria-disabled": !isThere, onclick }, icon(picture));
+    return h(
+      "button",
+      { class: "round", "aria-label": label, "aria-disabled": !isThere, onclick },
+      icon(picture),
+    );
   };
   return h(
     "section",
@@ -73,7 +79,7 @@ function curve(data, isToday) {
   const { battery_soc: levels, ...series } = data.series;
   const [first] = Object.values(series);
   if (!first) {
-    return h("div", { class: "no-chart" }, isToday ? "The curve begins within a minute." : "Nothing is on record.");
+    return h("div", { class: "no-chart" }, isToday ? "There is no curve yet." : "Nothing is on record.");
   }
   const valuesAt = (index) => [
     ...Object.entries(series).map(([key, values]) => ({ key, ...flowRow(key, values[index]) })),
@@ -122,7 +128,7 @@ function weekCard(days) {
       "button",
       { "aria-label": label.join(", "), "aria-pressed": String(day === picked), onclick },
       h("span", { class: "bars" }, keys.map(bar)),
-      dayName(day.day, { weekday: "short" }),
+      day === days.at(-1) ? "Today" : dayName(day.day, { weekday: "short" }),
     );
   };
   return card(

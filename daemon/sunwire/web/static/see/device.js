@@ -24,19 +24,20 @@ export function badge(device) {
   let text = STATUSES[device.status] ?? device.status;
   if (isWorking && level) text = "alarm";
   else if (device.export_limit_status) text = `export limit: ${device.export_limit_status}`;
-  return h("span", { class: `badge ${level ?? (isWorking ? "good" : "")}` }, text);
+  return h("span", { class: `badge live ${level ?? (isWorking ? "good" : "")}` }, text);
 }
 
 export function troubleText(device, trouble) {
   const isSilent = ["offline", "late"].includes(device.status) && trouble === device.troubles[0];
-  const since = device.read_at ? `No answer since ${unixMoment(device.read_at)}. ` : "No answer. ";
+  const since = device.read_at ? `No values since ${unixMoment(device.read_at)}. ` : "No values. ";
   return [isSilent && since, message(trouble.text)];
 }
 
 /** A value of a device as a label and a text, with its direction in words. */
 export function valueRow(device, { key, value, label, unit }) {
   if (key === "ac_power" && device.grid_sign) return flowRow("grid_power", value && value * device.grid_sign);
-  if (key === "ac_power" && device.kind === "meter") return { ...flowRow("grid_power", value), label: "Power" };
+  if (key === "ac_power" && device.kind === "meter")
+    return { ...flowRow("grid_power", value), label: "Power" };
   if (key === "ac_power") {
     const isTaking = Math.round(value ?? 0) < 0;
     return { label: isTaking ? "Taking in" : "Output", text: rounded(isTaking ? -value : value, "W") };
@@ -48,7 +49,9 @@ export function valueRow(device, { key, value, label, unit }) {
 export function briefValues(device, values = device.values ?? []) {
   const figure = ({ label, text }) => h("div", {}, h("dt", {}, label), h("dd", {}, text));
   const rows = values.map((each) => valueRow(device, each));
-  return rows.length > 0 && h("dl", { class: `brief live ${device.is_stale ? "stale" : ""}` }, rows.map(figure));
+  return (
+    rows.length > 0 && h("dl", { class: `brief live ${device.is_stale ? "stale" : ""}` }, rows.map(figure))
+  );
 }
 
 export function deviceScreen(live, isLost, id) {
@@ -77,13 +80,18 @@ export function deviceScreen(live, isLost, id) {
         claims && card("Commands", claims),
         details && !isOwn && card("About", about(device, details), live.has_setup && settingsLink(id)),
       ),
-      details && card("All values", h("div", { class: `live ${device.is_stale ? "stale" : ""}` }, allValues(details))),
+      details &&
+        card("All values", h("div", { class: `live ${device.is_stale ? "stale" : ""}` }, allValues(details))),
     ),
   ];
 }
 
 function settingsLink(id) {
-  return h("div", { class: "buttons" }, h("a", { class: "button", href: `#/setup/device/${id}` }, "Settings"));
+  return h(
+    "div",
+    { class: "buttons" },
+    h("a", { class: "button", href: `#/setup/device/${id}` }, "Settings"),
+  );
 }
 
 function lastHour(device, { ages, series }, live) {
@@ -100,7 +108,10 @@ function lastHour(device, { ages, series }, live) {
       series,
       longestStep: Math.max(LEAST_GAP, 2.5 * usualStep),
       valuesAt: (index) =>
-        Object.entries(series).map(([key, values]) => ({ key, ...valueRow(device, { key, value: values[index] }) })),
+        Object.entries(series).map(([key, values]) => ({
+          key,
+          ...valueRow(device, { key, value: values[index] }),
+        })),
       timeAt: (time) => `At ${unixMoment(live.time - span + time)}`,
     }),
     belowTheLine(device.kind === "meter" && device.grid_sign !== -1 ? { grid_power: [] } : series),

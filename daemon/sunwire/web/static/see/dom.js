@@ -63,7 +63,8 @@ function updateElement(node, { props, children }) {
 }
 
 function setAttribute(node, name, value) {
-  if (name === "style") node.style.cssText = value || ""; // The page's policy forbids the attribute.
+  if (name === "style")
+    node.style.cssText = value || ""; // The page's policy forbids the attribute.
   else if (value || value === 0 || value === "") node.setAttribute(name, value);
   else node.removeAttribute(name);
 }

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { symbol } from "./icons.js";
-import { FLOWS, flow, isKnown, rounded } from "./words.js";
+import { FLOWS, flow, isImpossible, isKnown, rounded } from "./words.js";
 
 const WIDTH = 300;
 const ROW = 72; // from one row of discs to the next
@@ -61,7 +61,8 @@ function disc(key, flows, [x, y]) {
 }
 
 function wire(key, watts, [x, y], [middleX, middleY]) {
-  const inwards = Math.sign(Math.round(watts ?? 0)) * (key === "load_power" ? -1 : 1);
+  const inwards =
+    Math.sign(Math.round(isImpossible(key, watts) ? 0 : (watts ?? 0))) * (key === "load_power" ? -1 : 1);
   const d = `M${x} ${y}L${middleX} ${middleY}`;
   if (!inwards) return h("path", { class: "wire", d });
   const angle = (Math.atan2(middleY - y, middleX - x) * 180) / Math.PI + (inwards > 0 ? 0 : 180);
@@ -70,6 +71,10 @@ function wire(key, watts, [x, y], [middleX, middleY]) {
     "g",
     { class: key },
     h("path", { class: `wire moving ${inwards > 0 ? "" : "outwards"}`, d }),
-    h("path", { class: "arrow", d: "M8 0-6 7V-7Z", transform: `translate(${at.join(" ")}) rotate(${angle})` }),
+    h("path", {
+      class: "arrow",
+      d: "M8 0-6 7V-7Z",
+      transform: `translate(${at.join(" ")}) rotate(${angle})`,
+    }),
   );
 }

@@ -7,7 +7,7 @@ import { h } from "./dom.js";
 import { flowPicture } from "./flow.js";
 import { icon } from "./icons.js";
 import { card, message, quiet } from "./parts.js";
-import { counted, unixMoment } from "./words.js";
+import { counted, isImpossible, unixMoment } from "./words.js";
 
 const MOST_TROUBLES = 4; // The list of devices has the others at its top.
 const WORST_FIRST = ["fault", "warning", undefined];
@@ -37,12 +37,19 @@ export function nowScreen(live, isLost) {
           { class: "card now", "aria-label": "Now" },
           h("h2", {}, "Now"),
           flowPicture(live.flows),
+          isImpossible("load_power", live.flows.load_power) &&
+            quiet(
+              "More is exported than the inverters give. If that stays so, one is missing or the meter counts the wrong way round.",
+            ),
           !("grid_power" in live.flows) && withoutMeter(live),
         ),
         dayCards(live),
       ),
     claims && card("Commands", claims),
-    devices.length > 0 && [h("h2", { class: "between" }, "Devices"), h("ul", { class: "devices" }, devices.map(tile))],
+    devices.length > 0 && [
+      h("h2", { class: "between" }, "Devices"),
+      h("ul", { class: "devices" }, devices.map(tile)),
+    ],
   ];
 }
 
@@ -77,12 +84,17 @@ function verdict(live, isLost, devices, hardware) {
     ...live.troubles.map((trouble) => ofSunwire(trouble, live)),
   ].sort((one, other) => WORST_FIRST.indexOf(one.level) - WORST_FIRST.indexOf(other.level));
   if (troubles.length) {
-    const title = troubles.length === 1 ? "1 thing needs attention" : `${troubles.length} things need attention`;
+    const title =
+      troubles.length === 1 ? "1 thing needs attention" : `${troubles.length} things need attention`;
     // sunwire's own troubles are on no other list.
     const shown = troubles.filter((trouble, index) => index < MOST_TROUBLES || trouble.about);
     const rest = troubles.length - shown.length;
     const items = [...shown.map((trouble) => trouble.text), rest > 0 && `And ${rest} more, under Devices.`];
-    const list = h("ul", {}, items.map((item) => item && h("li", {}, item)));
+    const list = h(
+      "ul",
+      {},
+      items.map((item) => item && h("li", {}, item)),
+    );
     return banner(troubles[0].level, "alert", title, list);
   }
   if (!live.is_whole || hardware.some((device) => device.status === "waiting")) {
@@ -100,7 +112,10 @@ function ofDevice(device, trouble) {
 
 function ofSunwire(trouble, live) {
   const [href, label, byHand] = CURES[trouble.about];
-  return { ...trouble, text: [trouble.text, " ", live.has_setup ? h("a", { href }, label) : message(byHand)] };
+  return {
+    ...trouble,
+    text: [trouble.text, " ", live.has_setup ? h("a", { href }, label) : message(byHand)],
+  };
 }
 
 function banner(level, picture, title, content) {
@@ -112,9 +127,16 @@ function tile(device) {
   return h(
     "li",
     { key: device.id, class: "card" },
-    h("div", { class: "bar" }, h("h3", {}, h("a", { href: `#/device/${device.id}` }, device.name)), badge(device)),
+    h(
+      "div",
+      { class: "bar" },
+      h("h3", {}, h("a", { href: `#/device/${device.id}` }, device.name)),
+      badge(device),
+    ),
     device.model && quiet(device.model),
-    (device.troubles ?? []).map((trouble) => h("p", { class: `trouble ${trouble.level}` }, troubleText(device, trouble))),
+    (device.troubles ?? []).map((trouble) =>
+      h("p", { class: `trouble ${trouble.level}` }, troubleText(device, trouble)),
+    ),
     briefValues(device),
   );
 }

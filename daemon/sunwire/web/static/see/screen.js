@@ -8,19 +8,25 @@ const afterDrawing = [];
 
 export function start(root, page) {
   draw = () => {
+    const focused = document.activeElement;
     update(root, page());
+    if (focused && !focused.isConnected) focusScreen(root);
     afterDrawing.forEach((call) => call());
   };
   addEventListener("hashchange", () => {
     memory = new Map();
     draw();
     scrollTo(0, 0);
-    // Otherwise a keyboard would go on from a link that is no longer there.
-    const main = root.querySelector("main");
-    main.tabIndex = -1;
-    main.focus({ preventScroll: true });
+    focusScreen(root);
   });
   draw();
+}
+
+/** Otherwise a keyboard would go on from something that is no longer there. */
+function focusScreen(root) {
+  const main = root.querySelector("main");
+  main.tabIndex = -1;
+  main.focus({ preventScroll: true });
 }
 
 export function redraw() {

@@ -8,6 +8,7 @@ export const FLOWS = {
   battery_power: { name: "Battery", words: ["discharging", "charging", "resting"] },
   grid_power: { name: "Grid", words: ["importing", "exporting", "no flow"] },
 };
+const LEAST_LOAD = -50; // W
 const PREFIXES = [
   [1e6, "M"],
   [1e3, "k"],
@@ -33,24 +34,38 @@ export function rounded(value, unit) {
   return exact((Number(scaled.toFixed(digits)) + 0).toFixed(digits), prefix + unit);
 }
 
+/** A house gives no power. Slightly less than nothing is only the error of the readings. */
+export function isImpossible(key, watts) {
+  return key === "load_power" && watts < LEAST_LOAD;
+}
+
 /** The amount loses its sign where the word tells the direction. */
 export function flow(key, watts) {
-  if (!isKnown(watts)) return { amount: UNKNOWN, word: "not known" };
+  if (!isKnown(watts) || isImpossible(key, watts)) return { amount: UNKNOWN, word: "not known" };
   const whole = Math.round(watts);
   const [positive, negative, still] = FLOWS[key].words;
   const word = whole > 0 ? positive : whole < 0 ? negative : still;
   return { amount: rounded(word ? Math.abs(whole) : whole, "W"), word };
 }
 
-/** With the day, unless that is today. */
-export function moment(date) {
-  const time = date.toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
-  if (date.toDateString() === new Date().toDateString()) return time;
-  return `${date.toLocaleDateString([], { weekday: "short", day: "numeric", month: "short" })}, ${time}`;
+let shift = 0; // ms by which the daemon's clock is ahead of the browser's
+
+/** All times are then the daemon's, as those of the curve and the schedule have to be. It returns the shift. */
+export function keepTimeWith({ utc_offset: offset }) {
+  shift = 1000 * (offset + 60 * new Date().getTimezoneOffset());
+  return shift;
 }
 
-export function unixMoment(seconds) {
-  return moment(new Date(seconds * 1000));
+/** With the day, unless that is today. */
+export function moment(date, more = {}) {
+  const [then, now] = [date.getTime(), Date.now()].map((each) => new Date(each + shift));
+  const time = then.toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...more });
+  if (then.toDateString() === now.toDateString()) return time;
+  return `${then.toLocaleDateString([], { weekday: "short", day: "numeric", month: "short" })}, ${time}`;
+}
+
+export function unixMoment(seconds, more) {
+  return moment(new Date(seconds * 1000), more);
 }
 
 export function dayName(day, format) {

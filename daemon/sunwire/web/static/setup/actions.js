@@ -1,6 +1,6 @@
 // What a device can be told, in the owner's words. A command and an entry of the schedule share this.
 
-import { BATTERY_MODES, settingText } from "../see/claims.js";
+import { settingText } from "../see/claims.js";
 import { exact, isKnown } from "../see/words.js";
 import { Refusal } from "./api.js";
 
@@ -10,7 +10,7 @@ const WITH_THEIR_OWN_FORM = ["export_limit", "export_limit_enabled"];
 
 /** Each has either a `value`, or a `sign` and a range for the amount that is typed. */
 export function actionsOf(controls = {}) {
-  const names = Object.keys(controls).filter((name) => controls[name].is_allowed && !WITH_THEIR_OWN_FORM.includes(name));
+  const names = Object.keys(controls).filter((name) => !WITH_THEIR_OWN_FORM.includes(name));
   const inOrder = new Set([...FIRST.filter((name) => names.includes(name)), ...names]);
   return [...inOrder].flatMap((control) => actionsFor(control, controls[control]));
 }
@@ -25,46 +25,55 @@ function actionsFor(control, { label, form, unit, min, max, options }) {
   }
   if (form === "number") {
     const action = `Set the ${label.replace(/^[A-Z][a-z]/, (start) => start.toLowerCase())}`;
-    return [{ control, unit, id: control, label: action, amountLabel: label, sign: 1, least: min, most: max }];
+    return [
+      { control, unit, id: control, label: action, amountLabel: label, sign: 1, least: min, most: max },
+    ];
   }
   return (form === "switch" ? [true, false] : options).map((value) => ({
     control,
     value,
     id: `${control} ${value}`,
-    label: (control === "battery_mode" && BATTERY_MODES[value]) || settingText({ control, label, value }),
+    label: settingText({ control, label, value }),
   }));
 }
 
 /** The values with which a form shows a setting. They are null if no action makes it. */
 export function asFormValues(actions, control, value) {
-  const fits = (action) => ("value" in action ? action.value === value : control !== SETPOINT || action.sign * value > 0);
+  const fits = (action) =>
+    "value" in action ? action.value === value : control !== SETPOINT || action.sign * value > 0;
   const action = actions.find((each) => each.control === control && fits(each));
   return action ? { action: action.id, [`amount ${action.id}`]: action.sign && action.sign * value } : null;
 }
 
-/** Returns the fields, and a function that gives the setting which they describe. */
+/** Returns the fields. Once an action is chosen, also that, and a function that gives its setting. */
 export function actionFields(form, actions, whereOf) {
-  const action = actions.find((each) => each.id === form.values.action) ?? actions[0];
-  form.values.action = action.id;
+  const choices = actions.map((each) => [each.id, each.label]);
+  const action = actions.find((each) => each.id === form.chosen("action", choices));
+  if (!action) return { fields: form.select("action", "What", choices) };
   // Each action has an amount of its own, so that watts are never taken for percent.
   const amount = `amount ${action.id}`;
   const where = whereOf(action.control);
   const range = `from ${action.least} to ${exact(action.most, action.unit)}`;
   const hasLevel = action.control === SETPOINT && Boolean(action.sign);
   const fields = [
-    form.select("action", "What", actions.map((each) => [each.id, each.label]), { where: action.sign ? [] : where }),
+    form.select("action", "What", choices, action.sign ? {} : { where }),
     action.sign &&
-      form.amount(amount, `${action.amountLabel}${action.unit ? ` in ${action.unit}` : ""}`, { placeholder: range, where }),
+      form.amount(amount, `${action.amountLabel}${action.unit ? ` in ${action.unit}` : ""}`, {
+        placeholder: range,
+        where,
+      }),
     hasLevel && form.amount("until_soc", "Stop at this level, in %", { placeholder: "Optional" }),
   ];
   const setting = () => {
-    if (!action.sign) return { control: action.control, value: action.value, until_soc: action.until_soc ?? null };
+    if (!action.sign)
+      return { control: action.control, value: action.value, until_soc: action.until_soc ?? null };
     const number = form.number(amount);
-    const isInRange = typeof number === "number" && number >= action.least && number <= (action.most ?? Infinity);
+    const isInRange =
+      typeof number === "number" && number >= action.least && number <= (action.most ?? Infinity);
     if (!isInRange) throw Refusal.at(where, `type a number ${range}, without a unit`);
     const level = hasLevel ? form.number("until_soc") : null;
     if (isKnown(level) && !(typeof level === "number" && level >= 0 && level <= 100)) {
-      throw Refusal.at([form.table, "until_soc"].filter(Boolean).join("."), "type a level from 0 to 100, without the %");
+      throw Refusal.at(form.placeOf("until_soc"), "type a level from 0 to 100, without the %");
     }
     return { control: action.control, value: action.sign * number, until_soc: level };
   };
@@ -73,8 +82,12 @@ export function actionFields(form, actions, whereOf) {
 
 /** The devices that take commands, as choices. The site is one if it stands for several batteries. */
 export function commandable(live, running) {
-  const able = live.devices.filter(({ id, kind }) => kind !== "schedule" && actionsOf(running.controls[id]).length);
-  const batteries = able.filter(({ id, kind }) => kind !== "site" && FIRST.some((name) => name in running.controls[id]));
+  const able = live.devices.filter(
+    ({ id, kind }) => kind !== "schedule" && actionsOf(running.controls[id]).length,
+  );
+  const batteries = able.filter(
+    ({ id, kind }) => kind !== "site" && FIRST.some((name) => name in running.controls[id]),
+  );
   return able
     .filter(({ kind }) => kind !== "site" || batteries.length > 1)
     .map(({ id, kind, name }) => [id, kind === "site" ? "All batteries" : name]);

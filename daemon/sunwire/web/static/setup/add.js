@@ -4,8 +4,8 @@ import { fetchAgain, put, use } from "../see/data.js";
 import { valueRow } from "../see/device.js";
 import { h } from "../see/dom.js";
 import { card, heading, message, notice, quiet, table } from "../see/parts.js";
-import { Refusal, post, save, useApi } from "./api.js";
-import { addressFields, addressOf } from "./devices.js";
+import { post, save, useApi } from "./api.js";
+import { addressFields, addressOf, checkAddress } from "./devices.js";
 import { Form } from "./form.js";
 
 const SCAN_EVERY = 700; // ms
@@ -42,7 +42,7 @@ export function addScreen({ settings }) {
     heading("Add a device", "#/setup"),
     scan && scanCard(scan, settings),
     card(
-      scan ? "Look elsewhere" : "Where to look",
+      scan ? "Scan again" : "Where to look",
       form.show(
         [
           form.text("target", "Address, network or serial port", {
@@ -50,7 +50,10 @@ export function addScreen({ settings }) {
             hint: "Scan by day, since many inverters sleep at night. A scan changes nothing on a device.",
             where: "",
           }),
-          targets.length > 0 && [quiet("Or scan one of this machine's:"), h("div", { class: "buttons" }, targets.map(suggestion))],
+          targets.length > 0 && [
+            quiet("Or scan a network or a serial port of this machine:"),
+            h("div", { class: "buttons" }, targets.map(suggestion)),
+          ],
           h(
             "details",
             {},
@@ -81,19 +84,37 @@ function scanCard(scan, settings) {
         : canAdd && h("a", { class: "button", href: `#/setup/find/${find.place}` }, "Values"),
     );
   return card(
-    scan.is_running ? `Scanning ${scan.target}` : `Found at ${scan.target}`,
+    `${scan.is_running ? "Scanning" : scan.finds.length ? "Found at" : "Nothing found at"} ${scan.target}`,
     scan.is_running && [progressBar("Scan", scan.progress), quiet(scan.progress?.doing || scan.notes.at(-1))],
     scan.finds.length > 0 && h("ul", { class: "rows" }, scan.finds.map(row)),
     scan.error && nothingFound(scan),
-    !scan.is_running && !scan.error && !scan.finds.length && quiet("It was stopped before it had found anything."),
+    !scan.is_running &&
+      scan.finds.length > 0 &&
+      !scan.finds.some((find) => find.kind.endsWith("inverter")) &&
+      quiet("No inverter was found here. It may be asleep: scan again by day, or add it without a scan."),
+    !scan.is_running &&
+      !scan.error &&
+      !scan.finds.length &&
+      quiet("It was stopped before it had found anything."),
     scan.has_strangers &&
       !scan.is_running &&
-      quiet("Something there answers, but is not recognised. A ", h("a", { href: "#/tools" }, "bug report"), " has what it told."),
+      quiet(
+        "Something there answers, but is not recognised. A ",
+        h("a", { href: "#/tools" }, "bug report"),
+        " has what it told.",
+      ),
     scan.notes.length > 0 &&
-      h("details", {}, h("summary", {}, "What the scan has noticed"), scan.notes.map((note) => quiet(note))),
+      h(
+        "details",
+        {},
+        h("summary", {}, "What the scan has noticed"),
+        scan.notes.map((note) => quiet(note)),
+      ),
     form.show(
       [],
-      canAdd && fresh.length > 0 && form.button(fresh.length > 1 ? "Add all" : "Add it", addAll, { kind: "primary" }),
+      canAdd &&
+        fresh.length > 0 &&
+        form.button(fresh.length > 1 ? "Add all" : "Add it", addAll, { kind: "primary" }),
       scan.is_running && form.button("Stop", stop),
     ),
   );
@@ -104,7 +125,14 @@ function nothingFound(scan) {
   return notice(
     "warning",
     scan.error.split("\n").map((line) => h("p", {}, message(line))),
-    checks && [h("p", {}, "Check that:"), h("ul", {}, checks.map((check) => h("li", {}, check)))],
+    checks && [
+      h("p", {}, "Check that:"),
+      h(
+        "ul",
+        {},
+        checks.map((check) => h("li", {}, check)),
+      ),
+    ],
   );
 }
 
@@ -128,10 +156,11 @@ export function findScreen({ settings, id: place }) {
   const scan = useApi("scan").data;
   if (scan === undefined) return null;
   const find = scan?.finds.find((each) => each.place === place);
+  if (find?.is_added) return [heading(find.model, "#/setup/add"), quiet("It has been added.")];
   if (!find) return [heading("Add a device", "#/setup/add"), quiet("This find is gone. Scan again.")];
   const form = new Form("find", { id: find.id, name: find.keys.name }, { table: tableOf });
   const read = () => post("preview", { id: find.id, keys: find.keys });
-  const { data, error } = find.is_added ? {} : use(`values of ${place}`, PREVIEW_EVERY, read);
+  const { data, error } = use(`values of ${place}`, PREVIEW_EVERY, read);
   const device = { ...find, id: form.values.id.trim(), keys: { ...find.keys, name: form.values.name } };
   const isLast = scan.finds.every((each) => each === find || each.is_added);
   const send = () => add(settings, [device], isLast ? "#/" : "#/setup/add");
@@ -152,14 +181,16 @@ function previewOf(reading) {
 export function byHandScreen({ settings }) {
   const makes = useApi("choices").data?.makes;
   if (!makes) return null;
-  const defaults = { id: "inverter", make: "0", way: "network", framing: "" };
+  const ids = ["inverter", ...settings.devices.map((_, index) => `inverter_${index + 2}`)];
+  const id = ids.find((each) => !settings.devices.some((device) => device.id === each));
+  const defaults = { id, make: "0", way: "network", framing: "" };
   const form = new Form("by hand", defaults, { table: tableOf });
   const isSerial = form.values.way === "serial";
   const { label, ...ofMake } = makes[form.values.make];
   const [address, ...numbers] = isSerial ? ["serial", "baudrate", "unit"] : ["host", "port", "unit"];
   const keys = { ...ofMake, ...form.changed(["name", address, ...(isSerial ? [] : ["framing"])], numbers) };
   const device = () => {
-    if (!keys[address]?.trim()) throw Refusal.at(`${form.table}.${address}`, "fill this in");
+    checkAddress(form, isSerial);
     return { id: form.values.id.trim(), keys };
   };
   const test = async () => {
@@ -178,9 +209,14 @@ export function byHandScreen({ settings }) {
       h("p", {}, "This also works for an inverter that is asleep now."),
       form.show(
         [
-          form.select("make", "Make", makes.map((make, index) => [index, make.label]), {
-            hint: "Fronius, SolarEdge, Kostal, KACO and FIMER have SunSpec.",
-          }),
+          form.select(
+            "make",
+            "Make",
+            makes.map((make, index) => [index, make.label]),
+            {
+              hint: "Fronius, SolarEdge, Kostal, KACO and FIMER have SunSpec.",
+            },
+          ),
           form.select("way", "Connected through", ways),
           addressFields(form, isSerial),
           nameFields(form),

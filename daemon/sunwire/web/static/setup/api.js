@@ -1,6 +1,7 @@
 // Requests to set-up, and the login that they need.
 
 import { fetchAgain, put, use } from "../see/data.js";
+import { notice } from "../see/parts.js";
 
 // Several daemons may share one address, each under a path of its own.
 const TOKEN = `sunwire session ${location.pathname}`;
@@ -48,7 +49,9 @@ async function send(path, options) {
   if (response.status === 401) fetchAgain("api/session");
   if (response.ok) return response;
   const { problems } = await response.json().catch(() => ({}));
-  const unexplained = [{ where: "", text: `This has failed with the status ${response.status}. See the log.` }];
+  const unexplained = [
+    { where: "", text: `This has failed with the status ${response.status}. See the log.` },
+  ];
   throw new Refusal(problems ?? unexplained, response.status);
 }
 
@@ -69,10 +72,12 @@ export function useRunning() {
   return useApi("running", RUNNING_EVERY).data;
 }
 
-/** It is refused if the file is no longer the one that `settings` are from. */
+/** It returns what to say of it. It is refused if the file is no longer the one of `settings`. */
 export async function save(settings, edit, content) {
-  put("api/settings", await post("settings", { revision: settings.revision, change: { edit, ...content } }));
+  const saved = await post("settings", { revision: settings.revision, change: { edit, ...content } });
+  put("api/settings", saved);
   fetchAgain("page/live", "api/running", "api/scan");
+  return saved.is_applied ? "Saved." : notice("warning", "It is saved, but waits for the mistake above.");
 }
 
 export async function download(path, name) {

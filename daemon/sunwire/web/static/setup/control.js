@@ -28,7 +28,8 @@ export function controlScreen({ live, settings }) {
     runningCommands(live),
     hasControl && card("Give a command", commandForm(choices, running)),
     (hasControl || settings.schedule.length > 0) && scheduleCard(live, settings, running, order),
-    hasControl && card("Export limit", exportLimitForm(live, settings, running)),
+    (hasControl || "devices" in settings.export_limit) &&
+      card("Export limit", exportLimitForm(live, settings, running)),
     card("Allow control", accessForm(settings, running)),
   ];
 }
@@ -39,7 +40,8 @@ async function order(content, path = "commands") {
   fetchAgain("page/live", "api/running");
   if (status === "superseded") throw Refusal.at("", "a newer command has come before this one was sent");
   if (status === "rejected" || status === "failed") throw Refusal.at("", error);
-  if (status === "unverified") return notice("warning", `The device has taken it, but shows ${exact(value)}.`);
+  if (status === "unverified")
+    return notice("warning", `The device has taken it, but shows ${exact(value)}.`);
   return note ? notice("warning", "Done. ", message(note)) : "Done.";
 }
 
@@ -58,16 +60,17 @@ function runningCommands(live) {
 
 function commandForm(choices, running) {
   const form = new Form("command", { seconds: 3600 });
-  const [device] = choices.find(([id]) => id === form.values.device) ?? choices[0];
-  form.values.device = device;
+  const device = form.chosen("device", choices);
   const { action, fields, setting } = actionFields(form, actionsOf(running.controls[device]), () => "value");
-  const isForGood = action.control === "battery_mode" && action.value === "auto";
-  const send = async () => order({ device, ...setting(), seconds: isForGood ? null : form.number("seconds") });
+  const isForGood = action?.id === "battery_mode auto";
+  const send = async () =>
+    order({ device, ...setting(), seconds: isForGood ? null : form.number("seconds") });
   return form.show(
     [
       form.select("device", "Device", choices),
       fields,
-      !isForGood && form.select("seconds", "For", LIFETIMES, { hint: "Then sunwire puts back what was there." }),
+      !isForGood &&
+        form.select("seconds", "For", LIFETIMES, { hint: "Then sunwire puts back what was there." }),
     ],
     form.button("Send", send, { kind: "primary", keeps: true, doing: "Sending" }),
   );
@@ -76,28 +79,43 @@ function commandForm(choices, running) {
 function exportLimitForm(live, settings, running) {
   const saved = settings.export_limit;
   const isSet = Object.keys(saved).length > 0;
-  const canLimit = ({ id }) => running.controls[id]?.power_limit?.is_allowed || saved.devices?.includes(id);
+  const canLimit = ({ id }) => running.controls[id]?.power_limit || saved.devices?.includes(id);
   const inverters = settings.devices.filter(canLimit).map(({ id, name }) => [id, name ?? id]);
   if (!inverters.length) return quiet("This needs an inverter with a power limit, whose control is allowed.");
-  if (!isSet && !("grid_power" in live.flows)) return quiet("This needs ", h("a", { href: "#/setup" }, "a grid meter"), ".");
+  if (!isSet && !("grid_power" in live.flows))
+    return quiet("This needs ", h("a", { href: "#/setup" }, "a grid meter"), ".");
   const devices = Array.isArray(saved.devices) ? saved.devices : inverters.map(([id]) => id);
-  const form = new Form("limit", { limit: isSet ? 0 : "", ...saved, devices }, { table: "site.export_limit", known: settings.problems });
-  const keys = { devices: form.values.devices, ...form.changed([], ["limit", "fallback", "min_write_interval"]) };
+  const form = new Form(
+    "limit",
+    { limit: isSet ? 0 : "", ...saved, devices },
+    { table: "site.export_limit", known: settings.problems },
+  );
+  const keys = {
+    devices: form.values.devices,
+    ...form.changed([], ["limit", "fallback", "min_write_interval"]),
+  };
   const { export_limit: limit, export_limit_enabled: enabled } = running.controls.site ?? {};
   const status = live.devices.find((each) => each.kind === "site")?.export_limit_status;
-  const turn = () => order({ device: "site", control: "export_limit_enabled", value: !enabled.value });
+  const turn = () =>
+    order({ device: "site", control: "export_limit_enabled", value: !enabled.value }).then(() => null);
   const send = async () => {
     // An empty field would mean 0 W, which nobody should get by one stray touch.
-    if (keys.limit === null || !(isSet || "limit" in keys)) throw Refusal.at(`${form.table}.limit`, "fill this in");
-    await save(settings, "SetExportLimit", { keys });
-    return "Saved.";
+    if (keys.limit === null || !(isSet || "limit" in keys))
+      throw Refusal.at(`${form.table}.limit`, "fill this in");
+    return save(settings, "SetExportLimit", { keys });
   };
-  const mayWear = "min_write_interval" in saved || form.unplaced.some(({ text }) => text.includes("min_write_interval"));
+  const mayWear =
+    "min_write_interval" in saved || form.unplaced.some(({ text }) => text.includes("min_write_interval"));
   return form.show(
     [
       h("p", {}, "sunwire turns the inverters down, so that no more than this goes into the grid."),
-      limit && quiet(enabled.value ? `In force: ${exact(limit.value, "W")}. Its status: ${status}.` : "It is turned off."),
-      form.amount("limit", "Most export, in W", { hint: "With 0, nothing is exported." }),
+      limit &&
+        quiet(
+          enabled.value
+            ? `In force: ${exact(limit.value, "W")}. Its status: ${status}.`
+            : "It is turned off.",
+        ),
+      form.amount("limit", "Export at most, in W", { hint: "With 0, nothing is exported." }),
       form.checks("devices", "Inverters to turn down", inverters),
       form.amount("fallback", "Their power without a grid reading, in %", { placeholder: "0" }),
       (mayWear || "min_write_interval" in form.state.edited) &&
@@ -105,7 +123,7 @@ function exportLimitForm(live, settings, running) {
       quiet("It is no certified grid protection."),
     ],
     form.button(isSet ? "Save" : "Start limiting", send, { kind: "primary" }),
-    enabled && form.button(enabled.value ? "Turn off" : "Turn on", turn),
+    enabled && form.button(enabled.value ? "Turn off" : "Turn on", turn, { keeps: true }),
     isSet &&
       form.dangerButton("Remove", "The inverters will then export all that they can.", () =>
         save(settings, "SetExportLimit", { keys: null }),
@@ -116,12 +134,15 @@ function exportLimitForm(live, settings, running) {
 function accessForm(settings, running) {
   const form = new Form("access");
   const isAllowed = ({ access = "read" }) => access !== "read";
-  const devices = settings.devices.filter((device) => isAllowed(device) || device.id in running.controls);
-  if (!devices.length) return quiet("No device offers a control so far.");
+  const devices = settings.devices.filter(
+    (device) => isAllowed(device) || running.controllable.includes(device.id),
+  );
+  if (!devices.length) return quiet("None of your devices takes commands.");
   const row = (device) => {
     const keys = { access: isAllowed(device) ? "read" : "control" };
-    const toggle = () => save(settings, "ChangeDevice", { id: device.id, keys });
-    const state = isAllowed(device) ? "It takes commands." : "It is only read.";
+    const toggle = () => save(settings, "ChangeDevice", { id: device.id, keys }).then(() => null);
+    const offer = device.id in running.controls ? "It takes commands." : "It has offered no control so far.";
+    const state = isAllowed(device) ? offer : "It is only read.";
     return h(
       "li",
       { key: device.id },

@@ -4,7 +4,7 @@ import { badge, briefValues } from "../see/device.js";
 import { h } from "../see/dom.js";
 import { icon } from "../see/icons.js";
 import { card, heading, quiet } from "../see/parts.js";
-import { keepToken, post, save, useRunning } from "./api.js";
+import { Refusal, keepToken, post, save, useRunning } from "./api.js";
 import { brokerState } from "./broker.js";
 import { Form } from "./form.js";
 
@@ -29,7 +29,12 @@ export function setupScreen({ live, settings }) {
   const running = useRunning();
   const row = (device) => {
     const shown = live.devices.find((each) => each.id === device.id);
-    return linkRow(`#/setup/device/${device.id}`, device.name ?? device.id, addressOf(device), shown && badge(shown));
+    return linkRow(
+      `#/setup/device/${device.id}`,
+      device.name ?? device.id,
+      addressOf(device),
+      shown && badge(shown),
+    );
   };
   const { host = "localhost" } = settings.broker;
   const form = new Form("logout");
@@ -38,13 +43,23 @@ export function setupScreen({ live, settings }) {
     heading("Set up"),
     card(
       "Devices",
-      settings.devices.length ? h("ul", { class: "rows" }, settings.devices.map(row)) : quiet("There is none yet."),
-      h("div", { class: "buttons" }, h("a", { class: "button primary", href: "#/setup/add" }, "Add a device")),
+      settings.devices.length
+        ? h("ul", { class: "rows" }, settings.devices.map(row))
+        : quiet("There is none yet."),
+      h(
+        "div",
+        { class: "buttons" },
+        h("a", { class: "button primary", href: "#/setup/add" }, "Add a device"),
+      ),
     ),
     settings.devices.length > 0 && card("Grid meter", gridForm(live, settings)),
     card(
       "Home Assistant",
-      h("ul", { class: "rows" }, linkRow("#/setup/broker", "MQTT broker", host, running && brokerState(running))),
+      h(
+        "ul",
+        { class: "rows" },
+        linkRow("#/setup/broker", "MQTT broker", host, running && brokerState(running)),
+      ),
     ),
     form.show([], form.button("Log out", logOut)),
   ];
@@ -58,8 +73,13 @@ function gridForm(live, settings) {
   form.values[sign] ??= turned.includes(chosen);
   const liveOf = (id) => live.devices.find((each) => each.id === id);
   // One that has never answered may be a meter.
-  const meters = settings.devices.filter(({ id }) => id === meter || (liveOf(id)?.kind ?? "meter") === "meter");
-  const choices = [["", topic ? `The topic ${topic}` : "None"], ...meters.map(({ id, name }) => [id, name ?? id])];
+  const meters = settings.devices.filter(
+    ({ id }) => id === meter || (liveOf(id)?.kind ?? "meter") === "meter",
+  );
+  const choices = [
+    ["", topic ? `The topic ${topic}` : "None"],
+    ...meters.map(({ id, name }) => [id, name ? `${name} (${id})` : id]),
+  ];
   const reading = chosen === (meter ?? "") && "grid_power" in live.flows;
   const send = () => save(settings, "SetGrid", { meter: chosen || null, is_turned: form.values[sign] });
   return form.show(
@@ -69,11 +89,11 @@ function gridForm(live, settings) {
       }),
       reading && briefValues({}, [{ key: "grid_power", value: live.flows.grid_power }]),
       (chosen || topic) &&
-        form.check(sign, "Turn its sign", {
+        form.check(sign, "Swap import and export", {
           hint: "Do that if it says importing while your utility meter counts export.",
         }),
     ],
-    form.button("Save", () => send().then(() => "Saved."), { kind: "primary" }),
+    form.button("Save", send, { kind: "primary" }),
   );
 }
 
@@ -91,20 +111,40 @@ export function addressFields(form, isSerial) {
   return [address, form.amount("unit", "Unit id", { placeholder: "The make's usual one" })];
 }
 
+export function checkAddress(form, isSerial) {
+  const key = isSerial ? "serial" : "host";
+  if (!String(form.values[key] ?? "").trim()) throw Refusal.at(form.placeOf(key), "fill this in");
+}
+
 export function deviceScreen({ live, settings, id }) {
   const device = settings.devices.find((each) => each.id === id);
-  if (!device) return [heading("No such device", "#/setup"), quiet("It has been removed, or has another id now.")];
+  if (!device)
+    return [heading("No such device", "#/setup"), quiet("It has been removed, or has another id now.")];
   const shown = live.devices.find((each) => each.id === id);
-  const form = new Form("device", { access: "read", ...device }, { table: `devices.${id}`, known: settings.problems });
+  const form = new Form(
+    "device",
+    { access: "read", ...device },
+    { table: `devices.${id}`, known: settings.problems },
+  );
   const levels = [
     ["read", "Only read it"],
     ["control", "Allow control"],
     ...(device.access === "installer" ? [["installer", "Installer, as set in the file"]] : []),
   ];
-  const keys = form.changed(["name", "access", "host", "serial", "framing"], ["port", "unit", "baudrate", "interval"]);
-  const send = () => save(settings, "ChangeDevice", { id, keys }).then(() => "Saved.");
+  const keys = form.changed(
+    ["name", "access", "host", "serial", "framing"],
+    ["port", "unit", "baudrate", "interval"],
+  );
+  const send = () => {
+    checkAddress(form, "serial" in device);
+    return save(settings, "ChangeDevice", { id, keys });
+  };
   const remove = () => save(settings, "RemoveDevice", { id }).then(() => void (location.hash = "#/setup"));
-  const loss = shown?.claims ? " What it has been commanded cannot be put back then." : "";
+  const losses = [
+    "It will also leave Home Assistant.",
+    id === settings.grid.meter && "The house, the import and the export will no longer be known.",
+    shown?.claims && "What it has been commanded cannot be put back then.",
+  ];
   return [
     heading(device.name ?? id, "#/setup"),
     h(
@@ -118,7 +158,7 @@ export function deviceScreen({ live, settings, id }) {
           addressFields(form, "serial" in device),
         ],
         form.button("Save", send, { kind: "primary" }),
-        form.dangerButton("Remove", `It will also leave Home Assistant.${loss}`, remove),
+        form.dangerButton("Remove", losses.filter(Boolean).join(" "), remove),
       ),
     ),
   ];

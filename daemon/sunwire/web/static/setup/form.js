@@ -2,11 +2,31 @@
 
 import { fetchAgain } from "../see/data.js";
 import { h } from "../see/dom.js";
-import { message, notice } from "../see/parts.js";
+import { message, notice, quiet } from "../see/parts.js";
 import { changing, redraw, remember } from "../see/screen.js";
 import { Refusal } from "./api.js";
 
 const OUTDATED = 409;
+const DOUBLE_TAP = { ms: 700, px: 30 };
+// In much of Europe, 4.600 is what is 4,600 elsewhere. It must never be taken for 4.6.
+const MAY_BE_THOUSANDS = /^-?[1-9]\d{0,2}[.,]\d{3}$/;
+
+// By the second tap of a double one, a button may mean the opposite, or another may have its place.
+let lastTap = null;
+addEventListener(
+  "click",
+  (event) => {
+    if (!event.detail) return; // It has come from a key.
+    const isNear = lastTap && Math.hypot(event.x - lastTap.x, event.y - lastTap.y) < DOUBLE_TAP.px;
+    const isSecond = isNear && event.timeStamp - lastTap.timeStamp < DOUBLE_TAP.ms;
+    lastTap = event;
+    if (isSecond && event.target.closest("form button")) {
+      event.preventDefault();
+      event.stopPropagation();
+    }
+  },
+  { capture: true },
+);
 
 export class Form {
   /**
@@ -17,6 +37,7 @@ export class Form {
     this.name = name;
     this.state = remember(`form ${name}`, { edited: {}, refusal: null, outcome: null, busy: null });
     this.values = { ...defaults, ...this.state.edited };
+    this.doubts = []; // Nothing is sent while a field has one.
     this.table = typeof table === "function" ? table(this.values) : table;
     const own = known.filter(({ where }) => this.table && `${where}.`.startsWith(`${this.table}.`));
     this.unplaced = [...(this.state.refusal?.problems ?? own)];
@@ -25,18 +46,29 @@ export class Form {
   /** Of these keys, those that were edited. The others stay as the file has them. */
   changed(keys, numbers = []) {
     const edited = [...keys, ...numbers].filter((key) => key in this.state.edited);
-    return Object.fromEntries(edited.map((key) => [key, numbers.includes(key) ? this.number(key) : this.values[key]]));
+    return Object.fromEntries(
+      edited.map((key) => [key, numbers.includes(key) ? this.number(key) : this.values[key]]),
+    );
   }
 
   /** What is no plain number goes on as it was typed, and the daemon says what it takes. */
   number(key) {
-    const text = String(this.values[key] ?? "").trim();
+    const text = String(this.values[key] ?? "")
+      .trim()
+      .replace(",", ".");
     return /^-?\d{1,12}(\.\d+)?$/.test(text) ? Number(text) : text || null;
   }
 
   set(key, value) {
     this.state.edited[key] = value;
     this.state.outcome = null;
+    lastTap = null;
+  }
+
+  /** What is chosen, or else what was first when the form appeared. It never changes by itself. */
+  chosen(key, choices) {
+    this.values[key] ??= remember(`first ${this.name} ${key}`, { value: choices[0]?.[0] }).value;
+    return this.values[key];
   }
 
   text(key, label, { hint, where, ...props } = {}) {
@@ -47,22 +79,28 @@ export class Form {
     );
   }
 
-  amount(key, label, options) {
+  amount(key, label, options = {}) {
+    if (MAY_BE_THOUSANDS.test(this.state.edited[key]?.trim())) {
+      this.doubt(key, options.where, "type it without a separator for thousands, such as 4600");
+    }
     return this.text(key, label, { inputmode: "decimal", ...options });
   }
 
   /** Each of `choices` is a value and its label. */
   select(key, label, choices, { hint, where } = {}) {
     const oninput = changing((event) => this.set(key, event.target.value));
-    const options = choices.map(([value, text]) => h("option", { key: value, value }, text));
-    return this.field(key, label, hint, where, (own) =>
-      h("select", { ...own, value: this.values[key], oninput }, options),
-    );
+    const value = String(this.values[key] ?? "");
+    const isGone = !choices.some(([each]) => String(each) === value);
+    if (isGone) this.doubt(key, where, "choose one");
+    const offered = isGone ? [[value, "Choose…"], ...choices] : choices;
+    const options = offered.map(([each, text]) => h("option", { key: each, value: each }, text));
+    return this.field(key, label, hint, where, (own) => h("select", { ...own, value, oninput }, options));
   }
 
   check(key, label, { hint, where } = {}) {
     const oninput = changing((event) => this.set(key, event.target.checked));
-    const box = (own) => h("input", { ...own, type: "checkbox", checked: Boolean(this.values[key]), oninput });
+    const box = (own) =>
+      h("input", { ...own, type: "checkbox", checked: Boolean(this.values[key]), oninput });
     return this.field(key, label, hint, where, box, "check");
   }
 
@@ -96,8 +134,16 @@ export class Form {
     );
   }
 
-  problemsAt(key, where = [this.table, key].filter(Boolean).join(".")) {
-    const isHere = (problem) => [where].flat().some((each) => `${problem.where}.`.startsWith(`${each}.`));
+  placeOf(key) {
+    return [this.table, key].filter(Boolean).join(".");
+  }
+
+  doubt(key, where, text) {
+    this.doubts.push({ where: where ?? this.placeOf(key), text });
+  }
+
+  problemsAt(key, where = this.placeOf(key)) {
+    const isHere = (problem) => `${problem.where}.`.startsWith(`${where}.`);
     const here = this.unplaced.filter(isHere);
     this.unplaced = this.unplaced.filter((problem) => !isHere(problem));
     return here;
@@ -107,12 +153,22 @@ export class Form {
   button(label, work, { kind = "", keeps = false, doing = label } = {}) {
     const onclick = (event) => {
       event.preventDefault();
-      if (!this.state.busy) this.run(label, work, keeps, event.currentTarget.form);
+      const checked = () => {
+        if (this.doubts.length && kind !== "danger") throw new Refusal(this.doubts);
+        return work();
+      };
+      if (!this.state.busy) this.run(label, checked, keeps, event.currentTarget.form);
     };
     const isBusy = this.state.busy === label;
     // The Enter key presses the first button of the type submit.
     const type = kind === "primary" ? "submit" : "button";
-    const props = { type, class: kind, "aria-disabled": Boolean(this.state.busy), "aria-busy": isBusy, onclick };
+    const props = {
+      type,
+      class: kind,
+      "aria-disabled": Boolean(this.state.busy),
+      "aria-busy": isBusy,
+      onclick,
+    };
     return h("button", props, isBusy ? `${doing}…` : label);
   }
 
@@ -154,6 +210,7 @@ export class Form {
       { novalidate: true, onsubmit: (event) => event.preventDefault() },
       fields,
       this.unplaced.map((problem) => notice("fault", problemText(problem, this.table))),
+      this.table && Object.keys(this.state.edited).length > 0 && quiet("This is not saved yet."),
       question && notice("warning", question),
       h(
         "div",

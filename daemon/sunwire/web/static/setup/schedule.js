@@ -24,7 +24,8 @@ export function scheduleCard(live, settings, running, order) {
     const control = `${entry.id}_enabled`;
     const isOn = running.controls.schedule?.[control]?.value;
     const turn = () => order({ device: "schedule", control, value: !isOn }).then(() => null);
-    const days = entry.days.length === DAYS.length ? "every day" : entry.days.map((day) => DAYS[day]).join(", ");
+    const days =
+      entry.days.length === DAYS.length ? "every day" : entry.days.map((day) => DAYS[day]).join(", ");
     const device = live.devices.find((each) => each.id === entry.device)?.name ?? entry.device;
     return h(
       "li",
@@ -32,7 +33,12 @@ export function scheduleCard(live, settings, running, order) {
       h(
         "div",
         {},
-        h("b", {}, h("a", { href: `#/control/entry/${entry.id}` }, entry.id), isOn === false && " is turned off"),
+        h(
+          "b",
+          {},
+          h("a", { href: `#/control/entry/${entry.id}` }, entry.id),
+          isOn === false && " is turned off",
+        ),
         h("p", {}, `${entry.from} to ${entry.to}, ${days}`),
         h("p", {}, `${device}: ${settingsText(entry, running).join("; ")}`),
       ),
@@ -55,26 +61,37 @@ export function entryScreen({ live, settings, id }) {
   if (!running) return null;
   const entry = id ? settings.schedule.find((each) => each.id === id) : NEW_ENTRY;
   const choices = commandable(live, running);
-  if (entry?.device && !choices.some(([each]) => each === entry.device)) choices.push([entry.device, entry.device]);
+  if (entry?.device && !choices.some(([each]) => each === entry.device))
+    choices.push([entry.device, entry.device]);
   if (!entry) return [heading("No such entry", "#/control"), quiet("It has been removed.")];
-  if (!choices.length) return [heading("A new entry", "#/control"), quiet("Allow control for a device first.")];
+  if (!choices.length)
+    return [heading("A new entry", "#/control"), quiet("Allow control for a device first.")];
 
   // The form edits an entry's first setting. Any others stay as they are.
   const [first, ...others] = Object.entries(entry.set);
   const shown = first && asFormValues(actionsOf(running.controls[entry.device]), ...first);
-  const defaults = { device: choices[0][0], action: "as it is", ...entry, ...shown };
-  const form = new Form("entry", defaults, { table: (values) => `schedule.${values.id.trim()}`, known: settings.problems });
-  const { device, days } = form.values;
+  const defaults = { ...entry, ...(shown ?? (first && { action: "as it is" })) };
+  const form = new Form("entry", defaults, {
+    table: (values) => `schedule.${values.id.trim()}`,
+    known: settings.problems,
+  });
+  const device = form.chosen("device", choices);
+  const { days } = form.values;
   const [firstText, ...otherTexts] = settingsText(entry, running);
   const actions = actionsOf(running.controls[device]);
   if (first && !shown && device === entry.device) {
-    actions.unshift({ id: "as it is", label: firstText, control: first[0], value: first[1], until_soc: entry.until_soc });
+    actions.unshift({
+      id: "as it is",
+      label: firstText,
+      control: first[0],
+      value: first[1],
+      until_soc: entry.until_soc,
+    });
   }
-  const what = actions.length > 0 && actionFields(form, actions, (control) => `${form.table}.set.${control}`);
+  const what = actionFields(form, actions, (control) => form.placeOf(`set.${control}`));
 
   const send = async () => {
     if (!days.length) throw Refusal.at(`${form.table}.days`, "tick at least one day");
-    if (!what) throw Refusal.at(`${form.table}.device`, "this device takes no commands; choose another");
     const { control, value, until_soc: level } = what.setting();
     const keepsLevel = others.some(([name]) => name === "battery_power_setpoint");
     const keys = {
@@ -97,11 +114,17 @@ export function entryScreen({ live, settings, id }) {
       { class: "card" },
       form.show(
         [
-          !id && form.text("id", "Name", { hint: "One word, which also names its switch in Home Assistant." }),
+          !id &&
+            form.text("id", "Name", { hint: "One word, which also names its switch in Home Assistant." }),
           form.select("device", "Device", choices),
-          what?.fields,
+          what.fields,
           others.length > 0 && quiet(`It also sets: ${otherTexts.join("; ")}.`),
-          h("div", { class: "pair" }, form.text("from", "From", { type: "time" }), form.text("to", "To", { type: "time" })),
+          h(
+            "div",
+            { class: "pair" },
+            form.text("from", "From", { type: "time" }),
+            form.text("to", "To", { type: "time" }),
+          ),
           quiet(`These go by sunwire's clock, which says ${running.clock}.`),
           form.checks("days", "Days on which it begins", [...DAYS.entries()]),
         ],

@@ -28,7 +28,12 @@ const SCREENS = {
 };
 
 export function screen(live, isLost) {
-  return h("div", { class: "narrow" }, isLost && notice("fault", "sunwire is not answering."), content(live, isLost));
+  return h(
+    "div",
+    { class: "narrow" },
+    isLost && notice("fault", "sunwire is not answering."),
+    content(live, isLost),
+  );
 }
 
 function content(live, isLost) {
@@ -46,7 +51,8 @@ function content(live, isLost) {
 
 function logIn(hasPassword) {
   const reset = ["on sunwire's machine, run ", h("code", {}, "sudo sunwire password"), "."];
-  if (!hasPassword) return [heading("Log in"), card("No password is set yet", h("p", {}, "To set one ", reset))];
+  if (!hasPassword)
+    return [heading("Log in"), card("No password is set yet", h("p", {}, "To set one ", reset))];
   const form = new Form("login", { password: "" });
   const send = async () => keepToken((await post("login", form.values)).token);
   const password = { type: "password", autocomplete: "current-password", where: "" };
@@ -55,7 +61,10 @@ function logIn(hasPassword) {
     h(
       "section",
       { class: "card" },
-      form.show(form.text("password", "Password", password), form.button("Log in", send, { kind: "primary" })),
+      form.show(
+        form.text("password", "Password", password),
+        form.button("Log in", send, { kind: "primary" }),
+      ),
       quiet("It is the one that you chose when you installed sunwire. To set a new one ", reset),
     ),
   ];
@@ -69,12 +78,20 @@ function fileNotice(settings, live) {
   if (settings.problems.length) {
     form.unplaced = []; // The list has them.
     const where = h("code", {}, settings.file);
-    const cure = settings.is_readable ? ["Mend it below, or in ", where] : ["Mend it in ", where];
+    const cure = settings.is_readable
+      ? ["Mend it in its form if it has one, or else in ", where]
+      : ["Mend it in ", where];
     return notice(
       "fault",
       h("b", {}, "The configuration has a mistake."),
-      live.is_running ? " sunwire goes on with the one before." : " sunwire reads no device until it is mended.",
-      h("ul", {}, settings.problems.map((problem) => h("li", {}, problemText(problem)))),
+      live.is_running
+        ? " sunwire goes on with the one before."
+        : " sunwire reads no device until it is mended.",
+      h(
+        "ul",
+        {},
+        settings.problems.map((problem) => h("li", {}, problemText(problem))),
+      ),
       h("p", {}, cure, ", or ", h("a", { href: "#/tools" }, "restore a backup"), "."),
       form.show([], form.button("Read the file again", reload)),
     );

@@ -4,6 +4,7 @@ import { fetchAgain } from "../see/data.js";
 import { h } from "../see/dom.js";
 import { card, heading, message, notice, quiet } from "../see/parts.js";
 import { changing } from "../see/screen.js";
+import { unixMoment } from "../see/words.js";
 import { Refusal, download, post, useApi } from "./api.js";
 import { Form } from "./form.js";
 import { verification } from "./verify.js";
@@ -33,12 +34,18 @@ function restoreForm(settings) {
   const { file } = form.values;
   const onchange = changing((event) => form.set("file", event.target.files[0]));
   const restore = async () => {
-    if (file.size > LARGEST_BACKUP) throw Refusal.at("", "this is too large for a backup; choose a sunwire-backup file");
+    if (file.size > LARGEST_BACKUP)
+      throw Refusal.at("", "this is too large for a backup; choose a sunwire-backup file");
     const { notes } = await post(`restore?revision=${settings.revision}`, file);
     fetchAgain("api/settings", "page/live");
-    return notice("good", "It is restored. ", notes.map((note) => [message(note), " "]));
+    return notice(
+      "good",
+      "It is restored. ",
+      notes.map((note) => [message(note), " "]),
+    );
   };
-  const input = (own) => h("input", { ...own, key: settings.revision, type: "file", accept: ".json", onchange });
+  const input = (own) =>
+    h("input", { ...own, key: settings.revision, type: "file", accept: ".json", onchange });
   return form.show(
     form.field("file", "Restore a backup", file && "This replaces your present settings.", "", input),
     file && form.button("Restore", restore, { kind: "danger", doing: "Restoring" }),
@@ -64,7 +71,7 @@ export function logScreen() {
     h(
       "li",
       { key: `${time} ${lines[index - 1]?.[0] === time ? index : ""}`, class: level },
-      h("time", {}, new Date(time * 1000).toLocaleString([], { hourCycle: "h23" }), level !== "info" && h("b", {}, ` ${level}`)),
+      h("time", {}, unixMoment(time, { second: "2-digit" }), level !== "info" && h("b", {}, ` ${level}`)),
       text,
     );
   return [

@@ -26,7 +26,10 @@ const VERDICTS = [
 const ON_THE_PAGE = [
   [/`?--seconds (\d+)`?/g, (_, seconds) => `a watch of ${Math.ceil(seconds / 60)} minutes`],
   [/run this with `--report FILE`/g, "download a bug report"],
-  [/(add|remove) `(grid_)?invert = true` (to|from) \[[^\]]*\]/g, "$&, as “Turn its sign” under Set up does for the grid meter"],
+  [
+    /(add|remove) `(grid_)?invert = true` (to|from) \[[^\]]*\]/g,
+    "$&, as “Swap import and export” under Set up does for the grid meter",
+  ],
   [/add `access = "control"` to \[[^\]]*\]/g, "allow that under Control"],
 ];
 
@@ -41,7 +44,15 @@ export function verification(live) {
   if (run?.plan) {
     const [warning, ...trials] = run.plan;
     return form.show(
-      notice("warning", h("p", {}, warning), h("ul", {}, trials.map((trial) => h("li", {}, trial)))),
+      notice(
+        "warning",
+        h("p", {}, warning),
+        h(
+          "ul",
+          {},
+          trials.map((trial) => h("li", {}, trial)),
+        ),
+      ),
       form.button("Go ahead", tell("answer", { agrees: true }), { kind: "danger", keeps: true }),
       form.button("Only watch", tell("answer", { agrees: false }), { keeps: true }),
     );
@@ -50,7 +61,10 @@ export function verification(live) {
   if (run?.is_running) {
     const { done = 0, total = 0, answering = 0, devices = 0 } = run.progress ?? {};
     const state = `${Math.round(done)} of ${total} s. ${answering} of ${devices} devices answer. You may leave this page.`;
-    return form.show([progressBar("Check", run.progress), quiet(state), notes], form.button("Stop", tell("stop")));
+    return form.show(
+      [progressBar("Check", run.progress), quiet(state), notes],
+      form.button("Stop", tell("stop")),
+    );
   }
   const request = { devices: [], seconds: form.number("seconds"), with_commands: form.values.with_commands };
   const start = async () => put("api/verify", await post("verify", request));
@@ -70,9 +84,16 @@ export function verification(live) {
 
 function outcome({ checks, seconds }, live) {
   const of = (verdict) => checks.filter((check) => check.verdict === verdict);
+  const nameOf = (check) => live.devices.find((each) => each.id === check.device)?.name ?? check.device;
+  const silent = checks.filter((check) => check.error).map(nameOf);
   const item = (check) => {
-    const name = live.devices.find((each) => each.id === check.device)?.name ?? check.device;
-    return h("li", {}, h("b", {}, `${name}: `), message(forThePage(check.text)), check.error && [" ", message(check.error)]);
+    return h(
+      "li",
+      {},
+      h("b", {}, `${nameOf(check)}: `),
+      message(forThePage(check.text)),
+      check.error && [" ", message(check.error)],
+    );
   };
   const group = ([verdict, title, level]) =>
     of(verdict).length > 0 &&
@@ -85,7 +106,10 @@ function outcome({ checks, seconds }, live) {
   const after = `After ${Math.round(seconds)} s: `;
   let summary = notice("good", after, "all that can be checked is right.");
   if (of("wrong").length) summary = notice("fault", after, "something is wrong. Mend it, and check again.");
+  else if (silent.length)
+    summary = notice("warning", after, `too few values came from ${silent.join(", ")}.`);
   else if (!of("right").length) summary = notice("warning", after, "nothing is proved yet.");
-  else if (of("undecided").length) summary = notice("good", after, "nothing is wrong so far, but not all is proved.");
+  else if (of("undecided").length)
+    summary = notice("good", after, "nothing is wrong so far, but not all is proved.");
   return [summary, VERDICTS.map(group)];
 }
