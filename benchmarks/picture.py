@@ -26,8 +26,8 @@ from tests.support.world import DAY, World
 SUNSHINE = (0.8, 0.55, 0.85, 0.3, 0.45, 0.75, 0.7, 0.62)  # of each day
 KITCHEN_HOURS = ((7, 7.3), (12, 12.6), (18.5, 19.5))
 BEGINS_AT, ENDS_AT = 0.1, 18.8  # hours of the first day and of the last
-HEIGHT = 900
-SCREENS = ((1040, "light"), (380, "dark"))  # each with its width
+HEIGHT = 868
+SCREENS = {1040: "light", 380: "dark"}  # by their widths
 
 
 async def weather(plant):
@@ -47,14 +47,15 @@ def photograph(url, path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
         images = ""
-        for width, scheme in SCREENS:
+        for width, scheme in SCREENS.items():
             size = {"width": width, "height": HEIGHT}
             page = browser.new_page(viewport=size, color_scheme=scheme)
             page.goto(url)
             page.wait_for_selector(".plot")
             images += f'<img src="data:image/png;base64,{b64encode(page.screenshot()).decode()}">'
+        page = browser.new_page(viewport={"width": sum(SCREENS), "height": HEIGHT})
         page.set_content(f'<body style="margin: 0; display: flex">{images}')
-        page.screenshot(path=path, full_page=True)
+        page.screenshot(path=path)
 
 
 async def main(folder, patch, path):

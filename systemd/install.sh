@@ -152,11 +152,13 @@ keep_login() {
     kept=$(mktemp -d "$builds/kept.XXXXXX")
     cat "$config" >"$kept/config"
     cat "$password" >"$kept/password"
+    [ ! -e "$page_password" ] || cat "$page_password" >"$kept/page_password"
 }
 
 restore_login() {
     cmp -s "$kept/config" "$config" || cat "$kept/config" >"$config"
     cmp -s "$kept/password" "$password" || cat "$kept/password" >"$password"
+    [ ! -e "$kept/page_password" ] || cat "$kept/page_password" >"$page_password"
 }
 
 # The file gets its name only when it is whole, so that a scan that finds nothing can be repeated.
@@ -240,13 +242,13 @@ if [ -n "$user" ] && { has_config || [ -n "$wants_setup${scan_arguments[*]}" ]; 
 fi
 [ -z "$wants_setup" ] || ask_for_page_password
 
-refuse_services_links
 echo "Installing into $program"
 install -d "$builds" "$root/usr/local/bin" "$root/etc/sunwire"
 old='' new=$(mktemp -d "$builds/$(date +%F).XXXXXX")
 trap clean_up EXIT
 chmod 755 "$new"
 bash "$source/systemd/build.sh" "$new" || fail "The build failed, so nothing has changed."
+refuse_services_links
 [ -e "$password" ] || install -m 600 /dev/null "$password"
 if is_upgrade; then
     "$new/bin/sunwire" check --config "$config" >/dev/null ||

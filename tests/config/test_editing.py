@@ -87,6 +87,23 @@ def test_text_stays_text(name):
     assert tomllib.loads(document.text)["devices"]["roof"]["name"] == name
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "[schedule.a.set]\nb = 1  # why\nC = 2\n",
+        "set.b = 1  # why\nset.C = 2\n",
+        "set = { b = 1, C = 2 }  # why\n",
+    ],
+)
+def test_one_of_several_settings_changes_in_its_place(settings):
+    text = f'[schedule.a]\ndays = [\n  "tue",  # cheap\n]\n{settings}'
+    document = edited(text)
+    document.update(("schedule", "a"), {"set": {"b": 5, "C": 2}, "days": ["mon", "tue"]})
+    assert document.text == text.replace("b = 1", "b = 5").replace("[\n", '[\n  "mon",\n')
+    document.update(("schedule", "a"), {"set": {"d": 1}})
+    assert tomllib.loads(document.text)["schedule"]["a"]["set"] == {"d": 1}
+
+
 def test_comments_in_a_list_and_after_a_removed_key_stay():
     listed = '[site]\ndevices = [\n  "a",  # east\n  "b",\n]\ngrid_invert = true  # since May\n'
     document = edited(listed)

@@ -28,7 +28,8 @@ async def roof(rig, owner, still):
     rig.tables["site"] = {"grid_meter": "meter", "devices": ["roof"]}
     rig.tables["mqtt"] |= {"username": "owners-login", "password": "s3cret"}
     await owner.start()
-    rig.path.write_text(rig.path.read_text() + '# The roof is new.\n# pass = "s3cret too"\n')
+    text = rig.path.read_text().replace('"s3cret"', '"s3cret"  # before: s3cret 2')
+    rig.path.write_text(text + "# The roof is new.\n# The test broker's password:\n# s3cret 3\n")
     await rig.state("site", lambda state: state["grid_power"] is not None, since=0)
     return unit
 
@@ -77,6 +78,16 @@ async def test_a_missing_private_key_does_not_stop_the_rest(owner, roof, new_car
     backup["configuration"] = backup["configuration"].replace("[mqtt]", keys)
     assert "private key" in str((await new_card.restore(json=backup)).content["notes"])
     assert (new_card.rig.folder / "maps/own/map.toml").stat().st_mode & 0o777 == 0o644
+
+
+async def test_a_certificate_with_a_private_key_is_never_replaced(rig, owner, roof):
+    backup = await owner.post("backup")
+    with_certificate = ("[mqtt]", '[mqtt]\ntls = true\ncert_file = "my.pem"')
+    rig.path.write_text(rig.path.read_text().replace(*with_certificate))
+    (rig.folder / "my.pem").write_text("BEGIN PRIVATE KEY")
+    backup["configuration"] = backup["configuration"].replace(*with_certificate)
+    backup["files"]["my.pem"] = "BEGIN CERTIFICATE"
+    assert "would overwrite" in (await owner.restore(json=backup)).problems[""]
 
 
 async def test_on_the_same_machine_counters_commands_and_the_password_go_on(rig, owner, roof):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from sunwire.simulator.conext import Conext
 from sunwire.simulator.fronius import Gen24
 from tests.support.broker import until
 
@@ -61,6 +62,7 @@ async def test_verify_writes_nothing_without_a_yes(owner, roof, reply):
     await owner.post("verify", devices=[], seconds=0.5, with_commands=True)
     assert "power_limit" in str((await owner.wait("verify", lambda run: run["plan"]))["plan"])
     assert "running already" in (await owner.refused("verify", devices=[], seconds=1))[""]
+    assert "is running" in str(await owner.cannot_save("RemoveDevice", id="roof"))
     await owner.post(reply, agrees=False)
     run = await owner.wait("verify", lambda run: not run["is_running"])
     assert (bool(run["checks"]), run["error"], [*roof.writes]) == (True, None, [])
@@ -74,3 +76,14 @@ async def test_a_trial_that_is_stopped_is_put_back(owner, roof):
     await owner.post("verify/stop")
     run = await owner.wait("verify", lambda run: not run["is_running"])
     assert [each["verdict"] for each in run["checks"] if each["name"] == "put_back"] == ["right"]
+
+
+async def test_a_stop_during_a_trial_puts_back_a_device_without_a_timer(rig, owner, still):
+    await rig.attach("roof", conext := Conext(still), "conext_rl", access="control")
+    await owner.start()
+    await owner.post("verify", devices=[], seconds=0.5, with_commands=True)
+    await owner.wait("verify", lambda run: run["plan"])
+    await owner.post("verify/answer", agrees=True)
+    await until(lambda: conext.source.limit < 100)
+    await rig.stop()
+    assert conext.source.limit == 100

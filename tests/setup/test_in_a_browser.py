@@ -177,6 +177,27 @@ async def test_an_owner_controls_the_plant(rig, still, page):
     assert (await page.title(), await page.locator("img").count()) == ("sunwire", 0)
 
 
+async def test_an_entry_keeps_what_its_form_does_not_edit(rig, still, page):
+    await rig.attach("roof", Gen24(still), access="control", interval=0.5)
+    rig.tables["schedule.night"] = {"device": "roof", "from": "2:00", "to": "2:01", "until_soc": 80}
+    rig.tables["schedule.night.set"] = {"power_limit": 50, "battery_power_setpoint": -3000}
+    await logged_in(rig, page, "control")
+    await expect(card(page, "Give a command")).to_be_visible()
+    rig.path.write_text(rig.path.read_text().replace("until_soc = 80", "until_soc = 800"))
+    await page.reload()
+    await press(page, "night")
+    await expect(page.get_by_label("Stop at this level")).to_have_value("800")
+    await page.get_by_label("Stop at this level").fill("40")
+    await page.get_by_label("Power in W").fill("1000")
+    await press(page, "Save")
+    await expect(card(page, "Schedule")).to_contain_text("to 40 % with 1.00 kW")
+    entry = tomllib.loads(rig.path.read_text())["schedule"]["night"]
+    assert (entry["from"], entry["set"]) == (
+        "2:00",
+        {"power_limit": 50, "battery_power_setpoint": -1000},
+    )
+
+
 async def test_nothing_is_sent_but_what_was_meant(rig, still, page):
     await rig.attach("roof", roof := Gen24(still), access="control", interval=0.5)
     goodwe = CATALOG["goodwe-et"](still, Style())

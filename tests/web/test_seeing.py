@@ -8,7 +8,7 @@ from playwright.async_api import expect
 
 from sunwire.config.load import load
 from sunwire.simulator.catalog import CATALOG, Style
-from sunwire.simulator.fronius import Gen24
+from sunwire.simulator.fronius import Gen24, Symo
 from sunwire.simulator.fronius_accessories import Meter
 from sunwire.simulator.plant import Plant
 from sunwire.web import history_file
@@ -119,6 +119,15 @@ async def test_the_broken_ones_of_forty_are_on_the_first_screen(rig, still, page
     wire.close()
     await press(verdict, "barn")
     await expect(card(page, "About")).to_contain_text(re.compile(r"Last error\d\d:\d\d: "))
+
+
+async def test_all_is_well_while_the_inverter_sleeps(rig, page):
+    await rig.attach("roof", roof := Symo(Plant(clock=lambda: 0, fixed_sun=0.001)))
+    await page.goto(await open_page(rig))
+    await rig.state("roof", since=0)
+    roof.is_present = False
+    await expect(page.locator(".verdict.good")).to_contain_text("1 device, 1 asleep")
+    await expect(page.locator(".flow")).to_contain_text("Sun0 Wno production")
 
 
 async def test_a_house_that_seems_to_give_power_is_not_shown(rig, still, page):

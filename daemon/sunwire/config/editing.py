@@ -1,6 +1,7 @@
 """Changing keys of a configuration's text. All else stays as the owner wrote it, comments too.
 
-A key's path is in lower case, whichever case the file has. Only ids are taken letter by letter.
+A key's path is in lower case, whichever case the file has. Only ids and the names of controls are
+taken letter by letter.
 """
 
 import uuid
@@ -26,7 +27,7 @@ def normalised(table: Mapping[str, Any], path: Keys = ()) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for key, value in table.items():
         name = _name(key, path)
-        if isinstance(value, dict) and len(path) < 2:
+        if isinstance(value, dict):
             known = result.get(name)
             value = (known if isinstance(known, dict) else {}) | normalised(value, (*path, name))
         result[name] = value
@@ -53,9 +54,12 @@ class Document:
         if table and not isinstance(table_at(self.tables, *table[:-1]).get(table[-1]), dict):
             self._add_table(table)
         for key, value in values.items():
+            old = table_at(self.tables, *table).get(key)
             if value is None:
                 self.remove(*table, key)
-            elif repr(value) != repr(table_at(self.tables, *table).get(key)):
+            elif value and isinstance(value, dict) and isinstance(old, dict):
+                self.update((*table, key), value | dict.fromkeys(old.keys() - value.keys()))
+            elif repr(value) != repr(old):
                 self._set(table, key, value)
 
     def remove(self, *path: str) -> None:
@@ -118,7 +122,8 @@ class Document:
 
 
 def _name(key: str, path: Keys) -> str:
-    return key if path in _WITH_IDS else key.strip().lower()
+    is_own_name = path in _WITH_IDS or len(path) > 2
+    return key if is_own_name else key.strip().lower()
 
 
 def _body(holder: _Holder) -> list[Any]:
@@ -183,7 +188,9 @@ def _replace(holder: _Holder, key: str, value: Any) -> None:
     for index in reversed(range(len(old))):
         if old[index] not in value:
             del old[index]
-    old.extend([each for each in value if each not in old])
+    for index, each in enumerate(value):
+        if each not in old:
+            old.insert(index, each)
     if old != value:
         holder[key] = _item(value)
 

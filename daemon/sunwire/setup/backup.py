@@ -3,6 +3,7 @@
 It is one file of JSON. It has no password and no private key, since it leaves through the browser.
 """
 
+import contextlib
 import os
 import re
 import time
@@ -37,10 +38,10 @@ from sunwire.web.history_file import KEPT_MINUTES, Minute
 LARGEST = 16 * 2**20  # bytes
 _FORMAT = 1
 # A # inside quotes begins no comment.
-_WITH_A_COMMENT = re.compile(
-    r"""^(?P<code>([^#"'\n]|"([^"\\\n]|\\.)*"|'[^'\n]*')*)(?P<comment>#.*)""", re.MULTILINE
-)
-_ABOUT_A_SECRET = re.compile(r"\bpass|passw|\bpw|secret|token|@", re.IGNORECASE)
+_WITH_A_COMMENT = re.compile(r"""(?P<code>([^#"']|"([^"\\]|\\.)*"|'[^']*')*)#""")
+_HEADER = re.compile(r"""\s*\[\s*["']?(?P<name>\w+)""")
+_ABOUT_A_SECRET = re.compile(r"\bpass\b|passw|\bpw|kennwort|secret|token|\S@\S", re.IGNORECASE)
+_OF_A_PRIVATE_KEY = "PRIVATE KEY"
 _NO_BACKUP = "this is no backup of sunwire's, or it is damaged; choose a sunwire-backup file"
 
 
@@ -62,21 +63,29 @@ async def make(host: Host, settings: Settings) -> Struct:
     config, plant = settings.loaded().config, host.plant()
     if config is None or plant is None:
         raise ConfigError("the configuration has a mistake; mend that first")
-    draft = settings.draft()
+    draft = Draft(_without_telling_comments(settings.draft().document))
     set_broker_password(draft, "")
-    text = _without_passwords_in_comments(draft.document)
+    text = draft.document.text
     state = msgspec.Raw(plant.store.content())
     return _Backup(_FORMAT, __version__, text, _files_of(config, settings.file), state, history)
 
 
-def _without_passwords_in_comments(document: Document) -> str:
-    def cleaned(line: re.Match[str]) -> str:
-        is_telling = _ABOUT_A_SECRET.search(line["comment"])
-        return (
-            f"{line['code']}# (left out, since it may tell a password)" if is_telling else line[0]
-        )
-
-    return _WITH_A_COMMENT.sub(cleaned, document.text)
+def _without_telling_comments(document: Document) -> Document:
+    """Those in [mqtt] go, and those that speak of a secret, with the lines that continue them."""
+    lines = document.text.split("\n")
+    is_in_mqtt = is_telling = False
+    for index, line in enumerate(lines):
+        if header := _HEADER.match(line):
+            is_in_mqtt = header["name"].lower() == "mqtt"
+        parts = _WITH_A_COMMENT.match(line)
+        continues = is_telling and line.lstrip().startswith("#")
+        is_telling = bool(parts and (continues or is_in_mqtt or _ABOUT_A_SECRET.search(line)))
+        if parts and is_telling:
+            tried = [*lines[:index], parts["code"].rstrip(), *lines[index + 1 :]]
+            with contextlib.suppress(ConfigError):  # It may be a line of a long text instead.
+                if Document(document.file, "\n".join(tried)).tables == document.tables:
+                    lines = tried
+    return Document(document.file, "\n".join(lines))
 
 
 def _files_of(config: Config, file: Path) -> dict[str, str]:
@@ -85,7 +94,7 @@ def _files_of(config: Config, file: Path) -> dict[str, str]:
         paths += drivers.family(device.table.driver).files(device.options)
     own = [path.resolve() for path in paths if reach.is_own_file(path, file)]
     texts = {str(path.relative_to(file.parent.resolve())): read_text(path) for path in own}
-    return {name: text for name, text in texts.items() if "PRIVATE KEY" not in text}
+    return {name: text for name, text in texts.items() if _OF_A_PRIVATE_KEY not in text}
 
 
 async def restore(host: Host, settings: Settings, revision: str, data: bytes) -> list[str]:
@@ -126,8 +135,9 @@ def _files_to_write(backup: _Backup, document: Document, before: Tables) -> dict
     for path, content in files.items():
         if path not in named:
             raise ConfigError(f"this backup has a file that does not belong into {folder}")
-        is_in_the_way = os.path.lexists(path) and path not in replaceable
-        if is_in_the_way and read_text(path).encode() != content:
+        present = read_text(path) if os.path.lexists(path) else None
+        is_replaceable = path in replaceable and _OF_A_PRIVATE_KEY not in (present or "")
+        if present is not None and present.encode() != content and not is_replaceable:
             raise ConfigError(f"the backup would overwrite {path}; move that away first")
     return files
 

@@ -21,7 +21,10 @@ from sunwire.web.view import View
 Tables = dict[str, Any]
 
 _HARMLESS = ("name", "interval", "invert")  # These cannot lead a device's access to other hardware.
-_OF_THE_ADDRESS = ("driver", "map", "subdevice", "host", "port", "framing", "serial", "unit")
+_OF_THE_ADDRESS = (
+    *("driver", "map", "variant", "subdevice", "unit", "host", "port", "framing"),
+    *("serial", "baudrate", "parity", "stopbits", "rs485_rts"),
+)
 
 
 @dataclass

@@ -107,7 +107,7 @@ def _shown(table: Tables, kind: type[msgspec.Struct], keys: Collection[str]) -> 
 
 
 def _plain(value: Any) -> Any:
-    return value if isinstance(value, str | int) else str(value)
+    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _grid(document: Document) -> Values:
@@ -131,17 +131,21 @@ def _broker(tables: Tables, file: Path) -> Values:
 
 
 def _entry(name: str, tables: Tables) -> Values:
-    entry = load_entry(Checker(Path()), name, table_at(tables, SCHEDULE, name))
+    table = table_at(tables, SCHEDULE, name)
+    entry = load_entry(Checker(Path()), name, table)
     if entry is None:
         return {"id": name, "days": [], "set": {}}
+    # A wrong value is shown as it stands, or saving the form would drop it.
+    settings = {key: _plain(value) for key, value in table_at(table, "set").items()}
+    settings |= {key: entry.settings[key] for key in settings.keys() & entry.settings.keys()}
     return {
         "id": name,
         "device": entry.device,
         "from": entry.start.isoformat("seconds" if entry.start.second else "minutes"),
         "to": entry.end.isoformat("seconds" if entry.end.second else "minutes"),
         "days": entry.days,
-        "set": entry.settings,
-        "until_soc": entry.until_soc,
+        "set": settings,
+        "until_soc": _plain(table["until_soc"]) if "until_soc" in table else None,
     }
 
 

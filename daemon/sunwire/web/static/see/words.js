@@ -1,6 +1,6 @@
 // Numbers, directions and times, as people say them.
 
-export const UNKNOWN = "–";
+const UNKNOWN = "–";
 // For each flow: its name, and the words for a positive value, a negative one and 0.
 export const FLOWS = {
   pv_power: { name: "Sun", words: ["producing", "", "no production"] },

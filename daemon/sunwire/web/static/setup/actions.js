@@ -4,7 +4,7 @@ import { settingText } from "../see/claims.js";
 import { exact, isKnown } from "../see/words.js";
 import { Refusal } from "./api.js";
 
-const SETPOINT = "battery_power_setpoint";
+export const SETPOINT = "battery_power_setpoint";
 const FIRST = [SETPOINT, "battery_mode"];
 const WITH_THEIR_OWN_FORM = ["export_limit", "export_limit_enabled"];
 
@@ -77,7 +77,8 @@ export function actionFields(form, actions, whereOf) {
     }
     return { control: action.control, value: action.sign * number, until_soc: level };
   };
-  return { action, fields, setting };
+  const isEdited = ["action", amount, "until_soc"].some((key) => key in form.state.edited);
+  return { action, fields, setting, isEdited };
 }
 
 /** The devices that take commands, as choices. The site is one if it stands for several batteries. */

@@ -16,7 +16,7 @@ const FRAMINGS = [
   ["goodwe_udp", "A GoodWe Wi-Fi dongle"],
 ];
 
-export function linkRow(href, title, note, end) {
+function linkRow(href, title, note, end) {
   const words = h("div", {}, h("b", {}, title), note && h("p", {}, note));
   return h("li", { key: href }, h("a", { href }, words, end, icon("right")));
 }

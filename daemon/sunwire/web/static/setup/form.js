@@ -9,10 +9,11 @@ import { Refusal } from "./api.js";
 const OUTDATED = 409;
 const DOUBLE_TAP = { ms: 700, px: 30 };
 // In much of Europe, 4.600 is what is 4,600 elsewhere. It must never be taken for 4.6.
-const MAY_BE_THOUSANDS = /^-?[1-9]\d{0,2}[.,]\d{3}$/;
+const MAY_BE_THOUSANDS = /^[-+]?[1-9]\d{0,2}[.,]\d{3}$/;
 
 // By the second tap of a double one, a button may mean the opposite, or another may have its place.
 let lastTap = null;
+addEventListener("input", () => (lastTap = null));
 addEventListener(
   "click",
   (event) => {
@@ -62,7 +63,6 @@ export class Form {
   set(key, value) {
     this.state.edited[key] = value;
     this.state.outcome = null;
-    lastTap = null;
   }
 
   /** What is chosen, or else what was first when the form appeared. It never changes by itself. */

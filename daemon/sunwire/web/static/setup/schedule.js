@@ -3,15 +3,15 @@
 import { settingText } from "../see/claims.js";
 import { h } from "../see/dom.js";
 import { card, heading, quiet } from "../see/parts.js";
-import { actionFields, actionsOf, asFormValues, commandable } from "./actions.js";
+import { SETPOINT, actionFields, actionsOf, asFormValues, commandable } from "./actions.js";
 import { Refusal, save, useRunning } from "./api.js";
 import { Form } from "./form.js";
 
 const DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const NEW_ENTRY = { id: "night", from: "02:00", to: "06:00", days: [...DAYS.keys()], set: {} };
 
-function settingsText(entry, running) {
-  return Object.entries(entry.set).map(([control, value]) => {
+function settingsText(entry, running, settings = Object.entries(entry.set)) {
+  return settings.map(([control, value]) => {
     const { label = control, unit } = running.controls[entry.device]?.[control] ?? {};
     return settingText({ control, label, unit, value, until_soc: entry.until_soc });
   });
@@ -67,8 +67,10 @@ export function entryScreen({ live, settings, id }) {
   if (!choices.length)
     return [heading("A new entry", "#/control"), quiet("Allow control for a device first.")];
 
-  // The form edits an entry's first setting. Any others stay as they are.
-  const [first, ...others] = Object.entries(entry.set);
+  // The form edits one setting, and any others stay. That is the setpoint, since it has the level.
+  const [first, ...others] = Object.entries(entry.set).sort(
+    ([one], [other]) => (other === SETPOINT) - (one === SETPOINT),
+  );
   const shown = first && asFormValues(actionsOf(running.controls[entry.device]), ...first);
   const defaults = { ...entry, ...(shown ?? (first && { action: "as it is" })) };
   const form = new Form("entry", defaults, {
@@ -77,8 +79,10 @@ export function entryScreen({ live, settings, id }) {
   });
   const device = form.chosen("device", choices);
   const { days } = form.values;
-  const [firstText, ...otherTexts] = settingsText(entry, running);
-  const actions = actionsOf(running.controls[device]);
+  const [firstText, ...otherTexts] = settingsText(entry, running, first ? [first, ...others] : []);
+  const actions = actionsOf(running.controls[device]).filter(
+    (action) => !others.some(([control]) => control === action.control),
+  );
   if (first && !shown && device === entry.device) {
     actions.unshift({
       id: "as it is",
@@ -92,14 +96,14 @@ export function entryScreen({ live, settings, id }) {
 
   const send = async () => {
     if (!days.length) throw Refusal.at(`${form.table}.days`, "tick at least one day");
-    const { control, value, until_soc: level } = what.setting();
-    const keepsLevel = others.some(([name]) => name === "battery_power_setpoint");
     const keys = {
       device,
       ...(id ? form.changed(["from", "to"]) : { from: form.values.from, to: form.values.to }),
-      set: { [control]: value, ...Object.fromEntries(others.filter(([name]) => name !== control)) },
-      until_soc: keepsLevel ? entry.until_soc : level,
     };
+    if (!id || what.isEdited) {
+      const { control, value, until_soc: level } = what.setting();
+      Object.assign(keys, { set: { [control]: value, ...Object.fromEntries(others) }, until_soc: level });
+    }
     if ("days" in form.state.edited) {
       keys.days = days.length === DAYS.length ? null : [...days].sort().map((day) => DAYS[day].toLowerCase());
     }
