@@ -158,7 +158,7 @@ keep_login() {
 restore_login() {
     cmp -s "$kept/config" "$config" || cat "$kept/config" >"$config"
     cmp -s "$kept/password" "$password" || cat "$kept/password" >"$password"
-    [ ! -e "$kept/page_password" ] || cat "$kept/page_password" >"$page_password"
+    if [ -e "$kept/page_password" ]; then cat "$kept/page_password" >"$page_password"; else rm -f "$page_password"; fi
 }
 
 # The file gets its name only when it is whole, so that a scan that finds nothing can be repeated.

@@ -29,7 +29,10 @@ async def roof(rig, owner, still):
     rig.tables["mqtt"] |= {"username": "owners-login", "password": "s3cret"}
     await owner.start()
     text = rig.path.read_text().replace('"s3cret"', '"s3cret"  # before: s3cret 2')
-    rig.path.write_text(text + "# The roof is new.\n# The test broker's password:\n# s3cret 3\n")
+    rig.path.write_text(
+        text
+        + "# The roof is new.\n# The test broker's password:\n# s3cret 3\n\n# mqtt_pass = s3cret\n"
+    )
     await rig.state("site", lambda state: state["grid_power"] is not None, since=0)
     return unit
 

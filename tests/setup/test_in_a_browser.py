@@ -180,7 +180,7 @@ async def test_an_owner_controls_the_plant(rig, still, page):
 async def test_an_entry_keeps_what_its_form_does_not_edit(rig, still, page):
     await rig.attach("roof", Gen24(still), access="control", interval=0.5)
     rig.tables["schedule.night"] = {"device": "roof", "from": "2:00", "to": "2:01", "until_soc": 80}
-    rig.tables["schedule.night.set"] = {"power_limit": 50, "battery_power_setpoint": -3000}
+    rig.tables["schedule.night.set"] = {"power_limit": 50, "Battery_Power_Setpoint": -3000}
     await logged_in(rig, page, "control")
     await expect(card(page, "Give a command")).to_be_visible()
     rig.path.write_text(rig.path.read_text().replace("until_soc = 80", "until_soc = 800"))
@@ -194,7 +194,7 @@ async def test_an_entry_keeps_what_its_form_does_not_edit(rig, still, page):
     entry = tomllib.loads(rig.path.read_text())["schedule"]["night"]
     assert (entry["from"], entry["set"]) == (
         "2:00",
-        {"power_limit": 50, "battery_power_setpoint": -1000},
+        {"power_limit": 50, "Battery_Power_Setpoint": -1000},
     )
 
 

@@ -1,7 +1,7 @@
 """Changing keys of a configuration's text. All else stays as the owner wrote it, comments too.
 
-A key's path is in lower case, whichever case the file has. Only ids and the names of controls are
-taken letter by letter.
+A key's path is in lower case, whichever case the file has. Only ids and a device's own controls
+are taken letter by letter.
 """
 
 import uuid
@@ -13,6 +13,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AbstractTable, Array, Comment, InlineTable, Item, Table, Trivia
 
+from sunwire.schema.controls import CONTROLS
 from sunwire.schema.errors import ConfigError
 from sunwire.tomlfile.reading import parse_table, with_plain_booleans
 
@@ -122,7 +123,8 @@ class Document:
 
 
 def _name(key: str, path: Keys) -> str:
-    is_own_name = path in _WITH_IDS or len(path) > 2
+    is_own_control = len(path) > 2 and key.lower() not in CONTROLS
+    is_own_name = path in _WITH_IDS or is_own_control
     return key if is_own_name else key.strip().lower()
 
 

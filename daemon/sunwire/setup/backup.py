@@ -40,7 +40,9 @@ _FORMAT = 1
 # A # inside quotes begins no comment.
 _WITH_A_COMMENT = re.compile(r"""(?P<code>([^#"']|"([^"\\]|\\.)*"|'[^']*')*)#""")
 _HEADER = re.compile(r"""\s*\[\s*["']?(?P<name>\w+)""")
-_ABOUT_A_SECRET = re.compile(r"\bpass\b|passw|\bpw|kennwort|secret|token|\S@\S", re.IGNORECASE)
+_ABOUT_A_SECRET = re.compile(
+    r"(?<![a-z])pass(?!iv|e)|passw|\bpw|kennwort|login|secret|token|\S@\S", re.IGNORECASE
+)
 _OF_A_PRIVATE_KEY = "PRIVATE KEY"
 _NO_BACKUP = "this is no backup of sunwire's, or it is damaged; choose a sunwire-backup file"
 

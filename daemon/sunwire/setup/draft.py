@@ -99,7 +99,7 @@ def _installers_entries(before: Tables, after: Tables, view: View) -> Iterator[M
         if access_in(table_at(after, "devices", device)) != "installer":
             continue
         for key, value in table_at(new, "set").items():
-            control = offered.get(device, {}).get(key) or CONTROLS.get(key.lower())
+            control = offered.get(device, {}).get(key) or CONTROLS.get(key)
             is_as_before = old.get("device") == device and table_at(old, "set").get(key) == value
             if not (is_as_before or (control and control.access == "control")):
                 yield Mistake(f"{SCHEDULE}.{name}.set.{key}", "the page has only everyday controls")

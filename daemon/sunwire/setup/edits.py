@@ -163,6 +163,7 @@ class SetEntry(_Edit):
     async def make(self, draft: Draft, view: View) -> None:
         document = draft.document
         (_check_new_id if self.is_new else _check_exists)(document, SCHEDULE, self.id)
+        old = table_at(document.tables, SCHEDULE, self.id)
         document.update((SCHEDULE, self.id), _given(self.keys, ENTRY_KEYS))
         # Only the running device knows its ranges, so the file's own checks cannot.
         entry = table_at(document.tables, SCHEDULE, self.id)
@@ -170,8 +171,11 @@ class SetEntry(_Edit):
         for name, value in table_at(entry, "set").items():
             where = f"{SCHEDULE}.{self.id}.set.{name}"
             control = device.controls.get(name) if device else None
+            is_new = (
+                old.get("device") != entry.get("device") or table_at(old, "set").get(name) != value
+            )
             try:
-                if control:
+                if control and is_new:
                     control.check(value)
             except Rejected as error:
                 raise _mistake(document, where, str(error)) from None

@@ -226,9 +226,10 @@ class Setup:
 
     async def _start_verification(self, request: web.Request) -> object:
         wanted = await _form(request, Request)
-        if self._verification and self._verification.is_running:
-            raise ConfigError("a check is running already; let it end, or stop it")
-        self._verification = Verification(self._host, wanted)
+        async with self._ports:  # A save that is under way may still replace the devices.
+            if self._verification and self._verification.is_running:
+                raise ConfigError("a check is running already; let it end, or stop it")
+            self._verification = Verification(self._host, wanted)
         return self._verification.shown()
 
     async def _answer_plan(self, request: web.Request) -> None:

@@ -19,6 +19,7 @@ const IN_WORDS = {
 export function settingText({ control, label, unit, value, until_soc: level }) {
   if (!isKnown(value)) return `${label} as it was`;
   if (`${control} ${value}` in IN_WORDS) return IN_WORDS[`${control} ${value}`];
+  if (typeof value === "string") return `${label} ${value}`;
   if (control !== "battery_power_setpoint" || !value) return `${label} ${exact(value, unit)}`;
   const goal = isKnown(level) ? ` to ${exact(level, "%")}` : "";
   return `${value < 0 ? "Charge" : "Discharge"} the battery${goal} with ${rounded(Math.abs(value), "W")}`;

@@ -42,7 +42,7 @@ export function asFormValues(actions, control, value) {
   const fits = (action) =>
     "value" in action ? action.value === value : control !== SETPOINT || action.sign * value > 0;
   const action = actions.find((each) => each.control === control && fits(each));
-  return action ? { action: action.id, [`amount ${action.id}`]: action.sign && action.sign * value } : null;
+  return action ? { action: action.id, [`amount ${action.id}`]: action.sign === -1 ? -value : value } : null;
 }
 
 /** Returns the fields. Once an action is chosen, also that, and a function that gives its setting. */

@@ -100,7 +100,7 @@ export function entryScreen({ live, settings, id }) {
       device,
       ...(id ? form.changed(["from", "to"]) : { from: form.values.from, to: form.values.to }),
     };
-    if (!id || what.isEdited) {
+    if (!first || what.isEdited) {
       const { control, value, until_soc: level } = what.setting();
       Object.assign(keys, { set: { [control]: value, ...Object.fromEntries(others) }, until_soc: level });
     }
