@@ -74,6 +74,7 @@ async def test_a_trial_that_is_stopped_is_put_back(owner, roof):
     await owner.post("verify/answer", agrees=True)
     await until(lambda: roof.writes)
     await owner.post("verify/stop")
+    assert (await owner.get("verify"))["is_stopping"]
     run = await owner.wait("verify", lambda run: not run["is_running"])
     assert [each["verdict"] for each in run["checks"] if each["name"] == "put_back"] == ["right"]
 

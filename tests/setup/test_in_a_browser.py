@@ -233,6 +233,32 @@ async def test_nothing_is_sent_but_what_was_meant(rig, still, page):
     assert sum(each.endswith("commands/end") for each in page.requests) == 1
 
 
+async def test_commands_are_tried_only_after_their_plan_is_agreed_to(rig, still, page):
+    await rig.attach("roof", roof := Gen24(still), access="control", name=HTML_NAME, interval=0.2)
+
+    async def watch_briefly(route):
+        wanted = route.request.post_data_json
+        await route.continue_(post_data=wanted and wanted | {"seconds": 1})
+
+    await page.route("**/api/verify", watch_briefly)
+    await logged_in(rig, page, "tools")
+    check = card(page, "Check the plant")
+    await check.get_by_label("Also try the commands").check()
+    await press(check, "Start")
+    await expect(check.get_by_role("listitem").first).to_be_visible()
+    await inspect(page, "plan")
+    assert not roof.writes
+    await press(check, "Go ahead")
+    await until(lambda: roof.writes)
+    await expect(check).to_contain_text("trying the commands")
+    await inspect(page, "trying")
+    await press(check, "Stop")
+    await expect(check).to_contain_text(re.compile(r"After \d+ s"))
+    assert roof.source.limit == 100
+    await check.get_by_text(re.compile(r"Right: \d")).click()
+    await inspect(page, "tried")
+
+
 async def test_an_owner_looks_after_the_settings(rig, still, page):
     await rig.attach("roof", Gen24(still), interval=0.2)
     wire = await rig.serve(TcpBus({1: Meter(still)}))

@@ -41,6 +41,8 @@ class Verification(Job):
         outcome = self.outcome
         return self.so_far() | {
             "plan": self._plan,
+            "tries_commands": self._agrees,
+            "is_stopping": self.stop.is_set(),
             "checks": outcome and outcome.checks,
             "seconds": outcome and outcome.seconds,
         }

@@ -58,14 +58,7 @@ export function verification(live) {
     );
   }
   const notes = run?.notes.map((note) => quiet(message(forThePage(note.trim()))));
-  if (run?.is_running) {
-    const { done = 0, total = 0, answering = 0, devices = 0 } = run.progress ?? {};
-    const state = `${Math.round(done)} of ${total} s. ${answering} of ${devices} devices answer. You may leave this page.`;
-    return form.show(
-      [progressBar("Check", run.progress), quiet(state), notes],
-      form.button("Stop", tell("stop")),
-    );
-  }
+  if (run?.is_running) return form.show([howFar(run), notes], form.button("Stop", tell("stop")));
   const request = { devices: [], seconds: form.number("seconds"), with_commands: form.values.with_commands };
   const start = async () => put("api/verify", await post("verify", request));
   return [
@@ -80,6 +73,15 @@ export function verification(live) {
       form.button("Start", start, { kind: "primary", keeps: true }),
     ),
   ];
+}
+
+// Nobody can tell how long the trials will take, or putting back on a slow device.
+function howFar({ progress, tries_commands, is_stopping }) {
+  const { done = 0, total = 0, answering = 0, devices = 0 } = progress ?? {};
+  const shown = (text, known) => [progressBar("Check", known), quiet(`${text} You may leave this page.`)];
+  if (is_stopping) return shown("It is stopping, and first puts back whatever it has changed.");
+  if (tries_commands && done >= total) return shown("It is trying the commands, one after another.");
+  return shown(`${Math.round(done)} of ${total} s. ${answering} of ${devices} devices answer.`, progress);
 }
 
 function outcome({ checks, seconds }, live) {
