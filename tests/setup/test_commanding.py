@@ -56,13 +56,33 @@ async def test_a_device_under_a_command_keeps_its_access_until_that_is_put_back(
     await owner.save("RemoveDevice", id="roof")
 
 
+async def test_an_edit_by_hand_strands_no_command_and_can_be_mended(rig, owner, roof):
+    await owner.post("commands", **LIMIT, value=40, seconds=900)
+    good = rig.path.read_text()
+    rig.path.write_text(good.replace('access = "installer"', ""))
+    assert "under a command" in str(await owner.refused("reload"))
+    assert "under a command" in str(await owner.cannot_save("SetBroker", keys={"tls": False}))
+    rig.path.write_text(good.replace("unit = 1", "unit = 999").replace("installer", "control"))
+    assert (await owner.save("ChangeDevice", id="roof", keys={"unit": 1}))["is_applied"]
+
+
+@pytest.mark.parametrize("command", [("battery_mode", "hold"), ("battery_power_setpoint", -3000)])
+async def test_a_battery_command_without_a_lifetime_is_shown_and_ended(rig, owner, roof, command):
+    await rig.command("roof", *command)
+    live = await owner.wait("page/live", lambda live: live["devices"][0].get("claims"))
+    [claim] = live["devices"][0]["claims"]
+    assert (claim["control"], claim["value"], claim["until"]) == (*command, None)
+    await owner.post("commands/end", device="roof", control=claim["control"])
+    await rig.state("roof", battery_mode="auto")
+    await owner.wait("page/live", lambda live: "claims" not in live["devices"][0])
+
+
 @pytest.mark.parametrize("reply", ["verify/answer", "verify/stop"])
 async def test_verify_writes_nothing_without_a_yes(owner, roof, reply):
     await owner.post("verify/answer", agrees=True)  # It comes too early to count.
     await owner.post("verify", devices=[], seconds=0.5, with_commands=True)
     assert "power_limit" in str((await owner.wait("verify", lambda run: run["plan"]))["plan"])
     assert "running already" in (await owner.refused("verify", devices=[], seconds=1))[""]
-    assert "is running" in str(await owner.cannot_save("RemoveDevice", id="roof"))
     await owner.post(reply, agrees=False)
     run = await owner.wait("verify", lambda run: not run["is_running"])
     assert (bool(run["checks"]), run["error"], [*roof.writes]) == (True, None, [])

@@ -5,6 +5,7 @@ import pytest
 from sunwire.schema.errors import SunwireError
 from sunwire.simulator.catalog import CATALOG
 from sunwire.simulator.fronius import Symo
+from sunwire.simulator.modbus import TcpBus
 from tests.support.hybrids import lag_read_back, on_next_write, on_write
 from tests.support.verifying import Owner, attach_simulated, falsify, verified, with_verdict
 from tests.support.virtual import on_virtual_time
@@ -151,6 +152,25 @@ async def test_a_trial_ends_whatever_happens_to_the_daemon(world, how):
             await trying
         await world.start(70)
     assert changed_since(before, units) == {}
+
+
+@pytest.mark.parametrize("how", ["moved", "replaced"])
+async def test_no_other_unit_gets_the_trials_that_were_agreed_to(world, how):
+    world.plant.fixed_sun = 0.8
+    bus = TcpBus({1: Symo(world.plant)})
+    await world.attach_bus("roof", bus, driver="sunspec", framing="tcp", access="control")
+    await world.start(30)
+    trying = asyncio.create_task(tried(world))
+    await asyncio.sleep(3)
+    other = Symo(world.plant, serial="2")
+    if how == "moved":
+        await world.attach("roof", other, access="control")
+    else:
+        bus.units[1] = other
+    world.tables["devices.roof"]["interval"] = 2
+    await world.reload()
+    assert "replaced since" in with_verdict(await trying, "undecided", "command")[0].text
+    assert not other.writes
 
 
 async def test_a_running_command_is_left_alone(world):

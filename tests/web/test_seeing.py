@@ -1,5 +1,6 @@
 """The page without set-up, in Chromium."""
 
+import asyncio
 import re
 from datetime import date, datetime, timedelta
 
@@ -128,6 +129,16 @@ async def test_all_is_well_while_the_inverter_sleeps(rig, page):
     roof.is_present = False
     await expect(page.locator(".verdict.good")).to_contain_text("1 device, 1 asleep")
     await expect(page.locator(".flow")).to_contain_text("Sun0 Wno production")
+
+
+async def test_all_is_not_yet_well_while_the_broker_is_silent(rig, still, page):
+    silent = await asyncio.start_server(lambda _, writer: rig.defer(writer.close), "127.0.0.1", 0)
+    rig.defer(silent.close)
+    rig.tables["mqtt"]["port"] = silent.sockets[0].getsockname()[1]
+    await rig.attach("roof", Gen24(still))
+    await page.goto(await open_page(rig, broker=False))
+    await expect(tile(page, "roof")).to_contain_text("running")
+    assert "broker" in await page.locator(".verdict").inner_text()
 
 
 async def test_a_house_that_seems_to_give_power_is_not_shown(rig, still, page):

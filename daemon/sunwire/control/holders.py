@@ -7,6 +7,7 @@ from sunwire.control.claims import OWNER, POWER_LIMIT, Claim, contenders, winner
 from sunwire.control.expiry import Expiry
 from sunwire.control.ledger import Group, ledger_of
 from sunwire.control.policy import Policy
+from sunwire.polling.device import Device
 from sunwire.schema.fields import Values
 from sunwire.schema.overwritten import Setting
 
@@ -25,6 +26,20 @@ def describe(policy: Policy, now: float) -> Values:
                 _outranked(it, holder, group, policy, now) for it in claims if it is not holder
             ]
             described[holder.control] = _claim(holder, group, policy, now) | {"outranked": others}
+    return described
+
+
+def with_lasting_ones(device: Device) -> Values:
+    """The device's claims, and a command that keeps its battery for good. The page can end that."""
+    if device.claims is None:
+        return {}
+    described = dict(device.claims)
+    for group in ledger_of(device).groups.values():
+        claim = group.lasting
+        if claim and claim.takes_battery and group.claims == [claim]:
+            for_good: Values = {"holder": OWNER, "until": None, "then": None, "outranked": []}
+            setting = {"value": claim.value, "until_soc": claim.until_soc}
+            described.setdefault(claim.control, for_good | setting)
     return described
 
 

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from sunwire.config.editing import Document, table_at
 from sunwire.config.load import CREDENTIAL, TLS_FILES
-from sunwire.config.model import SCHEDULE, MqttTable
+from sunwire.config.model import SCHEDULE, Config, DeviceConfig, MqttTable
 from sunwire.control.ledger import ledger_of
 from sunwire.schema.controls import CONTROLS, Access
 from sunwire.setup import reach
@@ -21,10 +21,6 @@ from sunwire.web.view import View
 Tables = dict[str, Any]
 
 _HARMLESS = ("name", "interval", "invert")  # These cannot lead a device's access to other hardware.
-_OF_THE_ADDRESS = (
-    *("driver", "map", "variant", "subdevice", "unit", "host", "port", "framing"),
-    *("serial", "baudrate", "parity", "stopbits", "rs485_rts"),
-)
 
 
 @dataclass
@@ -76,7 +72,6 @@ def oversteps(before: Tables, draft: Draft, file: Path, view: View) -> list[Mist
         *_installers_entries(before, after, view),
         *_foreign_files(before, after, file),
         *_password_to_another_broker(before, draft, file),
-        *_stranded_commands(before, after, view),
     ]
 
 
@@ -111,7 +106,8 @@ def _foreign_files(before: Tables, after: Tables, file: Path) -> Iterator[Mistak
         if known.get((where, key)) == path:
             continue
         if key == "serial" and not reach.is_serial_port(path):
-            yield Mistake(f"{where}.{key}", "is no serial port; name one such as /dev/ttyUSB0")
+            cure = "plug its adapter in, or name one such as /dev/ttyUSB0"
+            yield Mistake(f"{where}.{key}", f"is no serial port; {cure}")
         elif key != "serial" and not reach.is_own_file(path, file):
             yield Mistake(f"{where}.{key}", f"the page can only name a file in {file.parent}")
 
@@ -141,14 +137,17 @@ def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Ite
         yield Mistake("mqtt.password", "type the password again, since the broker is another one")
 
 
-def _stranded_commands(before: Tables, after: Tables, view: View) -> Iterator[Mistake]:
+def stranded_commands(config: Config, view: View) -> Iterator[Mistake]:
     """A device that is offline may have moved or be gone for good, so that has to be possible."""
-    for device in (poller.device for poller in view.pollers):
-        old, new = table_at(before, "devices", device.id), table_at(after, "devices", device.id)
-        stays_in_reach = access_in(new) != "read" and all(
-            old.get(key) == new.get(key) for key in _OF_THE_ADDRESS
-        )
+    for poller in view.pollers:
+        device, new = poller.device, config.devices.get(poller.device.id)
         is_in_reach = device.online and device.access != "read"
+        stays_in_reach = new and new.table.access != "read" and _way(new) == _way(poller.config)
         if is_in_reach and not stays_in_reach and ledger_of(device).groups:
             problem = f"{device.name} is under a command that could then not be undone"
             yield Mistake(f"devices.{device.id}", f"{problem}; end that first, under Control")
+
+
+def _way(device: DeviceConfig) -> object:
+    """All that decides which unit a write reaches, and what it means there."""
+    return device.port, device.framing, device.table.driver, device.table.unit, device.options

@@ -158,13 +158,13 @@ class Setup:
         self._settings.check_revision(save.revision)
         draft = self._settings.draft()
         await save.change.make(draft, self._host.view())
-        async with self._reloading():
+        async with self._free_ports():
             await self._settings.save(save.revision, draft)
         return await self._forms(request)
 
     async def _reload(self, request: web.Request) -> None:
-        async with self._reloading():
-            await self._settings.apply()
+        async with self._free_ports():
+            await self._settings.reload()
 
     async def _test_broker(self, request: web.Request) -> None:
         draft = self._settings.draft()
@@ -201,14 +201,6 @@ class Setup:
         async with self._ports:
             if self._scan and self._scan.holds_its_finds:
                 await self._scan.cancel()
-            yield
-
-    @contextlib.asynccontextmanager
-    async def _reloading(self) -> AsyncIterator[None]:
-        """Trials that were agreed to for one unit must not reach another."""
-        async with self._free_ports():
-            if self._host.verifications.tries_commands:
-                raise ConfigError("a check with commands is running; let it end, or stop it")
             yield
 
     # Commands.
@@ -254,7 +246,7 @@ class Setup:
     async def _restore(self, request: web.Request) -> object:
         data = await _body(request, backup.LARGEST)
         revision = request.query.get("revision", "")
-        async with self._reloading():
+        async with self._free_ports():
             return {"notes": await backup.restore(self._host, self._settings, revision, data)}
 
 

@@ -23,7 +23,7 @@ from sunwire.config.model import Config
 from sunwire.config.salvage import readable_keys
 from sunwire.files import PRIVATE, replace_file
 from sunwire.schema.errors import ConfigError, SunwireError
-from sunwire.setup.draft import Draft, Tables, oversteps
+from sunwire.setup.draft import Draft, Tables, oversteps, stranded_commands
 from sunwire.setup.host import Host
 from sunwire.state.store import Content
 from sunwire.threads import in_thread
@@ -119,9 +119,15 @@ class Settings:
             raise
         log.info("the page has saved the configuration")
         if is_sound:
-            await self.apply(draft.state)
+            await self._apply(draft.state)
 
-    async def apply(self, backup: Content | None = None) -> None:
+    async def reload(self) -> None:
+        """Takes the file as it is."""
+        if config := self.loaded().config:
+            self._check_commands(config)
+        await self._apply(backup=None)
+
+    async def _apply(self, backup: Content | None) -> None:
         # A reload that changes [http] cancels this request, and has to go on.
         await asyncio.shield(self._host.reload(backup))
 
@@ -131,9 +137,13 @@ class Settings:
         if mistakes := oversteps(self.tables(), draft, self.file, self._host.view()):
             raise Mistakes(self.file, *mistakes)
 
+    def _check_commands(self, config: Config) -> None:
+        if mistakes := [*stranded_commands(config, self._host.view())]:
+            raise Mistakes(self.file, *mistakes)
+
     def _is_sound(self, draft: Draft, known_mistakes: list[Mistake]) -> bool:
         try:
-            self._load(draft)
+            config = self._load(draft)
         except ConfigError as error:
             # The words for an old one may change, as when they list the devices to choose from.
             known = {each.where or each.text for each in known_mistakes}
@@ -141,6 +151,7 @@ class Settings:
             if new or draft.state:
                 raise Mistakes(self.file, *(new or known_mistakes)) from None
             return False
+        self._check_commands(config)
         return True
 
     def _load(self, draft: Draft) -> Config:

@@ -20,7 +20,7 @@ from sunwire.verify.checks import Check, Verdict, amount
 from sunwire.verify.obstacles import LIFETIME, export_obstacle, first_obstacle, obstacle
 from sunwire.verify.plant import Plant
 from sunwire.verify.put_back import Comparison, End, judge_put_back, shown
-from sunwire.verify.trials import Attempt, Band, Trial
+from sunwire.verify.trials import Attempt, Band, Trial, trials_of
 
 _IN_A_ROW = 3  # So many polls have to show an effect, since one may be chance.
 _QUICK_END = 3  # s; the owner is told if putting back takes longer
@@ -67,13 +67,18 @@ def _has_settled(powers: Sequence[float], band: Band) -> bool:
 
 
 class Trials:
-    """Those of one device. `stop` ends them early, and what was written is still put back."""
+    """Those of the unit that is the device when they are planned, and of no other.
+
+    `stop` ends them early, and what was written is still put back.
+    """
 
     def __init__(
-        self, plant: Plant, device_id: str, stop: asyncio.Event, tell: Callable[[str], None]
+        self, plant: Plant, device: Device, stop: asyncio.Event, tell: Callable[[str], None]
     ) -> None:
+        self.planned = [*trials_of(device)]
         self._plant = plant
-        self._id = device_id
+        self._id = device.id
+        self._unit_and_address = (device.record.unit, device.record.tag.address)
         self._stop = stop
         self._tell = tell
         self._now = asyncio.get_running_loop().time
@@ -86,14 +91,18 @@ class Trials:
             raise DeviceError("it was reconfigured meanwhile")
         return commander
 
-    async def run(self, trials: Sequence[Trial], doubted: set[str]) -> list[Check]:
+    def _is_planned_unit(self) -> bool:
+        record = self._commander.device.record
+        return (record.expected_unit, record.tag.address) == self._unit_and_address
+
+    async def run(self, doubted: set[str]) -> list[Check]:
         """`doubted` are the keys that the other checks have found wrong."""
         device = self._plant.device(self._id)
         if device and (reason := first_obstacle(self._plant, device)):
-            return [self._not_tried(trial, reason) for trial in trials]
+            return [self._not_tried(trial, reason) for trial in self.planned]
         decisions = dict(ledger_of(device).decided_at) if device else {}
         checks = []
-        for trial in trials:
+        for trial in self.planned:
             if trial.measured in doubted:
                 reason = f"{trial.measured} has to show the effect. Try again once that is mended"
                 checks.append(self._not_tried(trial, reason))
@@ -136,6 +145,8 @@ class Trials:
             self._plant.observers.remove(powers)
 
     def _obstacle(self, trial: Trial) -> str | None:
+        if not self._is_planned_unit():
+            return "the device has been moved or replaced since the plan. Try again"
         return obstacle(self._plant, self._commander.device, trial, self._now())
 
     def _choose(self, trial: Trial, powers: list[float]) -> Attempt | str:
@@ -178,11 +189,11 @@ class Trials:
     async def _command(self, control: str, attempt: Attempt, powers: _Powers) -> _Course:
         before = powers.values[-1]
         results: list[Result] = []
-        if not self._stop.is_set():
+        if self._is_planned_unit() and not self._stop.is_set():
             self._commander.submit(
                 Command(control, attempt.value, LIFETIME), results.append, VERIFY
             )
-        await self._until(lambda: bool(results), 2 * LIFETIME)
+            await self._until(lambda: bool(results), 2 * LIFETIME)
         result = results[0] if results else Result("superseded")
         first, changes = len(powers.values), powers.changes
 

@@ -12,14 +12,10 @@ class Verifications:
     def __init__(self) -> None:
         self._requests: list[Request] = []
 
-    @property
-    def tries_commands(self) -> bool:
-        return any(each.with_commands for each in self._requests)
-
     def why_not(self, request: Request) -> str | None:
         if len(self._requests) >= _MOST:
             return f"{len(self._requests)} verifications are running already; let one end first"
-        if request.with_commands and self.tries_commands:
+        if request.with_commands and any(each.with_commands for each in self._requests):
             return "another verification is trying commands; let that end first"
         return None
 

@@ -23,7 +23,6 @@ from sunwire.verify.plant import Plant
 from sunwire.verify.recorder import Recorder
 from sunwire.verify.report import report_on
 from sunwire.verify.trace import LEAST_SAMPLES
-from sunwire.verify.trials import Trial, trials_of
 
 LONGEST_WATCH = 86400  # s
 # A long watch of a large plant keeps fewer samples of each device, to spare a Pi's memory.
@@ -117,8 +116,7 @@ class _Session:
         for name, of_device in trials.items():
             wrong = (it for it in checks if it.device == name and it.verdict is Verdict.WRONG)
             doubted = {key for check in wrong for key in check.keys}
-            trying = Trials(self._plant, name, self._face.stop, self._note)
-            checks += await trying.run(of_device, doubted)
+            checks += await of_device.run(doubted)
         models = {name: it.identity.full_model for name, it in traces.items()}
         wants_report = self._request.with_report
         report = report_on(self._plant, checks, traces, self._dumps) if wants_report else None
@@ -140,9 +138,10 @@ class _Session:
             self._tell_progress(0)
             await self._pause(_TICK / 5)
 
-    async def _agreed_trials(self) -> dict[str, list[Trial]]:
+    async def _agreed_trials(self) -> dict[str, Trials]:
         devices = [device for name in self._named if (device := self._plant.device(name))]
-        trials = {each.id: found for each in devices if (found := [*trials_of(each)])}
+        of_each = {it.id: Trials(self._plant, it, self._face.stop, self._note) for it in devices}
+        trials = {name: each for name, each in of_each.items() if each.planned}
         for device in devices:
             if device.access == "read" and device.identity and device.identity.kind in INVERTERS:
                 cure = f'add `access = "control"` to [devices.{device.id}]'
@@ -153,7 +152,11 @@ class _Session:
         plan = [
             f"After the watch, each of these is tried for at most {LIFETIME} s, if it would show "
             "then. Afterwards, all is put back. Do not go ahead during a power cut.",
-            *(f"  {name}: {it.plan} ({it.control})" for name in trials for it in trials[name]),
+            *(
+                f"  {name}: {trial.plan} ({trial.control})"
+                for name, of_device in trials.items()
+                for trial in of_device.planned
+            ),
         ]
         if await self._face.agrees_to(plan):
             return trials

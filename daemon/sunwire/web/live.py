@@ -10,6 +10,7 @@ from datetime import date
 from typing import Literal, NamedTuple
 
 from sunwire import __version__
+from sunwire.control import holders
 from sunwire.polling.device import Device
 from sunwire.schema.controls import CONTROLS
 from sunwire.schema.device import OWN_KINDS
@@ -37,6 +38,7 @@ def live(view: View) -> Values:
         "has_setup": view.config.has_setup,
         "is_running": not view.config.problems,
         "is_whole": view.is_whole,
+        "has_broker": view.broker.is_connected,
         "time": round(time.time()),
         "utc_offset": time.localtime().tm_gmtoff,
         "day": date.today(),
@@ -95,7 +97,7 @@ def _summary(device: Device, view: View, of_plant: Values, now: float) -> Values
         "is_stale": kind not in OWN_KINDS and (bool(device.error) or not device.is_fresh(now)),
         "troubles": [{"level": it.level, "text": it.text} for it in _troubles(device, status)],
         "values": _brief_values(device, of_plant if kind == "site" else device.fields),
-        "claims": [_claim(device, *each) for each in (device.claims or {}).items()],
+        "claims": [_claim(device, *each) for each in holders.with_lasting_ones(device).items()],
     }
     if summary["is_stale"] and device.read_at is not None:
         summary["read_at"] = round(time.time() - (now - device.read_at))

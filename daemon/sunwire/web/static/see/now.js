@@ -100,6 +100,8 @@ function verdict(live, isLost, devices, hardware) {
   if (!live.is_whole || hardware.some((device) => device.status === "waiting")) {
     return banner("", "wait", "Connecting", h("p", {}, "Not every device has answered yet."));
   }
+  if (!live.has_broker)
+    return banner("", "wait", "Connecting", h("p", {}, "The broker has not answered yet."));
   const asleep = hardware.filter((device) => device.status === "sleeping").length;
   const text = `${counted(hardware.length, "device")}${asleep ? `, ${asleep} asleep` : ""}, and no alarm.`;
   return banner("good", "check", "All is well", h("p", {}, text));
