@@ -32,6 +32,7 @@ async def roof(rig, owner, still):
     rig.path.write_text(
         text
         + "# The roof is new.\n# The test broker's password:\n# s3cret 3\n\n# mqtt_pass = s3cret\n"
+        + "\n# MQTT_PW=s3cret\n\n# mqtt_pwd = s3cret\n\n# wachtwoord: s3cret\n"
     )
     await rig.state("site", lambda state: state["grid_power"] is not None, since=0)
     return unit
@@ -104,6 +105,17 @@ async def test_on_the_same_machine_counters_commands_and_the_password_go_on(rig,
     await rig.state("roof", power_limit=40)
     await owner.post("commands/end", device="roof", control="power_limit")
     await rig.state("roof", power_limit=100)
+
+
+async def test_a_restore_mends_a_broken_file_and_a_damaged_map(rig, owner, roof):
+    backup = await owner.post("backup")
+    await owner.post("commands", device="roof", control="power_limit", value=40, seconds=900)
+    rig.path.write_text(rig.path.read_text() + "[oops\n")
+    (rig.folder / "maps/own/map.toml").write_bytes(b"\x81\xff\x90")
+    assert (await owner.restore(json=backup)).status == 200
+    assert (rig.folder / "maps/own/map.toml").read_text() == MAP
+    assert rig.daemon.config.devices["roof"].table.access == "installer"
+    await rig.state("roof", power_limit=40)
 
 
 async def test_a_backup_that_is_damaged_or_oversteps_changes_nothing(rig, owner, roof, new_card):

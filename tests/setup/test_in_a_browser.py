@@ -57,6 +57,11 @@ async def logged_in(rig, page, screen):
     await press(page, "Log in")
 
 
+async def open_screen(page, link):
+    async with page.expect_response("**/api/settings"):
+        await link.click()
+
+
 async def tab_to(page, target):
     await expect(target).to_be_visible()
     for _ in range(30):
@@ -168,7 +173,16 @@ async def test_an_owner_controls_the_plant(rig, still, page):
     await limit.get_by_label("Export at most").fill("600")
     await press(limit, "Start limiting")
     await expect(limit).to_contain_text("In force: 600 W")
+    await rig.command("site", "export_limit", 4000)
+    await expect(limit).to_contain_text("has set the limit to 4000 W")
     await inspect(page, "control")
+    await press(limit, "Go back to 600 W")
+    await rig.state("site", export_limit=600)
+    await rig.command("site", "export_limit", 4000)
+    await expect(limit).to_contain_text("In force: 4000 W")
+    await limit.get_by_label("Export at most").fill("600.0")
+    await press(limit, "Save")
+    await expect(limit).to_contain_text("In force: 600 W")
     await press(page, "End")
     await rig.state("roof", battery_mode="auto")
     await press(limit, "Remove")
@@ -196,6 +210,29 @@ async def test_an_entry_keeps_what_its_form_does_not_edit(rig, still, page):
         "2:00",
         {"power_limit": 50, "Battery_Power_Setpoint": -1000},
     )
+
+
+async def test_edits_by_hand_show_and_leave_a_way_to_end_a_command(rig, still, page):
+    await rig.attach("roof", Gen24(still), access="installer", interval=0.5)
+    await logged_in(rig, page, "tools")
+    await expect(card(page, "Backup")).to_be_visible()
+    entry = 'device = "roof"\nfrom = "2:00"\nto = "2:01"\nuntil_soc = 80\nset.power_limit = 100\n'
+    rig.path.write_text(f"{rig.path.read_text()}[schedule.night]\n{entry}")
+    await press(page, "Control")
+    await press(page, "night")
+    await press(page, "Save")
+    await until(lambda: "until_soc" not in rig.path.read_text())
+    await press(page, "Only read")
+    await expect(card(page, "Allow control")).to_contain_text("loses its installer access")
+    await inspect(page, "installer")
+
+    await rig.command("roof", "battery_mode", "hold")
+    rig.path.write_text(rig.path.read_text() + "[oops\n")
+    await page.reload()
+    await expect(card(page, "Running now")).to_contain_text("Hold the battery")
+    await inspect(page, "broken-control")
+    await press(page, "End")
+    await rig.state("roof", battery_mode="auto")
 
 
 async def test_nothing_is_sent_but_what_was_meant(rig, still, page):
@@ -271,7 +308,7 @@ async def test_an_owner_looks_after_the_settings(rig, still, page):
     await press(page, "Add")
     await expect(page.locator(".flow")).to_be_visible()
     await press(page, "Set up")
-    await page.get_by_label("The meter at").select_option("meter")
+    await expect(page.get_by_label("The meter at")).to_have_value("meter")
     await page.get_by_label("Swap import and export").check()
     await press(page, "Save")
     await expect(card(page, "Grid meter")).to_contain_text(re.compile("kW importing"))
@@ -293,8 +330,8 @@ async def test_an_owner_looks_after_the_settings(rig, still, page):
     await inspect(page, "log")
 
     # An edit by hand is not saved over, and what was typed is not lost for that.
-    await press(page, "Set up")
-    await page.get_by_role("link", name="roof").click()
+    await open_screen(page, page.get_by_role("link", name="Set up"))
+    await open_screen(page, page.get_by_role("link", name="roof"))
     await page.get_by_label("Name").fill("South")
     rig.path.write_text(rig.path.read_text() + "# by hand\n")
     await press(page, "Save")

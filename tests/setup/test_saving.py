@@ -81,6 +81,30 @@ async def test_devices_join_and_leave_the_site(rig, started):
     )
 
 
+async def test_a_second_meter_is_not_taken_for_the_grids(rig, started):
+    await started.save("SetGrid", meter=None, is_turned=False)
+    await started.save("AddDevices", devices=[{"id": "pump", "keys": NEW, "kind": "meter"}])
+    assert in_file(rig)["site"] == {"devices": ["roof"]}
+
+
+async def test_an_entry_with_mistakes_is_shown_as_far_as_it_is_right(rig, started):
+    entry = 'from = "10 pm"\nto = "3:00"\ndays = ["mo", "di"]\nset = { power_limit = 50 }\n'
+    rig.path.write_text(f"{rig.path.read_text()}[schedule.night]\n{entry}")
+    [shown] = (await started.get("settings"))["schedule"]
+    blanks = {"device": "", "from": "", "days": [], "until_soc": None}
+    assert shown == {"id": "night", "to": "03:00", "set": {"power_limit": 50}} | blanks
+
+
+async def test_the_days_that_stay_keep_their_comments(rig, started):
+    days = '  "Sunday",  # cheap\n  "Mon",  # washing\n'
+    entry = f'device = "roof"\nfrom = "2:00"\nto = "2:01"\ndays = [\n{days}]\nset.power_limit = 50'
+    await started.save("ChangeDevice", id="roof", keys={"access": "control"})
+    rig.path.write_text(f"{rig.path.read_text()}[schedule.night]\n{entry}")
+    await started.save("SetEntry", id="night", is_new=False, keys={"days": ["mon", "sat", "sun"]})
+    assert rig.daemon.config.schedule[0].days == (0, 5, 6)
+    assert all(line in rig.path.read_text() for line in days.splitlines())
+
+
 @pytest.mark.parametrize("by_hand", ["", "grid_invert = true\n"])
 async def test_the_grids_sign(rig, started, by_hand):
     rig.path.write_text(rig.path.read_text().replace("[site]\n", f"[site]\n{by_hand}"))

@@ -56,6 +56,8 @@ class Document:
             self._add_table(table)
         for key, value in values.items():
             old = table_at(self.tables, *table).get(key)
+            if isinstance(value, list) and isinstance(old, list):
+                value = _in_present_order(value, old)
             if value is None:
                 self.remove(*table, key)
             elif value and isinstance(value, dict) and isinstance(old, dict):
@@ -126,6 +128,12 @@ def _name(key: str, path: Keys) -> str:
     is_own_control = len(path) > 2 and key.lower() not in CONTROLS
     is_own_name = path in _WITH_IDS or is_own_control
     return key if is_own_name else key.strip().lower()
+
+
+def _in_present_order(wanted: list[Any], present: list[Any]) -> list[Any]:
+    """The order means nothing in any list, and the comments on its lines depend on it."""
+    kept = iter(sorted((each for each in wanted if each in present), key=present.index))
+    return [next(kept) if each in present else each for each in wanted]
 
 
 def _body(holder: _Holder) -> list[Any]:

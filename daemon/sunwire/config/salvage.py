@@ -38,8 +38,13 @@ def readable_keys(path: Path) -> dict[str, Any]:
         if line.lstrip().startswith("["):
             header, line = line, ""
         with contextlib.suppress(ValueError, RecursionError):
-            for name, value in checker.lowered("", tomli.loads(f"{header}\n{line}")).items():
-                known = tables.get(name)
-                are_tables = isinstance(known, dict) and isinstance(value, dict)
-                tables[name] = known | value if are_tables else value
+            _merge(checker.lowered("", tomli.loads(f"{header}\n{line}")), into=tables)
     return tables
+
+
+def _merge(table: dict[str, Any], into: dict[str, Any]) -> None:
+    for key, value in table.items():
+        if isinstance(into.get(key), dict) and isinstance(value, dict):
+            _merge(value, into[key])
+        else:
+            into[key] = value

@@ -103,14 +103,15 @@ def _days(checker: Checker, where: str, given: Any) -> tuple[int, ...]:
 
 def _run_of_days(word: str) -> list[int]:
     """For one day, or for a range such as `fri-mon`. It is empty for any other word."""
-    ends = [_day(name.strip()) for name in word.split("-", 1)]
+    ends = [day_number(name) for name in word.split("-", 1)]
     first, last = ends[0], ends[-1]
     if first is None or last is None:
         return []
     return [(first + step) % len(DAYS) for step in range((last - first) % len(DAYS) + 1)]
 
 
-def _day(name: str) -> int | None:
+def day_number(given: str) -> int | None:
+    name = given.strip().lower()
     fitting = (number for number, day in enumerate(DAYS) if day.startswith(name))
     return next(fitting, None) if len(name) >= _SHORTEST_DAY_NAME else None
 

@@ -41,7 +41,9 @@ _FORMAT = 1
 _WITH_A_COMMENT = re.compile(r"""(?P<code>([^#"']|"([^"\\]|\\.)*"|'[^']*')*)#""")
 _HEADER = re.compile(r"""\s*\[\s*["']?(?P<name>\w+)""")
 _ABOUT_A_SECRET = re.compile(
-    r"(?<![a-z])pass(?!iv|e)|passw|\bpw|kennwort|login|secret|token|\S@\S", re.IGNORECASE
+    r"(?<![a-z])(pass(?!iv|e|through)|pw)|passw|login|secret|token|\S@\S"
+    r"|kennwort|wachtwoord|mot de passe|contrase",
+    re.IGNORECASE,
 )
 _OF_A_PRIVATE_KEY = "PRIVATE KEY"
 _NO_BACKUP = "this is no backup of sunwire's, or it is damaged; choose a sunwire-backup file"
@@ -137,11 +139,18 @@ def _files_to_write(backup: _Backup, document: Document, before: Tables) -> dict
     for path, content in files.items():
         if path not in named:
             raise ConfigError(f"this backup has a file that does not belong into {folder}")
-        present = read_text(path) if os.path.lexists(path) else None
-        is_replaceable = path in replaceable and _OF_A_PRIVATE_KEY not in (present or "")
-        if present is not None and present.encode() != content and not is_replaceable:
+        if os.path.lexists(path) and not _may_replace(path, content, path in replaceable):
             raise ConfigError(f"the backup would overwrite {path}; move that away first")
     return files
+
+
+def _may_replace(path: Path, content: bytes, is_map_or_certificate: bool) -> bool:
+    """A map that is damaged may be no text any more."""
+    with contextlib.suppress(OSError, ConfigError):
+        if is_map_or_certificate:
+            return _OF_A_PRIVATE_KEY.encode() not in path.read_bytes()
+        return read_text(path).encode() == content
+    return False
 
 
 def _maps_and_certificates(tables: Tables, file: Path) -> set[Path]:

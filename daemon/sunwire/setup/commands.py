@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from sunwire.config.model import SCHEDULE
+from sunwire.config.model import SCHEDULE, SITE
 from sunwire.control.claims import OWNER
 from sunwire.control.commander import Commander
 from sunwire.control.ledger import ledger_of
@@ -17,7 +17,7 @@ from sunwire.schema.look import release_of
 from sunwire.setup.edits import Text
 from sunwire.setup.host import Host
 
-_OWN_SWITCH = "export_limit_enabled"
+_OF_THE_EXPORT_LIMIT = ("export_limit", "export_limit_enabled")
 
 
 class Ending(Struct):
@@ -38,9 +38,11 @@ async def give(host: Host, order: Order) -> Result:
     command = commands.parse(order.control, message | {"for": order.seconds})
     if order.control in device.controls and device.controls[order.control].access != "control":
         raise Rejected("the page has only the everyday controls; use `sunwire set`")
-    is_own_switch = order.device == SCHEDULE or order.control == _OWN_SWITCH
+    is_own_setting = order.device == SCHEDULE or (
+        order.device == SITE and order.control in _OF_THE_EXPORT_LIMIT
+    )
     frees_battery = (order.control, order.value) == (BATTERY_MODE, "auto")
-    if not (command.lifetime or is_own_switch or frees_battery):
+    if not (command.lifetime or is_own_setting or frees_battery):
         raise Rejected("say for how long, so that it ends by itself")
     return await _submit(host, order.device, command)
 

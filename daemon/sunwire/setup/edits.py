@@ -12,6 +12,7 @@ from msgspec import Meta, Struct
 from sunwire.config.devices import ID, RESERVED_IDS
 from sunwire.config.editing import Document, table_at
 from sunwire.config.model import SCHEDULE, SITE, SiteTable, broker_keys, split_address
+from sunwire.config.schedule import day_number
 from sunwire.schema.device import INVERTERS
 from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.setup import reach
@@ -56,14 +57,15 @@ class AddDevices(_Edit):
             _check_new_id(document, "devices", device.id)
             await _check_host(document, device.id, device.keys)
             document.update(("devices", device.id), _given(device.keys))
-        self._join_site(document)
+        self._join_site(document, view)
 
-    def _join_site(self, document: Document) -> None:
+    def _join_site(self, document: Document, view: View) -> None:
         """Of several meters, the owner has to choose the grid's."""
         site = table_at(document.tables, SITE)
         meters = [each.id for each in self.devices if each.kind == "meter"]
+        has_one = any(each.identity and each.identity.kind == "meter" for each in view.devices)
         keys: dict[str, Any] = {}
-        if len(meters) == 1 and not site.keys() & {"grid_meter", "grid_topic"}:
+        if len(meters) == 1 and not (has_one or site.keys() & {"grid_meter", "grid_topic"}):
             keys["grid_meter"] = meters[0]
         if isinstance(site.get("devices"), list):
             inverters = [each.id for each in self.devices if each.kind in (*INVERTERS, None)]
@@ -164,7 +166,10 @@ class SetEntry(_Edit):
         document = draft.document
         (_check_new_id if self.is_new else _check_exists)(document, SCHEDULE, self.id)
         old = table_at(document.tables, SCHEDULE, self.id)
-        document.update((SCHEDULE, self.id), _given(self.keys, ENTRY_KEYS))
+        keys = _given(self.keys, ENTRY_KEYS)
+        if isinstance(keys.get("days"), list) and isinstance(old.get("days"), list):
+            keys["days"] = [_spelt_as_in(old["days"], day) for day in keys["days"]]
+        document.update((SCHEDULE, self.id), keys)
         # Only the running device knows its ranges, so the file's own checks cannot.
         entry = table_at(document.tables, SCHEDULE, self.id)
         device = next((each for each in view.devices if each.id == entry.get("device")), None)
@@ -230,6 +235,13 @@ def _given(keys: Keys, allowed: Collection[str] | None = None) -> dict[str, Any]
             raise ConfigError(f"the page cannot set {key!r:.40}; edit the configuration file")
     stripped = {key: it.strip() if isinstance(it, str) else it for key, it in keys.items()}
     return {key: None if value == "" else value for key, value in stripped.items()}
+
+
+def _spelt_as_in(days: list[Any], day: str) -> str:
+    """A day that stays keeps its line, and so its comment."""
+    number = day_number(day)
+    same = (each for each in map(str, days) if number is not None and day_number(each) == number)
+    return next(same, day)
 
 
 def _mistake(document: Document, where: str, text: str) -> Mistakes:

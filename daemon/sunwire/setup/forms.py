@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection
-from datetime import datetime
+from datetime import datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +68,9 @@ def filled_in(settings: Settings, view: View) -> Values:
 
 def running(view: View) -> Values:
     """What only the daemon can tell. It changes without an edit."""
+    export_limit = view.config.site and view.config.site.export_limit
     return {
+        "saved_export_limit": export_limit.limit if export_limit else None,
         "clock": f"{datetime.now().astimezone():%A %H:%M %Z}",
         "broker": view.broker._asdict(),
         "controllable": [each.device.id for each in view.pollers if _may_take_commands(each)],
@@ -85,9 +87,9 @@ def makes() -> list[Values]:
         chosen = library.load(name)
         label = f"{chosen.header.manufacturer} {chosen.header.model}"
         keys = {"driver": "register_map", "map": name}
-        found.append({"label": label} | keys)
+        found.append({"label": label, "kind": chosen.header.kind} | keys)
         if chosen.meter:
-            found.append({"label": f"{label}: its meter", "subdevice": 2} | keys)
+            found.append({"label": f"{label}: its meter", "kind": "meter", "subdevice": 2} | keys)
     return found
 
 
@@ -132,21 +134,27 @@ def _broker(tables: Tables, file: Path) -> Values:
 
 def _entry(name: str, tables: Tables) -> Values:
     table = table_at(tables, SCHEDULE, name)
-    entry = load_entry(Checker(Path()), name, table)
-    if entry is None:
-        return {"id": name, "days": [], "set": {}}
+    device = table.get("device")
+    checker = Checker(Path())
+    entry = load_entry(checker, name, table | {"device": "?"})
+    assert entry
+    wrong = {each.where.removeprefix(f"{SCHEDULE}.{name}.") for each in checker.problems}
     # A wrong value is shown as it stands, or saving the form would drop it.
     settings = {key: _plain(value) for key, value in table_at(table, "set").items()}
     settings |= {key: entry.settings[key] for key in settings.keys() & entry.settings.keys()}
     return {
         "id": name,
-        "device": entry.device,
-        "from": entry.start.isoformat("seconds" if entry.start.second else "minutes"),
-        "to": entry.end.isoformat("seconds" if entry.end.second else "minutes"),
-        "days": entry.days,
+        "device": device if isinstance(device, str) else "",
+        "from": "" if "from" in wrong else _on_the_clock(entry.start),
+        "to": "" if "to" in wrong else _on_the_clock(entry.end),
+        "days": () if "days" in wrong else entry.days,
         "set": settings,
         "until_soc": _plain(table["until_soc"]) if "until_soc" in table else None,
     }
+
+
+def _on_the_clock(moment: time) -> str:
+    return moment.isoformat("seconds" if moment.second else "minutes")
 
 
 def _may_take_commands(poller: Poller) -> bool:

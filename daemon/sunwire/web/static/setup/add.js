@@ -4,6 +4,7 @@ import { fetchAgain, put, use } from "../see/data.js";
 import { valueRow } from "../see/device.js";
 import { h } from "../see/dom.js";
 import { card, heading, message, notice, quiet, table } from "../see/parts.js";
+import { remember } from "../see/screen.js";
 import { post, save, useApi } from "./api.js";
 import { addressFields, addressOf, checkAddress } from "./devices.js";
 import { Form } from "./form.js";
@@ -186,15 +187,19 @@ export function byHandScreen({ settings }) {
   const defaults = { id, make: "0", way: "network", framing: "" };
   const form = new Form("by hand", defaults, { table: tableOf });
   const isSerial = form.values.way === "serial";
-  const { label, ...ofMake } = makes[form.values.make];
+  const { label, kind, ...ofMake } = makes[form.values.make];
   const [address, ...numbers] = isSerial ? ["serial", "baudrate", "unit"] : ["host", "port", "unit"];
   const keys = { ...ofMake, ...form.changed(["name", address, ...(isSerial ? [] : ["framing"])], numbers) };
+  // Only the device itself tells whether one with SunSpec is a meter.
+  const kindsRead = remember("kinds read");
+  const place = JSON.stringify({ ...keys, name: undefined });
   const device = () => {
     checkAddress(form, isSerial);
-    return { id: form.values.id.trim(), keys };
+    return { id: form.values.id.trim(), keys, kind: kindsRead[place] ?? kind };
   };
   const test = async () => {
     const reading = await post("preview", device());
+    kindsRead[place] = reading.kind;
     return h("div", { class: "preview" }, reading.model && h("b", {}, reading.model), previewOf(reading));
   };
   const ways = [

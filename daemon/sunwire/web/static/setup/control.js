@@ -4,7 +4,7 @@ import { claimList, hasEnded } from "../see/claims.js";
 import { fetchAgain } from "../see/data.js";
 import { h } from "../see/dom.js";
 import { card, heading, message, notice, quiet } from "../see/parts.js";
-import { exact } from "../see/words.js";
+import { exact, isKnown } from "../see/words.js";
 import { actionFields, actionsOf, commandable } from "./actions.js";
 import { Refusal, post, save, useRunning } from "./api.js";
 import { Form } from "./form.js";
@@ -19,6 +19,7 @@ const LIFETIMES = [
 ];
 
 export function controlScreen({ live, settings }) {
+  if (!settings.is_readable) return [heading("Control"), runningCommands(live)];
   const running = useRunning();
   if (!running) return null;
   const choices = commandable(live, running);
@@ -98,11 +99,17 @@ function exportLimitForm(live, settings, running) {
   const status = live.devices.find((each) => each.kind === "site")?.export_limit_status;
   const turn = () =>
     order({ device: "site", control: "export_limit_enabled", value: !enabled.value }).then(() => null);
+  // A limit that a command has set gives way only to another value in the file, or to another command.
+  const savedLimit = running.saved_export_limit;
+  const isOverridden = isKnown(limit?.value) && isKnown(savedLimit) && limit.value !== savedLimit;
+  const goBack = () => order({ device: "site", control: "export_limit", value: savedLimit }).then(() => null);
   const send = async () => {
     // An empty field would mean 0 W, which nobody should get by one stray touch.
     if (keys.limit === null || !(isSet || "limit" in keys))
       throw Refusal.at(`${form.table}.limit`, "fill this in");
-    return save(settings, "SetExportLimit", { keys });
+    const outcome = await save(settings, "SetExportLimit", { keys });
+    if (isOverridden && keys.limit === savedLimit) await goBack();
+    return outcome;
   };
   const mayWear =
     "min_write_interval" in saved || form.unplaced.some(({ text }) => text.includes("min_write_interval"));
@@ -114,6 +121,12 @@ function exportLimitForm(live, settings, running) {
           enabled.value
             ? `In force: ${exact(limit.value, "W")}. Its status: ${status}.`
             : "It is turned off.",
+        ),
+      isOverridden &&
+        notice(
+          "warning",
+          h("p", {}, `A command, as from Home Assistant, has set the limit to ${exact(limit.value, "W")}.`),
+          form.button(`Go back to ${exact(savedLimit, "W")}`, goBack, { keeps: true }),
         ),
       form.amount("limit", "Export at most, in W", { hint: "With 0, nothing is exported." }),
       form.checks("devices", "Inverters to turn down", inverters),
@@ -141,13 +154,16 @@ function accessForm(settings, running) {
   const row = (device) => {
     const keys = { access: isAllowed(device) ? "read" : "control" };
     const toggle = () => save(settings, "ChangeDevice", { id: device.id, keys }).then(() => null);
+    const loss = `${device.name ?? device.id} loses its installer access, which only the file can give back.`;
     const offer = device.id in running.controls ? "It takes commands." : "It has offered no control so far.";
     const state = isAllowed(device) ? offer : "It is only read.";
     return h(
       "li",
       { key: device.id },
       h("div", {}, h("b", {}, device.name ?? device.id), h("p", {}, state)),
-      form.button(isAllowed(device) ? "Only read" : "Allow", toggle),
+      device.access === "installer"
+        ? form.dangerButton("Only read", loss, toggle)
+        : form.button(isAllowed(device) ? "Only read" : "Allow", toggle),
     );
   };
   return form.show([

@@ -39,8 +39,8 @@ export function scheduleCard(live, settings, running, order) {
           h("a", { href: `#/control/entry/${entry.id}` }, entry.id),
           isOn === false && " is turned off",
         ),
-        h("p", {}, `${entry.from} to ${entry.to}, ${days}`),
-        h("p", {}, `${device}: ${settingsText(entry, running).join("; ")}`),
+        h("p", {}, `${entry.from || "?"} to ${entry.to || "?"}, ${days || "?"}`),
+        h("p", {}, `${device || "?"}: ${settingsText(entry, running).join("; ")}`),
       ),
       isOn !== undefined && form.button(isOn ? "Turn off" : "Turn on", turn),
     );
@@ -104,6 +104,7 @@ export function entryScreen({ live, settings, id }) {
       const { control, value, until_soc: level } = what.setting();
       Object.assign(keys, { set: { [control]: value, ...Object.fromEntries(others) }, until_soc: level });
     }
+    if (!(SETPOINT in (keys.set ?? entry.set))) keys.until_soc = null;
     if ("days" in form.state.edited) {
       keys.days = days.length === DAYS.length ? null : [...days].sort().map((day) => DAYS[day].toLowerCase());
     }

@@ -26,6 +26,10 @@ const SCREENS = {
   tools: toolsScreen,
   "tools/log": logScreen,
 };
+const WITHOUT_THE_FILE = [controlScreen, toolsScreen, logScreen];
+
+// While a screen is open, its forms stay with the file that they were filled in from.
+addEventListener("hashchange", () => fetchAgain("api/settings"));
 
 export function screen(live, isLost) {
   return h(
@@ -45,8 +49,8 @@ function content(live, isLost) {
   if (!settings) return error && !isLost && notice("fault", message(error.message));
   const [tab, part, id] = route();
   const shown = SCREENS[`${tab}/${part}`] ?? SCREENS[tab];
-  const needsFile = tab !== "tools";
-  return [fileNotice(settings, live), (settings.is_readable || !needsFile) && shown({ live, settings, id })];
+  const canBeShown = settings.is_readable || WITHOUT_THE_FILE.includes(shown);
+  return [fileNotice(settings, live), canBeShown && shown({ live, settings, id })];
 }
 
 function logIn(hasPassword) {
