@@ -272,13 +272,18 @@ async def test_nothing_is_tried_during_a_power_cut(world):
     assert not unit.writes
 
 
-async def test_no_trial_breaks_the_export_limit(world):
+@pytest.mark.parametrize("begins_first", [False, True])
+async def test_no_trial_breaks_the_export_limit(world, begins_first):
     await start(world, "gen24", sun=0.5)
     await world.attach("shed", Symo(world.plant), access="control")
     world.plant.sources[-1].panels = 0
-    world.regulate("shed", limit=1000)
+    if not begins_first:
+        world.regulate("shed", limit=1000)
     await world.reload()
     trying, grid = asyncio.create_task(tried(world)), []
+    await asyncio.sleep(3)
+    world.regulate("shed", limit=1000)
+    await world.reload()
     while not trying.done():
         grid.append(world.plant.grid)
         await asyncio.sleep(0.2)

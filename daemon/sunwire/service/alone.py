@@ -96,7 +96,9 @@ class _Polling:
         self._commanders = dispatcher.commanders
         self._observers: list[Observer] = [dispatcher]
         dump = partial(dump_of, self._pollers)
-        self.plant = Plant(config, self._commanders, self._observers, store, dump, is_daemon=False)
+        self.plant = Plant(
+            config, lambda: config, self._commanders, self._observers, store, dump, is_daemon=False
+        )
         recovery = Recovery(store, self._pollers, asyncio.get_running_loop().time())
         configure_records(config, store, self._fleet.units, recovery)
 

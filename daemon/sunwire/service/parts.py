@@ -91,9 +91,14 @@ class Parts:
         return [self._commanders[name] for name in self._pollers]
 
     def plant(self) -> Plant:
-        dump = partial(dump_of, self._pollers)
         return Plant(
-            self.config, self._commanders, self._observers, self.store, dump, is_daemon=True
+            self.config,
+            lambda: self.config,
+            self._commanders,
+            self._observers,
+            self.store,
+            partial(dump_of, self._pollers),
+            is_daemon=True,
         )
 
     def own_devices(self) -> OwnDevices:

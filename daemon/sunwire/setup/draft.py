@@ -8,10 +8,14 @@ from typing import Any
 
 from msgspec import Struct
 
+from sunwire import drivers
+from sunwire.config.devices import load_devices
 from sunwire.config.editing import Document, table_at
 from sunwire.config.load import CREDENTIAL, TLS_FILES
-from sunwire.config.model import SCHEDULE, Config, DeviceConfig, MqttTable
+from sunwire.config.model import SCHEDULE, DeviceConfig, MqttTable
 from sunwire.control.ledger import ledger_of
+from sunwire.polling.device import Device
+from sunwire.polling.poller import Poller
 from sunwire.schema.controls import CONTROLS, Access
 from sunwire.setup import reach
 from sunwire.state.store import Content
@@ -137,17 +141,29 @@ def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Ite
         yield Mistake("mqtt.password", "type the password again, since the broker is another one")
 
 
-def stranded_commands(config: Config, view: View) -> Iterator[Mistake]:
-    """A device that is offline may have moved or be gone for good, so that has to be possible."""
-    for poller in view.pollers:
-        device, new = poller.device, config.devices.get(poller.device.id)
-        is_in_reach = device.online and device.access != "read"
-        stays_in_reach = new and new.table.access != "read" and _way(new) == _way(poller.config)
-        if is_in_reach and not stays_in_reach and ledger_of(device).groups:
+def stranded_commands(tables: Tables, file: Path, view: View) -> Iterator[Mistake]:
+    """This opens the maps that the tables name. Other tables may have mistakes."""
+    commanded = [poller for poller in view.pollers if _has_command_to_undo(poller.device)]
+    if not commanded:
+        return
+    sound, _ = load_devices(Checker(file), table_at(tables, "devices"))
+    for poller in commanded:
+        device, new = poller.device, sound.get(poller.device.id)
+        has_access = access_in(table_at(tables, "devices", device.id)) != "read"
+        if not has_access or (new and not _reaches_commands(new, poller)):
             problem = f"{device.name} is under a command that could then not be undone"
             yield Mistake(f"devices.{device.id}", f"{problem}; end that first, under Control")
 
 
-def _way(device: DeviceConfig) -> object:
-    """All that decides which unit a write reaches, and what it means there."""
-    return device.port, device.framing, device.table.driver, device.table.unit, device.options
+def _has_command_to_undo(device: Device) -> bool:
+    """One that is offline may have moved or be gone for good, so that has to be possible."""
+    return device.online and device.access != "read" and bool(ledger_of(device).groups)
+
+
+def _reaches_commands(new: DeviceConfig, poller: Poller) -> bool:
+    def way(device: DeviceConfig) -> object:
+        subaddress = drivers.family(device.table.driver).subaddress(device.options)
+        return device.port, device.framing, device.table.driver, device.table.unit, subaddress
+
+    controls = (group.control for group in ledger_of(poller.device).groups.values())
+    return way(new) == way(poller.config) and all(map(new.may_have, filter(None, controls)))

@@ -68,9 +68,8 @@ def filled_in(settings: Settings, view: View) -> Values:
 
 def running(view: View) -> Values:
     """What only the daemon can tell. It changes without an edit."""
-    export_limit = view.config.site and view.config.site.export_limit
     return {
-        "saved_export_limit": export_limit.limit if export_limit else None,
+        "overridden_export_limit": _overridden_export_limit(view),
         "clock": f"{datetime.now().astimezone():%A %H:%M %Z}",
         "broker": view.broker._asdict(),
         "controllable": [each.device.id for each in view.pollers if _may_take_commands(each)],
@@ -155,6 +154,14 @@ def _entry(name: str, tables: Tables) -> Values:
 
 def _on_the_clock(moment: time) -> str:
     return moment.isoformat("seconds" if moment.second else "minutes")
+
+
+def _overridden_export_limit(view: View) -> float | None:
+    """The configured limit, if a command has set another. A claim ends by itself."""
+    site, configured = view.own.site, view.config.site and view.config.site.export_limit
+    if not (site and configured) or "export_limit" in (site.claims or {}):
+        return None
+    return None if site.value_of("export_limit") in (None, configured.limit) else configured.limit
 
 
 def _may_take_commands(poller: Poller) -> bool:

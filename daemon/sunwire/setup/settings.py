@@ -111,6 +111,7 @@ class Settings:
         try:
             await self._write(files)  # Its maps have to be there for the check.
             is_sound = self._is_sound(draft, as_it_is.mistakes)
+            self._check_commands(draft.document.tables)
             self.check_revision(revision)
             await self._write({self.file: draft.document.text.encode()})
         except SunwireError:
@@ -123,8 +124,8 @@ class Settings:
 
     async def reload(self) -> None:
         """Takes the file as it is."""
-        if config := self.loaded().config:
-            self._check_commands(config)
+        if self.loaded().config:
+            self._check_commands(self.tables())
         await self._apply(backup=None)
 
     async def _apply(self, backup: Content | None) -> None:
@@ -137,13 +138,13 @@ class Settings:
         if mistakes := oversteps(self.tables(), draft, self.file, self._host.view()):
             raise Mistakes(self.file, *mistakes)
 
-    def _check_commands(self, config: Config) -> None:
-        if mistakes := [*stranded_commands(config, self._host.view())]:
+    def _check_commands(self, tables: Tables) -> None:
+        if mistakes := [*stranded_commands(tables, self.file, self._host.view())]:
             raise Mistakes(self.file, *mistakes)
 
     def _is_sound(self, draft: Draft, known_mistakes: list[Mistake]) -> bool:
         try:
-            config = self._load(draft)
+            self._load(draft)
         except ConfigError as error:
             # The words for an old one may change, as when they list the devices to choose from.
             known = {each.where or each.text for each in known_mistakes}
@@ -151,7 +152,6 @@ class Settings:
             if new or draft.state:
                 raise Mistakes(self.file, *(new or known_mistakes)) from None
             return False
-        self._check_commands(config)
         return True
 
     def _load(self, draft: Draft) -> Config:

@@ -47,7 +47,8 @@ def first_obstacle(plant: Plant, device: Device) -> str | None:
 
 def export_obstacle(plant: Plant, attempt: Attempt, power: float) -> str | None:
     """What a battery no longer takes goes into the grid, faster than a limit could hold it back."""
-    configured = plant.config.site.export_limit if plant.config.site else None
+    config = plant.present_config()
+    configured = config.site.export_limit if config.site else None
     rise = attempt.expected.most - power
     if configured is None or rise <= 0:
         return None

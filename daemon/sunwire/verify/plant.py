@@ -12,7 +12,8 @@ from sunwire.state.store import Store
 
 @dataclass(frozen=True)
 class Plant:
-    config: Config
+    config: Config  # As it was when the verification began.
+    present_config: Callable[[], Config]
     commanders: Mapping[str, Commander]  # A reload replaces them, so none may be kept.
     observers: list[Observer]  # The devices tell these.
     store: Store

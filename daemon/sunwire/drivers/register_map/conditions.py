@@ -18,7 +18,7 @@ _MOST_PATTERN_LETTERS = 10_000
 class _Pattern:
     source: str  # An inverter and its meter know their common map by its `repr`.
     compiled: re.Pattern[str] = field(repr=False)
-    matcher: Matcher = field(repr=False)
+    matcher: Matcher = field(repr=False, compare=False)
 
 
 class MapChecker(Checker):

@@ -78,7 +78,7 @@ export function actionFields(form, actions, whereOf) {
     return { control: action.control, value: action.sign * number, until_soc: level };
   };
   const isEdited = ["action", amount, "until_soc"].some((key) => key in form.state.edited);
-  return { action, fields, setting, isEdited };
+  return { action, fields, setting, isEdited, hasLevel };
 }
 
 /** The devices that take commands, as choices. The site is one if it stands for several batteries. */

@@ -100,8 +100,8 @@ function exportLimitForm(live, settings, running) {
   const turn = () =>
     order({ device: "site", control: "export_limit_enabled", value: !enabled.value }).then(() => null);
   // A limit that a command has set gives way only to another value in the file, or to another command.
-  const savedLimit = running.saved_export_limit;
-  const isOverridden = isKnown(limit?.value) && isKnown(savedLimit) && limit.value !== savedLimit;
+  const savedLimit = running.overridden_export_limit;
+  const isOverridden = isKnown(savedLimit);
   const goBack = () => order({ device: "site", control: "export_limit", value: savedLimit }).then(() => null);
   const send = async () => {
     // An empty field would mean 0 W, which nobody should get by one stray touch.

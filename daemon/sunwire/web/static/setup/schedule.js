@@ -3,6 +3,7 @@
 import { settingText } from "../see/claims.js";
 import { h } from "../see/dom.js";
 import { card, heading, quiet } from "../see/parts.js";
+import { isKnown } from "../see/words.js";
 import { SETPOINT, actionFields, actionsOf, asFormValues, commandable } from "./actions.js";
 import { Refusal, save, useRunning } from "./api.js";
 import { Form } from "./form.js";
@@ -72,7 +73,11 @@ export function entryScreen({ live, settings, id }) {
     ([one], [other]) => (other === SETPOINT) - (one === SETPOINT),
   );
   const shown = first && asFormValues(actionsOf(running.controls[entry.device]), ...first);
-  const defaults = { ...entry, ...(shown ?? (first && { action: "as it is" })) };
+  const defaults = {
+    ...entry,
+    "stray level": entry.until_soc,
+    ...(shown ?? (first && { action: "as it is" })),
+  };
   const form = new Form("entry", defaults, {
     table: (values) => `schedule.${values.id.trim()}`,
     known: settings.problems,
@@ -83,7 +88,7 @@ export function entryScreen({ live, settings, id }) {
   const actions = actionsOf(running.controls[device]).filter(
     (action) => !others.some(([control]) => control === action.control),
   );
-  if (first && !shown && device === entry.device) {
+  if (first && !shown && [device, ""].includes(entry.device)) {
     actions.unshift({
       id: "as it is",
       label: firstText,
@@ -93,6 +98,8 @@ export function entryScreen({ live, settings, id }) {
     });
   }
   const what = actionFields(form, actions, (control) => form.placeOf(`set.${control}`));
+  // A level that does not go with the setting needs a field too, in which it can be cleared.
+  const hasStrayLevel = isKnown(entry.until_soc) && !what.hasLevel && !what.isEdited;
 
   const send = async () => {
     if (!days.length) throw Refusal.at(`${form.table}.days`, "tick at least one day");
@@ -104,7 +111,7 @@ export function entryScreen({ live, settings, id }) {
       const { control, value, until_soc: level } = what.setting();
       Object.assign(keys, { set: { [control]: value, ...Object.fromEntries(others) }, until_soc: level });
     }
-    if (!(SETPOINT in (keys.set ?? entry.set))) keys.until_soc = null;
+    if (hasStrayLevel && "stray level" in form.state.edited) keys.until_soc = form.number("stray level");
     if ("days" in form.state.edited) {
       keys.days = days.length === DAYS.length ? null : [...days].sort().map((day) => DAYS[day].toLowerCase());
     }
@@ -123,6 +130,8 @@ export function entryScreen({ live, settings, id }) {
             form.text("id", "Name", { hint: "One word, which also names its switch in Home Assistant." }),
           form.select("device", "Device", choices),
           what.fields,
+          hasStrayLevel &&
+            form.amount("stray level", "Stop at this level, in %", { where: form.placeOf("until_soc") }),
           others.length > 0 && quiet(`It also sets: ${otherTexts.join("; ")}.`),
           h(
             "div",
