@@ -105,6 +105,7 @@ def test_syntax_mistakes_name_their_lines_and_never_a_password(tmp_path):
         ("a = " + "[" * 100_000, "nested too deeply"),
         ("a" + ".a" * 100_000 + " = 1", "nested too deeply"),
         (ROOF + "unit = " + "9" * 5000, "too long"),
+        (ROOF + "unit = 0x" + "f" * 5000, "too long"),
         (ROOF.replace("roof", "site"), 'not "bridge" or "site"'),
         (ROOF.replace("roof", '"a/#"'), "only letters"),
         (ROOF + ROOF, "given twice"),

@@ -8,7 +8,7 @@ from sunwire.schema.errors import LineDown
 from sunwire.simulator import ifp
 from sunwire.simulator.fronius import Symo
 from sunwire.simulator.fronius_accessories import Meter
-from sunwire.simulator.modbus import RtuBus
+from sunwire.simulator.modbus import RtuBus, Unit
 from sunwire.simulator.solarinvert import SolarInvert
 from tests.support.broker import free_port, is_listening, until
 from tests.support.modbus import connect, serve
@@ -106,6 +106,18 @@ async def test_a_built_in_map_counts_as_unchanged(rig):
     reload(rig)
     await until(lambda: is_listening(port))
     assert rig.daemon.pollers == [kept]
+
+
+async def test_an_own_map_has_changed_when_true_becomes_one(rig):
+    registers = "_flag = { address = 1 }\nac_power = { address = 0, when = { _flag = true } }"
+    (own := rig.folder / "own.toml").write_text(f"[registers]\n{registers}")
+    (unit := Unit()).put(0, [500, 0])
+    await rig.attach("roof", unit, "register_map", map="own.toml")
+    await rig.start()
+    await rig.state("roof", ac_power=500)
+    own.write_text(own.read_text().replace("true", "1"))
+    reload(rig)
+    await rig.state("roof", lambda state: state.get("ac_power") is None)
 
 
 async def test_the_export_limit_and_a_modbus_client_carry_on(rig, still):

@@ -68,16 +68,20 @@ async def test_an_edit_by_hand_strands_no_command_and_can_be_mended(rig, owner, 
     assert (await owner.save("ChangeDevice", id="roof", keys={"unit": 1}))["is_applied"]
 
 
-async def test_a_mistake_elsewhere_is_no_way_to_strand_a_command(rig, owner, roof):
+@pytest.mark.parametrize(
+    "mistake", [("[mqtt]", "[mqtt]\nqos = 9"), ("unit = 1", "unit = 1\nretries = -1")]
+)
+async def test_an_old_mistake_is_no_way_to_strand_a_command(rig, owner, roof, mistake):
     await owner.post("commands", **LIMIT, value=40, seconds=900)
-    rig.path.write_text(rig.path.read_text() + '[site]\ngrid_meter = "x"\n')
+    rig.path.write_text(rig.path.read_text().replace(*mistake))
+    assert not (await owner.save("SetBroker", keys={"tls": False}))["is_applied"]
     assert "under a command" in str(await owner.cannot_save("RemoveDevice", id="roof"))
     for keys in ({"access": "read"}, {"access": "control", "unit": 2}):
         problems = await owner.cannot_save("ChangeDevice", id="roof", keys=keys)
         assert "under a command" in str(problems)
 
 
-async def test_an_own_map_stops_no_save_under_a_command(rig, owner, still):
+async def test_an_own_map_stops_a_save_under_a_command_only_if_it_has_changed(rig, owner, still):
     (own := rig.folder / "own.toml").write_text(library.path("goodwe-et").read_text())
     goodwe = CATALOG["goodwe-et"](still, Style())
     keys = goodwe.devices["goodwe"] | {"map": "own.toml", "access": "control"}
@@ -85,10 +89,9 @@ async def test_an_own_map_stops_no_save_under_a_command(rig, owner, still):
     await owner.start()
     await rig.state("roof", since=0)
     await owner.post("commands", device="roof", control="battery_mode", value="hold", seconds=900)
-    assert (await owner.get("settings"))["is_applied"]
-    own.write_text(own.read_text().replace('model = "', 'model = "My ', 1))
-    assert not (await owner.get("settings"))["is_applied"]
     assert (await owner.save("ChangeDevice", id="roof", keys={"name": "Roof"}))["is_applied"]
+    own.write_text(own.read_text().replace("47511", "47510"))
+    assert "map must stay" in str(await owner.refused("reload"))
 
 
 @pytest.mark.parametrize("command", [("battery_mode", "hold"), ("battery_power_setpoint", -3000)])

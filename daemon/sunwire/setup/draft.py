@@ -8,14 +8,12 @@ from typing import Any
 
 from msgspec import Struct
 
-from sunwire import drivers
 from sunwire.config.devices import load_devices
 from sunwire.config.editing import Document, table_at
 from sunwire.config.load import CREDENTIAL, TLS_FILES
 from sunwire.config.model import SCHEDULE, DeviceConfig, MqttTable
 from sunwire.control.ledger import ledger_of
 from sunwire.polling.device import Device
-from sunwire.polling.poller import Poller
 from sunwire.schema.controls import CONTROLS, Access
 from sunwire.setup import reach
 from sunwire.state.store import Content
@@ -141,29 +139,31 @@ def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Ite
         yield Mistake("mqtt.password", "type the password again, since the broker is another one")
 
 
-def stranded_commands(tables: Tables, file: Path, view: View) -> Iterator[Mistake]:
-    """This opens the maps that the tables name. Other tables may have mistakes."""
+def stranded_commands(before: Tables, after: Tables, file: Path, view: View) -> Iterator[Mistake]:
+    """This opens the maps that the tables name. They may have mistakes."""
     commanded = [poller for poller in view.pollers if _has_command_to_undo(poller.device)]
     if not commanded:
         return
-    sound, _ = load_devices(Checker(file), table_at(tables, "devices"))
+    sound, _ = load_devices(Checker(file), table_at(after, "devices"))
     for poller in commanded:
-        device, new = poller.device, sound.get(poller.device.id)
-        has_access = access_in(table_at(tables, "devices", device.id)) != "read"
-        if not has_access or (new and not _reaches_commands(new, poller)):
-            problem = f"{device.name} is under a command that could then not be undone"
+        device = poller.device
+        if config := sound.get(device.id):
+            is_safe = config.table.access != "read" and _way(config) == _way(poller.config)
+        else:
+            # A table with a mistake is not applied, and is judged when it is mended.
+            old, new = (table_at(each, "devices", device.id) for each in (before, after))
+            is_safe = bool(new) and new == old
+        if not is_safe:
+            problem = f"{device.name} is under a command, so its access, address and map must stay"
             yield Mistake(f"devices.{device.id}", f"{problem}; end that first, under Control")
 
 
 def _has_command_to_undo(device: Device) -> bool:
     """One that is offline may have moved or be gone for good, so that has to be possible."""
-    return device.online and device.access != "read" and bool(ledger_of(device).groups)
+    may_answer = device.online or device.awaits_first_poll
+    return may_answer and device.access != "read" and bool(ledger_of(device).groups)
 
 
-def _reaches_commands(new: DeviceConfig, poller: Poller) -> bool:
-    def way(device: DeviceConfig) -> object:
-        subaddress = drivers.family(device.table.driver).subaddress(device.options)
-        return device.port, device.framing, device.table.driver, device.table.unit, subaddress
-
-    controls = (group.control for group in ledger_of(poller.device).groups.values())
-    return way(new) == way(poller.config) and all(map(new.may_have, filter(None, controls)))
+def _way(device: DeviceConfig) -> object:
+    """All that decides which unit a write reaches, and what it means there."""
+    return device.port, device.framing, device.table.driver, device.table.unit, device.options

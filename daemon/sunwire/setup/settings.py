@@ -139,7 +139,7 @@ class Settings:
             raise Mistakes(self.file, *mistakes)
 
     def _check_commands(self, tables: Tables) -> None:
-        if mistakes := [*stranded_commands(tables, self.file, self._host.view())]:
+        if mistakes := [*stranded_commands(self.tables(), tables, self.file, self._host.view())]:
             raise Mistakes(self.file, *mistakes)
 
     def _is_sound(self, draft: Draft, known_mistakes: list[Mistake]) -> bool:

@@ -84,6 +84,7 @@ def parse_table(path: Path, text: str) -> dict[str, Any]:
     too_deep = ConfigError(f"{path}: is nested too deeply; check that this is the right file")
     try:
         table = _parse(path, with_plain_booleans(text).split("\n"))
+        repr(table)  # A hexadecimal number that is too long fails only when it is shown.
     except RecursionError:
         raise too_deep from None
     except ValueError:

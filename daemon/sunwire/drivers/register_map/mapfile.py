@@ -39,6 +39,8 @@ class Map:
     meter: "Map | None" = None  # whose `registers` include the inverter's helpers
     declared: dict[str, Declared] = field(default_factory=dict)  # its `[controls]`
     variant: str | None = None  # the one that the owner has chosen
+    # A reload compares maps. Python takes true for 1, which a map does not.
+    fingerprint: int = 0
 
     @property
     def variants(self) -> list[str]:
@@ -141,7 +143,7 @@ def load(path: Path) -> Map:
     if "meter" in tables:
         found = replace(found, meter=_meter(checker, tables["meter"], found))
     checker.finish()
-    return found
+    return replace(found, fingerprint=hash(repr(found)))
 
 
 def _where(table_name: str, key: str) -> str:

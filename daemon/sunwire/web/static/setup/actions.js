@@ -45,8 +45,11 @@ export function asFormValues(actions, control, value) {
   return action ? { action: action.id, [`amount ${action.id}`]: action.sign === -1 ? -value : value } : null;
 }
 
-/** Returns the fields. Once an action is chosen, also that, and a function that gives its setting. */
-export function actionFields(form, actions, whereOf) {
+/**
+ * Returns the fields. Once an action is chosen, also that, and a function that gives its setting.
+ * `withLevel` is the id of an action that has a level to stop at, as charging and discharging do.
+ */
+export function actionFields(form, actions, whereOf, withLevel) {
   const choices = actions.map((each) => [each.id, each.label]);
   const action = actions.find((each) => each.id === form.chosen("action", choices));
   if (!action) return { fields: form.select("action", "What", choices) };
@@ -54,7 +57,7 @@ export function actionFields(form, actions, whereOf) {
   const amount = `amount ${action.id}`;
   const where = whereOf(action.control);
   const range = `from ${action.least} to ${exact(action.most, action.unit)}`;
-  const hasLevel = action.control === SETPOINT && Boolean(action.sign);
+  const hasLevel = action.id === withLevel || (action.control === SETPOINT && Boolean(action.sign));
   const fields = [
     form.select("action", "What", choices, action.sign ? {} : { where }),
     action.sign &&
@@ -64,21 +67,23 @@ export function actionFields(form, actions, whereOf) {
       }),
     hasLevel && form.amount("until_soc", "Stop at this level, in %", { placeholder: "Optional" }),
   ];
-  const setting = () => {
-    if (!action.sign)
-      return { control: action.control, value: action.value, until_soc: action.until_soc ?? null };
+  const typedValue = () => {
     const number = form.number(amount);
     const isInRange =
       typeof number === "number" && number >= action.least && number <= (action.most ?? Infinity);
     if (!isInRange) throw Refusal.at(where, `type a number ${range}, without a unit`);
+    return action.sign * number;
+  };
+  const setting = () => {
+    const value = action.sign ? typedValue() : action.value;
     const level = hasLevel ? form.number("until_soc") : null;
     if (isKnown(level) && !(typeof level === "number" && level >= 0 && level <= 100)) {
       throw Refusal.at(form.placeOf("until_soc"), "type a level from 0 to 100, without the %");
     }
-    return { control: action.control, value: action.sign * number, until_soc: level };
+    return { control: action.control, value, until_soc: level };
   };
   const isEdited = ["action", amount, "until_soc"].some((key) => key in form.state.edited);
-  return { action, fields, setting, isEdited, hasLevel };
+  return { action, fields, setting, isEdited };
 }
 
 /** The devices that take commands, as choices. The site is one if it stands for several batteries. */

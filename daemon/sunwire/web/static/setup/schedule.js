@@ -73,11 +73,7 @@ export function entryScreen({ live, settings, id }) {
     ([one], [other]) => (other === SETPOINT) - (one === SETPOINT),
   );
   const shown = first && asFormValues(actionsOf(running.controls[entry.device]), ...first);
-  const defaults = {
-    ...entry,
-    "stray level": entry.until_soc,
-    ...(shown ?? (first && { action: "as it is" })),
-  };
+  const defaults = { ...entry, ...(shown ?? (first && { action: "as it is" })) };
   const form = new Form("entry", defaults, {
     table: (values) => `schedule.${values.id.trim()}`,
     known: settings.problems,
@@ -94,12 +90,11 @@ export function entryScreen({ live, settings, id }) {
       label: firstText,
       control: first[0],
       value: first[1],
-      until_soc: entry.until_soc,
     });
   }
-  const what = actionFields(form, actions, (control) => form.placeOf(`set.${control}`));
-  // A level that does not go with the setting needs a field too, in which it can be cleared.
-  const hasStrayLevel = isKnown(entry.until_soc) && !what.hasLevel && !what.isEdited;
+  // A level that does not go with the entry's setting needs its field too, in which it can be cleared.
+  const withLevel = isKnown(entry.until_soc) ? defaults.action : null;
+  const what = actionFields(form, actions, (control) => form.placeOf(`set.${control}`), withLevel);
 
   const send = async () => {
     if (!days.length) throw Refusal.at(`${form.table}.days`, "tick at least one day");
@@ -111,7 +106,6 @@ export function entryScreen({ live, settings, id }) {
       const { control, value, until_soc: level } = what.setting();
       Object.assign(keys, { set: { [control]: value, ...Object.fromEntries(others) }, until_soc: level });
     }
-    if (hasStrayLevel && "stray level" in form.state.edited) keys.until_soc = form.number("stray level");
     if ("days" in form.state.edited) {
       keys.days = days.length === DAYS.length ? null : [...days].sort().map((day) => DAYS[day].toLowerCase());
     }
@@ -130,8 +124,6 @@ export function entryScreen({ live, settings, id }) {
             form.text("id", "Name", { hint: "One word, which also names its switch in Home Assistant." }),
           form.select("device", "Device", choices),
           what.fields,
-          hasStrayLevel &&
-            form.amount("stray level", "Stop at this level, in %", { where: form.placeOf("until_soc") }),
           others.length > 0 && quiet(`It also sets: ${otherTexts.join("; ")}.`),
           h(
             "div",
