@@ -149,12 +149,14 @@ def stranded_commands(before: Tables, after: Tables, file: Path, view: View) -> 
         device = poller.device
         if config := sound.get(device.id):
             is_safe = config.table.access != "read" and _way(config) == _way(poller.config)
+            need = "its access, address and map must stay"
         else:
             # A table with a mistake is not applied, and is judged when it is mended.
             old, new = (table_at(each, "devices", device.id) for each in (before, after))
             is_safe = bool(new) and new == old
+            need = "its settings must have no mistake" if new else "it must stay"
         if not is_safe:
-            problem = f"{device.name} is under a command, so its access, address and map must stay"
+            problem = f"{device.name} is under a command, so {need}"
             yield Mistake(f"devices.{device.id}", f"{problem}; end that first, under Control")
 
 

@@ -32,6 +32,12 @@ def load(tmp_path):
     return loaded
 
 
+@pytest.mark.parametrize("given", ["missing = {}", 'missing = "{}"', 'enum = {{ {} = "a" }}'])
+def test_a_number_too_long_to_show_is_refused(load, given):
+    with pytest.raises(ConfigError, match="too long"):
+        load(f"{MODEL}x = {{ address = 200, {given.format('0x' + 'f' * 5000)} }}")
+
+
 def with_patterns(*texts):
     return f"{MODEL}x = {{ address = 200, when = {{ model = {json.dumps(texts)} }} }}"
 

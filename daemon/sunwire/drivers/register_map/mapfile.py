@@ -18,7 +18,7 @@ from sunwire.drivers.register_map.meaning import IDENTITY_KEYS, control_of, fiel
 from sunwire.drivers.register_map.problems import problems
 from sunwire.drivers.register_map.register import Place, Register
 from sunwire.schema.controls import Control
-from sunwire.schema.errors import Rejected
+from sunwire.schema.errors import ConfigError, Rejected
 from sunwire.schema.fields import Field
 from sunwire.schema.numbers import as_number
 from sunwire.tomlfile.checking import suggestion
@@ -143,7 +143,10 @@ def load(path: Path) -> Map:
     if "meter" in tables:
         found = replace(found, meter=_meter(checker, tables["meter"], found))
     checker.finish()
-    return replace(found, fingerprint=hash(repr(found)))
+    try:
+        return replace(found, fingerprint=hash(repr(found)))
+    except ValueError:  # A hexadecimal number in quotes or in a key has only now become one.
+        raise ConfigError(f"{path}: holds a number that is too long to read") from None
 
 
 def _where(table_name: str, key: str) -> str:
