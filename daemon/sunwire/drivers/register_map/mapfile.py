@@ -39,8 +39,9 @@ class Map:
     meter: "Map | None" = None  # whose `registers` include the inverter's helpers
     declared: dict[str, Declared] = field(default_factory=dict)  # its `[controls]`
     variant: str | None = None  # the one that the owner has chosen
-    # A reload compares maps. Python takes true for 1, which a map does not.
-    fingerprint: int = 0
+    # A reload compares maps, and Python takes true for 1, which a map does not. This differs
+    # between processes, which compare maps by their `repr`.
+    fingerprint: int = field(default=0, repr=False)
 
     @property
     def variants(self) -> list[str]:
