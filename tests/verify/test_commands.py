@@ -291,11 +291,12 @@ async def test_no_trial_breaks_the_export_limit(world, begins_first):
     assert any("export limit" in each.text for each in trying.result().checks)
 
 
-async def test_a_stop_of_the_daemon_ends_the_trial_of_a_setting_too(world):
+@pytest.mark.parametrize("seconds_after_write", [0, 2])
+async def test_a_stop_of_the_daemon_ends_the_trial_of_a_setting_too(world, seconds_after_write):
     unit = (await start(world))[247]
     trying = asyncio.create_task(tried(world))
     await until_written(unit)
-    await asyncio.sleep(2)
+    await asyncio.sleep(seconds_after_write)
     await world.stop()
     await asyncio.wait([trying])
     assert trying.exception()

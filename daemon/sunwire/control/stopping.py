@@ -3,7 +3,8 @@
 A stop may be for good, and then nothing would end a timed charge. So a timed command for a battery
 is put back, unless the device's own timer ends it. Its claim stays, and a start within its lifetime
 writes it again. A limit is not lifted, since a mere restart would then let power into the grid.
-Only a trial of `sunwire verify` ends whatever it has set.
+Only a trial of `sunwire verify` ends whatever it has set. So does a timed command that has failed,
+as when the stop has cut its write short.
 
 Before sunwire is removed, all claims end.
 """
@@ -138,7 +139,8 @@ class Stopping:
 
 def _ends_at_a_stop(group: Group) -> bool:
     is_trial = {claim.source for claim in group.claims if not claim.is_lasting} == {VERIFY}
-    return group.control in OF_A_BATTERY or is_trial
+    is_cut_short = not (group.claims or group.intended_claim)
+    return group.control in OF_A_BATTERY or is_trial or is_cut_short
 
 
 def _outlasts_a_stop(claim: Claim) -> bool:
