@@ -291,6 +291,14 @@ async def test_no_trial_breaks_the_export_limit(world, begins_first):
     assert any("export limit" in each.text for each in trying.result().checks)
 
 
+async def test_a_stop_during_the_write_lifts_no_setting_but_a_trials(world):
+    unit = (await start(world))[247]
+    world.send("goodwe", "battery_min_soc", 30, 600)
+    await until_written(unit)
+    await world.stop()
+    assert unit.registers[45356] == 30
+
+
 @pytest.mark.parametrize("seconds_after_write", [0, 2])
 async def test_a_stop_of_the_daemon_ends_the_trial_of_a_setting_too(world, seconds_after_write):
     unit = (await start(world))[247]

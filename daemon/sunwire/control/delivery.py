@@ -28,6 +28,7 @@ class Delivery:
 
     # Nothing is written or dropped until the record has been compared with the device.
     is_compared: bool = False
+    last_source: str | None = None  # Whose write was begun last, whatever came of it.
     polled: Values | None = None  # What the polls showed at the last look. A change takes another.
 
     # What the device is believed to hold.

@@ -78,6 +78,7 @@ class GroupWriter:
 
     async def write(self, look: Look, command: Command, claim: Claim, *, quietly: bool) -> Result:
         before = look.record
+        self.delivery.last_source = claim.source
         try:
             written = await self._writer.write(look, command, claim, quietly=quietly)
         except BaseException as error:

@@ -3,8 +3,7 @@
 A stop may be for good, and then nothing would end a timed charge. So a timed command for a battery
 is put back, unless the device's own timer ends it. Its claim stays, and a start within its lifetime
 writes it again. A limit is not lifted, since a mere restart would then let power into the grid.
-Only a trial of `sunwire verify` ends whatever it has set. So does a timed command that has failed,
-as when the stop has cut its write short.
+Only a trial of `sunwire verify` ends whatever it has set.
 
 Before sunwire is removed, all claims end.
 """
@@ -43,10 +42,9 @@ class Stopping:
         self._now = asyncio.get_running_loop().time
 
     async def end_battery_commands(self) -> None:
-        """It tries until it is cancelled."""
-        for writer in self._writers:
-            group = writer.group
-            if _ends_at_a_stop(group) and self._would_stay(group):
+        """It tries until it is cancelled, so the battery comes before a trial's setting."""
+        for writer in sorted(self._writers, key=lambda it: it.group.control not in OF_A_BATTERY):
+            if _ends_at_a_stop(writer) and self._would_stay(writer.group):
                 await self._insist(writer, is_for_good=False)
 
     async def end_all(self) -> None:
@@ -61,7 +59,7 @@ class Stopping:
                     "a command may stay in force until sunwire is back",
                     device=self._device.id,
                     control=group.control,
-                    reason=self._why_it_stays(group),
+                    reason=self._why_it_stays(writer),
                 )
 
     def leftovers(self) -> list[str]:
@@ -76,10 +74,10 @@ class Stopping:
         has_timer = group.control in self._device.hints.reverts_to
         return wishes_an_end or (group.awaits_write and group.is_owed and not has_timer)
 
-    def _why_it_stays(self, group: Group) -> str:
+    def _why_it_stays(self, writer: GroupWriter) -> str:
         if self._device.access == "read":
             return "the device has read access"
-        if not _ends_at_a_stop(group):
+        if not _ends_at_a_stop(writer):
             return "a stop ends only the commands for a battery"
         return self._cause or "the device has not answered in time"
 
@@ -137,10 +135,11 @@ class Stopping:
             group.claims = [Claim.lasting(release)] if release else []
 
 
-def _ends_at_a_stop(group: Group) -> bool:
-    is_trial = {claim.source for claim in group.claims if not claim.is_lasting} == {VERIFY}
-    is_cut_short = not (group.claims or group.intended_claim)
-    return group.control in OF_A_BATTERY or is_trial or is_cut_short
+def _ends_at_a_stop(writer: GroupWriter) -> bool:
+    """A write that the stop has cut short has not become a claim."""
+    sources = {claim.source for claim in writer.group.claims if not claim.is_lasting}
+    is_trial = sources == {VERIFY} if sources else writer.delivery.last_source == VERIFY
+    return writer.group.control in OF_A_BATTERY or is_trial
 
 
 def _outlasts_a_stop(claim: Claim) -> bool:
