@@ -140,7 +140,10 @@ def _password_to_another_broker(before: Tables, draft: Draft, file: Path) -> Ite
 
 
 def stranded_commands(before: Tables, after: Tables, file: Path, view: View) -> Iterator[Mistake]:
-    """This opens the maps that the tables name. They may have mistakes."""
+    """A mistake for each device whose running command could not be undone with `after`.
+
+    It opens the maps that `after` names, so check `oversteps` first.
+    """
     commanded = [poller for poller in view.pollers if _has_command_to_undo(poller.device)]
     if not commanded:
         return

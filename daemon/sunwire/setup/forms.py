@@ -157,7 +157,7 @@ def _on_the_clock(moment: time) -> str:
 
 
 def _overridden_export_limit(view: View) -> float | None:
-    """The configured limit, if a command has set another. A claim ends by itself."""
+    """The configured limit, if a command without an end has put another in its place."""
     site, configured = view.own.site, view.config.site and view.config.site.export_limit
     if not (site and configured) or "export_limit" in (site.claims or {}):
         return None

@@ -67,7 +67,7 @@ def _has_settled(powers: Sequence[float], band: Band) -> bool:
 
 
 class Trials:
-    """Those of the unit that is the device when they are planned, and of no other.
+    """One device's trials. They go only to the unit that it had when they were planned.
 
     `stop` ends them early, and what was written is still put back.
     """

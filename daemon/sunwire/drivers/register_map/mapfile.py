@@ -39,8 +39,8 @@ class Map:
     meter: "Map | None" = None  # whose `registers` include the inverter's helpers
     declared: dict[str, Declared] = field(default_factory=dict)  # its `[controls]`
     variant: str | None = None  # the one that the owner has chosen
-    # A reload compares maps, and Python takes true for 1, which a map does not. This differs
-    # between processes, which compare maps by their `repr`.
+    # This lets a reload tell `true` from `1`, which are equal in Python but not in a map. It is a
+    # hash that differs between processes, so it stays out of the `repr` that they compare.
     fingerprint: int = field(default=0, repr=False)
 
     @property

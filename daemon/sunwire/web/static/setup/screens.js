@@ -28,7 +28,8 @@ const SCREENS = {
 };
 const WITHOUT_THE_FILE = [controlScreen, toolsScreen, logScreen];
 
-// While a screen is open, its forms stay with the file that they were filled in from.
+// The settings are fetched for each new screen. Doing so while one is open would let its form save over a
+// newer edit.
 addEventListener("hashchange", () => fetchAgain("api/settings"));
 
 export function screen(live, isLost) {
